@@ -1,0 +1,32 @@
+"""Reference data and other software's answers, for all tests."""
+
+import json
+import os
+from pathlib import Path
+
+import pytest
+
+import workbench as wb
+
+ROOT = Path(__file__).parents[1]
+REFERENCE = ROOT / "tests" / "reference"
+RESTRICTED = Path(os.environ.get("WORKBENCH_RESTRICTED_DATA", ROOT.parent / "shared" / "reference"))
+
+
+def reference_path(name):
+    for folder in (REFERENCE, RESTRICTED):
+        if (folder / name).exists():
+            return folder / name
+    return pytest.skip(f"{name} may not be redistributed; set WORKBENCH_RESTRICTED_DATA to its folder")
+
+
+def reference_data(name):
+    return wb.read_table(reference_path(name))
+
+
+def expected(model):
+    """The cases of expected.json for one model, as pytest parameters."""
+    cases = json.loads((REFERENCE / "expected.json").read_text())
+    return [
+        pytest.param(case, id=f"{case['data']}-{k}") for k, case in enumerate(cases) if case["model"] == model
+    ]

@@ -1,0 +1,1 @@
+"""Timing cases, peers and the regression gate."""

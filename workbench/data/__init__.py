@@ -1,0 +1,1 @@
+"""The Panel, formulas, file readers and on-disk sources."""

@@ -1,0 +1,1 @@
+"""Data-generating processes. Every module here is imported to register them."""

@@ -1,0 +1,1 @@
+"""How tables and figures look, for fits and reports alike."""

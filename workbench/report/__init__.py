@@ -1,0 +1,1 @@
+"""From a study's summary to tables, figures and an HTML page."""

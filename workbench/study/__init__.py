@@ -1,0 +1,1 @@
+"""Plan, run, store, summarise and compare a simulation study."""

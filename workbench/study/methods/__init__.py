@@ -1,0 +1,1 @@
+"""The built-in methods of studies. Every module here is imported to register them."""
