@@ -1,0 +1,3 @@
+# @package _global_
+# The published grid and number of replicates.
+scale: paper

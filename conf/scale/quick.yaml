@@ -1,0 +1,3 @@
+# @package _global_
+# A few minutes at most.
+scale: quick

@@ -1,0 +1,4 @@
+# @package _global_
+# Seconds: enough to show that everything runs.
+scale: smoke
+replicates: 3

@@ -1,0 +1,51 @@
+"""The `workbench` command. Its modules import the heavy libraries only once they run."""
+
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+import workbench
+from workbench.cli import bench, combine, fit, listing, new, replay, report, run, simulate
+from workbench.errors import InputError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+app.command("run")(run.run)
+app.command("fit", add_help_option=False, context_settings={"allow_extra_args": True, "ignore_unknown_options": True})(fit.fit)
+app.command("list")(listing.listing)
+app.command("simulate")(simulate.simulate)
+app.command("report")(report.report)
+app.command("replay")(replay.replay)
+app.command("new")(new.new)
+app.command("combine")(combine.combine)
+app.command("bench")(bench.bench)
+
+
+@app.callback(invoke_without_command=True)
+def options(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+    """Fast estimators and reproducible simulation studies for longitudinal data."""
+    if version:
+        print(workbench.__version__)
+        raise typer.Exit
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main() -> None:
+    warnings.showwarning = _show_warning
+    stdout: Any = sys.stdout
+    stdout.reconfigure(errors="replace")  # tables hold Greek letters, which not every console has
+    try:
+        app(prog_name="workbench")
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,40 @@
+"""`workbench run`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from workbench.cli.report import print_report
+
+
+def run(
+    study: Annotated[str, typer.Argument(help="An experiment (see `workbench list`) or a study's folder.")],
+    overrides: Annotated[
+        list[str] | None,
+        typer.Argument(help="Such as scale=smoke|quick|paper replicates=N jobs=N out=DIR 'sweep.m=[1000]'."),
+    ] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Time a pilot and print the cost; store nothing.")] = False,
+) -> None:
+    """Run a study, or resume it, and write its tables, figures and report."""
+    from workbench.display.tables import to_markdown
+    from workbench.report.run import run_source
+    from workbench.study.backend import local_workers
+    from workbench.study.config import load_source
+    from workbench.study.plan import make_plan
+    from workbench.study.progress import duration
+    from workbench.study.runner import forecast
+
+    source = load_source(study, overrides or [])
+    if not dry_run:
+        return print_report(*run_source(source))
+    plan = make_plan(source)
+    costs, workers = forecast(plan, Path(source.config["out"])), local_workers(plan)
+    if len(costs):
+        print(to_markdown(costs.round({"cpu_seconds": 1})))
+    seconds = costs["cpu_seconds"].sum()
+    print(f"{costs['replicates'].sum():,} replicates are still to compute.", end=" ")
+    print(f"Estimated cost: {duration(seconds)} of CPU time, or {duration(seconds / workers)} with jobs={workers}.")
+    if source.config["target_mcse"]:
+        print("target_mcse may add further batches, each at about the cost of the first.")
+    return None

@@ -1,0 +1,79 @@
+"""A study's report as one self-contained HTML page."""
+
+import base64
+from collections import Counter
+from typing import Any, NamedTuple
+
+import pandas as pd
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+from workbench.display.tables import to_html
+from workbench.study.comparison import VERDICTS
+from workbench.study.plan import label
+from workbench.study.results import Results
+
+
+class Shown(NamedTuple):
+    kind: str
+    name: str
+    caption: str
+    content: Any  # a DataFrame, a PNG's bytes, or a table's Markdown
+
+
+def caveat(results: Results) -> str:
+    """What must be said beside every table and figure."""
+    config = results.config
+    return " ".join(filter(None, [config["stand_in"] if config["data"] is None else None, config["caveat"]]))
+
+
+def verdict_counts(results: Results) -> dict[str, int]:
+    counts = Counter(results.comparison["verdict"])
+    return {verdict: counts[verdict] for verdict in VERDICTS}
+
+
+def fit_counts(results: Results) -> tuple[int, int]:
+    """How many fits were attempted, and how many failed."""
+    units = results.provenance["units"]
+    return sum(unit["replicates"] for unit in units), sum(unit.get("failures", {}).get("count", 0) for unit in units)
+
+
+def unmatched(results: Results) -> pd.DataFrame:
+    """How many compared cells did not agree, for each cause."""
+    rows = results.comparison[results.comparison["verdict"] != "agrees"]
+    return rows.groupby(["verdict", "note"]).size().rename("cells").reset_index()[["verdict", "cells", "note"]]
+
+
+def render(template: str, **context: Any) -> str:
+    environment = Environment(loader=PackageLoader("workbench.report"), autoescape=True, undefined=StrictUndefined)
+    environment.filters["table"] = lambda frame: Markup(to_html(frame))
+    environment.filters["png"] = lambda data: "data:image/png;base64," + base64.b64encode(data).decode()
+    return environment.get_template(template).render(**context)
+
+
+def render_page(results: Results, shown: list[Shown], problems: list[str]) -> str:
+    config, units = results.config, results.provenance["units"]
+    failures = [
+        {**unit["cell"], "method": unit["method"], "failed": f"{first['count']} of {unit['replicates']}"}
+        | {"first": f"replicate {first['replicate']}, {first['status']}: {first['message']}"}
+        for unit in units
+        if (first := unit.get("failures"))
+    ]
+    named = config["estimands"] or {name: name for name in results.summary["parameter"] if name}
+    differing = results.comparison[results.comparison["verdict"] == "differs"]
+    return render(
+        "report.html",
+        config=config,
+        run=results.provenance,
+        caveat=caveat(results),
+        sweep={name: [label(each) for each in values] for name, values in config["sweep"].items() if name != "dgp"},
+        replicates=sorted({unit["replicates"] for unit in units}),
+        estimands=[name if name == key else f"{name} ({key})" for name, key in named.items()],
+        shown=shown,
+        problems=problems,
+        fits=fit_counts(results),
+        failures=pd.DataFrame(failures),
+        verdicts=verdict_counts(results),
+        unmatched=unmatched(results),
+        differing=differing.drop(columns=["n_used", "n_failed", "verdict", "note"]).round({"z": 1}),
+    )

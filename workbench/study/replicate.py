@@ -1,0 +1,212 @@
+"""One replicate: draw its data, fit each method, and turn each outcome into a row."""
+
+import inspect
+import sys
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache, cached_property
+from numbers import Real
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from workbench.arrays import Floats, read_only
+from workbench.errors import InputError
+from workbench.estimators.fit import Fit
+from workbench.study.fingerprint import digest
+from workbench.study.plugins import Measure
+
+ESTIMATE_COLUMNS = ("truth", "estimate", "se", "lower", "upper", "p_value")
+_REPEAT_BELOW = 1.0  # seconds
+
+
+class Cell(NamedTuple):
+    factors: dict[str, Any]
+    dgp: Callable[..., Any]
+    settings: dict[str, Any]
+    stream: str  # hex digits that stand for the DGP and its settings
+
+
+class Contender(NamedTuple):
+    """A method with its options."""
+
+    function: Callable[..., Any]
+    options: dict[str, Any]
+    wants: tuple[str, ...]  # which of SUPPLIED it takes
+    requires: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that a worker needs to compute any replicate of a study."""
+
+    cells: list[Cell]
+    methods: dict[str, Contender]
+    measures: dict[str, Measure]
+    seed: int
+    level: float
+
+
+class Row(NamedTuple):
+    """One attempted fit."""
+
+    replicate: int
+    method: str
+    status: str  # ok, not_converged, error, timeout or crash
+    message: str = ""
+    seconds: float = np.nan
+    parameters: tuple[str, ...] = ()
+    estimates: Floats = np.empty((0, len(ESTIMATE_COLUMNS)))  # a row for each parameter
+    scores: tuple[tuple[str, str, float], ...] = ()  # measure, parameter, value
+
+
+class Replicate:
+    """The data of one replicate, which every method sees and none can alter."""
+
+    def __init__(self, recipe: Recipe, cell: int, number: int, clock: Callable[[], float] = time.perf_counter):
+        self.recipe, self.cell, self.number, self.clock = recipe, recipe.cells[cell], number, clock
+        self._shared: dict[str, tuple[Any, float]] = {}
+        self._borrowed = 0.0
+
+    def stream(self, *names: str) -> np.random.SeedSequence:
+        words = (int(self.cell.stream, 16), self.number, *map(_word, names))
+        return np.random.SeedSequence(self.recipe.seed, spawn_key=words)
+
+    @cached_property
+    def data(self) -> tuple[Any, Mapping[str, Any]]:
+        drawn = self.cell.dgp(np.random.default_rng(self.stream()), **self.cell.settings)
+        if not (isinstance(drawn, tuple) and len(drawn) == 2 and isinstance(drawn[1], Mapping)):
+            raise InputError(f"The DGP {self.cell.factors['dgp']} must return a Panel and a dict of true values.")
+        return drawn[0], _frozen(drawn[1])
+
+    def fit(self, name: str) -> Any:
+        """Whatever the method returns. Its exceptions pass through."""
+        method = self.recipe.methods[name]
+        supplies: dict[str, Callable[[], Any]] = {
+            "rng": lambda: np.random.default_rng(self.stream(name)),
+            "seed": lambda: _integer(self.stream(name)),
+            "truth": lambda: self.data[1],
+            "settings": lambda: _frozen(self.cell.settings),
+            "level": lambda: self.recipe.level,
+            "shared": lambda: self._share,
+        }
+        return method.function(self._panel(), **method.options, **{each: supplies[each]() for each in method.wants})
+
+    def row(self, name: str) -> Row:
+        """Fit a method and score it. A failure of either is a row too."""
+        seconds = np.nan
+        try:
+            modules = len(sys.modules)
+            fit, seconds = self._timed(name)
+            if len(sys.modules) > modules and seconds < _REPEAT_BELOW:  # the time went on imports
+                self._shared.clear()
+                fit, seconds = self._timed(name)
+            return self.scored(name, fit)._replace(seconds=seconds)
+        except (Exception, SystemExit) as error:
+            return Row(self.number, name, "error", describe(error), seconds)
+
+    def scored(self, name: str, fit: Any) -> Row:
+        message = " ".join(_listed(_entry(fit, "notes", ())))
+        row = Row(self.number, name, "ok", message, np.nan, *_estimates(fit, self.data[1], self.recipe.level))
+        if not _entry(fit, "converged", True):
+            return row._replace(status="not_converged")
+        return row._replace(scores=self._scores(fit))
+
+    def _panel(self) -> Any:
+        return self.data[0].copy() if isinstance(self.data[0], pd.DataFrame) else self.data[0]
+
+    def _timed(self, name: str) -> tuple[Any, float]:
+        self._borrowed, start = 0.0, self.clock()
+        fit = self.fit(name)
+        return fit, self.clock() - start + self._borrowed
+
+    def _share(self, function: Callable[..., Any], **options: Any) -> Any:
+        key = repr((function, sorted(options.items())))
+        if key in self._shared:
+            self._borrowed += self._shared[key][1]  # every user pays for it, whoever came first
+        else:
+            start = self.clock()
+            answer = function(self._panel(), seed=_integer(self.stream("", "shared")), **options)
+            self._shared[key] = answer, self.clock() - start
+        return self._shared[key][0]
+
+    def _scores(self, fit: Any) -> tuple[tuple[str, str, float], ...]:
+        scores = []
+        for name, measure in self.recipe.measures.items():
+            try:
+                extra = {"panel": self._panel()} if _takes_panel(measure.function) else {}
+                score = measure.function(fit, self.data[1], **extra)
+                entries = score.items() if isinstance(score, Mapping) else [("", score)]
+                scores += [(name, str(key), float(value)) for key, value in entries if value is not None]
+            except Exception as error:
+                raise RuntimeError(f"the measure {name} raised {describe(error)}") from error
+        return tuple(scores)
+
+
+def describe(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"
+
+
+def _estimates(fit: Any, truth: Mapping[str, Any], level: float) -> tuple[tuple[str, ...], Floats]:
+    """The parameters that a method estimated, and their ESTIMATE_COLUMNS."""
+    if isinstance(fit, Fit):
+        names = tuple(term.key for term in fit.terms)
+        columns = [fit.estimate, fit.se, *fit.interval(level), fit.p_values()]
+    elif isinstance(fit, Mapping):
+        given = {key: numbers for key, value in fit.items() if (numbers := _numbers(value))}
+        names = tuple(map(str, given))
+        padded = [(*numbers, np.nan, np.nan, np.nan)[:4] for numbers in given.values()]
+        estimate, se, lower, upper = np.array(padded, dtype=float).reshape(-1, 4).T
+        if np.isnan(estimate).any() and fit.get("converged", True):
+            raise ValueError(f"the estimate of {names[np.isnan(estimate).argmax()]} is NaN")
+        half, wald = ndtri(0.5 + level / 2) * se, np.isnan(lower)
+        limits = np.where(wald, estimate - half, lower), np.where(wald, estimate + half, upper)
+        columns = [estimate, se, *limits, 2 * ndtr(-np.abs(estimate / se))]
+    elif fit is None:
+        raise TypeError("the method returned None, not a Fit or a dict")
+    else:
+        names, columns = (), [np.empty(0)] * 5
+    true = [value if isinstance(value := truth.get(name), Real) else np.nan for name in names]
+    return names, np.array([true, *columns], dtype=float).T
+
+
+def _numbers(value: Any) -> tuple[Any, ...]:
+    """A dict's entry as (estimate, ...), or nothing if it is something else."""
+    numbers = tuple(value) if isinstance(value, tuple | list) else (value,)
+    is_estimate = all(isinstance(each, Real) and not isinstance(each, bool) for each in numbers)
+    return numbers if is_estimate and len(numbers) in (1, 2, 4) else ()
+
+
+def _entry(fit: Any, name: str, default: Any) -> Any:
+    return fit.get(name, default) if isinstance(fit, Mapping) else getattr(fit, name, default)
+
+
+def _listed(notes: Any) -> list[str]:
+    return [notes] if isinstance(notes, str) else [str(note) for note in notes]
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, dict):
+        return MappingProxyType({key: _frozen(each) for key, each in value.items()})
+    if isinstance(value, list):
+        return tuple(map(_frozen, value))
+    return read_only(value) if isinstance(value, np.ndarray) else value
+
+
+def _integer(stream: np.random.SeedSequence) -> int:
+    """A seed small enough for R and other libraries."""
+    return int(stream.generate_state(1)[0] >> 1)
+
+
+@cache
+def _word(name: str) -> int:
+    return int(digest(name), 16)
+
+
+@cache
+def _takes_panel(function: Callable[..., Any]) -> bool:
+    return "panel" in inspect.signature(function).parameters

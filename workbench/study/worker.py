@@ -1,0 +1,132 @@
+"""The process that computes replicates: `python -m workbench.study.worker`.
+
+It reads pickled requests on standard input and answers on standard output, a message for each fit,
+so that its supervisor knows which fit it was in should it hang or die.
+"""
+
+import os
+import pickle
+import queue
+import sys
+import tempfile
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from typing import IO, Any
+
+from numba.core import event
+
+from workbench.errors import InputError
+from workbench.study.plugins import METHODS
+from workbench.study.replicate import Recipe, Replicate, Row, describe
+from workbench.study.supervisor import PAUSE, START, Batch, Job, kill_children
+
+
+class Clock(event.Listener):
+    """Time that stands still while Numba compiles or loads a kernel."""
+
+    def __init__(self, tell: Callable[[str], None]) -> None:
+        self.tell = tell
+        self._depth, self._since, self._excluded = 0, 0.0, 0.0
+
+    def __call__(self) -> float:
+        return time.perf_counter() - self._excluded
+
+    def on_start(self, _: Any) -> None:
+        self._depth += 1
+        if self._depth == 1:
+            self._since = time.perf_counter()
+            self.tell(PAUSE)
+
+    def on_end(self, _: Any) -> None:
+        self._depth -= 1
+        if self._depth == 0:
+            self._excluded += time.perf_counter() - self._since
+            self.tell(START)
+
+
+def _unpack(job: Job, scratch: Path) -> Recipe:
+    recipe: Recipe = pickle.loads(job.recipe)
+    for k, (path, content) in enumerate(job.files.items()):
+        copy = scratch / f"{k}-{Path(path).name}"
+        copy.write_bytes(content)
+        for cell in recipe.cells:
+            if cell.settings.get("file") == path:
+                cell.settings["file"] = str(copy)
+    if job.time_limit:  # imports must not count against it
+        METHODS.all()
+        for method in recipe.methods.values():
+            for requirement in method.requires:
+                if requirement.partition(":")[0] != "R":
+                    import_module(requirement)
+    return recipe
+
+
+def _compute(recipe: Recipe, batch: Batch, clock: Clock, send: Callable[[Any], None]) -> None:
+    start = clock()
+    for number, methods in batch.replicates:
+        replicate = Replicate(recipe, batch.cell, number, clock)
+        clock.tell(START)
+        try:
+            _ = replicate.data
+        except InputError:
+            raise
+        except Exception as error:
+            for name in methods:
+                send(Row(number, name, "error", f"The DGP raised {describe(error)}"))
+            continue
+        for name in methods:
+            clock.tell(START)
+            send(replicate.row(name))
+    send(clock() - start)
+
+
+def _listen(pipe: IO[bytes], requests: queue.SimpleQueue[Any], scratch: tempfile.TemporaryDirectory[str]) -> None:
+    """Pass requests on, and end this process, even in mid-fit, once the supervisor has gone."""
+    try:
+        while True:
+            requests.put(pickle.load(pipe))
+    finally:
+        kill_children(os.getpid())
+        scratch.cleanup()
+        os._exit(0)
+
+
+def main() -> None:
+    # The pipes are private: a method that prints or reads cannot disturb them.
+    incoming, outgoing = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    sys.stdout = sys.stderr
+    warnings.simplefilter("ignore")  # a row's status and message carry them
+
+    def send(message: Any) -> None:
+        try:
+            outgoing.write(pickle.dumps(message))
+            outgoing.flush()
+        except OSError:
+            threading.Event().wait()  # the supervisor has gone, and the listener is ending this process
+
+    requests: queue.SimpleQueue[tuple[Job | None, Batch]] = queue.SimpleQueue()
+    scratch = tempfile.TemporaryDirectory()
+    threading.Thread(target=_listen, args=(incoming, requests, scratch), daemon=True).start()
+    clock = Clock(lambda _: None)
+    event.register("numba:compiler_lock", clock)
+    while True:
+        job, batch = requests.get()
+        try:
+            if job:
+                recipe = _unpack(job, Path(scratch.name))
+                clock.tell = send if job.time_limit else lambda _: None
+            _compute(recipe, batch, clock, send)
+        except InputError as error:
+            send(error)
+        except Exception as error:
+            send(InputError(f"A worker could not load the study's code: {describe(error)}"))
+
+
+if __name__ == "__main__":
+    main()
