@@ -1,0 +1,132 @@
+"""The format of benchmark cases.
+
+Each module of `cases/` has a list `CASES` of the declarations below. They are built from set-ups:
+functions without arguments that make seeded data, untimed, and return the `Work` to time.
+
+    def fit(m: int, n_i: int, rounds: int | None = None) -> Work:
+        panel, _ = simulate("normal_normal_lognormal", m=m, n_i=n_i)
+        return Work(lambda: wiser(panel, rounds=rounds), panel=panel)
+
+    CASES = [
+        Gate("wiser", partial(fit, 1000, 20), covers=["wiser"]),
+        Cost("WiSER, `rounds=2`, n_i = 100", partial(fit, 1000, 100, rounds=2), at_most=4),
+        Scaling("WiSER", fit, m=(200, 20_000), n_i=(10, 1000)),
+    ]
+
+Declarations that share one set-up object share its timing.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from workbench.bench.answers import answer_of, iterations_of
+from workbench.data.panel import Panel
+
+
+@dataclass(frozen=True)
+class Work:
+    """A call that gives the same result every time, and how to read that result."""
+
+    call: Callable[[], Any]
+    _: KW_ONLY
+    answer: Callable[[Any], ArrayLike] = answer_of  # knows a Fit, a DGP's output, dicts and arrays
+    iterations: Callable[[Any], int] = iterations_of
+    panel: Panel | None = None  # the data, for the default yardstick and for memory in Panels
+    per: float = 1  # ratios use the time of one of this many rows, sweeps or resamples
+    seconds: Callable[[Any], float] | None = None  # for a call that reports its own time
+    close: Callable[[], object] | None = None  # removes files, or stops a process
+
+
+Setup = Callable[[], Work]
+
+
+@dataclass(frozen=True)
+class Gate:
+    """A case of the regression gate. A call should take 2 to 30 ms, and its set-up little more."""
+
+    name: str
+    setup: Setup
+    _: KW_ONLY
+    covers: Sequence[str] = ()  # the public estimators and registered DGPs that it guards
+    tolerance: float = 1e-6  # by how much, relatively, its answer may differ on another CPU
+
+
+@dataclass(frozen=True)
+class Peer:
+    """Other software. It is quoted only if its answer is that of `twin`, our fit of the same model."""
+
+    name: str
+    setup: Setup
+    _: KW_ONLY
+    requires: Sequence[str]  # Python modules, and R packages as `R:lme4`
+    twin: Setup
+    shared: Callable[[Any], ArrayLike] = lambda fit: fit.coef()  # the peer's answer, from the twin's result
+    tolerance: float = 1e-3  # relative, for each number; tiny ones are compared absolutely
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The target that a call takes `at_most` so many times as long as a yardstick."""
+
+    title: str
+    setup: Setup
+    _: KW_ONLY
+    at_most: float
+    yardstick: Setup | Peer | None = None  # None is `numpy.linalg.lstsq` on the X of the Work's panel
+    unit: str = "lstsq"  # the yardstick, in words
+    slow: bool = False  # takes over 20 seconds in all, so only `--slow` runs it
+
+
+@dataclass(frozen=True)
+class Speedup:
+    """How many times faster than a peer we are: from a Panel (`kernel`), and from a DataFrame (`whole`)."""
+
+    title: str
+    peer: Peer
+    _: KW_ONLY
+    kernel: Setup | None = None
+    whole: Setup | None = None
+    at_least: float | None = None  # None quotes the ratios without a target
+    judged: Literal["kernel", "whole"] = "kernel"
+    slow: bool = False
+
+
+@dataclass(frozen=True)
+class Memory:
+    """The target that a call's peak memory stays under a limit.
+
+    "Panels" is the Work's panel plus what the call allocates, over the panel. "GB" is the peak
+    resident size of a fresh process during the call.
+    """
+
+    title: str
+    setup: Setup
+    _: KW_ONLY
+    at_most: float
+    unit: Literal["Panels", "GB"] = "Panels"
+    slow: bool = False
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """A curve of `--scaling`. Each hundredfold range is crossed with the other size at its lowest."""
+
+    title: str
+    setup: Callable[[int, int], Work]  # of m and n_i; the largest call should take a second or two at most
+    _: KW_ONLY
+    m: tuple[int, int]
+    n_i: tuple[int, int]
+
+
+Target = Cost | Speedup | Memory
+Case = Gate | Target | Scaling
+
+
+def lstsq(x: ArrayLike, y: ArrayLike) -> Work:
+    """The yardstick: least squares by NumPy."""
+    design, response = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
+    return Work(lambda: np.linalg.lstsq(design, response)[0])

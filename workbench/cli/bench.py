@@ -1,0 +1,5 @@
+"""`workbench bench`"""
+
+
+def bench() -> None:
+    """Time the estimators, samplers and DGPs."""
