@@ -1,7 +1,5 @@
 """A DGP, a method and a measure of your own. study.yaml says how they are run."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -27,6 +25,6 @@ def pooled(panel: wb.Panel) -> dict:
 
 
 @wb.register_measure
-def absolute_error(estimates: Any, truth: dict) -> dict:
+def absolute_error(estimates: dict, truth: dict) -> dict:
     """Absolute error of the treatment effect."""
     return {"effect": abs(estimates["treated"] - truth["treated"])}

@@ -10,7 +10,9 @@ KINDS = ("experiments", "dgps", "methods", "measures")
 
 
 def listing(
-    kind: Annotated[str | None, typer.Argument(help=f"One of {', '.join(KINDS)}; then settings show too.")] = None,
+    kind: Annotated[
+        str | None, typer.Argument(help=f"One of {', '.join(KINDS)}; then settings show too.")
+    ] = None,
 ) -> None:
     """List the experiments, data-generating processes, methods and measures."""
     from rich.console import Console

@@ -18,7 +18,9 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 app.command("run")(run.run)
-app.command("fit", add_help_option=False, context_settings={"allow_extra_args": True, "ignore_unknown_options": True})(fit.fit)
+app.command(
+    "fit", add_help_option=False, context_settings={"allow_extra_args": True, "ignore_unknown_options": True}
+)(fit.fit)
 app.command("list")(listing.listing)
 app.command("simulate")(simulate.simulate)
 app.command("report")(report.report)

@@ -52,7 +52,9 @@ def print_report(results: Results, drawn: Report) -> None:
         print(f"{each.caption} {caveat(results)}".strip(), table.rstrip(), sep="\n\n", end="\n\n")
     if len(results.comparison):
         agree, differ, other = verdict_counts(results).values()
-        print(f"Against the published values: {agree} cells agree, {differ} differ, {other} are not comparable.")
+        print(
+            f"Against the published values: {agree} cells agree, {differ} differ, {other} are not comparable."
+        )
     attempted, failed = fit_counts(results)
     print(f"{attempted:,} fits, {failed:,} failed.\nReport: {drawn.path}", flush=True)
     if failed:

@@ -14,7 +14,9 @@ def run(
         list[str] | None,
         typer.Argument(help="Such as scale=smoke|quick|paper replicates=N jobs=N out=DIR 'sweep.m=[1000]'."),
     ] = None,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Time a pilot and print the cost; store nothing.")] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Time a pilot and print the cost; store nothing.")
+    ] = False,
 ) -> None:
     """Run a study, or resume it, and write its tables, figures and report."""
     from workbench.display.tables import to_markdown
@@ -34,7 +36,9 @@ def run(
         print(to_markdown(costs.round({"cpu_seconds": 1})))
     seconds = costs["cpu_seconds"].sum()
     print(f"{costs['replicates'].sum():,} replicates are still to compute.", end=" ")
-    print(f"Estimated cost: {duration(seconds)} of CPU time, or {duration(seconds / workers)} with jobs={workers}.")
+    print(
+        f"Estimated cost: {duration(seconds)} of CPU time, or {duration(seconds / workers)} with jobs={workers}."
+    )
     if source.config["target_mcse"]:
         print("target_mcse may add further batches, each at about the cost of the first.")
     return None

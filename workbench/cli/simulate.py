@@ -31,15 +31,23 @@ def simulate(
     if path.exists():
         raise InputError(f"{path} exists. Remove it, or name another file with out=.")
     try:
-        parsed = OverridesParser.create().parse_overrides([s for s in settings or [] if not s.startswith("out=")])
+        parsed = OverridesParser.create().parse_overrides(
+            [s for s in settings or [] if not s.startswith("out=")]
+        )
     except HydraException as error:
-        raise InputError(f"Settings are written name=value, such as m=500: {str(error).splitlines()[0]}") from None
+        raise InputError(
+            f"Settings are written name=value, such as m=500: {str(error).splitlines()[0]}"
+        ) from None
     function, preset = variant("dgp", dgp, {})
     panel, truth = wb.simulate(function.__name__, **{**preset, **{o.key_or_group: o.value() for o in parsed}})
     table = panel.to_frame()
     try:
-        write_atomically(path, table.to_csv(index=False) if path.suffix == ".csv" else table.to_parquet(index=False))
+        write_atomically(
+            path, table.to_csv(index=False) if path.suffix == ".csv" else table.to_parquet(index=False)
+        )
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}.") from None
-    print(json.dumps({key: float(value) for key, value in truth.items() if isinstance(value, Real)}, indent=1))
+    print(
+        json.dumps({key: float(value) for key, value in truth.items() if isinstance(value, Real)}, indent=1)
+    )
     typer.echo(f"Wrote {len(table):,} rows to {path}.", err=True)

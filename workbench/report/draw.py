@@ -59,7 +59,9 @@ def _table(output: Output, results: Results) -> pd.DataFrame | None:
     table = table.reset_index(drop=not any(table.index.names))
     caption = f"{output.caption} {caveat(results)}".strip()
     stem = results.folder / "tables" / output.name
-    prose = to_markdown(pd.DataFrame({"caption": [caption]})).splitlines()[-1].strip("| ")  # escaped as a cell is
+    prose = (
+        to_markdown(pd.DataFrame({"caption": [caption]})).splitlines()[-1].strip("| ")
+    )  # escaped as a cell is
     write_atomically(stem.with_suffix(".md"), f"{prose}\n\n{to_markdown(table).rstrip()}\n")
     write_atomically(stem.with_suffix(".tex"), to_latex(table, caption=caption))
     return table
@@ -75,7 +77,9 @@ def _figure(output: Output, results: Results) -> bytes | None:
             figure.text(0.5, -0.01, text, ha="center", va="top", size=7.5, style="italic")
         # No dates in the files, so that redrawing the same results gives the same bytes.
         for suffix, metadata in (("pdf", {"CreationDate": None}), ("png", {})):
-            figure.savefig(buffer := io.BytesIO(), format=suffix, dpi=170, bbox_inches="tight", metadata=metadata)
+            figure.savefig(
+                buffer := io.BytesIO(), format=suffix, dpi=170, bbox_inches="tight", metadata=metadata
+            )
             write_atomically(results.folder / "figures" / f"{output.name}.{suffix}", buffer.getvalue())
     return buffer.getvalue()
 
@@ -86,13 +90,19 @@ def _kept(output: Output, results: Results) -> bytes | str | None:
     say(f"Not redrawing {output.name}: it needs the replicates, which are not in {results.folder}.")
     if not path.exists():
         return None
-    return path.read_bytes() if output.kind == "figure" else path.read_text(encoding="utf-8").partition("\n\n")[2]
+    return (
+        path.read_bytes()
+        if output.kind == "figure"
+        else path.read_text(encoding="utf-8").partition("\n\n")[2]
+    )
 
 
 def _update_manifest(folder: Path, shown: list[Shown], prune: bool) -> None:
     """List the outputs, and remove those of an earlier config, which would pass for this one's."""
     now = [{"kind": each.kind, "name": each.name, "caption": each.caption} for each in shown]
-    before = json.loads((folder / MANIFEST).read_text(encoding="utf-8")) if (folder / MANIFEST).exists() else []
+    before = (
+        json.loads((folder / MANIFEST).read_text(encoding="utf-8")) if (folder / MANIFEST).exists() else []
+    )
     stale = [old for old in before if (old["kind"], old["name"]) not in [each[:2] for each in shown]]
     for old in stale if prune else []:
         kind, suffixes = ("tables", ("md", "tex")) if old["kind"] == "table" else ("figures", ("png", "pdf"))

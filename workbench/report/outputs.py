@@ -41,4 +41,6 @@ def _marker(kind: str, caption: str) -> Callable[[F], F]:
 def outputs_of(modules: Iterable[ModuleType]) -> list[Output]:
     """In the order of their definition."""
     values = (value for module in modules for value in vars(module).values() if callable(value))
-    return list(dict.fromkeys(mark for value in values if isinstance(mark := getattr(value, _MARK, None), Output)))
+    return list(
+        dict.fromkeys(mark for value in values if isinstance(mark := getattr(value, _MARK, None), Output))
+    )

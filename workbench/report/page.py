@@ -35,17 +35,23 @@ def verdict_counts(results: Results) -> dict[str, int]:
 def fit_counts(results: Results) -> tuple[int, int]:
     """How many fits were attempted, and how many failed."""
     units = results.provenance["units"]
-    return sum(unit["replicates"] for unit in units), sum(unit.get("failures", {}).get("count", 0) for unit in units)
+    return sum(unit["replicates"] for unit in units), sum(
+        unit.get("failures", {}).get("count", 0) for unit in units
+    )
 
 
 def unmatched(results: Results) -> pd.DataFrame:
     """How many compared cells did not agree, for each cause."""
     rows = results.comparison[results.comparison["verdict"] != "agrees"]
-    return rows.groupby(["verdict", "note"]).size().rename("cells").reset_index()[["verdict", "cells", "note"]]
+    return (
+        rows.groupby(["verdict", "note"]).size().rename("cells").reset_index()[["verdict", "cells", "note"]]
+    )
 
 
 def render(template: str, **context: Any) -> str:
-    environment = Environment(loader=PackageLoader("workbench.report"), autoescape=True, undefined=StrictUndefined)
+    environment = Environment(
+        loader=PackageLoader("workbench.report"), autoescape=True, undefined=StrictUndefined
+    )
     environment.filters["table"] = lambda frame: Markup(to_html(frame))
     environment.filters["png"] = lambda data: "data:image/png;base64," + base64.b64encode(data).decode()
     return environment.get_template(template).render(**context)
@@ -66,7 +72,11 @@ def render_page(results: Results, shown: list[Shown], problems: list[str]) -> st
         config=config,
         run=results.provenance,
         caveat=caveat(results),
-        sweep={name: [label(each) for each in values] for name, values in config["sweep"].items() if name != "dgp"},
+        sweep={
+            name: [label(each) for each in values]
+            for name, values in config["sweep"].items()
+            if name != "dgp"
+        },
         replicates=sorted({unit["replicates"] for unit in units}),
         estimands=[name if name == key else f"{name} ({key})" for name, key in named.items()],
         shown=shown,

@@ -54,7 +54,9 @@ def zip_plot(parameter: str, results: Results) -> Figure | None:
     if results.select("coverage", parameter=parameter)["value"].isna().all():
         return None
     rows = results.estimates
-    rows = _with_cells(rows[rows["parameter"] == parameter].dropna(subset=["truth", "lower", "upper"]), results)
+    rows = _with_cells(
+        rows[rows["parameter"] == parameter].dropna(subset=["truth", "lower", "upper"]), results
+    )
     methods = list(dict.fromkeys(rows["method"]))
     cells = _spread(list(dict.fromkeys(rows["cell"])), _MOST_ZIP_CELLS)
     figure = Figure(figsize=(0.9 + 2.2 * len(methods), 0.7 + 1.7 * len(cells)), layout="constrained")
@@ -89,7 +91,9 @@ def nested_loop(parameter: str, results: Results) -> Figure | None:
             axes.axhline(ideal, color="0.5", linewidth=0.8)
         for k, method in enumerate(methods):
             own, color = _series(rows, measure, method, cells), _look(k)["color"]
-            value, half = (np.append(each, np.nan) for each in (own["value"].to_numpy(), _Z * own["mcse"].to_numpy()))
+            value, half = (
+                np.append(each, np.nan) for each in (own["value"].to_numpy(), _Z * own["mcse"].to_numpy())
+            )
             axes.stairs(value[:-1], edges, baseline=None, color=color, linewidth=1.2)
             axes.plot(edges + 0.5, value, linestyle="", **_look(k))
             low, high = (np.repeat(each[:-1], 2) for each in (value - half, value + half))
@@ -107,7 +111,9 @@ def _label_loops(axes: Any, cells: pd.DataFrame, factors: list[str]) -> None:
         starts = [0, *(np.flatnonzero((levels[1:] != levels[:-1]).any(axis=1)) + 1), len(levels)]
         for k, (start, end) in enumerate(zip(starts, starts[1:], strict=False)):
             axes.barh(depth, end - start, 0.9, start, color="0.88" if k % 2 else "0.95")
-            axes.text((start + end) / 2, depth, _literal(levels[start, -1]), ha="center", va="center", size="small")
+            axes.text(
+                (start + end) / 2, depth, _literal(levels[start, -1]), ha="center", va="center", size="small"
+            )
         axes.text(-0.01, depth, _literal(name), ha="right", va="center", transform=axes.get_yaxis_transform())
     axes.set_ylim(len(factors) - 0.5, -0.5)
     axes.set_axis_off()
@@ -116,15 +122,24 @@ def _label_loops(axes: Any, cells: pd.DataFrame, factors: list[str]) -> None:
 def _rows(parameter: str, results: Results) -> tuple[pd.DataFrame, list[str], list[str]]:
     """A parameter's rows of the summary, their measures and their methods."""
     rows = results.summary
-    rows = rows[(rows["parameter"] == parameter) & ~rows["measure"].str.endswith(DIFFERENCE)].dropna(subset="value")
-    return _with_cells(rows, results), list(dict.fromkeys(rows["measure"])), list(dict.fromkeys(rows["method"]))
+    rows = rows[(rows["parameter"] == parameter) & ~rows["measure"].str.endswith(DIFFERENCE)].dropna(
+        subset="value"
+    )
+    return (
+        _with_cells(rows, results),
+        list(dict.fromkeys(rows["measure"])),
+        list(dict.fromkeys(rows["method"])),
+    )
 
 
 def _with_cells(rows: pd.DataFrame, results: Results) -> pd.DataFrame:
     names = varying(results)
     levels = zip(*(rows[name] for name in ["method", *names]), strict=True)
     labels = (
-        ", ".join(str(level) if name == "dgp" else f"{name} = {level}" for name, level in zip(names, each[1:], strict=True))
+        ", ".join(
+            str(level) if name == "dgp" else f"{name} = {level}"
+            for name, level in zip(names, each[1:], strict=True)
+        )
         for each in levels
     )
     return rows.assign(cell=list(labels))
@@ -139,7 +154,12 @@ def _spread(cells: list[str], most: int) -> list[str]:
 
 
 def _ideal(measure: str, results: Results) -> float | None:
-    return {"bias": 0.0, "relative_bias": 0.0, "coverage": results.config["level"], "relative_efficiency": 1.0}.get(measure)
+    return {
+        "bias": 0.0,
+        "relative_bias": 0.0,
+        "coverage": results.config["level"],
+        "relative_efficiency": 1.0,
+    }.get(measure)
 
 
 def _look(k: int) -> dict[str, Any]:
@@ -163,7 +183,10 @@ def _literal(text: str) -> str:
 
 
 STANDARD = {
-    "lollipop": (lollipop, f"Each measure for {{}}, with 95% Monte Carlo intervals (at most {_MOST_CELLS} cells)."),
+    "lollipop": (
+        lollipop,
+        f"Each measure for {{}}, with 95% Monte Carlo intervals (at most {_MOST_CELLS} cells).",
+    ),
     "zip": (
         zip_plot,
         "The intervals for {}, ranked by how nearly they miss. With nominal coverage, the colour changes at the "

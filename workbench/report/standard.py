@@ -21,19 +21,27 @@ def standard_outputs(results: Results, own: list[Output]) -> list[Output]:
     paired = [name for name in measures if name.endswith(DIFFERENCE)]
     outputs = []
     if "table" not in kinds:
-        outputs.append(Output("table", "performance", "Performance, with Monte Carlo SEs.", partial(_table, plain)))
+        outputs.append(
+            Output("table", "performance", "Performance, with Monte Carlo SEs.", partial(_table, plain))
+        )
     if paired:
-        caption = f"Each method less {results.config['reference']}, paired by replicate, with Monte Carlo SEs."
+        caption = (
+            f"Each method less {results.config['reference']}, paired by replicate, with Monte Carlo SEs."
+        )
         outputs.append(Output("table", "paired_differences", caption, partial(_table, paired)))
 
     wanted = results.config["plots"]
     if wanted is None:
         wanted = [] if "figure" in kinds else ["lollipop", "zip", "nested_loop"]
-    for parameter in list(dict.fromkeys(results.summary["parameter"].replace("", None).dropna()))[:_MOST_PARAMETERS] or [""]:
+    for parameter in list(dict.fromkeys(results.summary["parameter"].replace("", None).dropna()))[
+        :_MOST_PARAMETERS
+    ] or [""]:
         for name in wanted:
             make, caption = plots.STANDARD[name]
             stem = "_".join([name, *re.findall(r"\w+", parameter)])
-            outputs.append(Output("figure", stem, caption.format(parameter or "the study"), partial(make, parameter)))
+            outputs.append(
+                Output("figure", stem, caption.format(parameter or "the study"), partial(make, parameter))
+            )
     return outputs
 
 

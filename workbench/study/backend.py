@@ -52,7 +52,9 @@ def open_backend(plan: Plan) -> Iterator[Backend]:
 
 def _pack(plan: Plan, remote: bool) -> Job:
     """The user's code goes by value, so that a worker needs no copy of it."""
-    modules = [m for m in plan.code.user_modules if m.__name__ not in cloudpickle.list_registry_pickle_by_value()]
+    modules = [
+        m for m in plan.code.user_modules if m.__name__ not in cloudpickle.list_registry_pickle_by_value()
+    ]
     for module in modules:
         cloudpickle.register_pickle_by_value(module)
     try:

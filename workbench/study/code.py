@@ -32,7 +32,11 @@ def load_code(folder: Path, files: Sequence[str]) -> list[ModuleType]:
         _siblings.clear()
         for name in set(sys.modules) - before:
             file = getattr(sys.modules[name], "__file__", None)
-            if file and Path(file).is_relative_to(folder / name.partition(".")[0]) or file == str(folder / f"{name}.py"):
+            if (
+                file
+                and Path(file).is_relative_to(folder / name.partition(".")[0])
+                or file == str(folder / f"{name}.py")
+            ):
                 _siblings.add(name)
 
 
@@ -45,7 +49,9 @@ def _run(path: Path) -> ModuleType:
     try:
         exec(compile(path.read_bytes(), path, "exec"), vars(module))
     except Exception as error:
-        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
+        lines = [
+            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
+        ]
         line = lines[-1] if lines else getattr(error, "lineno", "?")
         raise InputError(f"{path}, line {line}: {type(error).__name__}: {error}") from error
     return module

@@ -43,7 +43,9 @@ def compare(plan: Plan, summary: pd.DataFrame, published: pd.DataFrame | None) -
             if other := theirs.get(_identity(row, keys)):
                 z = _z_of_counts(row, other) if row["measure"] in counts else _z(row, other)
                 verdict, note = _judge(plan, row, z, keys)
-                rows.append({**row, "published": float(other["value"]), "z": z, "verdict": verdict, "note": note})
+                rows.append(
+                    {**row, "published": float(other["value"]), "z": z, "verdict": verdict, "note": note}
+                )
     return pd.DataFrame(rows, columns=[*summary.columns, *_ADDED])
 
 

@@ -47,7 +47,9 @@ def read_yaml(path: Path) -> Config:
     return {str(key): value for key, value in content.items()}
 
 
-def load_source(study: Any, overrides: Sequence[str] = (), options: Mapping[str, Any] | None = None) -> Source:
+def load_source(
+    study: Any, overrides: Sequence[str] = (), options: Mapping[str, Any] | None = None
+) -> Source:
     """A built-in experiment, a study's folder or YAML file, or a dict, with overrides applied."""
     base, folder = _find(study)
     changes = _plain(options or {})
@@ -92,7 +94,10 @@ def _find(study: Any) -> tuple[Config, Path]:
     file = (path / STUDY_FILE if path.is_dir() else path).resolve()
     if not file.exists():
         raise InputError(f"{path} has no {STUDY_FILE}. `workbench new` writes a study to start from.")
-    return {"name": file.parent.name if file.name == STUDY_FILE else file.stem, **read_yaml(file)}, file.parent
+    return {
+        "name": file.parent.name if file.name == STUDY_FILE else file.stem,
+        **read_yaml(file),
+    }, file.parent
 
 
 def _plain(value: Any) -> Any:

@@ -82,7 +82,9 @@ class Fingerprinter:
             yield from self._describe((value.__bases__, members))
         else:
             steps = list(_steps(value.__code__))
-            yield repr([(name, sorted(map(repr, arg)) if isinstance(arg, frozenset) else arg) for name, arg in steps])
+            yield repr(
+                [(name, sorted(map(repr, arg)) if isinstance(arg, frozenset) else arg) for name, arg in steps]
+            )
             names = [arg for name, arg in steps if name in ("LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM")]
             used = [value.__globals__.get(arg) for name, arg in steps if name in ("LOAD_GLOBAL", "LOAD_NAME")]
             enclosed = [cell.cell_contents for cell in value.__closure__ or ()]

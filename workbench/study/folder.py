@@ -42,7 +42,9 @@ def locked(folder: Path) -> Iterator[None]:
             say(f"Another run is writing to {folder}. Waiting for it.")
             lock.acquire()
     except OSError as error:
-        raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another folder with out=.") from None
+        raise InputError(
+            f"Cannot write to {folder}: {error.strerror}. Choose another folder with out=."
+        ) from None
     try:
         yield
     finally:
@@ -55,17 +57,27 @@ def fill(plan: Plan, folder: Path) -> Results:
     for name, reason in plan.skipped.items():
         say(f"Skipping {name}: {reason}.")
     started, clock = datetime.now(UTC).isoformat(timespec="seconds"), time.perf_counter()
-    record = {"format_version": FORMAT_VERSION, "seed": plan.config["seed"], "started": started, **environment()}
+    record = {
+        "format_version": FORMAT_VERSION,
+        "seed": plan.config["seed"],
+        "started": started,
+        **environment(),
+    }
     if (folder / "provenance.json").exists():
         read_provenance(folder)
     elif foreign := [name for name in _OUR_FILES if (folder / name).exists()]:
-        raise InputError(f"{folder} holds a {foreign[0]} that no study wrote. Choose another folder with out=.")
+        raise InputError(
+            f"{folder} holds a {foreign[0]} that no study wrote. Choose another folder with out=."
+        )
     else:
         write_atomically(folder / "provenance.json", json.dumps(record, indent=1))
 
     table, counts, summary = complete(plan, folder)
     _warn_of_unknown_estimands(plan, summary)
-    record |= {"wall_seconds": round(time.perf_counter() - clock, 2), **_description(plan, folder, table, counts)}
+    record |= {
+        "wall_seconds": round(time.perf_counter() - clock, 2),
+        **_description(plan, folder, table, counts),
+    }
     write_atomically(folder / "config.yaml", OmegaConf.to_yaml(plan.config))
     write_atomically(folder / "summary.csv", to_csv(summary))
     write_atomically(folder / "comparison.csv", to_csv(compare(plan, summary, published)))
@@ -85,7 +97,9 @@ def _description(plan: Plan, folder: Path, table: pa.Table, counts: Mapping[str,
     fits = table.select(["key", "replicate", "status", "message", "worker_seconds"]).to_pandas()
     fits = fits[fits["replicate"] <= fits["key"].map(counts)].drop_duplicates(["key", "replicate"])
     seconds = fits.groupby("key")["worker_seconds"].sum()
-    failures = {key: rows for key, rows in fits[fits["status"] != "ok"].sort_values("replicate").groupby("key")}
+    failures = {
+        key: rows for key, rows in fits[fits["status"] != "ok"].sort_values("replicate").groupby("key")
+    }
     units = []
     for unit in plan.units:
         entry = {"cell": plan.recipe.cells[unit.cell].factors, "method": unit.method, "key": unit.key}
@@ -114,4 +128,7 @@ def _description(plan: Plan, folder: Path, table: pa.Table, counts: Mapping[str,
 
 
 def _plugin(function: Any, settings: Mapping[str, Any], hidden: list[str]) -> dict[str, str]:
-    return {"about": about(function), "settings": spelled({k: v for k, v in settings.items() if k not in hidden})}
+    return {
+        "about": about(function),
+        "settings": spelled({k: v for k, v in settings.items() if k not in hidden}),
+    }

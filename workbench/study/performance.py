@@ -39,7 +39,9 @@ PERFORMANCE = {
     "estimate": Performance("Mean estimate.", lambda c: c["estimate"]),
     "bias": Performance("Mean of the estimate less the truth.", _error),
     "relative_bias": Performance("Bias as a share of the truth.", _relative_error),
-    "empirical_se": Performance("SD of the estimates.", lambda c: c["estimate"], statistics.standard_deviation),
+    "empirical_se": Performance(
+        "SD of the estimates.", lambda c: c["estimate"], statistics.standard_deviation
+    ),
     "model_se": Performance("Root mean of the squared SEs.", lambda c: c["se"] ** 2, statistics.root_mean),
     "mean_se": Performance("Mean of the SEs.", lambda c: c["se"]),
     "mse": Performance("Mean squared error.", lambda c: _error(c) ** 2),

@@ -77,12 +77,16 @@ def make_plan(source: Source) -> Plan:
         for name, method in methods.items():
             identity = [cell.stream, _tied(cell.settings), hashes[cell.dgp], name, method.options]
             key = digest(_canonical([*common, *identity, hashes[method.function]]))
-            rules = (rule for rule in config["limits"] if matches(rule["when"], {**cell.factors, "method": name}))
+            rules = (
+                rule for rule in config["limits"] if matches(rule["when"], {**cell.factors, "method": name})
+            )
             limit = min((rule["replicates"] for rule in rules), default=None)
             if limit != 0:
                 units.append(Unit(position, name, key, min(config["replicates"], limit or 2**62), limit))
     if not units:
-        raise InputError("Nothing to run: " + ("; ".join(skipped.values()) or "`limits` leave out every cell") + ".")
+        raise InputError(
+            "Nothing to run: " + ("; ".join(skipped.values()) or "`limits` leave out every cell") + "."
+        )
     return Plan(source, recipe, units, skipped, code)
 
 
@@ -124,7 +128,11 @@ def _stream(dgp: Callable[..., Any], settings: dict[str, Any]) -> str:
 
 
 def _same(a: Any, b: Any) -> bool:
-    return a == b if isinstance(a, int | float) and isinstance(b, int | float) else _canonical(a) == _canonical(b)
+    return (
+        a == b
+        if isinstance(a, int | float) and isinstance(b, int | float)
+        else _canonical(a) == _canonical(b)
+    )
 
 
 def _tied(settings: dict[str, Any]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Methods and measures: the plain functions that a study calls on each replicate."""
 
+import inspect
 import shutil
 import subprocess
 from collections.abc import Callable, Mapping, Sequence
@@ -13,6 +14,7 @@ from workbench.registry import Registry
 
 # A method that has a parameter of one of these names is given its value; see docs/studies.md.
 SUPPLIED = ("rng", "seed", "truth", "settings", "level", "shared")
+MEASURE_INPUTS = ("fit", "truth", "estimates", "panel")
 STATISTICS = ("mean", "median", "root_mean", "count")
 Statistic = str | float  # one of STATISTICS, or the probability of a quantile
 
@@ -30,6 +32,7 @@ class Method:
 @dataclass(frozen=True)
 class Measure:
     function: Callable[..., Any]
+    inputs: Mapping[str, str]  # which of MEASURE_INPUTS each of its parameters is given
     summaries: Mapping[str, Statistic]  # the summary's name for each statistic of the scores
     on_failure: float | None = None
 
@@ -68,8 +71,20 @@ def register_measure(
     for statistic in summaries.values():
         if not (isinstance(statistic, float) and 0 < statistic < 1):
             require_choice("summary", statistic, STATISTICS)
-    MEASURES.add(function.__name__, Measure(function, summaries, on_failure), function.__module__)
+    measure = Measure(function, _inputs(function), summaries, on_failure)
+    MEASURES.add(function.__name__, measure, function.__module__)
     return function
+
+
+def _inputs(function: Callable[..., Any]) -> dict[str, str]:
+    """A measure's parameters go by name. Under other names, the first is the fit and the second the truth."""
+    inputs = {}
+    for position, (name, parameter) in enumerate(inspect.signature(function).parameters.items()):
+        if name in MEASURE_INPUTS or position < 2:
+            inputs[name] = name if name in MEASURE_INPUTS else MEASURE_INPUTS[position]
+        elif parameter.default is parameter.empty:
+            require_choice(f"parameter of the measure {function.__name__}", name, MEASURE_INPUTS)
+    return inputs
 
 
 @cache

@@ -26,7 +26,9 @@ def progress_bar(name: str, fits: int) -> Iterator[Callable[[int], None]]:
     """A function that counts finished fits: on a bar, or now and then on a line where there is no terminal."""
     console = Console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), "fits"
-    with Progress(*columns, TimeElapsedColumn(), console=console, refresh_per_second=2, redirect_stdout=False) as bar:
+    with Progress(
+        *columns, TimeElapsedColumn(), console=console, refresh_per_second=2, redirect_stdout=False
+    ) as bar:
         task, logged = bar.add_task(name, total=fits), time.monotonic()
 
         def advance(count: int) -> None:

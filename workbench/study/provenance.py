@@ -28,7 +28,9 @@ def _commit() -> str | None:
 
     def git(*arguments: str) -> str:
         command = ["git", "--no-optional-locks", *arguments]
-        return subprocess.check_output(command, cwd=PACKAGE.parent, text=True, stderr=subprocess.DEVNULL).strip()
+        return subprocess.check_output(
+            command, cwd=PACKAGE.parent, text=True, stderr=subprocess.DEVNULL
+        ).strip()
 
     try:
         edited = git("status", "--porcelain", "workbench", "conf", "experiments")

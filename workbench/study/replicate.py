@@ -1,6 +1,5 @@
 """One replicate: draw its data, fit each method, and turn each outcome into a row."""
 
-import inspect
 import sys
 import time
 from collections.abc import Callable, Mapping
@@ -67,7 +66,9 @@ class Row(NamedTuple):
 class Replicate:
     """The data of one replicate, which every method sees and none can alter."""
 
-    def __init__(self, recipe: Recipe, cell: int, number: int, clock: Callable[[], float] = time.perf_counter):
+    def __init__(
+        self, recipe: Recipe, cell: int, number: int, clock: Callable[[], float] = time.perf_counter
+    ):
         self.recipe, self.cell, self.number, self.clock = recipe, recipe.cells[cell], number, clock
         self._shared: dict[str, tuple[Any, float]] = {}
         self._borrowed = 0.0
@@ -80,7 +81,9 @@ class Replicate:
     def data(self) -> tuple[Any, Mapping[str, Any]]:
         drawn = self.cell.dgp(np.random.default_rng(self.stream()), **self.cell.settings)
         if not (isinstance(drawn, tuple) and len(drawn) == 2 and isinstance(drawn[1], Mapping)):
-            raise InputError(f"The DGP {self.cell.factors['dgp']} must return a Panel and a dict of true values.")
+            raise InputError(
+                f"The DGP {self.cell.factors['dgp']} must return a Panel and a dict of true values."
+            )
         return drawn[0], _frozen(drawn[1])
 
     def fit(self, name: str) -> Any:
@@ -94,7 +97,9 @@ class Replicate:
             "level": lambda: self.recipe.level,
             "shared": lambda: self._share,
         }
-        return method.function(self._panel(), **method.options, **{each: supplies[each]() for each in method.wants})
+        return method.function(
+            self._panel(), **method.options, **{each: supplies[each]() for each in method.wants}
+        )
 
     def row(self, name: str) -> Row:
         """Fit a method and score it. A failure of either is a row too."""
@@ -114,7 +119,7 @@ class Replicate:
         row = Row(self.number, name, "ok", message, np.nan, *_estimates(fit, self.data[1], self.recipe.level))
         if not _entry(fit, "converged", True):
             return row._replace(status="not_converged")
-        return row._replace(scores=self._scores(fit))
+        return row._replace(scores=self._scores(fit, row))
 
     def _panel(self) -> Any:
         return self.data[0].copy() if isinstance(self.data[0], pd.DataFrame) else self.data[0]
@@ -134,12 +139,17 @@ class Replicate:
             self._shared[key] = answer, self.clock() - start
         return self._shared[key][0]
 
-    def _scores(self, fit: Any) -> tuple[tuple[str, str, float], ...]:
+    def _scores(self, fit: Any, row: Row) -> tuple[tuple[str, str, float], ...]:
+        supplies: dict[str, Callable[[], Any]] = {
+            "fit": lambda: fit,
+            "truth": lambda: self.data[1],
+            "panel": self._panel,
+            "estimates": lambda: dict(zip(row.parameters, row.estimates[:, 1], strict=True)),
+        }
         scores = []
         for name, measure in self.recipe.measures.items():
             try:
-                extra = {"panel": self._panel()} if _takes_panel(measure.function) else {}
-                score = measure.function(fit, self.data[1], **extra)
+                score = measure.function(**{key: supplies[what]() for key, what in measure.inputs.items()})
                 entries = score.items() if isinstance(score, Mapping) else [("", score)]
                 scores += [(name, str(key), float(value)) for key, value in entries if value is not None]
             except Exception as error:
@@ -205,8 +215,3 @@ def _integer(stream: np.random.SeedSequence) -> int:
 @cache
 def _word(name: str) -> int:
     return int(digest(name), 16)
-
-
-@cache
-def _takes_panel(function: Callable[..., Any]) -> bool:
-    return "panel" in inspect.signature(function).parameters

@@ -57,11 +57,19 @@ class Results:
         counts = {unit["key"]: unit["replicates"] for unit in units}
         fits, estimates, scores = unpack(read_shards(self.folder, counts), counts)
         if len(fits) < sum(counts.values()):
-            raise MissingReplicates(f"{self.folder} lacks some or all of its replicates. Run the study again.")
+            raise MissingReplicates(
+                f"{self.folder} lacks some or all of its replicates. Run the study again."
+            )
         names = {key: name for name, key in (self.config["estimands"] or {}).items()}
         estimates = estimates[estimates["status"] == "ok"].replace({"parameter": names})
-        labels = pd.DataFrame([{**unit["cell"], "method": unit["method"], "key": unit["key"]} for unit in units])
-        frames = fits.drop(columns="worker_seconds"), estimates.drop(columns="status"), scores.drop(columns="status")
+        labels = pd.DataFrame(
+            [{**unit["cell"], "method": unit["method"], "key": unit["key"]} for unit in units]
+        )
+        frames = (
+            fits.drop(columns="worker_seconds"),
+            estimates.drop(columns="status"),
+            scores.drop(columns="status"),
+        )
         return [labels.merge(frame, on="key").drop(columns="key") for frame in frames]
 
     def select(self, measure: str | Sequence[str], **where: Any) -> pd.DataFrame:
@@ -88,14 +96,22 @@ class Results:
         for name in down + across:
             require_choice("column of the summary", name, chosen.columns)
         if chosen.duplicated(down + across).any():
-            free = [name for name in [*self.factors, "method", "parameter", "measure"] if name not in down + across]
+            free = [
+                name
+                for name in [*self.factors, "method", "parameter", "measure"]
+                if name not in down + across
+            ]
             loose = ", ".join(name for name in free if chosen[name].nunique() > 1)
             raise InputError(f"Several results fall in one cell of the table. Lay out or fix: {loose}.")
         keys = [*self.factors, "method", "parameter", "measure"]
-        theirs = {tuple(row[key] for key in keys): row["published"] for row in self.comparison.to_dict("records")}
+        theirs = {
+            tuple(row[key] for key in keys): row["published"] for row in self.comparison.to_dict("records")
+        }
         table: dict[tuple[Any, ...], dict[str, Any]] = {}
         units: dict[tuple[Any, ...], dict[tuple[Any, ...], tuple[int, int]]] = {}
-        planned = {(*unit["cell"].values(), unit["method"]): unit["replicates"] for unit in self.provenance["units"]}
+        planned = {
+            (*unit["cell"].values(), unit["method"]): unit["replicates"] for unit in self.provenance["units"]
+        }
         for row in chosen.to_dict("records"):
             place, identity = tuple(row[name] for name in down), tuple(row[key] for key in keys)
             heading = ", ".join(_heading(name, row[name]) for name in across if row[name] != "") or "value"
@@ -135,7 +151,9 @@ def read_provenance(folder: Path) -> dict[str, Any]:
         provenance = json.loads(path.read_text(encoding="utf-8"))
         version = provenance["format_version"]
     except (OSError, ValueError, KeyError, TypeError):
-        raise InputError(f"{folder} is not a study's result folder: it has no readable {path.name}.") from None
+        raise InputError(
+            f"{folder} is not a study's result folder: it has no readable {path.name}."
+        ) from None
     require_known_format(version, path)
     return provenance
 
@@ -150,7 +168,11 @@ def _read_csv(path: Path, provenance: dict[str, Any]) -> pd.DataFrame:
     text = [*provenance["factors"], *_TEXT]
     numbers = {name: [""] for name in ("value", "mcse", "published", "z")}
     frame = pd.read_csv(
-        path, dtype=dict.fromkeys(text, str), keep_default_na=False, na_values=numbers, float_precision="round_trip"
+        path,
+        dtype=dict.fromkeys(text, str),
+        keep_default_na=False,
+        na_values=numbers,
+        float_precision="round_trip",
     )
     for name in frame.columns.intersection(text):
         # Text that a spreadsheet would take for a formula was written behind an apostrophe.
@@ -158,7 +180,9 @@ def _read_csv(path: Path, provenance: dict[str, Any]) -> pd.DataFrame:
     for name in provenance["factors"]:
         levels = {str(unit["cell"][name]): unit["cell"][name] for unit in provenance["units"]}
         levels |= {str(float(each)): each for each in levels.values() if type(each) is int}
-        frame[name] = pd.Series([levels.get(each, each) for each in frame[name]], dtype=object).infer_objects()
+        frame[name] = pd.Series(
+            [levels.get(each, each) for each in frame[name]], dtype=object
+        ).infer_objects()
     return frame
 
 

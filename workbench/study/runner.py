@@ -31,7 +31,9 @@ def complete(plan: Plan, folder: Path) -> tuple[pa.Table, dict[str, int], pd.Dat
 
     def keep(outcome: Outcome) -> None:
         keys = {unit.method: unit.key for unit in plan.units if unit.cell == outcome.batch.cell}
-        tables.append(as_table(outcome.rows, keys, plan.recipe.cells[outcome.batch.cell].factors, outcome.seconds))
+        tables.append(
+            as_table(outcome.rows, keys, plan.recipe.cells[outcome.batch.cell].factors, outcome.seconds)
+        )
         write_shard(folder, tables[-1])
 
     with _Scheduler(plan, keep) as scheduler:
@@ -50,7 +52,9 @@ def forecast(plan: Plan, folder: Path) -> pd.DataFrame:
     missing = _missing(plan, read_shards(folder, counts), counts)
     pilots: dict[int, Outcome] = {}
     with _Scheduler(plan, lambda outcome: pilots.update({outcome.batch.cell: outcome})) as scheduler:
-        methods = {cell: list({name: 0 for _, names in each for name in names}) for cell, each in missing.items()}
+        methods = {
+            cell: list({name: 0 for _, names in each for name in names}) for cell, each in missing.items()
+        }
         scheduler.compute({cell: [(each[0][0], methods[cell])] for cell, each in missing.items()})
     rows = []
     for cell, replicates in missing.items():
@@ -138,7 +142,9 @@ def _imprecise(plan: Plan, rows: pd.DataFrame, counts: Mapping[str, int]) -> dic
     # A share of none or all has an SE of zero, which one other replicate would raise to 1 / n.
     certain = (rows["mcse"] == 0) & rows["value"].isin([0, 1])
     mcse = rows["mcse"].mask(certain, 1 / rows["n_used"])
-    wide = set(rows.loc[mcse > config["target_mcse"], [*plan.factors, "method"]].itertuples(index=False, name=None))
+    wide = set(
+        rows.loc[mcse > config["target_mcse"], [*plan.factors, "method"]].itertuples(index=False, name=None)
+    )
     longer, capped = {}, 0
     for unit in plan.units:
         if (*plan.recipe.cells[unit.cell].factors.values(), unit.method) in wide:
@@ -148,5 +154,7 @@ def _imprecise(plan: Plan, rows: pd.DataFrame, counts: Mapping[str, int]) -> dic
             else:
                 capped += 1
     if capped and not longer:
-        say(f"Warning: {capped} of {len(plan.units)} cells stopped short of target_mcse, at their most replicates.")
+        say(
+            f"Warning: {capped} of {len(plan.units)} cells stopped short of target_mcse, at their most replicates."
+        )
     return longer

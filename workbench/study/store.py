@@ -40,10 +40,14 @@ _SCHEMA = pa.schema(
 
 def require_known_format(version: int, path: Path) -> None:
     if version > FORMAT_VERSION:
-        raise InputError(f"{path} has format {version}, from a later workbench than this one. Upgrade to open it.")
+        raise InputError(
+            f"{path} has format {version}, from a later workbench than this one. Upgrade to open it."
+        )
 
 
-def as_table(rows: Sequence[Row], keys: Mapping[str, str], factors: dict[str, Any], seconds: float) -> pa.Table:
+def as_table(
+    rows: Sequence[Row], keys: Mapping[str, str], factors: dict[str, Any], seconds: float
+) -> pa.Table:
     """The rows of one batch. `keys` has each method's key, and `seconds` is the whole batch's time."""
     numbers = np.concatenate([row.estimates for row in rows])
     names = pa.array([name for row in rows for name in row.parameters], pa.string())
@@ -83,13 +87,17 @@ def read_shards(folder: Path, keys: Collection[str]) -> pa.Table:
 def unpack(table: pa.Table, counts: Mapping[str, int]) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     """The fits, estimates and scores of each key's first `counts[key]` replicates, once each and in order."""
     fits = table.drop_columns(["cell", "method", "estimates", "scores"]).to_pandas()
-    fits = fits[fits["replicate"] <= fits["key"].map(counts).astype(float)].drop_duplicates(["key", "replicate"])
+    fits = fits[fits["replicate"] <= fits["key"].map(counts).astype(float)].drop_duplicates(
+        ["key", "replicate"]
+    )
     fits = fits.sort_values(["key", "replicate"])
     kept = table.take(fits.index.to_numpy())
 
     def flat(name: str) -> pd.DataFrame:
         nested = kept[name].combine_chunks()
         owners = kept.select(["key", "replicate", "status"]).take(pc.list_parent_indices(nested))
-        return pd.concat([owners.to_pandas(), pa.RecordBatch.from_struct_array(nested.flatten()).to_pandas()], axis=1)
+        return pd.concat(
+            [owners.to_pandas(), pa.RecordBatch.from_struct_array(nested.flatten()).to_pandas()], axis=1
+        )
 
     return fits.reset_index(drop=True), flat("estimates"), flat("scores")

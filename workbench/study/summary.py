@@ -31,7 +31,9 @@ class Scores(NamedTuple):
 
 def summary_measures(plan: Plan) -> list[str]:
     """The names that the config's measures have in the summary."""
-    own = {name: list(each.summaries) for name, each in plan.recipe.measures.items()} | {"runtime": list(RUNTIME)}
+    own = {name: list(each.summaries) for name, each in plan.recipe.measures.items()} | {
+        "runtime": list(RUNTIME)
+    }
     return list(dict.fromkeys(each for name in plan.config["measures"] for each in own.get(name, [name])))
 
 
@@ -82,7 +84,10 @@ def _scores(
         if name == "runtime":
             fits = outcomes.get((True,), {})
             for measure, statistic in RUNTIME.items():
-                yield ("", measure), Scores(fits.get("replicate", nothing), fits.get("seconds", nothing), statistic)
+                yield (
+                    ("", measure),
+                    Scores(fits.get("replicate", nothing), fits.get("seconds", nothing), statistic),
+                )
         elif name in plan.recipe.measures:
             own = plan.recipe.measures[name]
             failures = outcomes.get((False,), {}).get("replicate", nothing)
@@ -94,7 +99,10 @@ def _scores(
                     values = np.concatenate([values, np.full(len(failures), own.on_failure)])
                 known = ~np.isnan(values)
                 for measure, kind in own.summaries.items():
-                    yield (parameter, measure), Scores(replicates[known], values[known], statistics.named(kind))
+                    yield (
+                        (parameter, measure),
+                        Scores(replicates[known], values[known], statistics.named(kind)),
+                    )
         else:
             _, score, statistic = PERFORMANCE["empirical_se" if name == "relative_efficiency" else name]
             for parameter, key in estimands.items():

@@ -148,7 +148,9 @@ def _worker(run: str) -> Iterator[_Worker]:
 def run_batch(job: Job, batch: Batch) -> Outcome:
     """A row for every fit of the batch, whatever becomes of the processes that compute them."""
     if differing := [name for name, code in job.modules.items() if module_digest(name) != code]:
-        raise InputError(f"A worker has another version of {differing[0]}. Install the same workbench on all.")
+        raise InputError(
+            f"A worker has another version of {differing[0]}. Install the same workbench on all."
+        )
     fits = [(number, method) for number, methods in batch.replicates for method in methods]
     rows: list[Row] = []
     seconds, crashed_at = 0.0, -1

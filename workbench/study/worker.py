@@ -84,7 +84,9 @@ def _compute(recipe: Recipe, batch: Batch, clock: Clock, send: Callable[[Any], N
     send(clock() - start)
 
 
-def _listen(pipe: IO[bytes], requests: queue.SimpleQueue[Any], scratch: tempfile.TemporaryDirectory[str]) -> None:
+def _listen(
+    pipe: IO[bytes], requests: queue.SimpleQueue[Any], scratch: tempfile.TemporaryDirectory[str]
+) -> None:
     """Pass requests on, and end this process, even in mid-fit, once the supervisor has gone."""
     try:
         while True:
