@@ -1,0 +1,61 @@
+"""Regenerate every experiment, and the index of all results.
+
+    snakemake --cores 2 --config scale=paper
+
+Further settings: `out=FOLDER` (default: results), and `<experiment>=FILE` to give a case study its data.
+"""
+
+import hashlib
+import json
+import sys
+
+from workbench.report.index import index_paths
+from workbench.study.config import group, load_source
+from workbench.study.plan import make_plan
+
+SCALE = config.get("scale", "quick")
+OUT = Path(config.get("out", "results"))
+EXPERIMENTS = list(group("experiment"))
+WORKBENCH = [sys.executable, "-m", "workbench"]
+
+
+def identity(plan):
+    """Changes with the study's config, or with any code that its numbers depend on."""
+    return hashlib.sha256(json.dumps([plan.config, [unit.key for unit in plan.units]]).encode()).hexdigest()
+
+
+def layouts(source):
+    """The files that can change a study's tables and figures, though not its numbers."""
+    own = [source.folder / name for name in [*source.config["code"], source.config["published"]] if name]
+    return own + [path for part in ("report", "display") for path in Path("workbench", part).glob("*.py")]
+
+
+rule index:
+    input:
+        [OUT / name / SCALE / "report.html" for name in EXPERIMENTS],
+        "experiments/papers.yaml",
+    output:
+        index_paths(OUT, SCALE),
+    shell:
+        "{WORKBENCH:q} index {OUT:q} --scale {SCALE:q}"
+
+
+for name in EXPERIMENTS:
+    overrides = [f"scale={SCALE}", f"out={OUT / name / SCALE}"]
+    overrides += [f"data={config[name]}"] if name in config else []
+    source = load_source(name, overrides)
+
+    # Snakemake deletes a rule's outputs before it runs and if it fails, so the replicates are not among them.
+    rule:
+        name:
+            name
+        input:
+            layouts(source),
+        output:
+            OUT / name / SCALE / "report.html",
+        params:
+            arguments=[name, *overrides],
+            identity=identity(make_plan(source)),
+        threads: 1 if SCALE == "smoke" else workflow.cores  # a smoke run is mostly start-up
+        shell:
+            "{WORKBENCH:q} run {params.arguments:q} jobs={threads}"
