@@ -1,0 +1,101 @@
+"""Damped scoring steps that keep Sigma positive semi-definite."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dposv
+
+from workbench.arrays import Floats
+from workbench.estimators.wiser.symmetric import is_semidefinite, nearest_semidefinite
+
+_MOST_STEPS = 200
+_FAR = 0.1  # after a step this long, on orthonormal columns, the information is computed afresh
+_LONGEST = 2.0  # of a step in tau: it changes a typical log variance by this much
+
+
+class Evaluation(NamedTuple):
+    value: float
+    gradient: Floats
+    information: Floats  # these two are empty unless they were asked for
+    meat: Floats  # the sum of the outer products of the subjects' scores
+
+
+class Objective(NamedTuple):
+    """A function on the scale of minus a log-likelihood, of a point that ends with tau and vech(Sigma)."""
+
+    evaluate: Callable[[Floats, bool], Evaluation]  # at a point, with or without the matrices
+    tau: slice
+    level: Floats  # (l,) the change in tau that adds 1 to every log variance
+    n_rows: float
+
+
+class Descent(NamedTuple):
+    point: Floats
+    steps: int
+    on_boundary: bool = False
+    failure: str = ""
+
+
+def descend(objective: Objective, point: Floats, tolerance: float = 3e-5) -> Descent:
+    """Minimise until the next step is below `tolerance` standard errors.
+
+    Scoring alone converges linearly, as the information is not the Hessian. So once steps are short,
+    the information is corrected by BFGS updates in place of being recomputed: fewer and cheaper passes.
+    """
+    here = objective.evaluate(point, True)
+    curvature, on_boundary = here.information, False
+    for steps in range(1, _MOST_STEPS + 1):
+        _, step, singular = dposv(curvature, -here.gradient)
+        size = step @ curvature @ step
+        if singular or not np.isfinite(size):
+            return Descent(point, steps, on_boundary, "The information matrix became singular.")
+        sigma = slice(objective.tau.stop, None)
+        if on_boundary := not is_semidefinite(point[sigma] + step[sigma]):
+            step = _confine(step, point, curvature, sigma.start)
+            size = step @ curvature @ step
+        if size < tolerance**2:
+            return Descent(point + step, steps, on_boundary)
+
+        step *= _LONGEST / max(_LONGEST, np.sqrt(step[objective.tau] @ step[objective.tau]))
+        rounding = 1e-13 * (abs(here.value) + objective.n_rows)
+        for _ in range(30):
+            move = _bend(step, objective)
+            far = move @ move > _FAR**2
+            there = objective.evaluate(point + move, far)
+            if there.value <= here.value + 1e-4 * (here.gradient @ step) + rounding:
+                break
+            step /= 2
+        else:
+            return Descent(point, steps, on_boundary, "No step improved the fit.")
+        curvature = there.information if far else _update(curvature, move, there.gradient - here.gradient)
+        point, here = point + move, there
+    return Descent(point, _MOST_STEPS, on_boundary, f"It was still moving after {_MOST_STEPS} steps.")
+
+
+def _confine(step: Floats, point: Floats, curvature: Floats, first: int) -> Floats:
+    """The best step of the quadratic model among those that leave Sigma, from `first` on, semi-definite."""
+    free, sigma = slice(first), slice(first, None)
+    response = np.linalg.solve(curvature[free, free], curvature[free, sigma])
+    metric = curvature[sigma, sigma] - curvature[sigma, free] @ response
+    target = point[sigma] + step[sigma]
+    change = nearest_semidefinite(target, metric) - target
+    return step + np.concatenate((-response @ change, change))
+
+
+def _bend(step: Floats, objective: Objective) -> Floats:
+    """V is linear in the variances, so a step of s in their level means a factor of 1 + s, not exp(s)."""
+    rise = float(objective.level @ step[objective.tau])
+    move = step.copy()
+    move[objective.tau] += (np.log1p(max(rise, -0.95)) - rise) * objective.level
+    return move
+
+
+def _update(curvature: Floats, move: Floats, change: Floats) -> Floats:
+    """BFGS, with Powell's damping to stay positive definite."""
+    expected = curvature @ move
+    modelled, seen = move @ expected, move @ change
+    if seen < 0.2 * modelled:
+        share = 0.8 * modelled / (modelled - seen)
+        change, seen = share * change + (1 - share) * expected, 0.2 * modelled
+    return curvature + change[:, None] * (change / seen) - expected[:, None] * (expected / modelled)

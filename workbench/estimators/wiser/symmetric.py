@@ -1,0 +1,100 @@
+"""Symmetric matrices as vectors, and projection onto the positive semi-definite ones."""
+
+from functools import cache
+from math import isqrt
+
+import numpy as np
+from scipy.linalg.lapack import dsyev
+
+from workbench.arrays import Floats
+
+
+@cache
+def basis(q: int) -> Floats:
+    """(k, q, q) the matrix that each entry of vech stands for."""
+    rows, columns = np.triu_indices(q)
+    units = np.zeros((len(rows), q, q))
+    units[np.arange(len(rows)), rows, columns] = units[np.arange(len(rows)), columns, rows] = 1
+    return units
+
+
+@cache
+def copies(q: int) -> Floats:
+    """(k,) how often each entry of vech stands in its matrix."""
+    return basis(q).sum(axis=(1, 2))
+
+
+def order(entries: Floats) -> int:
+    """q, for the q (q + 1) / 2 entries of a vech."""
+    return isqrt(2 * len(entries))
+
+
+def unvech(entries: Floats) -> Floats:
+    return basis(order(entries)).T @ entries
+
+
+def vech_congruence(t: Floats) -> Floats:
+    """(k, k) the linear map from vech(S) to vech(T'ST)."""
+    units = basis(len(t))
+    flat = (len(units), t.size)
+    return units.reshape(flat) @ (t.T @ units @ t).reshape(flat).T / copies(len(t))[:, None]
+
+
+def eigen(entries: Floats) -> tuple[Floats, Floats]:
+    """Ascending eigenvalues, and eigenvectors. NumPy's own wrapper would cost more than the work."""
+    return dsyev(unvech(entries))[:2]
+
+
+def square_root(entries: Floats) -> Floats:
+    values, vectors = eigen(entries)
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+
+def is_semidefinite(entries: Floats) -> bool:
+    return bool(eigen(entries)[0][0] >= 0)
+
+
+def nearest_semidefinite(target: Floats, metric: Floats) -> Floats:
+    """The vech(S) with S positive semi-definite that minimises (s - target)' metric (s - target).
+
+    Damped Newton steps on the forward-backward envelope, which is smooth,
+    convex and has the same minimum. The answer is a projection, so its zero eigenvalues are exact.
+    """
+    q = order(target)
+    units = basis(q) / np.sqrt(copies(q))[:, None, None]
+    # Work with T'ST, in an orthonormal basis: the metric is then close to a multiple of the identity.
+    duals = basis(q) / copies(q)[:, None, None]
+    values, vectors = np.linalg.eigh(np.einsum("st,sab,tbc->ac", metric, duals, duals))
+    forward = np.sqrt(copies(q))[:, None] * vech_congruence(vectors * np.sqrt(values))
+    back = np.linalg.inv(forward)
+    goal, curvature = forward @ target, back.T @ metric @ back
+    curvature *= 0.9 / np.linalg.eigvalsh(curvature)[-1]
+    contraction = np.eye(len(goal)) - curvature
+
+    def envelope(point: Floats) -> tuple[float, Floats, Floats]:
+        gradient = curvature @ (point - goal)
+        projected, derivative = _project(point - gradient, units)
+        move = projected - point
+        return gradient @ (point - goal) / 2 + gradient @ move + move @ move / 2, projected, derivative
+
+    point = goal
+    value, projected, derivative = envelope(point)
+    for _ in range(50):
+        step = np.linalg.solve(np.eye(len(goal)) - derivative @ contraction, projected - point)
+        if step @ step <= 1e-24 * (goal @ goal):
+            break
+        for length in 0.5 ** np.arange(30):
+            trial = envelope(point + length * step)
+            if trial[0] <= value + 1e-15 * (goal @ goal):
+                break
+        point, (value, projected, derivative) = point + length * step, trial
+    return back @ projected
+
+
+def _project(point: Floats, units: Floats) -> tuple[Floats, Floats]:
+    """The nearest semi-definite matrix by the Frobenius norm, and the derivative of that map."""
+    values, vectors = dsyev(units.T @ point)[:2]
+    kept = np.maximum(values, 0)
+    rotated = (vectors.T @ units @ vectors).reshape(len(units), -1)
+    slopes = (kept + kept[:, None]) / (abs(values) + abs(values[:, None]) + 1e-300)
+    return rotated[:, :: len(values) + 1] @ kept, (rotated * slopes.ravel()) @ rotated.T

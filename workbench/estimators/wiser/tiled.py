@@ -1,0 +1,158 @@
+"""A Panel as WiSER's kernels take it: in tiles, with orthonormal columns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
+
+from workbench.arrays import Floats, Ints
+from workbench.data.checks import require_full_rank
+from workbench.data.panel import Panel
+from workbench.errors import InputError
+from workbench.estimators.threads import map_blocks
+from workbench.kernels.lanes import WIDTH
+from workbench.kernels.wiser.tiles import pack, transform
+
+_BLOCK_ROWS = 2**17  # enough to hide the cost of a call, and of handing it to a thread
+_COLLINEAR = 1e-13  # the least share of a column's sum of squares that those before it must leave
+_PARTS = {"x": "mean", "z": "random-effects", "w": "variance"}
+
+
+class Block(NamedTuple):
+    """The arguments that every kernel starts with; `kernels/wiser/tiles.py` describes them."""
+
+    x: Floats
+    z: Floats
+    w: Floats
+    starts: Ints
+    weights: Floats
+
+
+@dataclass(frozen=True)
+class Tiled:
+    """Each of (x, y), z and w times a triangular matrix that gives it unit second moments.
+
+    So y becomes the standardised OLS residual, and no unit or origin of measurement reaches the fit.
+    """
+
+    blocks: Sequence[Block]
+    members: Sequence[Ints]  # for each block, (tiles, WIDTH) positions in the Panel; -1 in an unused lane
+    maps: Sequence[Floats]  # the three triangular matrices
+    counts: Ints  # (m,) rows of each subject
+    jobs: int | None
+    mean_weight: float  # the blocks' weights are divided by this, so that tolerances keep their meaning
+    n_rows: float  # under the blocks' weights
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """p, q and l."""
+        return len(self.maps[0]) - 1, len(self.maps[1]), len(self.maps[2])
+
+    def add_up(self, kernel: Callable[..., Any], *arguments: Any, blocks: Sequence[Any] = ()) -> Any:
+        """The sums that `kernel` returns, added over the blocks in a fixed order."""
+        parts = map_blocks(lambda block: kernel(*block, *arguments), blocks or self.blocks, self.jobs)
+        return parts[0] if len(parts) == 1 else tuple(map(sum, zip(*parts, strict=True)))
+
+    def reweighted(self, weights: Floats) -> "Tiled":
+        """The same rows, with subject i counted `weights[i]` times."""
+        mean = float(weights.mean())
+        blocks = [
+            block._replace(weights=_in_lanes(weights, members) / mean)
+            for block, members in zip(self.blocks, self.members, strict=True)
+        ]
+        return replace(self, blocks=blocks, mean_weight=mean, n_rows=weights @ self.counts / mean)
+
+
+def tile(panel: Panel, jobs: int | None, maps: Sequence[Floats] = ()) -> Tiled:
+    """Tile a Panel. Given the `maps` of other data, its columns are put on their scale."""
+    counts = panel.counts
+    weights = np.ones(len(counts)) if panel.weights is None else panel.weights
+    mean_weight = float(weights.mean())
+    n_rows = weights @ counts / mean_weight
+    shifts = [_shift(panel, part) * (not maps) for part in _PARTS]
+
+    def pack_block(members: Ints) -> tuple[Block, list[Floats]]:
+        lengths, first_rows = _in_lanes(counts, members), panel.offsets[members]
+        starts = np.concatenate(([0], np.cumsum(lengths[:, 0])))
+        shares = _in_lanes(weights, members) / mean_weight
+        x, z, w = empty_lanes(*((starts[-1], len(shift)) for shift in shifts))
+        grams = [
+            pack(out, columns.T, panel.y, first_rows, lengths, starts, shift, shares)
+            for out, columns, shift in zip((x, z, w), (panel.x, panel.z, panel.w), shifts, strict=True)
+        ]
+        return Block(x, z, w, starts, shares), grams
+
+    members = _group(counts)
+    blocks, grams = zip(*map_blocks(pack_block, members, jobs), strict=True)
+    moments = [sum(each) / n_rows for each in zip(*grams, strict=True)]
+    maps = maps or [_whitener(each, panel, part) for each, part in zip(moments, _PARTS, strict=True)]
+    map_blocks(lambda block: list(map(transform, block, maps)), blocks, jobs)
+    maps = [
+        lower - np.outer(lower @ shift, np.arange(len(shift)) == 0)
+        for lower, shift in zip(maps, shifts, strict=True)
+    ]
+    return Tiled(blocks, members, maps, counts, jobs, mean_weight, n_rows)
+
+
+def empty_lanes(*shapes: tuple[int, ...]) -> list[Floats]:
+    """Arrays of the given shapes by `WIDTH`, which start on cache lines.
+
+    They share one allocation: a large one gets huge pages, which are much cheaper to touch first.
+    """
+    sizes = [WIDTH * int(np.multiply.reduce(shape)) for shape in shapes]
+    memory = np.empty(sum(sizes) + 8)
+    first = -memory.ctypes.data % 64 // 8
+    arrays = []
+    for shape, size in zip(shapes, sizes, strict=True):
+        arrays.append(memory[first : first + size].reshape(*shape, WIDTH))
+        first += size
+    return arrays
+
+
+def _group(counts: Ints) -> list[Ints]:
+    """Subjects in tiles, longest first so that little is padded, and tiles in blocks of like size."""
+    tiles = np.full(-(-len(counts) // WIDTH) * WIDTH, -1)
+    tiles[: len(counts)] = np.argsort(-counts, kind="stable")
+    members = tiles.reshape(-1, WIDTH)
+    ends = WIDTH * np.cumsum(counts[members[:, 0]])
+    n_blocks = ends[-1] // _BLOCK_ROWS
+    if n_blocks < 2:
+        return [members]
+    cuts = np.unique(np.searchsorted(ends, np.linspace(0, ends[-1], n_blocks + 1)[1:-1], "right"))
+    return np.split(members, cuts[cuts > 0])
+
+
+def _in_lanes(values: Any, members: Ints) -> Any:
+    return values[members] * (members >= 0)
+
+
+def _shift(panel: Panel, part: str) -> Floats:
+    """What to take from each column, in intercepts: its first value, which is near enough to its mean."""
+    first = getattr(panel, part)[0]
+    shift = np.append(first, panel.y[0]) if part == "x" else first.copy()
+    shift[:1] = 0
+    return shift * (getattr(panel, f"{part}_names")[:1] == ("Intercept",))
+
+
+def _whitener(moments: Floats, panel: Panel, part: str) -> Floats:
+    """The inverse of the Cholesky factor of `moments`, or the InputError that says why there is none."""
+    if not np.isfinite(moments).all():
+        raise InputError(
+            f"The {_PARTS[part]} model has values that are not finite, or too large. Rescale them."
+        )
+    lower, failed_at = dpotrf(moments, lower=True)
+    sound = lower.diagonal() ** 2 > _COLLINEAR * moments.diagonal()
+    if not failed_at and sound.all():
+        return np.ascontiguousarray(dtrtri(lower, lower=True)[0])
+    if failed_at:
+        sound[failed_at - 1] = False
+    names, column = getattr(panel, f"{part}_names"), int(np.argmin(sound))
+    if column == len(names):
+        raise InputError("The mean fits the response exactly, which leaves no variance to model.")
+    require_full_rank(getattr(panel, part), names, _PARTS[part])
+    raise InputError(
+        f"In the {_PARTS[part]} model, {names[column]} is all but collinear with the columns before it, "
+        "among the subjects that have weight. Drop it."
+    )

@@ -1,0 +1,180 @@
+"""`Lanes`: a Numba type that holds one number for each of several subjects.
+
+A loop over one short series is too short to vectorise. Code written for one subject, with `Lanes`
+in place of floats, instead works on `WIDTH` subjects at once, as SIMD instructions on any CPU.
+`Lanes` support + - * / among themselves and with floats, and can be the items of an array.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.imputils import impl_ret_borrowed
+from numba.extending import intrinsic, models, overload, register_model
+from numba.np.arrayobj import populate_array
+
+from workbench.kernels.jit import kernel
+
+WIDTH = 16
+Lanes = Any  # to mypy; only kernels ever hold one
+LaneArray = Any
+
+_DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
+_BITS = ir.VectorType(ir.IntType(64), WIDTH)
+_INTS = ir.VectorType(ir.IntType(32), WIDTH)
+_LOG_2 = math.log(2)
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
+_ATANH_SERIES = tuple(1 / k for k in range(21, 0, -2))
+
+# For kernels that only other kernels call, and that allocate nothing: their slices are then free of
+# reference counts, and they compile faster.
+inner = kernel(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+inlined = kernel(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_LANES = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _DOUBLES)
+
+
+def _vector(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
+    """`value` as an LLVM vector: a plain number is repeated in every lane."""
+    if numba_type == _LANES:
+        return value
+    number = context.cast(builder, value, numba_type, types.float64)
+    first = builder.insert_element(_DOUBLES(ir.Undefined), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _INTS(None))
+
+
+def _call(builder: Any, name: str, returns: Any, *arguments: Any) -> Any:
+    signature = ir.FunctionType(returns, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{WIDTH}f64")
+    return builder.call(function, arguments)
+
+
+def _unary(emit: Callable[..., Any], returns: Any = _LANES) -> Any:
+    """A function for kernels, from one that emits its LLVM instructions."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return emit(builder, _vector(context, builder, values[0], signature.args[0]))
+
+    return intrinsic(lambda typing, x: (returns(x), generate))
+
+
+def _binary(emit: Callable[..., Any]) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_vector(context, builder, *pair) for pair in pairs))
+
+    return intrinsic(lambda typing, x, y: (_LANES(x, y), generate))
+
+
+def _define(name: str, instruction: str) -> None:
+    operation = _binary(lambda builder, x, y: getattr(builder, instruction)(x, y, flags=("contract",)))
+
+    def choose(x, y):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202 (must match the lambda's)
+        return (lambda x, y: operation(x, y)) if _LANES in (x, y) else None
+
+    for symbol in (name, f"i{name}"):
+        overload(getattr(operator, symbol), jit_options={"forceinline": True})(choose)
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define(_name, _instruction)
+
+
+def _emit_power_of_two(builder: Any, k: Any) -> Any:
+    biased = builder.add(builder.sext(builder.fptosi(k, _INTS), _BITS), _BITS(1023))
+    return builder.bitcast(builder.shl(biased, _BITS(52)), _DOUBLES)
+
+
+def _emit_exponent(builder: Any, x: Any) -> Any:
+    biased = builder.trunc(builder.lshr(builder.bitcast(x, _BITS), _BITS(52)), _INTS)
+    return builder.sitofp(builder.sub(biased, _INTS(1023)), _DOUBLES)
+
+
+def _emit_total(builder: Any, x: Any) -> Any:
+    return _call(builder, "vector.reduce.fadd", ir.DoubleType(), ir.DoubleType()(0), x)
+
+
+repeat = _unary(lambda builder, x: x)  # a number, in every lane
+total = _unary(_emit_total, types.float64)  # the sum over the lanes
+at_least = _binary(lambda builder, x, low: builder.select(builder.fcmp_ordered("<", x, low), low, x))
+at_most = _binary(lambda builder, x, high: builder.select(builder.fcmp_ordered(">", x, high), high, x))
+sqrt = _unary(lambda builder, x: _call(builder, "sqrt", _DOUBLES, x))
+_round = _unary(lambda builder, x: _call(builder, "rint", _DOUBLES, x))
+_power_of_two = _unary(_emit_power_of_two)
+_exponent = _unary(_emit_exponent)  # floor(log2(x)), for positive x
+
+
+@intrinsic
+def as_lanes(typing: Any, array: Any) -> Any:
+    """A C-contiguous array of shape (..., WIDTH), seen as an array (...) of `Lanes`."""
+    if array.layout != "C" or array.dtype != types.float64:
+        return None
+    viewed = types.Array(_LANES, array.ndim - 1, "C", aligned=False)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        source = context.make_array(array)(context, builder, values[0])
+        view = context.make_array(viewed)(context, builder)
+        populate_array(
+            view,
+            data=builder.bitcast(source.data, view.data.type),
+            shape=cgutils.unpack_tuple(builder, source.shape)[:-1],
+            strides=cgutils.unpack_tuple(builder, source.strides)[:-1],
+            itemsize=8 * WIDTH,
+            meminfo=source.meminfo,
+        )
+        return impl_ret_borrowed(context, builder, viewed, view._getvalue())
+
+    return viewed(array), generate
+
+
+@kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+def zeros(shape: tuple[int, ...]) -> LaneArray:
+    return as_lanes(np.zeros(shape + (WIDTH,)))
+
+
+@intrinsic
+def polynomial(typing: Any, coefficients: Any, x: Any) -> Any:
+    """Horner's rule, written out in full, for a tuple of coefficients from the highest power down."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        numbers = cgutils.unpack_tuple(builder, values[0])
+        result, *others = (_vector(context, builder, number, types.float64) for number in numbers)
+        for coefficient in others:
+            result = _call(builder, "fmuladd", _DOUBLES, result, values[1], coefficient)
+        return result
+
+    return _LANES(coefficients, x), generate
+
+
+@inlined
+def exp(x: Lanes) -> Lanes:
+    """2^k e^r with |r| <= log(2) / 2. It saturates at e^±700, and so never overflows."""
+    x = at_most(at_least(x, -700.0), 700.0)
+    k = _round(x * (1 / _LOG_2))
+    return polynomial(_EXP_SERIES, x - k * _LOG_2) * _power_of_two(k)
+
+
+@inlined
+def log(x: Lanes) -> Lanes:
+    """k log(2) + 2 atanh((f - 1) / (f + 1)), for positive x = 2^k f with f near 1."""
+    k = _exponent(x * math.sqrt(2))
+    f = x * _power_of_two(0.0 - k)
+    s = (f - 1.0) / (f + 1.0)
+    return k * _LOG_2 + 2.0 * s * polynomial(_ATANH_SERIES, s * s)

@@ -1,0 +1,65 @@
+"""The Gaussian likelihood, whose maximum is the fixed point of WiSER's rounds."""
+
+from workbench.arrays import Floats, Ints
+from workbench.kernels.jit import kernel
+from workbench.kernels.lane_algebra import add_outer, add_scaled, clear, fill, symmetric_total, vector_total
+from workbench.kernels.lanes import as_lanes, repeat, total, zeros
+from workbench.kernels.wiser.woodbury import (
+    PER_ROW,
+    PER_SUBJECT,
+    add_mean_information,
+    add_variance_information,
+    condition,
+    set_sigma_score,
+)
+
+
+@kernel
+def likelihood(
+    x: Floats, z: Floats, w: Floats, starts: Ints, weights: Floats,
+    contrast: Floats, tau: Floats, root: Floats, mean: bool, variance: bool,
+) -> tuple[float, Floats, Floats, Floats, Floats]:  # fmt: skip
+    """Minus the log-likelihood, less its constant; its gradient; and three matrices, if asked for.
+
+    `mean` asks for the information about beta. `variance` asks for that about (tau, vech Sigma), and
+    for the sum of the outer products of the subjects' scores. The first tile must be the longest.
+    """
+    p, q, l = x.shape[1] - 1, z.shape[1], w.shape[1]
+    k = q * (q + 1) // 2
+    xs, zs, ws, weight = as_lanes(x), as_lanes(z), as_lanes(w), as_lanes(weights)
+    rows, ones = zeros((starts[1], PER_ROW)), zeros((starts[1],))
+    pieces, work, roots = zeros((PER_SUBJECT, q, q)), zeros((4, q, q)), zeros((q, q))
+    xaz, h, score = zeros((p, q)), zeros((l + 1, k)), zeros((p + l + k,))
+    value, gradient = repeat(0.0), zeros((p + l + k,))
+    mean_information = zeros((mean * p, p))
+    variance_information = zeros((variance * (l + k), l + k))
+    meat = zeros((variance * len(score), len(score)))
+    fill(roots, root)
+    for j in range(len(ones)):
+        ones[j] = repeat(1.0)
+
+    beta_score, tau_score, sigma_score = score[:p], score[p : p + l], score[p + l :]
+    for t in range(len(weight)):
+        low, high = starts[t], starts[t + 1]
+        xt, zt, wt = xs[low:high], zs[low:high], ws[low:high]
+        value += weight[t] * condition(xt, zt, wt, contrast, tau, roots, rows, pieces, work)
+        clear(score)
+        for j in range(len(xt)):
+            e = rows[j, 1]
+            ae = rows[j, 0] * e
+            add_scaled(beta_score, xt[j, :p], 0.0 - ae)
+            add_scaled(tau_score, wt[j], 0.5 * (1.0 - rows[j, 2] - ae * e))
+        set_sigma_score(sigma_score, pieces[2], pieces[3, 0])
+        add_scaled(gradient, score, weight[t])
+        if mean:
+            add_mean_information(mean_information, xt, zt, rows, pieces[0], weight[t], xaz, work[0, 0])
+        if variance:
+            add_variance_information(variance_information, zt, wt, ones, rows, pieces, weight[t], h, work)
+            add_outer(meat, score, weight[t])
+    return (
+        total(value) / 2,
+        vector_total(gradient),
+        symmetric_total(mean_information),
+        symmetric_total(variance_information),
+        symmetric_total(meat),
+    )

@@ -1,0 +1,111 @@
+"""The objective of one round, equation (4): tr(PRPR) with R = rr' - V(tau, Sigma) and P held fixed."""
+
+from workbench.arrays import Floats, Ints
+from workbench.kernels.jit import kernel
+from workbench.kernels.lane_algebra import (
+    add_outer,
+    add_scaled,
+    clear,
+    clear_matrix,
+    congruence,
+    dot,
+    fill,
+    mirror,
+    quadratic,
+    symmetric_total,
+    trace_product,
+    vector_total,
+)
+from workbench.kernels.lanes import LaneArray, Lanes, as_lanes, exp, inner, repeat, total, zeros
+from workbench.kernels.wiser.woodbury import add_variance_information, condition, set_sigma_score
+
+
+@kernel
+def freeze(
+    x: Floats, z: Floats, w: Floats, starts: Ints, weights: Floats,
+    rows: Floats, pieces: Floats, beta_scores: Floats, contrast: Floats, tau: Floats, root: Floats,
+) -> None:  # fmt: skip
+    """Store what a round holds fixed: the pieces of P and of Pr, and each subject's score for beta."""
+    p, q = x.shape[1] - 1, z.shape[1]
+    xs, zs, ws = as_lanes(x), as_lanes(z), as_lanes(w)
+    work, roots = zeros((4, q, q)), zeros((q, q))
+    fill(roots, root)
+    for t in range(len(weights)):
+        low, high = starts[t], starts[t + 1]
+        xt, kept, score = xs[low:high], as_lanes(rows)[low:high], as_lanes(beta_scores)[t]
+        condition(xt, zs[low:high], ws[low:high], contrast, tau, roots, kept, as_lanes(pieces)[t], work)
+        clear(score)
+        for j in range(len(xt)):
+            add_scaled(score, xt[j, :p], 0.0 - kept[j, 0] * kept[j, 1])
+
+
+@inner
+def _misfit(
+    z: LaneArray, w: LaneArray, tau: Floats, sigma: LaneArray, rows: LaneArray, pieces: LaneArray,
+    ratios: LaneArray, score: LaneArray, work: LaneArray,
+) -> Lanes:  # fmt: skip
+    """tr(PRPR) / 4 for one tile, less a constant. Fills `ratios` with a_j d_j, and `score`.
+
+    With H = Z'ADAZ, the diagonal of PVP is a_j^2 (d_j (1 - 2 k_j) + z_j'(MHM + N Sigma N')z_j),
+    and Z'PVPZ = N'HN + C Sigma C.
+    """
+    q, l = z.shape[1], w.shape[1]
+    m, n, c, u = pieces[0], pieces[1], pieces[2], pieces[3, 0]
+    h, low_rank, term, spare = work[0], work[1], work[2], work[3]
+    clear_matrix(h)
+    for j in range(len(z)):
+        ratios[j] = ratio = rows[j, 0] * exp(dot(w[j], tau))
+        add_outer(h, z[j], ratio * rows[j, 0])
+    mirror(h)
+
+    congruence(low_rank, m, h, spare)
+    value = trace_product(low_rank, h) - 2.0 * quadratic(sigma, u)
+    for a in range(q):
+        for b in range(q):
+            term[a, b] = dot(n[a], sigma[b])
+        for b in range(a + 1):
+            low_rank[a, b] += dot(term[a], n[b])
+    congruence(h, n, h, spare)
+    congruence(term, c, sigma, spare)
+    value += 2.0 * trace_product(h, sigma) + trace_product(term, sigma)
+    for a in range(q):
+        add_scaled(h[a], term[a], repeat(1.0))
+    set_sigma_score(score[l:], h, u)
+
+    clear(score[:l])
+    for j in range(len(z)):
+        precision, e, ratio = rows[j, 0], rows[j, 1], ratios[j]
+        observed, diagonal = precision * e * e, ratio * (1.0 - 2.0 * rows[j, 2])
+        value += ratio * (diagonal - 2.0 * observed)
+        add_scaled(score, w[j], 0.5 * ratio * (diagonal - observed + precision * quadratic(low_rank, z[j])))
+    return 0.25 * value
+
+
+@kernel
+def moments(
+    x: Floats, z: Floats, w: Floats, starts: Ints, weights: Floats,
+    rows: Floats, pieces: Floats, beta_scores: Floats, tau: Floats, sigma: Floats, matrices: bool,
+) -> tuple[float, Floats, Floats, Floats]:  # fmt: skip
+    """The objective, on the scale of a log-likelihood, and its gradient in (tau, vech Sigma).
+
+    With `matrices`, also its Gauss-Newton curvature, and the outer products of all scores, beta's too.
+    """
+    p, q, l = x.shape[1] - 1, z.shape[1], w.shape[1]
+    k = q * (q + 1) // 2
+    zs, ws, weight = as_lanes(z), as_lanes(w), as_lanes(weights)
+    ratios, work, sigmas, h = zeros((starts[1],)), zeros((4, q, q)), zeros((q, q)), zeros((l + 1, k))
+    value, score, gradient = repeat(0.0), zeros((p + l + k,)), zeros((l + k,))
+    information = zeros((matrices * (l + k), l + k))
+    meat = zeros((matrices * len(score), len(score)))
+    fill(sigmas, sigma)
+    for t in range(len(weight)):
+        low, high = starts[t], starts[t + 1]
+        zt, wt, kept, own = zs[low:high], ws[low:high], as_lanes(rows)[low:high], as_lanes(pieces)[t]
+        value += weight[t] * _misfit(zt, wt, tau, sigmas, kept, own, ratios, score[p:], work)
+        add_scaled(gradient, score[p:], weight[t])
+        if matrices:
+            add_variance_information(information, zt, wt, ratios, kept, own, weight[t], h, work)
+            for a in range(p):
+                score[a] = as_lanes(beta_scores)[t, a]
+            add_outer(meat, score, weight[t])
+    return total(value), vector_total(gradient), symmetric_total(information), symmetric_total(meat)

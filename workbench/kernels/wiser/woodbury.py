@@ -1,0 +1,150 @@
+"""What both objectives need of one tile: the pieces of V^-1, and the information about V."""
+
+from workbench.arrays import Floats
+from workbench.kernels.lane_algebra import (
+    add_cross,
+    add_outer,
+    add_scaled,
+    clear,
+    clear_matrix,
+    congruence,
+    dot,
+    invert,
+    mirror,
+    multiply,
+    quadratic,
+    vech_outer,
+)
+from workbench.kernels.lanes import LaneArray, Lanes, exp, inner, repeat
+
+PER_ROW = 3  # a_j, e_j, k_j
+PER_SUBJECT = 4  # q x q matrices: M, N, C, and one whose first row is u
+
+
+@inner
+def condition(
+    x: LaneArray, z: LaneArray, w: LaneArray, contrast: Floats, tau: Floats, root: LaneArray,
+    rows: LaneArray, pieces: LaneArray, work: LaneArray,
+) -> Lanes:  # fmt: skip
+    """Fill `rows` and `pieces`, and return log|V| + r'Pr.
+
+    `contrast` is (-beta, 1), and `root` the symmetric square root of Sigma, which may be singular.
+    """
+    q = z.shape[1]
+    m, n, c, u = pieces[0], pieces[1], pieces[2], pieces[3, 0]
+    g, spare, zar, effects = work[0], work[1], work[2, 0], work[3, 0]
+    clear_matrix(g)
+    clear(zar)
+    deviance = repeat(0.0)
+    for j in range(len(x)):
+        log_variance = dot(w[j], tau)
+        deviance += log_variance
+        rows[j, 0] = a = exp(0.0 - log_variance)
+        rows[j, 1] = r = dot(x[j], contrast)
+        add_outer(g, z[j], a)
+        add_scaled(zar, z[j], a * r)
+
+    mirror(g)
+    congruence(m, root, g, spare)
+    for b in range(q):
+        m[b, b] += 1.0
+    deviance += invert(m)
+    congruence(m, root, m, spare)
+    multiply(n, m, g)
+    clear(u)
+    for b in range(q):
+        for d in range(q):
+            n[b, d] = (1.0 if b == d else 0.0) - n[b, d]
+        add_scaled(u, n[b], zar[b])
+        effects[b] = dot(m[b], zar)
+    multiply(c, g, n)
+
+    for j in range(len(x)):
+        a = rows[j, 0]
+        rows[j, 1] = e = rows[j, 1] - dot(z[j], effects)
+        rows[j, 2] = a * quadratic(m, z[j])
+        deviance += a * e * e
+    return deviance + dot(effects, u)
+
+
+@inner
+def set_sigma_score(out: LaneArray, expected: LaneArray, u: LaneArray) -> None:
+    """The derivative in vech(Sigma) of a function whose derivative in Sigma is (expected - uu') / 2."""
+    k = 0
+    for a in range(len(u)):
+        for b in range(a, len(u)):
+            out[k] = (0.5 if a == b else 1.0) * (expected[a, b] - u[a] * u[b])
+            k += 1
+
+
+@inner
+def add_sigma_information(out: LaneArray, c: LaneArray, weight: Lanes) -> None:
+    """Add tr(C dSigma C dSigma) / 2 for each pair in vech(Sigma), to the last rows and columns of `out`."""
+    row = first = len(out) - len(c) * (len(c) + 1) // 2
+    for a in range(len(c)):
+        for b in range(a, len(c)):
+            column = first
+            for s in range(len(c)):
+                for t in range(s, len(c)):
+                    share = (0.5 if a == b else 1.0) * (0.5 if s == t else 1.0)
+                    out[row, column] += share * weight * (c[a, s] * c[b, t] + c[a, t] * c[b, s])
+                    column += 1
+            row += 1
+
+
+@inner
+def add_variance_information(
+    out: LaneArray, z: LaneArray, w: LaneArray, ratios: LaneArray, rows: LaneArray, pieces: LaneArray,
+    weight: Lanes, h: LaneArray, work: LaneArray,
+) -> None:  # fmt: skip
+    """Add tr(P dV P dV) / 2 for each pair in (tau, vech Sigma) to the lower triangle of `out`.
+
+    `ratios` are a_j d_j: the modelled variances over those in P. With H_s = sum_j w_js a_j^2 d_j z_j z_j',
+    whose vech goes in row s of `h`, the entries for tau_s are tr(M H_s M H_t) and N'H_s N, and a diagonal part.
+    """
+    q, l = z.shape[1], w.shape[1]
+    zz, half = h[l], 0.5 * weight
+    clear_matrix(h)
+    for j in range(len(z)):
+        ratio = ratios[j]
+        add_outer(out, w[j], half * ratio * ratio * (1.0 - 2.0 * rows[j, 2]))
+        vech_outer(zz, z[j])
+        add_cross(h, w[j], zz, ratio * rows[j, 0])
+
+    full, mhm, nhn, spare = work[0], work[1], work[2], work[3]
+    for s in range(l):
+        k = 0
+        for a in range(q):
+            for b in range(a, q):
+                full[a, b] = full[b, a] = h[s, k]
+                k += 1
+        congruence(mhm, pieces[0], full, spare)
+        congruence(nhn, pieces[1], full, spare)
+        k = 0
+        for a in range(q):
+            for b in range(a, q):
+                share = half if a == b else weight
+                out[l + k, s] += share * nhn[a, b]
+                zz[k] = share * mhm[a, b]
+                k += 1
+        for t in range(s + 1):
+            out[s, t] += dot(h[t], zz)
+    add_sigma_information(out, pieces[2], weight)
+
+
+@inner
+def add_mean_information(
+    out: LaneArray, x: LaneArray, z: LaneArray, rows: LaneArray, m: LaneArray, weight: Lanes, xaz: LaneArray,
+    spare: LaneArray,
+) -> None:  # fmt: skip
+    """Add X'PX = X'AX - X'AZ M Z'AX to the lower triangle of `out`."""
+    p = len(out)
+    clear_matrix(xaz)
+    for j in range(len(x)):
+        add_outer(out, x[j, :p], weight * rows[j, 0])
+        add_cross(xaz, x[j, :p], z[j], rows[j, 0])
+    for a in range(p):
+        for b in range(len(m)):
+            spare[b] = weight * dot(m[b], xaz[a])
+        for b in range(a + 1):
+            out[a, b] -= dot(xaz[b], spare)
