@@ -1,0 +1,5 @@
+"""The linear mixed model."""
+
+from workbench.estimators.lmm.model import LmmFit, lmm
+
+__all__ = ["LmmFit", "lmm"]

@@ -1,0 +1,12 @@
+"""The linear mixed model and its bootstraps, as methods of a study."""
+
+from workbench.data.panel import Panel
+from workbench.estimators import lmm as estimator
+from workbench.estimators.fit import Fit
+from workbench.study.plugins import register_method
+
+
+@register_method
+def lmm(panel: Panel, reml: bool = False) -> Fit:
+    """The linear mixed model, with Wald intervals."""
+    return estimator.lmm(panel, reml=reml)
