@@ -112,6 +112,19 @@ class Memory:
 
 
 @dataclass(frozen=True)
+class Measured:
+    """A target for any other figure. `measure` returns it, and the readings behind it in words."""
+
+    title: str
+    measure: Callable[[], tuple[float, str]]
+    _: KW_ONLY
+    unit: str
+    at_most: float | None = None
+    at_least: float | None = None
+    slow: bool = False
+
+
+@dataclass(frozen=True)
 class Scaling:
     """A curve of `--scaling`. Each hundredfold range is crossed with the other size at its lowest."""
 
@@ -122,7 +135,7 @@ class Scaling:
     n_i: tuple[int, int]
 
 
-Target = Cost | Speedup | Memory
+Target = Cost | Speedup | Memory | Measured
 Case = Gate | Target | Scaling
 
 

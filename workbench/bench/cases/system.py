@@ -1,0 +1,123 @@
+"""Targets for the workbench as a whole: start-up, the study runner, and a second core."""
+
+import subprocess
+import sys
+import time
+from functools import cache, partial
+from pathlib import Path
+from statistics import median
+from tempfile import TemporaryDirectory
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import workbench as wb
+from workbench.bench.case import Measured, Work
+from workbench.bench.markdown import duration, figure
+from workbench.bench.meters import warm_timing
+from workbench.locations import PACKAGE
+
+DGP = "normal_normal_lognormal"
+_FIT_SECONDS = 0.002
+_REPLICATES = 12_000
+
+
+def _alternating(rounds: int, *calls: partial) -> list[float]:
+    """The median wall seconds of each call, taken in turns after a round to warm up."""
+    times: list[list[float]] = [[] for _ in calls]
+    for _ in range(rounds + 1):
+        for call, own in zip(calls, times, strict=True):
+            start = time.perf_counter()
+            call()
+            own.append(time.perf_counter() - start)
+    return [median(own[1:]) for own in times]
+
+
+def start_up() -> tuple[float, str]:
+    def python(*arguments: str) -> partial:
+        return partial(subprocess.run, [sys.executable, *arguments], check=True, capture_output=True)
+
+    with TemporaryDirectory() as folder:
+        file, note = PACKAGE.parent / "tests" / "reference" / "sleepstudy.csv", ""
+        if not file.exists():  # an installed wheel carries no data
+            file, note = Path(folder, "look_alike.csv"), ", on simulated data of that shape"
+            _like_sleepstudy().to_csv(file, index=False)
+        fit = python("-m", "workbench", "fit", "lmm", str(file), "Reaction ~ Days + (1 + Days | Subject)")
+        ours, imports = _alternating(5, fit, python("-c", "import numba, pandas, formulaic"))
+    return ours / imports, f"{duration(ours)} against {duration(imports)}{note}"
+
+
+def _like_sleepstudy() -> pd.DataFrame:
+    rng = np.random.default_rng(1)
+    subject, days = np.divmod(np.arange(180), 10)
+    lines = rng.normal(250, 25, 18)[subject] + rng.normal(10, 6, 18)[subject] * days
+    return pd.DataFrame({"Reaction": rng.normal(lines, 25), "Days": days, "Subject": subject})
+
+
+def single_fit() -> tuple[float, str]:
+    panel, _ = wb.simulate(DGP, m=6000, n_i=500)
+    one, two = _alternating(5, partial(wb.wiser, panel, jobs=1), partial(wb.wiser, panel, jobs=2))
+    return one / two, f"{duration(one)} against {duration(two)}"
+
+
+class _Sweep(NamedTuple):
+    wall: float  # of the whole study, from its config to its report
+    fitting: float  # summed over the replicates
+
+
+@cache
+def _subjects() -> int:
+    """As many as make a WiSER fit take 2 ms on this machine."""
+    m = 500
+    for _ in range(3):
+        panel, _ = wb.simulate(DGP, m=m, n_i=10)
+        m = max(100, round(m * _FIT_SECONDS / warm_timing(Work(partial(wb.wiser, panel))).seconds))
+    return m
+
+
+@cache
+def _sweep(jobs: int, replicates: int) -> _Sweep:
+    study = {"name": "sweep", "sweep": {"dgp": [DGP], "m": [_subjects()], "n_i": [10]}, "methods": ["wiser"]}
+    with TemporaryDirectory() as out:
+        start = time.perf_counter()
+        results = wb.run_study(study, replicates=replicates, jobs=jobs, out=out)
+        return _Sweep(time.perf_counter() - start, results.fits["seconds"].sum())
+
+
+def _fixed_seconds() -> float:
+    """What a study costs however small it is: starting a worker, and drawing the report."""
+    _sweep(1, 3)  # loads the runner's modules
+    return _sweep(1, 4).wall
+
+
+def overhead() -> tuple[float, str]:
+    fixed, (wall, fitting) = _fixed_seconds(), _sweep(1, _REPLICATES)
+    draw = partial(wb.simulate, DGP, m=_subjects(), n_i=10)
+    rest = wall - fitting - _REPLICATES * warm_timing(Work(draw)).seconds
+    readings = f"fits of {duration(fitting / _REPLICATES)}; {duration(rest)} of {duration(wall)}"
+    return 100 * rest / wall, f"{readings}, of which {duration(fixed)} is start-up and the report"
+
+
+def two_core_sweep() -> tuple[float, str]:
+    fixed, one, two = _fixed_seconds(), _sweep(1, _REPLICATES).wall, _sweep(2, _REPLICATES).wall
+    beyond = f"{figure((one - fixed) / (two - fixed))} × without start-up and the report"
+    return one / two, f"{duration(one)} against {duration(two)}; {beyond}"
+
+
+CASES = [
+    Measured(
+        "Start-up with a warm cache: `workbench fit lmm` on sleepstudy",
+        start_up,
+        at_most=2,
+        unit="× importing numba, pandas and formulaic",
+    ),
+    Measured("Two cores: one WiSER fit, m = 6000, n_i = 500", single_fit, at_least=1.7, unit="× one core"),
+    Measured(f"Two cores: a sweep of {_REPLICATES:,} fits", two_core_sweep, at_least=1.7, unit="× one core"),
+    Measured(
+        f"The runner's overhead: all but drawing and fitting, in {_REPLICATES:,} fits of 2 ms",
+        overhead,
+        at_most=15,
+        unit="% of wall time",
+    ),
+]

@@ -1,0 +1,61 @@
+"""A fresh process that runs cases, on one version of the code."""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+ONE_THREAD = dict.fromkeys(
+    [f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA")]
+    + ["VECLIB_MAXIMUM_THREADS"],
+    "1",
+)
+
+
+class CaseError(Exception):
+    """A case raised an exception, or its process ended."""
+
+
+@dataclass(frozen=True)
+class Version:
+    """The code to measure."""
+
+    study: str | None = None  # the user's study or Python file; None for the built-in cases
+    paths: tuple[Path, ...] = ()  # searched for imports before what is installed
+
+
+class Worker:
+    """Passes requests to the methods of `worker.Requests`."""
+
+    def __init__(self, version: Version, variables: Mapping[str, str] | None = None) -> None:
+        paths = os.pathsep.join(filter(None, [*map(str, version.paths), os.environ.get("PYTHONPATH")]))
+        self._process: Any = subprocess.Popen(
+            [sys.executable, "-P", "-m", "workbench.bench.worker"],
+            env={**os.environ, **ONE_THREAD, **(variables or {}), "PYTHONPATH": paths},
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+
+    def ask(self, request: str, *arguments: Any) -> Any:
+        with suppress(OSError):  # a dead worker is noticed by its silence
+            print(json.dumps([request, *arguments]), file=self._process.stdin, flush=True)
+        if not (line := self._process.stdout.readline()):
+            raise CaseError(f"the process that runs the cases ended, with code {self._process.wait()}")
+        reply = json.loads(line)
+        if "error" in reply:
+            raise CaseError(reply["error"])
+        return reply["value"]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        if error:
+            self._process.kill()
+        self._process.communicate()
