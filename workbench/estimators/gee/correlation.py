@@ -1,0 +1,123 @@
+"""Moment estimates of the working correlation, from Pearson residuals."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from workbench.arrays import Floats
+from workbench.data.terms import Term, terms
+from workbench.estimators.gee.problem import Blocks
+from workbench.estimators.gee.schedule import Schedule
+from workbench.kernels.gee.blocks import OCCASION
+from workbench.kernels.gee.residuals import ar1_derivatives, pair_moments
+from workbench.kernels.lanes import WIDTH
+
+CorrelationName = Literal["independence", "exchangeable", "ar1", "unstructured"]
+
+_LEAST_EIGENVALUE = 0.01
+_NEAR_ZERO = 1e-7
+
+
+class Rules(NamedTuple):
+    """How moments become a correlation."""
+
+    lowest: float  # the range of an exchangeable or AR(1) α
+    highest: float
+    dispersion: float | None = None  # None estimates it
+    unit_diagonal: bool = False  # unstructured: divide by each time's own variance, not by the dispersion
+
+
+class Estimate(NamedTuple):
+    alpha: Floats  # R if unstructured, else [[α]]
+    dispersion: float
+    constrained: bool = False  # the moments lay outside the allowed range
+
+
+def independent(schedule: Schedule) -> Floats:
+    """The `alpha` of no correlation."""
+    return np.eye(len(schedule.times)) if schedule.correlation == "unstructured" else np.zeros((1, 1))
+
+
+def estimate_correlation(
+    blocks: Blocks, schedule: Schedule, rules: Rules, residuals: Floats, weights: Floats, last: Floats
+) -> Estimate:
+    """The least-squares fit of R to the products of residuals (slots, WIDTH), given the `last` one."""
+    mean_square, mean_product = pair_moments(blocks.starts, residuals, weights)
+    dispersion = rules.dispersion or mean_square
+    if schedule.correlation == "independence" or not dispersion > 1e-20:
+        return Estimate(last, dispersion)
+    if schedule.correlation == "unstructured":
+        return _unstructured(blocks, len(schedule.times), rules, residuals, weights, dispersion)
+    if schedule.correlation == "exchangeable":
+        alpha = min(max(mean_product / dispersion, rules.lowest), rules.highest)
+    else:
+        alpha = _ar1(blocks, rules, residuals, weights, dispersion, float(last[0, 0]))
+    return Estimate(np.array([[alpha]]), dispersion, alpha in (rules.lowest, rules.highest))
+
+
+def _ar1(
+    blocks: Blocks, rules: Rules, residuals: Floats, weights: Floats, dispersion: float, alpha: float
+) -> float:
+    """Newton's method from `alpha`, in a bracket of the minimum."""
+    low, high = rules.lowest, rules.highest
+    for _ in range(60):
+        alpha = alpha if abs(alpha) > _NEAR_ZERO else _NEAR_ZERO
+        slope, curvature = ar1_derivatives(blocks.data, blocks.starts, residuals, weights, dispersion, alpha)
+        low, high = (alpha, high) if slope < 0 else (low, alpha)
+        if high - low < 2 * _NEAR_ZERO:
+            break
+        step = -slope / curvature if curvature > 0 else np.inf
+        if not low <= alpha + step <= high:
+            alpha = (low + high) / 2
+            continue
+        alpha += step
+        if abs(step) < 1e-6:  # convergence is quadratic, so the error is now far smaller
+            return alpha
+    return rules.lowest if low == rules.lowest else rules.highest if high == rules.highest else alpha
+
+
+def _unstructured(
+    blocks: Blocks, size: int, rules: Rules, residuals: Floats, weights: Floats, dispersion: float
+) -> Estimate:
+    """Each entry is a mean over the subjects seen at both times, and zero if there are none."""
+    roots = np.sqrt(weights)
+    seen, errors = (_by_occasion(blocks, size, each) for each in (roots, roots * residuals))
+    matrix = errors.T @ errors / np.maximum(seen.T @ seen, 1e-300)
+    if rules.unit_diagonal:
+        sd = np.sqrt(np.maximum(matrix.diagonal(), 1e-300))
+        matrix /= sd[:, None] * sd
+    else:
+        matrix /= dispersion
+    identity = np.eye(size)
+    matrix[identity > 0] = 1.0
+    try:
+        np.linalg.cholesky(matrix - _LEAST_EIGENVALUE * identity)
+    except np.linalg.LinAlgError:
+        # Only the parts of R that some subject uses must be positive definite.
+        patterns = np.unique(_by_occasion(blocks, size, blocks.weights) > 0, axis=0)
+        least = np.linalg.eigvalsh(np.where(patterns[:, :, None] & patterns[:, None], matrix, identity)).min()
+        if least < _LEAST_EIGENVALUE:
+            share = (_LEAST_EIGENVALUE - least) / (1 - least)
+            return Estimate((1 - share) * matrix + share * identity, dispersion, True)
+    return Estimate(matrix, dispersion)
+
+
+def _by_occasion(blocks: Blocks, size: int, values: Floats) -> Floats:
+    """(subjects and spare lanes, times), zero at missed visits."""
+    lengths = blocks.starts[1:] - blocks.starts[:-1]
+    subjects = np.repeat(np.arange(len(lengths) * WIDTH).reshape(-1, WIDTH), lengths, axis=0)
+    cells = subjects * size + blocks.data[:, OCCASION].astype(np.int64)
+    return np.bincount(cells.ravel(), values.ravel(), len(lengths) * WIDTH * size).reshape(-1, size)
+
+
+def parameters(
+    schedule: Schedule, alpha: Floats, group: int | None = None
+) -> tuple[tuple[Term, ...], Floats]:
+    """The rows that a correlation adds to a fit's table, and their values."""
+    if schedule.correlation == "independence":
+        return (), np.empty(0)
+    if schedule.correlation != "unstructured":
+        return (Term("correlation", "alpha", group),), alpha[0]
+    labels = [f"{time:.12g}" for time in schedule.times]
+    names = (f"alpha({a},{b})" for k, a in enumerate(labels) for b in labels[k + 1 :])
+    return terms("correlation", names, group), alpha[np.triu_indices(len(labels), 1)]

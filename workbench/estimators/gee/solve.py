@@ -1,0 +1,89 @@
+"""Solve one GEE: Fisher scoring for the coefficients, in turn with moments for the correlation."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from workbench.arrays import Floats
+from workbench.errors import InputError
+from workbench.estimators.gee.correlation import Estimate, Rules, estimate_correlation, independent
+from workbench.estimators.gee.problem import Problem
+from workbench.kernels.gee.blocks import INDEPENDENCE, Model
+from workbench.kernels.gee.residuals import pearson_residuals
+from workbench.kernels.gee.scoring import solve_groups
+
+TOLERANCE = 1e-8  # of the root mean square change of the linear predictor
+_MOST_ITERATIONS = 200
+_EDGE = 0.999
+
+
+class Solution(NamedTuple):
+    coefficients: Floats  # (1, p)
+    correlation: Estimate
+    rescaled: bool  # an unstructured correlation needed each time's own variance
+    iterations: int
+    converged: bool
+
+
+def solve(problem: Problem) -> Solution:
+    blocks, schedule, model = problem.blocks, problem.schedule, problem.model
+    labels = np.zeros(blocks.n_subjects, np.int64)
+    coefficients = fit_glm(problem, TOLERANCE if model.structure == INDEPENDENCE else 1e-3)
+    if schedule.correlation == "exchangeable":
+        rules = Rules(-_EDGE / (blocks.counts[0] - 1), _EDGE)
+    else:
+        rules = Rules(-_EDGE if schedule.regular else 0.0, _EDGE)
+    alpha, converged, iterations = independent(schedule), False, 0
+    while not converged and iterations < _MOST_ITERATIONS:
+        iterations += 1
+        residuals = pearson_residuals(blocks.data, blocks.starts, model, coefficients, labels)
+        found = estimate_correlation(blocks, schedule, rules, residuals, blocks.weights, alpha)
+        if found.constrained and schedule.correlation == "unstructured" and not rules.unit_diagonal:
+            rules = rules._replace(unit_diagonal=True)
+            continue
+        alpha, before = found.alpha, coefficients.copy()
+        moved = _score(problem, model, alpha, coefficients, 1e-2)
+        if moved is None:
+            coefficients = before
+            break
+        converged = moved < TOLERANCE
+    if not converged:
+        fit_glm(problem, TOLERANCE)  # a separation of very few rows slips past a loose tolerance
+    return Solution(coefficients, found, rules.unit_diagonal, iterations, converged)
+
+
+def fit_glm(problem: Problem, tolerance: float = TOLERANCE) -> Floats:
+    """(1, p) coefficients under independence. Only separation keeps this concave problem from a solution."""
+    coefficients = np.zeros((1, problem.blocks.n_terms))
+    model, alpha = Model(problem.model.family, INDEPENDENCE), np.zeros((1, 1))
+    if _score(problem, model, alpha, coefficients, tolerance) is None:
+        raise _no_solution(problem, coefficients[0])
+    return coefficients
+
+
+def _score(
+    problem: Problem, model: Model, alpha: Floats, coefficients: Floats, tolerance: float
+) -> float | None:
+    """Update `coefficients`. Returns the length of the first step, or None if scoring failed."""
+    blocks, failed = problem.blocks, np.zeros(1, np.int64)
+    labels = np.zeros(blocks.n_subjects, np.int64)
+    moved = solve_groups(
+        blocks.data, blocks.starts, model, alpha[None], coefficients, labels, np.zeros(1), tolerance, failed
+    )
+    return None if failed[0] else moved
+
+
+def _no_solution(problem: Problem, coefficients: Floats) -> InputError:
+    panel = problem.panel
+    if problem.family not in ("binomial", "poisson") or not coefficients.any():
+        return InputError(
+            "The rows that carry weight do not determine every coefficient. Check the weights and the "
+            "offset, or take a term out of the formula."
+        )
+    effects = np.abs(problem.transform @ coefficients) * np.ptp(panel.x, axis=0)
+    names = [name for name, effect in zip(panel.x_names, effects, strict=True) if effect > effects.max() / 4]
+    what = "the response" if problem.family == "binomial" else "counts of zero"
+    return InputError(
+        f"Separation: {' and '.join(names) or 'the intercept'} can predict {what} perfectly in some or all rows, "
+        "so no finite estimate exists. Drop the term, or merge its sparse levels."
+    )

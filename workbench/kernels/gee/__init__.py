@@ -1,0 +1,1 @@
+"""Kernels of GEE and grouped GEE."""

@@ -1,0 +1,87 @@
+"""The layout that GEE kernels read: blocks of `WIDTH` subjects, side by side.
+
+`data[slot, column, lane]` holds one visit of each subject in a block, and block b owns the slots
+`starts[b]:starts[b + 1]`. A series shorter than its block ends in rows of no weight.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from workbench.arrays import Floats, Ints
+from workbench.kernels.jit import kernel
+from workbench.kernels.lanes import WIDTH, LaneArray, Lanes, at_least, at_most, exp, inlined, inner, repeat
+
+# The columns. GAP is the time since the last visit, in steps, and ODD is 1 where that is odd. OCCASION
+# numbers the distinct times. The design takes the columns from X on.
+Y, OFFSET, WEIGHT, GAP, ODD, OCCASION, X = range(7)
+GAUSSIAN, BINOMIAL, POISSON, GAMMA = range(4)
+INDEPENDENCE, EXCHANGEABLE, AR1, UNSTRUCTURED = range(4)
+
+
+class Model(NamedTuple):
+    """The working covariance V = A^½ R A^½ + ridge I, where A holds the family's variances."""
+
+    family: int
+    structure: int
+    least_sd: float = 1e-30  # the floor of A^½
+    ridge: float = 0.0
+
+
+@kernel
+def pack(table: Floats, firsts: Ints, counts: Ints) -> tuple[Floats, Ints]:
+    """`data` and `starts` for subjects whose rows of `table` (columns, N) begin at `firsts`.
+
+    `counts` must not rise, so that the first subject of a block is its longest.
+    """
+    m = len(counts)
+    starts = np.zeros((m + WIDTH - 1) // WIDTH + 1, np.int64)
+    for block in range(len(starts) - 1):
+        starts[block + 1] = starts[block] + counts[block * WIDTH]
+    data = np.zeros((starts[-1], len(table), WIDTH))
+    for slot in range(len(data)):
+        for lane in range(WIDTH):
+            data[slot, GAP, lane] = 1.0  # two rows at one time would make an AR(1) matrix singular
+    for i in range(m):
+        top, own, first = np.uint64(starts[i // WIDTH]), np.uint64(i % WIDTH), np.uint64(firsts[i])
+        for t in range(np.uint64(counts[i])):
+            for column in range(len(table)):
+                data[top + t, column, own] = table[column, first + t]
+    return data, starts
+
+
+@inner
+def block_labels(labels: Ints, block: int, out: Ints) -> None:
+    """The groups of a block's subjects. Spare lanes repeat the last subject's."""
+    for lane in range(WIDTH):
+        out[lane] = labels[min(block * WIDTH + lane, len(labels) - 1)]
+
+
+@inner
+def gather(coefficients: Floats, groups: Ints, out: Floats) -> None:
+    """Put the coefficients of each lane's group in `out` (p, WIDTH)."""
+    for j in range(len(out)):
+        for lane in range(WIDTH):
+            out[j, lane] = coefficients[np.uint64(groups[lane]), j]
+
+
+@inlined
+def residual_and_sd(model: Model, row: LaneArray, beta: LaneArray) -> tuple[Lanes, Lanes]:
+    """y - μ and A^½ at one visit. The links are identity, logit, log and log."""
+    eta = row[OFFSET]
+    for j in range(len(beta)):
+        eta += row[X + j] * beta[j]
+    if model.family == GAUSSIAN:
+        return row[Y] - eta, repeat(1.0)
+    root = exp(0.5 * at_most(at_least(eta, -300.0), 300.0))
+    if model.family == BINOMIAL:
+        sd = root / (1.0 + root * root)
+        return row[Y] - root * sd, at_least(sd, model.least_sd)
+    mean = root * root
+    return row[Y] - mean, root if model.family == POISSON else mean
+
+
+@inlined
+def lag_power(row: LaneArray, log_size: Lanes, negative: Lanes) -> Lanes:
+    """α^gap, from log|α| and a flag that is 1 where α < 0."""
+    return exp(row[GAP] * log_size) * (1.0 - 2.0 * negative * row[ODD])
