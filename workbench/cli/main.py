@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import workbench
-from workbench.cli import bench, combine, fit, listing, new, replay, report, run, simulate
+from workbench.cli import bench, fit, index, listing, new, replay, report, run, simulate
 from workbench.errors import InputError
 
 app = typer.Typer(
@@ -24,9 +24,9 @@ app.command(
 app.command("list")(listing.listing)
 app.command("simulate")(simulate.simulate)
 app.command("report")(report.report)
+app.command("index")(index.index)
 app.command("replay")(replay.replay)
 app.command("new")(new.new)
-app.command("combine")(combine.combine)
 app.command("bench")(bench.bench)
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import pandas as pd
 from matplotlib.figure import Figure
 
-from workbench.display.style import house_style
+from workbench.display.style import house_style, literal
 from workbench.display.tables import to_latex, to_markdown
 from workbench.errors import InputError
 from workbench.locations import write_atomically
@@ -59,10 +59,7 @@ def _table(output: Output, results: Results) -> pd.DataFrame | None:
     table = table.reset_index(drop=not any(table.index.names))
     caption = f"{output.caption} {caveat(results)}".strip()
     stem = results.folder / "tables" / output.name
-    prose = (
-        to_markdown(pd.DataFrame({"caption": [caption]})).splitlines()[-1].strip("| ")
-    )  # escaped as a cell is
-    write_atomically(stem.with_suffix(".md"), f"{prose}\n\n{to_markdown(table).rstrip()}\n")
+    write_atomically(stem.with_suffix(".md"), to_markdown(table, caption=caption))
     write_atomically(stem.with_suffix(".tex"), to_latex(table, caption=caption))
     return table
 
@@ -73,7 +70,7 @@ def _figure(output: Output, results: Results) -> bytes | None:
         if figure is None:
             return None
         if warning := caveat(results):
-            text = textwrap.fill(warning, int(17 * figure.get_figwidth())).replace("$", r"\$")
+            text = literal(textwrap.fill(warning, int(17 * figure.get_figwidth())))
             figure.text(0.5, -0.01, text, ha="center", va="top", size=7.5, style="italic")
         # No dates in the files, so that redrawing the same results gives the same bytes.
         for suffix, metadata in (("pdf", {"CreationDate": None}), ("png", {})):
@@ -97,13 +94,17 @@ def _kept(output: Output, results: Results) -> bytes | str | None:
     )
 
 
+def read_manifest(folder: Path) -> list[dict[str, str]]:
+    """The kind, name and caption of each output in a result folder."""
+    return json.loads((folder / MANIFEST).read_text(encoding="utf-8")) if (folder / MANIFEST).exists() else []
+
+
 def _update_manifest(folder: Path, shown: list[Shown], prune: bool) -> None:
     """List the outputs, and remove those of an earlier config, which would pass for this one's."""
     now = [{"kind": each.kind, "name": each.name, "caption": each.caption} for each in shown]
-    before = (
-        json.loads((folder / MANIFEST).read_text(encoding="utf-8")) if (folder / MANIFEST).exists() else []
-    )
-    stale = [old for old in before if (old["kind"], old["name"]) not in [each[:2] for each in shown]]
+    stale = [
+        old for old in read_manifest(folder) if (old["kind"], old["name"]) not in [each[:2] for each in shown]
+    ]
     for old in stale if prune else []:
         kind, suffixes = ("tables", ("md", "tex")) if old["kind"] == "table" else ("figures", ("png", "pdf"))
         for suffix in suffixes:

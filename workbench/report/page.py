@@ -21,10 +21,15 @@ class Shown(NamedTuple):
     content: Any  # a DataFrame, a PNG's bytes, or a table's Markdown
 
 
+def is_simulated(results: Results) -> bool:
+    """Whether a study of one file ran on its stand-in."""
+    return bool(results.config["stand_in"]) and results.config["data"] is None
+
+
 def caveat(results: Results) -> str:
     """What must be said beside every table and figure."""
     config = results.config
-    return " ".join(filter(None, [config["stand_in"] if config["data"] is None else None, config["caveat"]]))
+    return " ".join(filter(None, [config["stand_in"] if is_simulated(results) else None, config["caveat"]]))
 
 
 def verdict_counts(results: Results) -> dict[str, int]:
@@ -50,7 +55,9 @@ def unmatched(results: Results) -> pd.DataFrame:
 
 def render(template: str, **context: Any) -> str:
     environment = Environment(
-        loader=PackageLoader("workbench.report"), autoescape=True, undefined=StrictUndefined
+        loader=PackageLoader("workbench.report"),
+        autoescape=template.endswith(".html"),
+        undefined=StrictUndefined,
     )
     environment.filters["table"] = lambda frame: Markup(to_html(frame))
     environment.filters["png"] = lambda data: "data:image/png;base64," + base64.b64encode(data).decode()

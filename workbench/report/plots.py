@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from workbench.display.style import COLORS, MARKERS
+from workbench.display.style import COLORS, MARKERS, literal
 from workbench.study.results import Results
 from workbench.study.summary import DIFFERENCE
 
@@ -41,7 +41,7 @@ def lollipop(parameter: str, results: Results) -> Figure | None:
             axes.hlines(y, ideal, own["value"], color=_look(k)["color"], linewidth=0.7, alpha=0.5)
             axes.errorbar(own["value"], y, xerr=_Z * own["mcse"], linestyle="", capsize=2, **_look(k))
         axes.set(xlabel=_words(measure), yticks=range(len(cells)), ylim=(len(cells) - 0.5, -0.5))
-        axes.set_yticklabels(map(_literal, cells))
+        axes.set_yticklabels(map(literal, cells))
         axes.xaxis.set_major_locator(MaxNLocator(3))
         axes.grid(False, axis="y")
     for axes in grid[len(measures) :]:
@@ -70,7 +70,7 @@ def zip_plot(parameter: str, results: Results) -> Figure | None:
         axes.hlines(centile, lower, upper, colors=list(colors), linewidth=0.5, rasterized=True)
         axes.axvline(0, color="white", linewidth=0.8)
         axes.axhline(100 * results.config["level"], color="0.2", linewidth=0.8, linestyle="--")
-        axes.set_title(_literal("\n".join(filter(None, [methods[j], cells[i]]))), fontsize="medium")
+        axes.set_title(literal("\n".join(filter(None, [methods[j], cells[i]]))), fontsize="medium")
         axes.grid(False)
     figure.supxlabel("Interval less the true value", fontsize="medium")
     figure.supylabel("Centile of the standardised error", fontsize="medium")
@@ -112,9 +112,9 @@ def _label_loops(axes: Any, cells: pd.DataFrame, factors: list[str]) -> None:
         for k, (start, end) in enumerate(zip(starts, starts[1:], strict=False)):
             axes.barh(depth, end - start, 0.9, start, color="0.88" if k % 2 else "0.95")
             axes.text(
-                (start + end) / 2, depth, _literal(levels[start, -1]), ha="center", va="center", size="small"
+                (start + end) / 2, depth, literal(levels[start, -1]), ha="center", va="center", size="small"
             )
-        axes.text(-0.01, depth, _literal(name), ha="right", va="center", transform=axes.get_yaxis_transform())
+        axes.text(-0.01, depth, literal(name), ha="right", va="center", transform=axes.get_yaxis_transform())
     axes.set_ylim(len(factors) - 0.5, -0.5)
     axes.set_axis_off()
 
@@ -168,18 +168,13 @@ def _look(k: int) -> dict[str, Any]:
 
 def _legend(figure: Figure, methods: list[str]) -> None:
     handles = [Line2D([], [], **_look(k)) for k in range(len(methods))]
-    figure.legend(handles, map(_literal, methods), loc="outside upper center", ncols=min(len(methods), 4))
+    figure.legend(handles, map(literal, methods), loc="outside upper center", ncols=min(len(methods), 4))
 
 
 def _words(measure: str) -> str:
     words = [word.upper() if word in ("se", "mse", "rmse") else word for word in measure.split("_")]
     text = " ".join(words)
-    return _literal(text[:1].upper() + text[1:])
-
-
-def _literal(text: str) -> str:
-    """Matplotlib would read text between dollar signs as mathematics."""
-    return text.replace("$", r"\$")
+    return literal(text[:1].upper() + text[1:])
 
 
 STANDARD = {

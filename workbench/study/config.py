@@ -122,8 +122,9 @@ def _checked(override: str, keys: list[str]) -> str:
     if key in ("dgp", "method"):
         raise InputError(f"Write 'sweep.dgp=[{value}]'." if key == "dgp" else f"Write 'methods=[{value}]'.")
     root = key.partition(".")[0]
-    if root not in keys:
-        raise unknown("config key", root, [*keys, "sweep.m", "sweep.n_i"] if root in ("m", "n_i") else keys)
+    if root in ("m", "n_i"):
+        raise InputError(f"{root} is a setting of the DGP. Write 'sweep.{root}=[{value.strip('[]')}]'.")
+    require_choice("config key", root, keys)
     if key in _PATH_KEYS and value not in ("null", "") and value[0] not in "'\"":
         # A path may hold spaces, accents and commas, which Hydra's grammar takes only in quotes.
         escaped = os.path.expanduser(value).rstrip("\\").replace("'", "\\'")

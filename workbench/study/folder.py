@@ -11,8 +11,8 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+import yaml
 from filelock import FileLock, Timeout
-from omegaconf import OmegaConf
 
 from workbench.display.tables import to_csv
 from workbench.errors import InputError
@@ -78,7 +78,7 @@ def fill(plan: Plan, folder: Path) -> Results:
         "wall_seconds": round(time.perf_counter() - clock, 2),
         **_description(plan, folder, table, counts),
     }
-    write_atomically(folder / "config.yaml", OmegaConf.to_yaml(plan.config))
+    write_atomically(folder / "config.yaml", yaml.safe_dump(plan.config, sort_keys=False, allow_unicode=True))
     write_atomically(folder / "summary.csv", to_csv(summary))
     write_atomically(folder / "comparison.csv", to_csv(compare(plan, summary, published)))
     write_atomically(folder / "provenance.json", json.dumps(record, indent=1, default=str) + "\n")

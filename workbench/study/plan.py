@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import json
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 
 import joblib
 
+from workbench.data.memory import require_memory
 from workbench.dgp.registry import DGPS
 from workbench.errors import InputError, require_choice
 from workbench.settings import defaults, resolve
@@ -21,6 +23,8 @@ from workbench.study.performance import BUILT_IN
 from workbench.study.plugins import MEASURES, METHODS, SUPPLIED, Measure
 from workbench.study.replicate import Cell, Contender, Recipe
 from workbench.study.validation import listed
+
+_BYTES_OF_A_FIT = 1000  # at least, while its row is being summarised
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,8 @@ def make_plan(source: Source) -> Plan:
             if "use" not in entry:
                 require_choice(registry.kind, name, {**registry.all(), **group(kind)})
     methods, skipped = _methods(config)
+    fits = math.prod(map(len, config["sweep"].values())) * len(methods) * config["replicates"]
+    require_memory(fits * _BYTES_OF_A_FIT, f"A study of {fits:,} fits", "Ask for fewer cells or replicates.")
     recipe = Recipe(_cells(config), methods, _measures(config), config["seed"], config["level"])
     for rule in config["limits"]:
         for name in rule["when"]:

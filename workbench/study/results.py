@@ -9,6 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import yaml
 
@@ -17,7 +18,7 @@ from workbench.locations import bundled
 from workbench.study.store import read_shards, require_known_format, unpack
 from workbench.study.validation import listed
 
-_TEXT = ("dgp", "method", "parameter", "measure", "verdict", "note")
+_NUMBERS = {"value": float, "mcse": float, "published": float, "z": float, "n_used": int, "n_failed": int}
 
 
 class MissingReplicates(InputError):
@@ -165,18 +166,12 @@ def study_folder(results: Results) -> Path:
 
 
 def _read_csv(path: Path, provenance: dict[str, Any]) -> pd.DataFrame:
-    text = [*provenance["factors"], *_TEXT]
-    numbers = {name: [""] for name in ("value", "mcse", "published", "z")}
-    frame = pd.read_csv(
-        path,
-        dtype=dict.fromkeys(text, str),
-        keep_default_na=False,
-        na_values=numbers,
-        float_precision="round_trip",
-    )
-    for name in frame.columns.intersection(text):
-        # Text that a spreadsheet would take for a formula was written behind an apostrophe.
-        frame[name] = frame[name].str.replace(r"^'(?=[=+\-@\t\r])", "", regex=True)
+    frame = pd.read_csv(path, dtype=str, keep_default_na=False)
+    for name, column in frame.items():
+        if name in _NUMBERS:  # by Python's own parser, which returns each float to its last bit
+            frame[name] = np.array([text or "nan" for text in column], dtype=_NUMBERS[name])
+        else:  # text that a spreadsheet would take for a formula was written behind an apostrophe
+            frame[name] = column.str.replace(r"^'(?=[=+\-@\t\r])", "", regex=True)
     for name in provenance["factors"]:
         levels = {str(unit["cell"][name]): unit["cell"][name] for unit in provenance["units"]}
         levels |= {str(float(each)): each for each in levels.values() if type(each) is int}

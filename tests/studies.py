@@ -1,0 +1,56 @@
+"""Write and run small studies, for the tests of the runner, the report and the command line."""
+
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pandas as pd
+import yaml
+
+COMMAND = [sys.executable, "-m", "workbench"]
+TOY = {
+    "aim": "Test the runner.",
+    "code": ["study.py"],
+    "sweep": {"dgp": ["toy"], "m": [10, 20]},
+    "methods": ["means", "jittered"],
+    "measures": ["bias", "empirical_se", "coverage", "distance"],
+    "replicates": 20,
+    "jobs": 1,
+    "plots": [],
+}
+
+
+def write_study(folder, **changes):
+    """The toy study in `folder`, with its results in `folder/out`."""
+    folder.mkdir(parents=True, exist_ok=True)
+    shutil.copy(Path(__file__).with_name("toy_study.py"), folder / "study.py")
+    config = {**TOY, "out": str(folder / "out"), **changes}
+    (folder / "study.yaml").write_text(yaml.safe_dump(config, sort_keys=False))
+    return folder
+
+
+def edit(path, old, new):
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new))
+
+
+def shards(folder):
+    return sorted((folder / "replicates").glob("*.parquet"))
+
+
+def stored(folder):
+    """Every stored row, whatever its key."""
+    return pd.concat(map(pd.read_parquet, shards(folder)), ignore_index=True)
+
+
+def command(*arguments, **options):
+    return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, **options)
+
+
+def wait_for(condition, process=None):
+    deadline = time.monotonic() + 240
+    while not condition():
+        assert time.monotonic() < deadline and (process is None or process.poll() is None)
+        time.sleep(0.02)

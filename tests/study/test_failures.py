@@ -1,0 +1,81 @@
+"""A failure is a result."""
+
+import pytest
+
+import workbench as wb
+from tests.studies import edit, write_study
+
+FAULTS = {
+    "raise": ("error", "ArithmeticError: too large"),
+    "write": ("error", "read-only"),
+    "stall": ("not_converged", "It stalled."),
+    "hang": ("timeout", "time limit of 2 s"),
+    "die": ("crash", "exit code 7"),
+}
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    study = write_study(
+        tmp_path_factory.mktemp("faults"),
+        sweep={"dgp": "toy"},
+        methods=[*FAULTS, "absent", "first_response", "means"],
+        method={fault: {"use": "faulty", "fault": fault} for fault in FAULTS},
+        measures=["bias"],
+        replicates=4,
+        time_limit=2,
+    )
+    return wb.run_study(study)
+
+
+@pytest.fixture(scope="module")
+def doomed(results):
+    replicates = list(results.estimates.query("parameter == 'first' and estimate > 2")["replicate"])
+    assert 0 < len(replicates) < 4
+    return replicates
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_fault_is_a_row_and_the_study_goes_on(results, doomed, fault):
+    status, message = FAULTS[fault]
+    fits = results.fits[results.fits["method"] == fault]
+    failed = fits[fits["status"] != "ok"]
+    assert list(fits["replicate"]) == [1, 2, 3, 4]
+    assert list(failed["replicate"]) == doomed
+    assert set(failed["status"]) == {status}
+    assert failed["message"].str.contains(message).all()
+
+    row = results.select("bias", method=fault).iloc[0]
+    sound = results.estimates.query("method == 'means' and replicate not in @doomed")
+    assert (row["n_used"], row["n_failed"]) == (4 - len(doomed), len(doomed))
+    assert row["value"] == pytest.approx(sound["estimate"].mean() - 1)
+
+
+def test_failures_and_skips_show_in_the_report(results, doomed):
+    page = (results.folder / "report.html").read_text()
+    assert "no_such_package is not installed" in page
+    assert f"{len(doomed)} of 4" in page
+    assert "failed fits" in (results.folder / "tables" / "performance.md").read_text()
+
+
+def test_replay_shows_the_traceback_of_the_first_failure(results, doomed, cli):
+    code, out, err = cli("replay", results.folder)
+    assert code == 1
+    assert f"method=raise replicate={doomed[0]}" in out
+    assert "Traceback" in err and "too large" in err and "has changed" not in err
+
+
+def test_replay_gives_the_stored_answer(results, cli):
+    code, out, _ = cli("replay", results.folder, "method=means", "replicate=3")
+    assert code == 0
+    assert repr(results.estimates.query("method == 'means' and replicate == 3")["estimate"].item()) in out
+
+
+def test_a_dgp_that_raises_fails_every_fit_and_the_run(tmp_path, cli):
+    study = write_study(tmp_path, replicates=2)
+    edit(study / "study.py", "y = mu +", "y = 1 / 0 +")
+    code, out, err = cli("run", study)
+    assert code == 1
+    assert "8 fits, 8 failed" in out and "The DGP raised ZeroDivisionError" in err
+    summary = wb.load_results(study / "out").summary
+    assert set(summary["n_failed"]) == {2} and summary["value"].isna().all()

@@ -1,0 +1,41 @@
+"""The contract that every built-in DGP and method keeps, checked on the experiments' own smoke cells."""
+
+from numbers import Real
+
+import numpy as np
+import pytest
+
+import workbench as wb
+from workbench.dgp.registry import DGPS
+from workbench.study.config import group, load_source
+from workbench.study.plan import make_plan
+from workbench.study.plugins import MEASURES, METHODS
+from workbench.study.replicate import Replicate
+
+
+@pytest.mark.parametrize("experiment", group("experiment"))
+def test_data_and_fits_depend_on_the_replicate_alone(experiment):
+    plan = make_plan(load_source(experiment, ["scale=smoke"]))
+    for method, cell in {unit.method: unit.cell for unit in reversed(plan.units)}.items():
+        first, again = Replicate(plan.recipe, cell, 1), Replicate(plan.recipe, cell, 1)
+        assert all(np.isfinite(value) for value in first.data[1].values() if isinstance(value, Real))
+        row, twin = (each.scored(method, each.fit(method)) for each in (first, again))
+        assert row.parameters or row.scores or row.status != "ok"
+        assert (row.status, row.parameters) == (twin.status, twin.parameters)
+        np.testing.assert_array_equal(row.estimates, twin.estimates)
+
+
+def test_everything_built_in_says_what_it_is():
+    functions = [
+        *DGPS.all().values(),
+        *(each.function for each in (*METHODS.all().values(), *MEASURES.all().values())),
+    ]
+    built_in = [function for function in functions if function.__module__.startswith("workbench.")]
+    assert built_in and not [function for function in built_in if not function.__doc__]
+
+
+def test_a_built_in_name_cannot_be_taken():
+    def lmm(panel): ...
+
+    with pytest.raises(wb.InputError, match="built-in method"):
+        wb.register_method(lmm)

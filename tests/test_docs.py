@@ -1,0 +1,71 @@
+"""The examples in the README and the docs run, and their links lead somewhere."""
+
+import re
+import shlex
+import shutil
+
+import pytest
+
+import workbench as wb
+from tests.studies import stored
+from tests.support import REFERENCE, ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
+
+
+def blocks(page):
+    """Each block marked `python` or `sh`. Others, such as `text`, only show a form."""
+    return re.findall(
+        r"^```(python|sh)\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL
+    )
+
+
+def run_commands(script, cli):
+    for line in script.replace("\\\n", " ").splitlines():
+        if line.startswith("workbench "):
+            code, _, err = cli(*shlex.split(line, comments=True)[1:])
+            assert code == 0, f"{line}\n{err}"
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    for file in REFERENCE.glob("*.csv"):
+        shutil.copy(file, tmp_path)
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p) and p != TUTORIAL], ids=lambda page: page.stem
+)
+def test_the_examples_run(page, folder, cli):
+    names = {"__name__": "__main__"}
+    for language, code in blocks(page):
+        exec(compile(code, page, "exec"), names) if language == "python" else run_commands(code, cli)
+
+
+def test_the_tutorial_word_for_word(folder, cli):
+    written = 0
+    for language, code in blocks(TUTORIAL):
+        written += len(code.splitlines())
+        if language == "sh":
+            run_commands(code, cli)
+        else:
+            with open("my_study/study.py", "a") as file:
+                file.write(code)
+    assert written < 30
+    results = wb.load_results("results/my_study/quick")
+    coverage = results.select("coverage").groupby("method")
+    assert coverage["value"].max()["pooled"] < 0.9 < coverage["value"].min()["subject_means"]
+    assert coverage["mcse"].max().max() <= 0.02
+    assert results.select("bias_difference", method="subject_means")["value"].abs().max() < 1e-8
+    assert not stored(results.folder).duplicated(["cell", "method", "replicate"]).any()
+    assert "subject_means" in (results.folder / "report.html").read_text()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"```.*?```|`.*?`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", prose)
+    assert not [target for target in targets if not (page.parent / target).exists()]

@@ -1,0 +1,48 @@
+"""Imports point down the layers of docs/architecture.md, and only down."""
+
+import ast
+import subprocess
+import sys
+
+import pytest
+
+import workbench as wb
+from tests.support import ROOT
+
+LAYERS = ["cli", "bench", "report", "study", "estimators", "dgp", "display", "data", "kernels"]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_bytes())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import, which fingerprints do not follow"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_every_package_is_a_layer():
+    assert {path.parent.name for path in (ROOT / "workbench").glob("*/__init__.py")} == set(LAYERS)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_down(layer):
+    barred = [f"workbench.{above}." for above in LAYERS[: LAYERS.index(layer)]]
+    barred += {"estimators": ["workbench.dgp."], "kernels": ["pandas.", "formulaic."]}.get(layer, [])
+    for path in (ROOT / "workbench" / layer).rglob("*.py"):
+        knows_hydra = layer == "cli" or path == ROOT / "workbench" / "study" / "config.py"
+        names = (*barred, *([] if knows_hydra else ["hydra.", "omegaconf."]))
+        assert not [name for name in imports(path) if f"{name}.".startswith(names)], path
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "workbench", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "typer" in loaded and "replay" in done.stdout
+    assert not loaded & {"numpy", "numba", "pandas", "scipy", "hydra", "matplotlib", "pyarrow", "formulaic"}
+
+
+@pytest.mark.parametrize("name", wb.__all__)
+def test_every_public_name_loads_and_has_a_docstring(name):
+    assert getattr(wb, name).__doc__
