@@ -11,6 +11,7 @@ from pandas.api import types
 
 from workbench.arrays import Floats
 from workbench.data import cells
+from workbench.data.dates import parse_dates
 from workbench.data.expressions import Use, column_name
 from workbench.errors import InputError, unknown
 
@@ -43,6 +44,10 @@ def select(data: Any, names: list[str], optional: tuple[str, ...] = ()) -> dict[
         given = "no data was given" if data is None else f"not a {type(data).__name__}"
         raise InputError(f"A formula needs a pandas, Polars or Arrow table, or a file's path: {given}.")
     present = [column_name(label) for label in labels]
+    if not set(names) & set(present):  # the whole header may be in another case, as SAS and SQL write it
+        folded = {name.casefold(): name for name in (*names, *optional)}
+        if len(folded) == len({*names, *optional}):
+            present = [folded.get(name.casefold(), name) for name in present]
     selected = {}
     for name in [*names, *(each for each in optional if each in present)]:
         if name not in present:
@@ -74,9 +79,11 @@ def kind_of(name: str, column: pd.Series, use: Use) -> Kind:
     if use == "numbers":
         dated = _distinct(name, column)[1].str.fullmatch(cells.DATE_LIKE)
         return "dates" if 2 * dated.sum() > len(dated) else "numbers"
-    if use == "labels" or isinstance(column.dtype, pd.CategoricalDtype):
-        return "labels"
-    return _kind_of_text(name, column)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = column.cat.categories
+        if len(levels) <= _MANY_LEVELS or not types.is_string_dtype(levels):
+            return "labels"
+    return "labels" if use == "labels" else _kind_of_text(name, column)
 
 
 def _holds_dates(column: pd.Series) -> bool:
@@ -89,8 +96,8 @@ def _kind_of_text(name: str, column: pd.Series) -> Kind:
     """Text is a factor only if it does not look like numbers or dates that went wrong."""
     codes, text = _distinct(name, column)
     counts = np.bincount(codes[codes >= 0], minlength=len(text))
-    given = ~text.str.lower().isin(cells.MISSING_NUMBER).to_numpy()
-    numeric = text.str.fullmatch(r"[-+]?[0-9.,]*[0-9][0-9.,]*(?:[eE][-+]?[0-9]+)?").to_numpy(bool)
+    given = ~text.isin(cells.MISSING_NUMBER).to_numpy()
+    numeric = text.str.fullmatch(cells.NUMBER_LIKE).to_numpy(bool)
     dated = text.str.fullmatch(cells.DATE_LIKE).to_numpy(bool)
     if given.any() and text[given].str.fullmatch("[0-9]+").all():
         raise InputError(
@@ -126,10 +133,9 @@ def as_numbers(name: str, column: pd.Series) -> Any:
     if types.is_numeric_dtype(column):
         return column.to_numpy(float) if column.dtype == float else column.to_numpy(float, na_value=np.nan)
     codes, text = _distinct(name, column)
-    lowered = text.str.lower()
-    missing = lowered.isin(cells.MISSING_NUMBER).to_numpy()
+    missing = text.isin(cells.MISSING_NUMBER).to_numpy()
     values = text.where(text.str.fullmatch(cells.NUMBER)).to_numpy(object, na_value=np.nan).astype(float)
-    answers = lowered.map(cells.YES_NO).to_numpy(float, na_value=np.nan)
+    answers = text.str.lower().map(cells.YES_NO).to_numpy(float, na_value=np.nan)
     if np.isin(values[~np.isnan(values)], (0, 1)).all() and {0, 1} <= set(answers):
         values = np.where(np.isnan(values), answers, values)
     elif np.isnan(values).all():
@@ -153,14 +159,13 @@ def _number_mend(name: str, strays: pd.Series, values: Floats) -> str:
 
 
 def as_dates(name: str, column: pd.Series) -> Floats:
-    """Days since 1970, with NaN where missing. Dates as text must be written year first."""
+    """Days since 1970, with NaN where missing."""
     if _holds_dates(column):
         moments = pd.to_datetime(column, utc=True)
     else:
         codes, text = _distinct(name, column)
-        iso = text.where(text.str.match(r"[0-9]{4}[-/.]"))
-        parsed = pd.to_datetime(iso, format="ISO8601", errors="coerce", utc=True)
-        if (stray := (parsed.isna() & ~text.str.lower().isin(cells.MISSING_NUMBER)).to_numpy()).any():
+        parsed = parse_dates(text).dt.tz_localize("UTC")
+        if (stray := (parsed.isna() & ~text.isin(cells.MISSING_NUMBER)).to_numpy()).any():
             mend = "Correct it, or read the file with date_format='%d/%m/%Y', '%m/%d/%Y' or the like."
             raise _stray_cell(name, codes, text, stray, "a date with one clear meaning", mend)
         moments = pd.Series(parsed.array.take(codes, allow_fill=True))
@@ -172,7 +177,8 @@ def _stray_cell(name: str, codes: Any, text: pd.Series, stray: Any, wanted: str,
     others = f" (nor are {len(rows) - 1:,} more cells)" if len(rows) > 1 else ""
     cell = text.iloc[codes[rows[0]]][:60]
     return InputError(
-        f"Column {name!r} has {cell!r} in row {rows[0] + 1}, which is not {wanted}{others}. {mend}"
+        f"Column {name!r} has {cell!r} in row {rows[0] + 1} of the data, "
+        f"which is not {wanted}{others}. {mend}"
     )
 
 

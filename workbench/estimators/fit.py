@@ -1,9 +1,11 @@
 """What every estimator returns."""
 
+import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar, dataclass_transform
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple, TypeVar, dataclass_transform
 
 import numpy as np
 import pandas as pd
@@ -12,9 +14,18 @@ from scipy.special import chdtrc, ndtr, ndtri
 
 from workbench.arrays import Floats, read_only
 from workbench.data.terms import Term
+from workbench.display.summary import Summary, to_json
+from workbench.display.tables import to_csv
 from workbench.errors import ConvergenceWarning, InputError, require_level, unknown
+from workbench.locations import write_atomically
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure, SubFigure
+
+JSON_FORMAT_VERSION = 1
 
 T = TypeVar("T")
+Destination = str | os.PathLike[str] | None
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
@@ -124,9 +135,69 @@ class Fit:
             facts["log-likelihood"] = self.loglik
         return {**facts, "converged": self.converged}
 
+    def details(self) -> dict[str, object]:
+        """What a model adds to its JSON, such as each subject's group. Subclasses fill this."""
+        return {}
+
+    def draw(self, figure: "SubFigure") -> None:
+        """Draw the picture that suits the model, which `plot` puts below the coefficients."""
+        raise NotImplementedError(f"{type(self).__name__} has no picture of its own")
+
+    def plot(self, level: float = 0.95) -> "Figure":
+        """A Matplotlib figure: the coefficients with their intervals, and the model's own picture."""
+        from workbench.estimators.plots.coefficients import plot_fit
+
+        return plot_fit(self, level, own_picture=type(self).draw is not Fit.draw)
+
+    def summary(self, level: float = 0.95) -> str:
+        """The text that `print` shows, with intervals at any level."""
+        return self._summary(level).text()
+
+    def to_markdown(self, path: Destination = None, *, level: float = 0.95) -> str:
+        """The summary as Markdown. Like each export, it is also written to `path` if there is one."""
+        return _saved(self._summary(level).markdown(), path)
+
+    def to_latex(self, path: Destination = None, *, level: float = 0.95) -> str:
+        """The summary as a booktabs table."""
+        return _saved(self._summary(level).latex(), path)
+
+    def to_csv(self, path: Destination = None, *, level: float = 0.95) -> str:
+        """`table` at full precision."""
+        return _saved(to_csv(self.table(level)), path)
+
+    def to_json(self, path: Destination = None, *, level: float = 0.95) -> str:
+        """One object: how the fit went, the rows of `table`, and their covariance."""
+        fields = ("title", "converged", "iterations", "n_obs", "n_subjects", "n_dropped", "loglik", "notes")
+        content = {
+            "format_version": JSON_FORMAT_VERSION,
+            **{name: getattr(self, name) for name in fields},
+            "facts": self.facts(),
+            "level": level,
+            "table": self.table(level),
+            "covariance": self.covariance,
+            "details": self.details(),
+        }
+        return _saved(to_json(content), path)
+
+    def _summary(self, level: float = 0.95) -> Summary:
+        return Summary(self.title, self.facts(), self.table(level), level, self.notes)
+
     def __repr__(self) -> str:
-        facts = ", ".join(f"{label}: {value}" for label, value in self.facts().items())
-        return "\n".join([self.title, facts, self.table().to_string(index=False), *self.notes])
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
+
+
+def _saved(text: str, path: Destination) -> str:
+    if path is not None:
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"An export takes a file's path, not {path!r}. Give a level as level=0.9.")
+        try:
+            write_atomically(Path(path).expanduser(), text)
+        except OSError as error:
+            raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+    return text
 
 
 def _without_levels(key: str) -> str:

@@ -1,0 +1,106 @@
+"""A fit's summary: a title, labelled facts, the table of estimates, and notes."""
+
+import html
+import json
+import math
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from workbench.display import tables
+
+_WIDTH = 100
+
+
+@dataclass(frozen=True)
+class Summary:
+    title: str
+    facts: Mapping[str, object]
+    estimates: pd.DataFrame  # as `Fit.table` gives it
+    level: float
+    notes: tuple[str, ...]
+
+    def text(self) -> str:
+        # Wrap between facts, never inside one.
+        facts = "   ".join(fact.replace(" ", "\N{NO-BREAK SPACE}") for fact in self._facts())
+        head = textwrap.fill(facts, _WIDTH, break_on_hyphens=False).replace("\N{NO-BREAK SPACE}", " ")
+        notes = "\n".join(textwrap.fill(f"Note: {note}", _WIDTH) for note in self.notes)
+        return f"{self.title}\n{head}\n\n{tables.to_text(self._table())}\n{notes}".rstrip()
+
+    def markdown(self) -> str:
+        notes = "".join(f"\nNote: {tables.escape_markdown(note)}\n" for note in self.notes)
+        return tables.to_markdown(self._table(), self._caption()) + notes
+
+    def latex(self) -> str:
+        return tables.to_latex(self._table(), " ".join([self._caption(), *self.notes]))
+
+    def html(self) -> str:
+        notes = "".join(f"<p>Note: {html.escape(note)}</p>\n" for note in self.notes)
+        return tables.to_html(self._table(), self._caption()) + notes
+
+    def _facts(self) -> list[str]:
+        return [f"{label}: {_fact(value)}" for label, value in self.facts.items()]
+
+    def _caption(self) -> str:
+        return f"{self.title} ({'; '.join(self._facts())})."
+
+    def _table(self) -> pd.DataFrame:
+        table = self.estimates
+        shown = table[[name for name in ("group", "component", "term") if name in table]].copy()
+        places = [_decimals(value, se) for value, se in zip(table["estimate"], table["se"], strict=True)]
+        percent = f"{100 * self.level:g}%"
+        headings = {
+            "estimate": "estimate",
+            "se": "SE",
+            "lower": f"lower {percent}",
+            "upper": f"upper {percent}",
+        }
+        for name, heading in headings.items():
+            shown[heading] = [_rounded(value, each) for value, each in zip(table[name], places, strict=True)]
+        shown["p-value"] = ["<0.0001" if p < 1e-4 else _rounded(p, 4) for p in table["p_value"]]
+        return shown
+
+
+def _fact(value: object) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value:.3f}" if 1 <= abs(value) < 1e12 and not value.is_integer() else f"{value:.4g}"
+    return tables.format_cell(value)
+
+
+def _decimals(estimate: float, se: float) -> int:
+    """Decimal places for a row: four significant figures of its standard error, or of its estimate."""
+    size = se if 0 < se < math.inf and se > 1e-6 * abs(estimate) else abs(estimate)
+    return max(0, 3 - math.floor(math.log10(size))) if 0 < size < math.inf else 0
+
+
+def _rounded(value: float, places: int) -> str:
+    if math.isnan(value):
+        return ""
+    return f"{value:z.{places}f}" if places <= 8 and abs(value) < 1e10 else f"{value:.3e}"
+
+
+def to_json(content: Mapping[str, Any]) -> str:
+    """Strict JSON: what is missing or infinite is null."""
+    return json.dumps(_plain(content), indent=1, allow_nan=False) + "\n"
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame):
+        value = value.to_dict("records")
+    if isinstance(value, Mapping | pd.Series):
+        return {str(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list | tuple | range):
+        return [_plain(each) for each in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if value is None or value is pd.NA:
+        return None
+    return value if isinstance(value, int | str) else str(value)
