@@ -3,7 +3,7 @@
     y_ij = x_ij'beta + z_ij'gamma_i + exp((w_ij'tau + s_i) / 2) error_ij
 
 The random scale s_i is l'gamma_i + omega_i. WiSER estimates the marginal variance, so the truth's
-`within.Intercept` is tau_1 + log E exp(s); `scale.log_mean` is that last term.
+`within.Intercept` is tau_1 + log E exp(s); `scale.intercept` and `scale.log_mean` are those two terms.
 """
 
 from dataclasses import replace
@@ -157,12 +157,15 @@ def _respond(
     if not np.isfinite(y.sum()):
         raise InputError("These settings give a response that is not finite. Use smaller beta and tau.")
 
+    intercept = tau[0]
     tau[0] += effects.log_mean
     names, covariance = design.z_names, effects.covariance
     parameters = terms("mean", design.x_names) + terms("within", design.w_names) + random_terms(names)
-    parameters += terms("scale", [*(f"cov({name},scale)" for name in names), "variance", "log_mean"])
+    parameters += terms(
+        "scale", [*(f"cov({name},scale)" for name in names), "variance", "intercept", "log_mean"]
+    )
     sigma = [covariance[a, a:-1] for a in range(len(names))]
-    values = np.concatenate((beta, tau, *sigma, covariance[-1], [effects.log_mean])).tolist()
+    values = np.concatenate((beta, tau, *sigma, covariance[-1], [intercept, effects.log_mean])).tolist()
     return replace(design, y=y), {term.key: value for term, value in zip(parameters, values, strict=True)}
 
 

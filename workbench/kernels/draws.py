@@ -6,8 +6,8 @@ from workbench.arrays import Floats, Ints
 from workbench.kernels.jit import kernel
 from workbench.kernels.lanes import Lanes, as_lanes, at_least, exp, inlined, log, polynomial, sqrt
 
-_SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))
-_COSINE_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(10, -1, -1))
+_SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(11))
+_COSINE_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(11))
 
 
 @inlined

@@ -99,6 +99,23 @@ def congruence(out: LaneArray, t: LaneArray, s: LaneArray, spare: LaneArray) -> 
 
 
 @inner
+def kronecker(out: LaneArray, t: LaneArray, scale: Lanes) -> None:
+    """The matrix of scale * tr(E T' F T) / 2, where its rows' E and its columns' F are vech's unit matrices."""
+    row, q = np.uint64(0), np.uint64(len(t))
+    for a in range(q):
+        for b in range(a, q):
+            column = np.uint64(0)
+            share = 0.5 * scale if a == b else scale
+            for c in range(q):
+                left, right = share * t[c, a], share * t[c, b]
+                out[row, column] = left * t[c, b]
+                for d in range(c + np.uint64(1), q):
+                    out[row, column + d - c] = left * t[d, b] + right * t[d, a]
+                column += q - c
+            row += np.uint64(1)
+
+
+@inner
 def trace_product(s: LaneArray, t: LaneArray) -> Lanes:
     """tr(S'T)."""
     result = repeat(0.0)

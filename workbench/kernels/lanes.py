@@ -28,8 +28,8 @@ _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 _BITS = ir.VectorType(ir.IntType(64), WIDTH)
 _INTS = ir.VectorType(ir.IntType(32), WIDTH)
 _LOG_2 = math.log(2)
-_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
-_ATANH_SERIES = tuple(1 / k for k in range(21, 0, -2))
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13))
+_ATANH_SERIES = tuple(1 / k for k in range(1, 22, 2))
 
 # For kernels that only other kernels call, and that allocate nothing: their slices are then free of
 # reference counts, and they compile faster.
@@ -144,6 +144,24 @@ def as_lanes(typing: Any, array: Any) -> Any:
     return viewed(array), generate
 
 
+@intrinsic
+def gather(typing: Any, values: Any, positions: Any) -> Any:
+    """`values[positions]`, for a contiguous vector and `WIDTH` positions, which are not checked."""
+    if values.layout != "C" or positions.layout != "C":
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(signature.args, arguments, strict=True)
+        source, where = (context.make_array(kind)(context, builder, array).data for kind, array in pairs)
+        result = _DOUBLES(ir.Undefined)
+        for lane in map(ir.IntType(32), range(WIDTH)):
+            position = builder.load(builder.gep(where, [lane]))
+            result = builder.insert_element(result, builder.load(builder.gep(source, [position])), lane)
+        return result
+
+    return _LANES(values, positions), generate
+
+
 @kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True)
 def zeros(shape: tuple[int, ...]) -> LaneArray:
     return as_lanes(np.zeros(shape + (WIDTH,)))
@@ -151,10 +169,10 @@ def zeros(shape: tuple[int, ...]) -> LaneArray:
 
 @intrinsic
 def polynomial(typing: Any, coefficients: Any, x: Any) -> Any:
-    """Horner's rule, written out in full, for a tuple of coefficients from the highest power down."""
+    """Horner's rule, written out in full, for a tuple of coefficients from the constant up."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        numbers = cgutils.unpack_tuple(builder, values[0])
+        numbers = reversed(cgutils.unpack_tuple(builder, values[0]))
         result, *others = (_vector(context, builder, number, types.float64) for number in numbers)
         for coefficient in others:
             result = _call(builder, "fmuladd", _DOUBLES, result, values[1], coefficient)

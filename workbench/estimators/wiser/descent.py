@@ -4,11 +4,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.linalg import LinAlgError
 from scipy.linalg.lapack import dposv
 
 from workbench.arrays import Floats
 from workbench.estimators.wiser.symmetric import is_semidefinite, nearest_semidefinite
 
+TOLERANCE = 1e-4  # standard errors; the last step is still taken, and leaves about a tenth of this
 _MOST_STEPS = 200
 _FAR = 0.1  # after a step this long, on orthonormal columns, the information is computed afresh
 _LONGEST = 2.0  # of a step in tau: it changes a typical log variance by this much
@@ -34,10 +36,11 @@ class Descent(NamedTuple):
     point: Floats
     steps: int
     on_boundary: bool = False
-    failure: str = ""
+    failure: str = ""  # why it did not converge
 
 
-def descend(objective: Objective, point: Floats, tolerance: float = 3e-5) -> Descent:
+@np.errstate(all="ignore")  # a descent that goes astray may overflow, and then reports its failure
+def descend(objective: Objective, point: Floats, tolerance: float = TOLERANCE) -> Descent:
     """Minimise until the next step is below `tolerance` standard errors.
 
     Scoring alone converges linearly, as the information is not the Hessian. So once steps are short,
@@ -46,18 +49,16 @@ def descend(objective: Objective, point: Floats, tolerance: float = 3e-5) -> Des
     here = objective.evaluate(point, True)
     curvature, on_boundary = here.information, False
     for steps in range(1, _MOST_STEPS + 1):
-        _, step, singular = dposv(curvature, -here.gradient)
-        size = step @ curvature @ step
-        if singular or not np.isfinite(size):
+        try:
+            step, on_boundary = _best_step(point, here.gradient, curvature, objective.tau.stop)
+        except LinAlgError:
             return Descent(point, steps, on_boundary, "The information matrix became singular.")
-        sigma = slice(objective.tau.stop, None)
-        if on_boundary := not is_semidefinite(point[sigma] + step[sigma]):
-            step = _confine(step, point, curvature, sigma.start)
-            size = step @ curvature @ step
-        if size < tolerance**2:
+        # Where a variance tends to zero so does its information, and a long step looks negligible.
+        length = np.sqrt(step[objective.tau] @ step[objective.tau])
+        if step @ curvature @ step < tolerance**2 and length < _FAR:
             return Descent(point + step, steps, on_boundary)
 
-        step *= _LONGEST / max(_LONGEST, np.sqrt(step[objective.tau] @ step[objective.tau]))
+        step *= _LONGEST / max(_LONGEST, length)
         rounding = 1e-13 * (abs(here.value) + objective.n_rows)
         for _ in range(30):
             move = _bend(step, objective)
@@ -73,14 +74,19 @@ def descend(objective: Objective, point: Floats, tolerance: float = 3e-5) -> Des
     return Descent(point, _MOST_STEPS, on_boundary, f"It was still moving after {_MOST_STEPS} steps.")
 
 
-def _confine(step: Floats, point: Floats, curvature: Floats, first: int) -> Floats:
-    """The best step of the quadratic model among those that leave Sigma, from `first` on, semi-definite."""
+def _best_step(point: Floats, gradient: Floats, curvature: Floats, first: int) -> tuple[Floats, bool]:
+    """The quadratic model's best step with Sigma, from `first` on, semi-definite; and whether that binds."""
+    _, step, singular = dposv(curvature, -gradient)
+    if singular or not np.isfinite(step @ step):
+        raise LinAlgError
     free, sigma = slice(first), slice(first, None)
+    target = point[sigma] + step[sigma]
+    if is_semidefinite(target):
+        return step, False
     response = np.linalg.solve(curvature[free, free], curvature[free, sigma])
     metric = curvature[sigma, sigma] - curvature[sigma, free] @ response
-    target = point[sigma] + step[sigma]
     change = nearest_semidefinite(target, metric) - target
-    return step + np.concatenate((-response @ change, change))
+    return step + np.concatenate((-response @ change, change)), True
 
 
 def _bend(step: Floats, objective: Objective) -> Floats:

@@ -44,10 +44,14 @@ def wiser(
     require_repeats(panel)
     tiled = tile(panel, jobs)
     start = solve.least_squares_start(tiled)
+    notes = []
     if rounds is None:
         descent, last = solve.score_to_convergence(tiled, start)
     else:
         descent, last = solve.run_rounds(tiled, solve.refine_tau(tiled, start), rounds)
+        if descent.failure:
+            descent, last = solve.run_rounds(tiled, start, rounds)
+            notes.append("The Gauss-Newton start led nowhere, so the fit began again from least squares.")
 
     units, terms = units_of(tiled, start.level), terms_of(panel)
     failure, sandwich = descent.failure, _sandwich(last)
@@ -66,7 +70,7 @@ def wiser(
         n_dropped=panel.n_dropped,
         iterations=descent.steps,
         loglik=float(loglik) if rounds is None else None,
-        notes=_notes(failure, descent.on_boundary, rounds, few_subjects=panel.n_subjects <= len(terms)),
+        notes=(*notes, *_cautions(failure, descent.on_boundary, rounds, panel.n_subjects <= len(terms))),
         on_boundary=descent.on_boundary,
         panel=panel,
     )
@@ -98,7 +102,7 @@ def _title(rounds: int | None) -> str:
     return f"WiSER ({names.get(rounds, f'{rounds} rounds')})"
 
 
-def _notes(failure: str, on_boundary: bool, rounds: int | None, few_subjects: bool) -> tuple[str, ...]:
+def _cautions(failure: str, on_boundary: bool, rounds: int | None, few_subjects: bool) -> tuple[str, ...]:
     notes = []
     if failure and rounds is None:
         notes.append(f"{failure} Some within-subject variance may be tending to zero: try a smaller model.")

@@ -9,7 +9,7 @@ from scipy.linalg.lapack import dposv
 from workbench.arrays import Floats
 from workbench.errors import InputError
 from workbench.estimators.threads import map_blocks
-from workbench.estimators.wiser.descent import Descent, Evaluation, Objective, descend
+from workbench.estimators.wiser.descent import TOLERANCE, Descent, Evaluation, Objective, descend
 from workbench.estimators.wiser.symmetric import (
     copies,
     is_semidefinite,
@@ -106,12 +106,13 @@ def run_rounds(data: Tiled, start: Start, rounds: int) -> Solution:
 
     objective = Objective(evaluate, slice(0, l), start.level, data.n_rows)
     point, steps = start.point, 0
-    for _ in range(max(rounds, 1)):
+    for later_rounds in reversed(range(max(rounds, 1))):
         contrast, *weighting = _at(data, point if rounds else np.zeros_like(point))
         _, gradient, mean_information, _, _ = data.add_up(likelihood, contrast, *weighting, True, False)
         contrast[:p] += _solve(mean_information, gradient[:p])
         _freeze_all(frozen, (contrast, *weighting), data.jobs)
-        descent = descend(objective, point[p:])
+        # An earlier round only supplies weights, and the estimate feels their error very little.
+        descent = descend(objective, point[p:], 1e-2 if later_rounds else TOLERANCE)
         point, steps = np.concatenate((-contrast[:p], descent.point)), steps + descent.steps
         if descent.failure:
             break

@@ -74,7 +74,7 @@ def tile(panel: Panel, jobs: int | None, maps: Sequence[Floats] = ()) -> Tiled:
     shifts = [_shift(panel, part) * (not maps) for part in _PARTS]
 
     def pack_block(members: Ints) -> tuple[Block, list[Floats]]:
-        lengths, first_rows = _in_lanes(counts, members), panel.offsets[members]
+        lengths, first_rows = _in_lanes(counts, members), _in_lanes(panel.offsets, members)
         starts = np.concatenate(([0], np.cumsum(lengths[:, 0])))
         shares = _in_lanes(weights, members) / mean_weight
         x, z, w = empty_lanes(*((starts[-1], len(shift)) for shift in shifts))

@@ -29,7 +29,7 @@ def likelihood(
     xs, zs, ws, weight = as_lanes(x), as_lanes(z), as_lanes(w), as_lanes(weights)
     rows, ones = zeros((starts[1], PER_ROW)), zeros((starts[1],))
     pieces, work, roots = zeros((PER_SUBJECT, q, q)), zeros((4, q, q)), zeros((q, q))
-    xaz, h, score = zeros((p, q)), zeros((l + 1, k)), zeros((p + l + k,))
+    xaz, h, pairs, score = zeros((p, q)), zeros((l + 1, k)), zeros((k, k)), zeros((p + l + k,))
     value, gradient = repeat(0.0), zeros((p + l + k,))
     mean_information = zeros((mean * p, p))
     variance_information = zeros((variance * (l + k), l + k))
@@ -54,7 +54,7 @@ def likelihood(
         if mean:
             add_mean_information(mean_information, xt, zt, rows, pieces[0], weight[t], xaz, work[0, 0])
         if variance:
-            add_variance_information(variance_information, zt, wt, ones, rows, pieces, weight[t], h, work)
+            add_variance_information(variance_information, zt, wt, ones, rows, pieces, weight[t], h, pairs)
             add_outer(meat, score, weight[t])
     return (
         total(value) / 2,

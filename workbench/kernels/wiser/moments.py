@@ -93,7 +93,8 @@ def moments(
     p, q, l = x.shape[1] - 1, z.shape[1], w.shape[1]
     k = q * (q + 1) // 2
     zs, ws, weight = as_lanes(z), as_lanes(w), as_lanes(weights)
-    ratios, work, sigmas, h = zeros((starts[1],)), zeros((4, q, q)), zeros((q, q)), zeros((l + 1, k))
+    ratios, work, sigmas = zeros((starts[1],)), zeros((4, q, q)), zeros((q, q))
+    h, pairs = zeros((l + 1, k)), zeros((k, k))
     value, score, gradient = repeat(0.0), zeros((p + l + k,)), zeros((l + k,))
     information = zeros((matrices * (l + k), l + k))
     meat = zeros((matrices * len(score), len(score)))
@@ -104,7 +105,7 @@ def moments(
         value += weight[t] * _misfit(zt, wt, tau, sigmas, kept, own, ratios, score[p:], work)
         add_scaled(gradient, score[p:], weight[t])
         if matrices:
-            add_variance_information(information, zt, wt, ratios, kept, own, weight[t], h, work)
+            add_variance_information(information, zt, wt, ratios, kept, own, weight[t], h, pairs)
             for a in range(p):
                 score[a] = as_lanes(beta_scores)[t, a]
             add_outer(meat, score, weight[t])

@@ -9,6 +9,7 @@ from workbench.kernels.lane_algebra import (
     clear_matrix,
     dot,
     fill,
+    kronecker,
     mirror,
     quadratic,
     symmetric_total,
@@ -16,7 +17,6 @@ from workbench.kernels.lane_algebra import (
     vector_total,
 )
 from workbench.kernels.lanes import as_lanes, at_least, exp, log, repeat, zeros
-from workbench.kernels.wiser.woodbury import add_sigma_information
 
 _TINY = 1e-16  # residuals have unit variance, and one that is exactly zero must not decide the start
 
@@ -33,7 +33,7 @@ def start_sums(
     p, q, l = x.shape[1] - 1, z.shape[1], w.shape[1]
     k = q * (q + 1) // 2
     xs, zs, ws, weight = as_lanes(x), as_lanes(z), as_lanes(w), as_lanes(weights)
-    g, zr, zz = zeros((q, q)), zeros((q,)), zeros((k,))
+    g, zr, zz, pairs = zeros((q, q)), zeros((q,)), zeros((k,)), zeros((k, k))
     whole, diagonal, right, logs, ones = zeros((k, k)), zeros((k, k)), zeros((k,)), zeros((l,)), zeros((l,))
     for t in range(len(weight)):
         clear_matrix(g)
@@ -48,7 +48,9 @@ def start_sums(
             add_scaled(logs, ws[j], weight[t] * log(at_least(r * r, _TINY)))
             add_scaled(ones, ws[j], weight[t])
         mirror(g)
-        add_sigma_information(whole, g, weight[t])
+        kronecker(pairs, g, weight[t])
+        for a in range(k):
+            add_scaled(whole[a], pairs[a], repeat(1.0))
         vech_outer(zz, zr)
         add_scaled(right, zz, weight[t])
     return (

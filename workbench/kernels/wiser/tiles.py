@@ -11,9 +11,18 @@ import numpy as np
 from workbench.arrays import Floats, Ints
 from workbench.kernels.jit import kernel
 from workbench.kernels.lane_algebra import add_outer, dot, symmetric_total
-from workbench.kernels.lanes import WIDTH, as_lanes, zeros
+from workbench.kernels.lanes import WIDTH, LaneArray, as_lanes, gather, inner, zeros
 
 _STRETCH = 32  # rows transposed at a time, so that they stay in the nearest cache
+
+
+@inner
+def _gather_column(
+    out: LaneArray, a: int, column: Floats, positions: Ints, mask: LaneArray, shift: float
+) -> None:
+    for j in range(len(out)):
+        value = mask[j] * gather(column, positions[j])
+        out[j, a] = value - shift * out[j, 0] if a else value
 
 
 @kernel
@@ -28,24 +37,22 @@ def pack(
     """
     size = out.shape[1]
     rows, weight, gram = as_lanes(out), as_lanes(weights), zeros((size, size))
+    positions, used = np.empty((_STRETCH, WIDTH), np.int64), np.empty((_STRETCH, WIDTH))
+    mask = as_lanes(used)
     for t in range(len(counts)):
         for low in range(starts[t], starts[t + 1], _STRETCH):
-            high = min(low + _STRETCH, starts[t + 1])
-            stretch, done = out[low:high], low - starts[t]
-            for a in range(size):
-                column = columns[a] if a < len(columns) else last
+            stretch = rows[low : min(low + _STRETCH, starts[t + 1])]
+            for j in range(len(stretch)):
+                visit = low - starts[t] + j
                 for lane in range(WIDTH):
-                    first = np.uint64(first_rows[t, lane] + done)
-                    n = max(0, min(counts[t, lane] - done, high - low))
-                    for j in range(n):
-                        stretch[j, a, lane] = column[first + np.uint64(j)]
-                    for j in range(n, high - low):
-                        stretch[j, a, lane] = 0.0
-            for j in range(low, high):
-                row = rows[j]
-                for a in range(1, size):
-                    row[a] -= shift[a] * row[0]
-                add_outer(gram, row, weight[t])
+                    used[j, lane] = visit < counts[t, lane]
+                    positions[j, lane] = first_rows[t, lane] + (visit if visit < counts[t, lane] else 0)
+            for a in range(size):
+                _gather_column(
+                    stretch, a, columns[a] if a < len(columns) else last, positions, mask, shift[a]
+                )
+            for j in range(len(stretch)):
+                add_outer(gram, stretch[j], weight[t])
     return symmetric_total(gram)
 
 

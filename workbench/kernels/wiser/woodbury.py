@@ -10,6 +10,7 @@ from workbench.kernels.lane_algebra import (
     congruence,
     dot,
     invert,
+    kronecker,
     mirror,
     multiply,
     quadratic,
@@ -78,58 +79,39 @@ def set_sigma_score(out: LaneArray, expected: LaneArray, u: LaneArray) -> None:
 
 
 @inner
-def add_sigma_information(out: LaneArray, c: LaneArray, weight: Lanes) -> None:
-    """Add tr(C dSigma C dSigma) / 2 for each pair in vech(Sigma), to the last rows and columns of `out`."""
-    row = first = len(out) - len(c) * (len(c) + 1) // 2
-    for a in range(len(c)):
-        for b in range(a, len(c)):
-            column = first
-            for s in range(len(c)):
-                for t in range(s, len(c)):
-                    share = (0.5 if a == b else 1.0) * (0.5 if s == t else 1.0)
-                    out[row, column] += share * weight * (c[a, s] * c[b, t] + c[a, t] * c[b, s])
-                    column += 1
-            row += 1
-
-
-@inner
 def add_variance_information(
     out: LaneArray, z: LaneArray, w: LaneArray, ratios: LaneArray, rows: LaneArray, pieces: LaneArray,
-    weight: Lanes, h: LaneArray, work: LaneArray,
+    weight: Lanes, h: LaneArray, pairs: LaneArray,
 ) -> None:  # fmt: skip
     """Add tr(P dV P dV) / 2 for each pair in (tau, vech Sigma) to the lower triangle of `out`.
 
     `ratios` are a_j d_j: the modelled variances over those in P. With H_s = sum_j w_js a_j^2 d_j z_j z_j',
-    whose vech goes in row s of `h`, the entries for tau_s are tr(M H_s M H_t) and N'H_s N, and a diagonal part.
+    the entries of tau_s are a diagonal part plus tr(M H_s M H_t), and N'H_s N; those of Sigma, C x C.
+    `h` (l + 1, k) and `pairs` (k, k) are room to work in.
     """
-    q, l = z.shape[1], w.shape[1]
-    zz, half = h[l], 0.5 * weight
+    l, k = w.shape[1], len(pairs)
+    spare, half = h[l], 0.5 * weight
     clear_matrix(h)
     for j in range(len(z)):
         ratio = ratios[j]
         add_outer(out, w[j], half * ratio * ratio * (1.0 - 2.0 * rows[j, 2]))
-        vech_outer(zz, z[j])
-        add_cross(h, w[j], zz, ratio * rows[j, 0])
+        vech_outer(spare, z[j])
+        add_cross(h, w[j], spare, ratio * rows[j, 0])
 
-    full, mhm, nhn, spare = work[0], work[1], work[2], work[3]
+    kronecker(pairs, pieces[0], weight)
     for s in range(l):
-        k = 0
-        for a in range(q):
-            for b in range(a, q):
-                full[a, b] = full[b, a] = h[s, k]
-                k += 1
-        congruence(mhm, pieces[0], full, spare)
-        congruence(nhn, pieces[1], full, spare)
-        k = 0
-        for a in range(q):
-            for b in range(a, q):
-                share = half if a == b else weight
-                out[l + k, s] += share * nhn[a, b]
-                zz[k] = share * mhm[a, b]
-                k += 1
+        for a in range(k):
+            spare[a] = dot(pairs[a], h[s])
         for t in range(s + 1):
-            out[s, t] += dot(h[t], zz)
-    add_sigma_information(out, pieces[2], weight)
+            out[s, t] += dot(h[t], spare)
+    kronecker(pairs, pieces[1], weight)
+    for a in range(k):
+        for s in range(l):
+            out[l + a, s] += dot(pairs[a], h[s])
+    kronecker(pairs, pieces[2], weight)
+    for a in range(k):
+        for b in range(a + 1):
+            out[l + a, l + b] += pairs[a, b]
 
 
 @inner
