@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN = .venv/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint pins.txt
 
-.PHONY: quickstart test lint install pins
+.PHONY: quickstart test lint install pins baseline
 
 quickstart: .venv/.core
 	$(BIN)/workbench run wiser_accuracy scale=quick
@@ -17,6 +17,10 @@ lint: install
 	$(BIN)/mypy
 
 install: .venv/.extras
+
+# After a deliberate change to an answer or an iteration count, record the new ones for CI.
+baseline: install
+	$(BIN)/workbench bench --save .ci/baseline.json
 
 # After upgrading packages in .venv, record their versions.
 pins:

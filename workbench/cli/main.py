@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import workbench
-from workbench.cli import bench, fit, index, listing, new, replay, report, run, simulate
+from workbench.cli import bench, combine, fit, index, listing, new, replay, report, run, simulate
 from workbench.errors import InputError
 
 app = typer.Typer(
@@ -27,6 +27,7 @@ app.command("report")(report.report)
 app.command("index")(index.index)
 app.command("replay")(replay.replay)
 app.command("new")(new.new)
+app.command("combine")(combine.combine)
 app.command("bench")(bench.bench)
 
 

@@ -36,9 +36,8 @@ def run(
         print(to_markdown(costs.round({"cpu_seconds": 1})))
     seconds = costs["cpu_seconds"].sum()
     print(f"{costs['replicates'].sum():,} replicates are still to compute.", end=" ")
-    print(
-        f"Estimated cost: {duration(seconds)} of CPU time, or {duration(seconds / workers)} with jobs={workers}."
-    )
+    wall = duration(seconds / workers)
+    print(f"Estimated cost: {duration(seconds)} of CPU time, or {wall} with jobs={workers}.")
     if source.config["target_mcse"]:
         print("target_mcse may add further batches, each at about the cost of the first.")
     return None

@@ -1,5 +1,6 @@
 """Lollipop, zip and nested-loop plots, for comparing the methods of any study."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -27,10 +28,10 @@ def lollipop(parameter: str, results: Results) -> Figure | None:
     cells = _spread(list(dict.fromkeys(rows["cell"])), _MOST_CELLS)
     if not measures:
         return None
-    across = min(len(measures), 4)
-    down = -(-len(measures) // across)
+    down = math.ceil(len(measures) / 5)
+    across = math.ceil(len(measures) / down)
     height = 0.7 + len(cells) * (0.16 * len(methods) + 0.14)
-    figure = Figure(figsize=(max(4.5, 1.6 + 1.8 * across), 0.4 + down * height), layout="constrained")
+    figure = Figure(figsize=(max(4.5, 1.4 + 1.5 * across), 0.4 + down * height), layout="constrained")
     grid = figure.subplots(down, across, sharey=True, squeeze=False).ravel()
     for axes, measure in zip(grid, measures, strict=False):
         ideal = _ideal(measure, results) or 0.0
@@ -95,7 +96,7 @@ def nested_loop(parameter: str, results: Results) -> Figure | None:
                 np.append(each, np.nan) for each in (own["value"].to_numpy(), _Z * own["mcse"].to_numpy())
             )
             axes.stairs(value[:-1], edges, baseline=None, color=color, linewidth=1.2)
-            axes.plot(edges + 0.5, value, linestyle="", **_look(k))
+            axes.plot(edges + (k + 1) / (len(methods) + 1), value, linestyle="", **_look(k))
             low, high = (np.repeat(each[:-1], 2) for each in (value - half, value + half))
             axes.fill_between(np.repeat(edges, 2)[1:-1], low, high, color=color, alpha=0.15, linewidth=0)
         axes.set(ylabel=_words(measure), xticks=[], xlim=(0, len(cells)))
@@ -184,8 +185,8 @@ STANDARD = {
     ),
     "zip": (
         zip_plot,
-        "The intervals for {}, ranked by how nearly they miss. With nominal coverage, the colour changes at the "
-        f"dashed line (at most {_MOST_ZIP_CELLS} cells).",
+        "The intervals for {}, ranked by how nearly they miss. With nominal coverage, the colour changes "
+        f"at the dashed line (at most {_MOST_ZIP_CELLS} cells).",
     ),
     "nested_loop": (nested_loop, "Each measure for {} across all cells, with 95% Monte Carlo bands."),
 }

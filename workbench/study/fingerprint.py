@@ -89,8 +89,10 @@ class Fingerprinter:
             used = [value.__globals__.get(arg) for name, arg in steps if name in ("LOAD_GLOBAL", "LOAD_NAME")]
             enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
             for each in [*used, *enclosed, value.__defaults__, value.__kwdefaults__]:
-                is_module = isinstance(each, ModuleType)
-                yield from self._describe_module(each.__name__, names) if is_module else self._describe(each)
+                if isinstance(each, ModuleType):
+                    yield from self._describe_module(each.__name__, names)
+                else:
+                    yield from self._describe(each)
             for module in (arg for name, arg in steps if name == "IMPORT_NAME"):
                 yield from self._describe_module(module, names)
 

@@ -97,10 +97,9 @@ def _description(plan: Plan, folder: Path, table: pa.Table, counts: Mapping[str,
     fits = table.select(["key", "replicate", "status", "message", "worker_seconds"]).to_pandas()
     fits = fits[fits["replicate"] <= fits["key"].map(counts)].drop_duplicates(["key", "replicate"])
     seconds = fits.groupby("key")["worker_seconds"].sum()
-    failures = {
-        key: rows for key, rows in fits[fits["status"] != "ok"].sort_values("replicate").groupby("key")
-    }
+    failures = dict(list(fits[fits["status"] != "ok"].sort_values("replicate").groupby("key")))
     units = []
+    entry: dict[str, Any]
     for unit in plan.units:
         entry = {"cell": plan.recipe.cells[unit.cell].factors, "method": unit.method, "key": unit.key}
         entry |= {"replicates": counts[unit.key], "cpu_seconds": round(seconds[unit.key], 3)}

@@ -23,7 +23,7 @@ def duration(seconds: float) -> str:
 
 @contextmanager
 def progress_bar(name: str, fits: int) -> Iterator[Callable[[int], None]]:
-    """A function that counts finished fits: on a bar, or now and then on a line where there is no terminal."""
+    """A function that counts finished fits: on a bar or, without a terminal, now and then on a line."""
     console = Console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), "fits"
     with Progress(

@@ -68,7 +68,7 @@ class Replicate:
 
     def __init__(
         self, recipe: Recipe, cell: int, number: int, clock: Callable[[], float] = time.perf_counter
-    ):
+    ) -> None:
         self.recipe, self.cell, self.number, self.clock = recipe, recipe.cells[cell], number, clock
         self._shared: dict[str, tuple[Any, float]] = {}
         self._borrowed = 0.0

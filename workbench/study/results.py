@@ -19,6 +19,7 @@ from workbench.study.store import read_shards, require_known_format, unpack
 from workbench.study.validation import listed
 
 _NUMBERS = {"value": float, "mcse": float, "published": float, "z": float, "n_used": int, "n_failed": int}
+_ROUNDING = 1e-11  # a smaller difference between two methods is the arithmetic's
 
 
 class MissingReplicates(InputError):
@@ -197,6 +198,6 @@ def _cell(value: float, mcse: float, published: float, digits: int | None) -> st
         return "–"
     if digits is None:  # two significant digits of the error, or three of the value
         size = mcse * 10 if mcse > 0 else abs(value)
-        digits = min(max(2 - math.floor(math.log10(size)), 0), 10) if 0 < size < math.inf else 0
+        digits = max(2 - math.floor(math.log10(size)), 0) if _ROUNDING < size < math.inf else 0
     text = f"{value:z.{digits}f}" + ("" if math.isnan(mcse) else f" ({mcse:.{digits}f})")
     return text + ("" if math.isnan(published) else f" [{published:z.{digits}f}]")

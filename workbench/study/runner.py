@@ -154,7 +154,5 @@ def _imprecise(plan: Plan, rows: pd.DataFrame, counts: Mapping[str, int]) -> dic
             else:
                 capped += 1
     if capped and not longer:
-        say(
-            f"Warning: {capped} of {len(plan.units)} cells stopped short of target_mcse, at their most replicates."
-        )
+        say(f"Warning: {capped} of {len(plan.units)} cells reached their most replicates before target_mcse.")
     return longer

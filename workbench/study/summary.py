@@ -44,7 +44,7 @@ def summarise(plan: Plan, table: pa.Table, counts: Mapping[str, int]) -> pd.Data
     parameters = _grouped(estimates[estimates["status"] == "ok"], ["parameter"])
     scored = _grouped(scores, ["measure", "parameter"])
     # A method that never succeeded still gets its rows, for the parameters that the others have.
-    fallback = [
+    fallback: list[dict[Any, Any]] = [
         {each: {} for unit in plan.units for each in groups[unit.key]} for groups in (parameters, scored)
     ]
     rows = []
