@@ -56,6 +56,8 @@ def _unpack(job: Job, scratch: Path) -> Recipe:
         for cell in recipe.cells:
             if cell.settings.get("file") == path:
                 cell.settings["file"] = str(copy)
+    for method in recipe.methods.values():
+        getattr(method.function, "prepare", lambda: None)()  # such as starting R, which is no part of a fit
     if job.time_limit:  # imports must not count against it
         METHODS.all()
         for method in recipe.methods.values():
