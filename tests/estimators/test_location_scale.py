@@ -222,7 +222,7 @@ def test_threads_change_nothing():
 def test_subjects_whose_response_never_changes_are_named():
     frame = simulated(1, m=30, n_i=30).to_frame()
     frame.loc[frame["id"] == 4, "y"] = 2.0
-    with pytest.warns(wb.ConvergenceWarning, match="subject 4 exactly"):
+    with pytest.warns(wb.ConvergenceWarning, match="never changes in subject 4"):
         assert not wb.location_scale("y ~ 1 + (1 | id)", frame).converged
 
 

@@ -18,7 +18,6 @@ from workbench.estimators.location_scale.result import MODELS, LocationScaleFit
 from workbench.estimators.wiser import wiser
 
 _BOUNDARY = 1e-3  # a diagonal entry of K this many standard errors from zero is zero
-_VANISHING_SCALE = -20.0
 
 
 def location_scale(
@@ -55,13 +54,17 @@ def location_scale(
     boundary = [k for k in np.flatnonzero(vanished < _BOUNDARY) if k in likelihood.free[0]]
     factor[boundary, boundary] = 0
     estimate, jacobian = _natural(likelihood, theta, factor)
-    effects, effects_sd = _predict(likelihood, top.point, factor)
-    failure = _failure(panel, top, effects[:, -1])
+    if failure := _failure(panel, top):
+        covariance = np.full_like(jacobian, np.nan)
+        effects = effects_sd = np.full((panel.n_subjects, len(factor)), np.nan)
+    else:
+        covariance = _covariance(likelihood, top, jacobian, sandwich)
+        effects, effects_sd = _predict(likelihood, top.point, factor)
     return LocationScaleFit(
         title=f"Location-scale model (maximum likelihood{', sandwich standard errors' * sandwich})",
         terms=_terms(panel, random_scale),
         estimate=estimate,
-        covariance=_covariance(likelihood, top, jacobian, sandwich),
+        covariance=covariance,
         converged=not failure,
         n_obs=panel.n_obs,
         n_subjects=panel.n_subjects,
@@ -107,8 +110,6 @@ def _natural(likelihood: Likelihood, theta: Floats, factor: Floats) -> tuple[Flo
 
 def _covariance(likelihood: Likelihood, top: Maximum, jacobian: Floats, sandwich: bool) -> Floats:
     """By the delta method. On a boundary, that is the covariance of a fit that is held there."""
-    if not top.converged:
-        return np.full_like(jacobian, np.nan)
     bread = np.linalg.solve(top.information, jacobian.T)
     covariance = bread.T @ (likelihood.outer_product(top.point) if sandwich else top.information) @ bread
     held = ~jacobian.any(axis=1)
@@ -126,16 +127,21 @@ def _predict(likelihood: Likelihood, point: Point, factor: Floats) -> tuple[Floa
     return means, np.sqrt(np.maximum(squares - means**2, 0))
 
 
-def _failure(panel: Panel, top: Maximum, scales: Floats) -> str:
-    if scales.min() < _VANISHING_SCALE:
-        return (
-            f"The model fits subject {panel.subjects[scales.argmin()]} exactly, as when a response never "
-            "changes, so the likelihood has no maximum. Leave such subjects out, or use wiser."
-        )
-    if top.converged:
+def _failure(panel: Panel, top: Maximum) -> str:
+    if top.converged and top.exact:
         return ""
+    spans = np.maximum.reduceat(panel.y, panel.offsets[:-1]) - np.minimum.reduceat(
+        panel.y, panel.offsets[:-1]
+    )
+    constant = np.flatnonzero((spans == 0) & (panel.counts > 2))
+    if len(constant) and top.point.nodes > 1:
+        longest = panel.subjects[constant[panel.counts[constant].argmax()]]
+        return (
+            f"The response never changes in subject {longest} ({len(constant)} such in all), so its variance "
+            "tends to zero and the likelihood has no maximum. Leave such subjects out, or use wiser."
+        )
     return (
-        "No maximum with a regular information matrix was found. Try fewer random effects or variance terms."
+        "" if top.converged else "No regular maximum was found. Try fewer random effects or variance terms."
     )
 
 
@@ -145,7 +151,7 @@ def _cautions(panel: Panel, top: Maximum, boundary: bool, factor: Floats, sandwi
         notes.append("Boundary fit: the variance of the random scale is zero, and has no standard error.")
     elif boundary:
         notes.append(
-            "Boundary fit: the covariance of the subjects' effects is singular, so its intervals are unreliable."
+            "Boundary fit: the random effects have a singular covariance, so its intervals are unreliable."
         )
     if not top.exact:
         notes.append(f"The quadrature had not settled at {MOST_NODES} nodes, so the last digits are unsure.")

@@ -17,7 +17,7 @@ def draw_subjects(figure: SubFigure, subjects: pd.DataFrame) -> None:
     """`subjects` is the table of `subject_effects`."""
     locations = [name for name in subjects.columns[1::2] if name.startswith("location.")]
     if not subjects["scale.sd"].any():
-        if locations:
+        if locations and subjects[locations[0]].notna().all():
             _ranked_locations(figure.subplots(), subjects, locations[0])
         return
     ranked = _spread_out(subjects.sort_values("scale"))
