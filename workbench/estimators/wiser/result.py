@@ -31,8 +31,8 @@ class WiserFit(Fit):
     def predict(self, data: Any = None, level: float = 0.95) -> pd.DataFrame:
         """The population mean and the within-subject variance at each row, with confidence limits.
 
-        `data` is a table or a Panel; by default, the fitted rows. Rows keep their order and their labels,
-        and one that lacks a predictor gets NaN.
+        `data` is a table or a Panel. Its rows keep their order and labels, and one that lacks a predictor
+        gets NaN. The default is the fitted rows, labelled by their positions in the table.
         """
         require_level(level)
         panel = self._panel_of(data)
@@ -47,10 +47,13 @@ class WiserFit(Fit):
             "within_lower": np.exp(log_variance - z * log_se),
             "within_upper": np.exp(log_variance + z * log_se),
         }
-        predicted = pd.DataFrame(columns, index=panel.rows)
-        if panel.design is not None and (data is None or not isinstance(data, Panel)):
-            predicted = predicted.reindex(pd.RangeIndex(panel.n_obs + panel.n_dropped))
-        return predicted.set_axis(data.index) if isinstance(data, pd.DataFrame) else predicted.sort_index()
+        if isinstance(data, Panel) or panel.rows is None:
+            return pd.DataFrame(columns)
+        predicted = pd.DataFrame(columns, index=panel.rows).sort_index()
+        if data is None:
+            return predicted
+        predicted = predicted.reindex(range(panel.n_obs + panel.n_dropped))
+        return predicted.set_axis(data.index) if isinstance(data, pd.DataFrame) else predicted
 
     def _panel_of(self, data: Any) -> Panel:
         if data is None:

@@ -1,7 +1,7 @@
 """WiSER as methods of a study."""
 
-from workbench.estimators import wiser as estimator
 from workbench.data.panel import Panel
+from workbench.estimators import wiser as estimator
 from workbench.estimators.fit import Fit
 from workbench.study.plugins import register_method
 

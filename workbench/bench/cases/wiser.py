@@ -1,0 +1,92 @@
+"""WiSER and its data-generating processes."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import workbench as wb
+from workbench.bench.case import Case, Cost, Gate, Memory, Peer, Scaling, Speedup, Work
+from workbench.bench.r_peer import in_r
+from workbench.dgp.womens_health import WOMENS_HEALTH, womens_health_table
+
+NORMAL, HEAVY = "normal_normal_lognormal", "mvt_gamma_invgamma"
+FORMULA, VARIANCE = "y ~ x2 + x3 + x4 + x5 + (1 + z2 + z3 | id)", "~ w2 + w3 + w4 + w5"
+# With seed 1 and n_i = 10 the paper's start runs away, as it does for about one data set in 200.
+SEED = 2
+
+
+def fit(m: int, n_i: int, rounds: int | None = None, dgp: str = NORMAL) -> Work:
+    panel, _ = wb.simulate(dgp, SEED, m=m, n_i=n_i)
+    return Work(lambda: wb.wiser(panel, rounds=rounds, jobs=1), panel=panel)
+
+
+def fit_per_row(m: int, n_i: int) -> Work:
+    work = fit(m, n_i)
+    return Work(work.call, per=m * n_i)
+
+
+def simulate(dgp: str, **settings: Any) -> Work:
+    call = partial(wb.simulate, dgp, SEED, **settings)
+    return Work(call, panel=call()[0])
+
+
+def short_series() -> pd.DataFrame:
+    """The smallest data set of the paper's main text."""
+    return wb.simulate(NORMAL, SEED, m=1000, n_i=10)[0].to_frame()
+
+
+def two_rounds_from_frame() -> Work:
+    return Work(partial(wb.wiser, FORMULA, short_series(), variance=VARIANCE, rounds=2, jobs=1))
+
+
+def glmmtmb() -> Work:
+    call = f"glmmTMB({FORMULA}, data, dispformula = {VARIANCE})"
+    return in_r(short_series(), call, answer="fixef(fit)$cond", prepare="library(glmmTMB)")
+
+
+def womens_health() -> Work:
+    table = womens_health_table(np.random.default_rng(SEED))
+    formula, variance = WOMENS_HEALTH.formula, WOMENS_HEALTH.variance
+    panel = wb.make_panel(formula, table)
+    return Work(partial(wb.wiser, formula, table, variance=variance, jobs=1), panel=panel)
+
+
+GLMMTMB = Peer("glmmTMB", glmmtmb, requires=["R:glmmTMB"], twin=partial(fit, 1000, 10))
+
+CASES: list[Case] = [
+    Gate("wiser", partial(fit, 1000, 20), covers=["wiser"]),
+    Gate("wiser_two_rounds", partial(fit, 1000, 20, rounds=2), covers=["wiser_two_rounds"]),
+    Gate("wiser_unweighted", partial(fit, 1000, 20, rounds=0)),
+    Gate("wiser_heavy_tailed", partial(fit, 1000, 10, dgp=HEAVY)),
+    *(Gate(dgp, partial(simulate, dgp, m=1000, n_i=50), covers=[dgp]) for dgp in (NORMAL, HEAVY)),
+    Gate("accord", partial(simulate, "accord", m=2000), covers=["accord"]),
+    Gate("womens_health", partial(simulate, "womens_health", m=500), covers=["womens_health"]),
+    Speedup(
+        "WiSER, `rounds=2`, m = 1000, n_i = 10",
+        GLMMTMB,
+        kernel=partial(fit, 1000, 10, rounds=2),
+        whole=two_rounds_from_frame,
+        at_least=1000,
+    ),
+    *(
+        Cost(f"{what}, m = 1000, n_i = {n_i}", partial(setup, m=1000, n_i=n_i), at_most=limit)
+        for n_i in (100, 1000)
+        for what, setup, limit in (
+            ("WiSER, `rounds=2`", partial(fit, rounds=2), 4),
+            ("WiSER, the default", fit, 8),
+            ("Simulating WiSER's normal data", partial(simulate, NORMAL), 2),
+        )
+    ),
+    Cost("WiSER, Women's Health Study shape, from a DataFrame", womens_health, at_most=3),
+    Cost(
+        "WiSER, time per row at 6 million rows",
+        partial(fit_per_row, 6000, 1000),
+        at_most=1.5,
+        yardstick=partial(fit_per_row, 1000, 100),
+        unit="that at 100,000 rows",
+    ),
+    Memory("WiSER, `rounds=2`, m = 1000, n_i = 1000", partial(fit, 1000, 1000, rounds=2), at_most=3),
+    Scaling("WiSER", fit, m=(500, 50_000), n_i=(10, 1000)),
+]

@@ -1,0 +1,59 @@
+"""A cohort whose data are restricted: read from the user's file, or simulated from a published fit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from workbench.arrays import Ints
+from workbench.data.formula import make_panel
+from workbench.data.panel import Panel
+from workbench.data.read import read_table
+from workbench.dgp.location_scale import Matrix, draw_normal_response
+from workbench.dgp.registry import Truth
+from workbench.errors import InputError
+
+_OMEGA_VARIANCE = 0.25  # our choice, since WiSER does not estimate it
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """A location-scale model of a table, with coefficients by the names of the model's columns."""
+
+    formula: str
+    variance: str
+    levels: Mapping[str, Sequence[str]]  # of each factor, the reference first
+    beta: Mapping[str, float]
+    tau: Mapping[str, float]  # its intercept is that of the marginal variance, as WiSER reports it
+    random_cov: Matrix
+
+    def read(self, file: str) -> tuple[Panel, Truth]:
+        table = read_table(file)
+        factors = {name: self._factor(name, table[name]) for name in self.levels if name in table}
+        return make_panel(self.formula, table.assign(**factors), variance=self.variance), {}
+
+    def simulate(self, rng: np.random.Generator, table: pd.DataFrame) -> tuple[Panel, Truth]:
+        """A response drawn from the model, in place of the table's own."""
+        design = make_panel(self.formula, table, variance=self.variance)
+        beta, tau = [self.beta[name] for name in design.x_names], [self.tau[name] for name in design.w_names]
+        tau[0] -= _OMEGA_VARIANCE / 2
+        independent = np.zeros(len(self.random_cov))
+        return draw_normal_response(rng, design, beta, tau, self.random_cov, _OMEGA_VARIANCE, independent)
+
+    def labelled(self, name: str, codes: Ints) -> pd.Categorical:
+        return pd.Categorical.from_codes(codes, self.levels[name])
+
+    def _factor(self, name: str, column: pd.Series) -> pd.Categorical:
+        """The levels in the published order, so that coefficients are contrasts with the same reference."""
+        levels = self.levels[name]
+        if strange := set(column.dropna().unique()) - set(levels):
+            raise InputError(
+                f"Column {name!r} holds {min(map(str, strange))!r}. Recode it as one of: {', '.join(levels)}."
+            )
+        return pd.Categorical(column, levels)
+
+
+def draw_counts(rng: np.random.Generator, m: int, rows: int, most: int) -> Ints:
+    """Visits of m subjects, from 1 to `most` each and `rows` in all."""
+    return 1 + rng.multivariate_hypergeometric(np.full(m, most - 1), rows - m)
