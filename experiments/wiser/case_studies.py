@@ -66,8 +66,9 @@ def _coefficients(
             variable, _, level = parameter.removeprefix(prefix).removesuffix("]").partition("[T.")
             if parameter.startswith(prefix) and variable in labels:
                 estimate, se = own.set_index("measure").loc[["estimate", "model_se"], "value"]
+                digits = 4 if se >= 1e-4 else 6
                 row = table.setdefault(labels[variable] + (level and f": {level}"), {})
-                row[f"{heading} (SE)"] = f"{estimate:z.4f} ({se:.4f})"
+                row[f"{heading} (SE)"] = f"{estimate:z.{digits}f} ({se:.{digits}f})"
                 row[f"{heading}, p"] = _p_value(2 * ndtr(-abs(estimate) / se))
     if not table:
         return None

@@ -100,7 +100,7 @@ def congruence(out: LaneArray, t: LaneArray, s: LaneArray, spare: LaneArray) -> 
 
 @inner
 def kronecker(out: LaneArray, t: LaneArray, scale: Lanes) -> None:
-    """The matrix of scale * tr(E T' F T) / 2, where its rows' E and its columns' F are vech's unit matrices."""
+    """scale * tr(E T' F T) / 2, for the unit matrices of vech: E by row, and F by column."""
     row, q = np.uint64(0), np.uint64(len(t))
     for a in range(q):
         for b in range(a, q):

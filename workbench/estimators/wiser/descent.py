@@ -13,6 +13,7 @@ from workbench.estimators.wiser.symmetric import is_semidefinite, nearest_semide
 TOLERANCE = 1e-4  # standard errors; the last step is still taken, and leaves about a tenth of this
 _MOST_STEPS = 200
 _FAR = 0.1  # after a step this long, on orthonormal columns, the information is computed afresh
+_NEARLY = 20  # each step is usually shorter than the one before by more than this factor
 _LONGEST = 2.0  # of a step in tau: it changes a typical log variance by this much
 
 
@@ -35,16 +36,20 @@ class Objective(NamedTuple):
 class Descent(NamedTuple):
     point: Floats
     steps: int
+    last: Evaluation  # at the point, or one negligible step before it
     on_boundary: bool = False
     failure: str = ""  # why it did not converge
 
 
 @np.errstate(all="ignore")  # a descent that goes astray may overflow, and then reports its failure
-def descend(objective: Objective, point: Floats, tolerance: float = TOLERANCE) -> Descent:
+def descend(
+    objective: Objective, point: Floats, tolerance: float = TOLERANCE, sandwich: bool = False
+) -> Descent:
     """Minimise until the next step is below `tolerance` standard errors.
 
     Scoring alone converges linearly, as the information is not the Hessian. So once steps are short,
     the information is corrected by BFGS updates in place of being recomputed: fewer and cheaper passes.
+    With `sandwich`, a pass that is likely to be the last computes its matrices too, to save another.
     """
     here = objective.evaluate(point, True)
     curvature, on_boundary = here.information, False
@@ -52,26 +57,27 @@ def descend(objective: Objective, point: Floats, tolerance: float = TOLERANCE) -
         try:
             step, on_boundary = _best_step(point, here.gradient, curvature, objective.tau.stop)
         except LinAlgError:
-            return Descent(point, steps, on_boundary, "The information matrix became singular.")
+            return Descent(point, steps, here, on_boundary, "The information matrix became singular.")
         # Where a variance tends to zero so does its information, and a long step looks negligible.
         length = np.sqrt(step[objective.tau] @ step[objective.tau])
-        if step @ curvature @ step < tolerance**2 and length < _FAR:
-            return Descent(point + step, steps, on_boundary)
+        size = np.sqrt(step @ curvature @ step)
+        if size < tolerance and length < _FAR:
+            return Descent(point + step, steps, here, on_boundary)
 
         step *= _LONGEST / max(_LONGEST, length)
         rounding = 1e-13 * (abs(here.value) + objective.n_rows)
         for _ in range(30):
             move = _bend(step, objective)
             far = move @ move > _FAR**2
-            there = objective.evaluate(point + move, far)
+            there = objective.evaluate(point + move, bool(far or sandwich and size < _NEARLY * tolerance))
             if there.value <= here.value + 1e-4 * (here.gradient @ step) + rounding:
                 break
             step /= 2
         else:
-            return Descent(point, steps, on_boundary, "No step improved the fit.")
+            return Descent(point, steps, here, on_boundary, "No step improved the fit.")
         curvature = there.information if far else _update(curvature, move, there.gradient - here.gradient)
         point, here = point + move, there
-    return Descent(point, _MOST_STEPS, on_boundary, f"It was still moving after {_MOST_STEPS} steps.")
+    return Descent(point, _MOST_STEPS, here, on_boundary, f"It was still moving after {_MOST_STEPS} steps.")
 
 
 def _best_step(point: Floats, gradient: Floats, curvature: Floats, first: int) -> tuple[Floats, bool]:

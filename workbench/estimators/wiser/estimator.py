@@ -46,19 +46,21 @@ def wiser(
     start = solve.least_squares_start(tiled)
     notes = []
     if rounds is None:
-        descent, last = solve.score_to_convergence(tiled, start)
+        descent = solve.score_to_convergence(tiled, start)
     else:
-        descent, last = solve.run_rounds(tiled, solve.refine_tau(tiled, start), rounds)
+        descent = solve.run_rounds(tiled, solve.refine_tau(tiled, start), rounds)
         if descent.failure:
-            descent, last = solve.run_rounds(tiled, start, rounds)
+            descent = solve.run_rounds(tiled, start, rounds)
             notes.append("The Gauss-Newton start led nowhere, so the fit began again from least squares.")
 
     units, terms = units_of(tiled, start.level), terms_of(panel)
-    failure, sandwich = descent.failure, _sandwich(last)
+    failure, sandwich = descent.failure, _sandwich(descent.last)
     if failure or np.isnan(sandwich).any():
         _require_identified(tiled, len(terms))
         failure = failure or "The information matrix is singular at the estimate."
-    loglik = -tiled.mean_weight * (last.value + tiled.n_rows * np.log(np.sqrt(2 * np.pi) * units.residual_sd))
+    loglik = -tiled.mean_weight * (
+        descent.last.value + tiled.n_rows * np.log(np.sqrt(2 * np.pi) * units.residual_sd)
+    )
     return WiserFit(
         title=_title(rounds),
         terms=terms,
@@ -77,7 +79,7 @@ def wiser(
 
 
 def _sandwich(last: Evaluation) -> Floats:
-    """Section 3.2, in (beta, tau, vech Sigma): unlike a Cholesky factor, these are regular at the boundary."""
+    """Section 3.2, in vech(Sigma): unlike a Cholesky factor, that is regular at the boundary."""
     factor = _regular_factor(last.information)
     if factor is None:
         return np.full_like(last.meat, np.nan)

@@ -1,4 +1,7 @@
-"""WiSER's three procedures, on orthonormal columns. A point is (beta, tau, vech Sigma)."""
+"""WiSER's three procedures, on orthonormal columns. A point is (beta, tau, vech Sigma).
+
+Each returns a Descent whose last Evaluation holds the sandwich's bread and meat, for all the parameters.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -8,7 +11,6 @@ from scipy.linalg.lapack import dposv
 
 from workbench.arrays import Floats
 from workbench.errors import InputError
-from workbench.estimators.threads import map_blocks
 from workbench.estimators.wiser.descent import TOLERANCE, Descent, Evaluation, Objective, descend
 from workbench.estimators.wiser.symmetric import (
     copies,
@@ -19,7 +21,7 @@ from workbench.estimators.wiser.symmetric import (
 )
 from workbench.estimators.wiser.tiled import Tiled, empty_lanes
 from workbench.kernels.wiser.likelihood import likelihood
-from workbench.kernels.wiser.moments import freeze, moments
+from workbench.kernels.wiser.moments import fix_residuals, fix_weights, moments
 from workbench.kernels.wiser.start import gauss_newton_sums, start_sums
 from workbench.kernels.wiser.woodbury import PER_ROW, PER_SUBJECT
 
@@ -32,11 +34,6 @@ NOT_IDENTIFIED = (
 class Start(NamedTuple):
     point: Floats
     level: Floats  # (l,) the change in tau that adds 1 to every log variance
-
-
-class Solution(NamedTuple):
-    descent: Descent
-    last: Evaluation  # its matrices are the sandwich's bread and meat, for all the parameters
 
 
 def split(data: Tiled, point: Floats) -> tuple[Floats, Floats, Floats]:
@@ -77,7 +74,9 @@ def refine_tau(data: Tiled, start: Start) -> Start:
 
 
 def evaluate_likelihood(data: Tiled, point: Floats, matrices: bool) -> Evaluation:
-    value, gradient, mean, variance, meat = data.add_up(likelihood, *_at(data, point), matrices, matrices)
+    beta, tau, sigma = split(data, point)
+    sums = data.add_up(likelihood, _contrast(beta), tau, square_root(sigma), matrices)
+    value, gradient, mean, variance, meat = sums
     return Evaluation(value, gradient, _join(mean, variance) if matrices else meat, meat)
 
 
@@ -86,49 +85,44 @@ def likelihood_objective(data: Tiled, level: Floats) -> Objective:
     return Objective(partial(evaluate_likelihood, data), slice(p, p + l), level, data.n_rows)
 
 
-def score_to_convergence(data: Tiled, start: Start) -> Solution:
+def score_to_convergence(data: Tiled, start: Start) -> Descent:
     """Refresh the weights at every step. The fixed point maximises the Gaussian likelihood."""
-    descent = descend(likelihood_objective(data, start.level), start.point)
-    return Solution(descent, evaluate_likelihood(data, descent.point, True))
+    descent = descend(likelihood_objective(data, start.level), start.point, sandwich=True)
+    if descent.last.meat.size:
+        return descent
+    return descent._replace(last=evaluate_likelihood(data, descent.point, True))
 
 
-def run_rounds(data: Tiled, start: Start, rounds: int) -> Solution:
+def run_rounds(data: Tiled, start: Start, rounds: int) -> Descent:
     """Solve equation (4) `rounds` times, each under weights from the last; for 0, once under V = I."""
     p, q, l = data.sizes
-    frozen = [
-        (*block, *empty_lanes((len(block.x), PER_ROW), (tiles, PER_SUBJECT, q, q), (tiles, p)))
-        for block in data.blocks
-        for tiles in [len(block.weights)]
-    ]
+    blocks = []
+    for block in data.blocks:
+        rows, tiles = len(block.x), len(block.weights)
+        blocks.append((*block, *empty_lanes((rows, PER_ROW), (tiles, PER_SUBJECT, q, q), (tiles, p))))
 
     def evaluate(point: Floats, matrices: bool) -> Evaluation:
-        return Evaluation(*data.add_up(moments, point[:l], unvech(point[l:]), matrices, blocks=frozen))
+        return Evaluation(*data.add_up(moments, point[:l], unvech(point[l:]), matrices, blocks=blocks))
 
     objective = Objective(evaluate, slice(0, l), start.level, data.n_rows)
-    point, steps = start.point, 0
-    for later_rounds in reversed(range(max(rounds, 1))):
-        contrast, *weighting = _at(data, point if rounds else np.zeros_like(point))
-        _, gradient, mean_information, _, _ = data.add_up(likelihood, contrast, *weighting, True, False)
-        contrast[:p] += _solve(mean_information, gradient[:p])
-        _freeze_all(frozen, (contrast, *weighting), data.jobs)
+    point, steps = start.point[p:], 0
+    for rounds_left in reversed(range(max(rounds, 1))):
+        working = point if rounds else np.zeros_like(point)
+        (products,) = data.add_up(fix_weights, working[:l], square_root(working[l:]), blocks=blocks)
+        beta = _solve(products[:p, :p], products[p, :p])
+        data.add_up(fix_residuals, _contrast(beta), blocks=blocks)
         # An earlier round only supplies weights, and the estimate feels their error very little.
-        descent = descend(objective, point[p:], 1e-2 if later_rounds else TOLERANCE)
-        point, steps = np.concatenate((-contrast[:p], descent.point)), steps + descent.steps
+        descent = descend(objective, point, TOLERANCE * (100 if rounds_left else 1), sandwich=not rounds_left)
+        point, steps = descent.point, steps + descent.steps
         if descent.failure:
             break
-    last = evaluate(point[p:], True)
-    last = last._replace(information=_join(mean_information, last.information))
-    return Solution(descent._replace(point=point, steps=steps), last)
+    last = descent.last if descent.last.meat.size else evaluate(point, True)
+    last = last._replace(information=_join(products[:p, :p], last.information))
+    return descent._replace(point=np.concatenate((beta, point)), steps=steps, last=last)
 
 
-def _at(data: Tiled, point: Floats) -> tuple[Floats, Floats, Floats]:
-    """A point as the kernels take it: (-beta, 1), tau, and the square root of Sigma."""
-    beta, tau, sigma = split(data, point)
-    return np.concatenate((-beta, [1.0])), tau, square_root(sigma)
-
-
-def _freeze_all(frozen: list[tuple[Floats, ...]], point: tuple[Floats, ...], jobs: int | None) -> None:
-    map_blocks(lambda block: freeze(*block, *point), frozen, jobs)
+def _contrast(beta: Floats) -> Floats:
+    return np.concatenate((-beta, [1.0]))
 
 
 def _solve(matrix: Floats, vector: Floats) -> Floats:

@@ -9,20 +9,21 @@ from workbench.kernels.wiser.woodbury import (
     PER_SUBJECT,
     add_mean_information,
     add_variance_information,
-    condition,
+    residuals,
     set_sigma_score,
+    weigh,
 )
 
 
 @kernel
 def likelihood(
     x: Floats, z: Floats, w: Floats, starts: Ints, weights: Floats,
-    contrast: Floats, tau: Floats, root: Floats, mean: bool, variance: bool,
+    contrast: Floats, tau: Floats, root: Floats, matrices: bool,
 ) -> tuple[float, Floats, Floats, Floats, Floats]:  # fmt: skip
     """Minus the log-likelihood, less its constant; its gradient; and three matrices, if asked for.
 
-    `mean` asks for the information about beta. `variance` asks for that about (tau, vech Sigma), and
-    for the sum of the outer products of the subjects' scores. The first tile must be the longest.
+    They are the information about beta, that about (tau, vech Sigma), and the sum of the outer products
+    of the subjects' scores.
     """
     p, q, l = x.shape[1] - 1, z.shape[1], w.shape[1]
     k = q * (q + 1) // 2
@@ -31,9 +32,9 @@ def likelihood(
     pieces, work, roots = zeros((PER_SUBJECT, q, q)), zeros((4, q, q)), zeros((q, q))
     xaz, h, pairs, score = zeros((p, q)), zeros((l + 1, k)), zeros((k, k)), zeros((p + l + k,))
     value, gradient = repeat(0.0), zeros((p + l + k,))
-    mean_information = zeros((mean * p, p))
-    variance_information = zeros((variance * (l + k), l + k))
-    meat = zeros((variance * len(score), len(score)))
+    mean_information = zeros((matrices * p, p))
+    variance_information = zeros((matrices * (l + k), l + k))
+    meat = zeros((matrices * len(score), len(score)))
     fill(roots, root)
     for j in range(len(ones)):
         ones[j] = repeat(1.0)
@@ -42,18 +43,15 @@ def likelihood(
     for t in range(len(weight)):
         low, high = starts[t], starts[t + 1]
         xt, zt, wt = xs[low:high], zs[low:high], ws[low:high]
-        value += weight[t] * condition(xt, zt, wt, contrast, tau, roots, rows, pieces, work)
-        clear(score)
-        for j in range(len(xt)):
-            e = rows[j, 1]
-            ae = rows[j, 0] * e
-            add_scaled(beta_score, xt[j, :p], 0.0 - ae)
-            add_scaled(tau_score, wt[j], 0.5 * (1.0 - rows[j, 2] - ae * e))
+        value += weight[t] * weigh(zt, wt, tau, roots, rows, pieces, work)
+        value += weight[t] * residuals(xt, zt, contrast, rows, pieces, beta_score, work)
+        clear(tau_score)
+        for j in range(len(wt)):
+            add_scaled(tau_score, wt[j], 0.5 * (1.0 - rows[j, 2] - rows[j, 0] * rows[j, 1] * rows[j, 1]))
         set_sigma_score(sigma_score, pieces[2], pieces[3, 0])
         add_scaled(gradient, score, weight[t])
-        if mean:
+        if matrices:
             add_mean_information(mean_information, xt, zt, rows, pieces[0], weight[t], xaz, work[0, 0])
-        if variance:
             add_variance_information(variance_information, zt, wt, ones, rows, pieces, weight[t], h, pairs)
             add_outer(meat, score, weight[t])
     return (

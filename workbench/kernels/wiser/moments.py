@@ -1,4 +1,7 @@
-"""The objective of one round, equation (4): tr(PRPR) with R = rr' - V(tau, Sigma) and P held fixed."""
+"""The objective of one round, equation (4): tr(PRPR) with R = rr' - V(tau, Sigma) and P held fixed.
+
+These kernels take a block, and then three arrays in which a round keeps what it holds fixed.
+"""
 
 from workbench.arrays import Floats, Ints
 from workbench.kernels.jit import kernel
@@ -17,26 +20,45 @@ from workbench.kernels.lane_algebra import (
     vector_total,
 )
 from workbench.kernels.lanes import LaneArray, Lanes, as_lanes, exp, inner, repeat, total, zeros
-from workbench.kernels.wiser.woodbury import add_variance_information, condition, set_sigma_score
+from workbench.kernels.wiser.woodbury import (
+    add_mean_information,
+    add_variance_information,
+    residuals,
+    set_sigma_score,
+    weigh,
+)
 
 
 @kernel
-def freeze(
+def fix_weights(
     x: Floats, z: Floats, w: Floats, starts: Ints, weights: Floats,
-    rows: Floats, pieces: Floats, beta_scores: Floats, contrast: Floats, tau: Floats, root: Floats,
-) -> None:  # fmt: skip
-    """Store what a round holds fixed: the pieces of P and of Pr, and each subject's score for beta."""
-    p, q = x.shape[1] - 1, z.shape[1]
-    xs, zs, ws = as_lanes(x), as_lanes(z), as_lanes(w)
-    work, roots = zeros((4, q, q)), zeros((q, q))
+    rows: Floats, pieces: Floats, beta_scores: Floats, tau: Floats, root: Floats,
+) -> tuple[Floats]:  # fmt: skip
+    """Store the pieces of a round's P, and return the cross-products of (X, y) under it."""
+    size, q = x.shape[1], z.shape[1]
+    xs, zs, ws, weight = as_lanes(x), as_lanes(z), as_lanes(w), as_lanes(weights)
+    work, roots, xaz, products = zeros((2, q, q)), zeros((q, q)), zeros((size, q)), zeros((size, size))
     fill(roots, root)
+    for t in range(len(weight)):
+        low, high = starts[t], starts[t + 1]
+        kept, own = as_lanes(rows)[low:high], as_lanes(pieces)[t]
+        weigh(zs[low:high], ws[low:high], tau, roots, kept, own, work)
+        add_mean_information(products, xs[low:high], zs[low:high], kept, own[0], weight[t], xaz, work[0, 0])
+    return (symmetric_total(products),)
+
+
+@kernel
+def fix_residuals(
+    x: Floats, z: Floats, w: Floats, starts: Ints, weights: Floats,
+    rows: Floats, pieces: Floats, beta_scores: Floats, contrast: Floats,
+) -> tuple[()]:  # fmt: skip
+    """Store the pieces of a round's Pr, and each subject's score for beta."""
+    work = zeros((2, 1, z.shape[1]))
     for t in range(len(weights)):
         low, high = starts[t], starts[t + 1]
-        xt, kept, score = xs[low:high], as_lanes(rows)[low:high], as_lanes(beta_scores)[t]
-        condition(xt, zs[low:high], ws[low:high], contrast, tau, roots, kept, as_lanes(pieces)[t], work)
-        clear(score)
-        for j in range(len(xt)):
-            add_scaled(score, xt[j, :p], 0.0 - kept[j, 0] * kept[j, 1])
+        xt, zt, kept = as_lanes(x)[low:high], as_lanes(z)[low:high], as_lanes(rows)[low:high]
+        residuals(xt, zt, contrast, kept, as_lanes(pieces)[t], as_lanes(beta_scores)[t], work)
+    return ()
 
 
 @inner

@@ -1,7 +1,7 @@
 """Lay subjects side by side.
 
 A tile holds `WIDTH` subjects, one in each lane, and has as many rows as the longest of them. A block
-is a run of tiles: arrays x, z and w of shape (rows, columns, WIDTH), with y as the last column of x;
+is a run of tiles, longest first: arrays x, z and w of shape (rows, columns, WIDTH), with y as the last column of x;
 `starts` (tiles + 1,), the first row of each tile; and `weights` (tiles, WIDTH). Unused places hold
 zeros, which add nothing to any score.
 """

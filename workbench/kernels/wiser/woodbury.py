@@ -18,54 +18,71 @@ from workbench.kernels.lane_algebra import (
 )
 from workbench.kernels.lanes import LaneArray, Lanes, exp, inner, repeat
 
-PER_ROW = 3  # a_j, e_j, k_j
-PER_SUBJECT = 4  # q x q matrices: M, N, C, and one whose first row is u
+PER_ROW = 3  # `rows` holds a_j, e_j and k_j
+PER_SUBJECT = 4  # `pieces` holds q x q matrices: M, N, C, and one whose first row is u
 
 
 @inner
-def condition(
-    x: LaneArray, z: LaneArray, w: LaneArray, contrast: Floats, tau: Floats, root: LaneArray,
-    rows: LaneArray, pieces: LaneArray, work: LaneArray,
-) -> Lanes:  # fmt: skip
-    """Fill `rows` and `pieces`, and return log|V| + r'Pr.
+def weigh(
+    z: LaneArray,
+    w: LaneArray,
+    tau: Floats,
+    root: LaneArray,
+    rows: LaneArray,
+    pieces: LaneArray,
+    work: LaneArray,
+) -> Lanes:
+    """Fill in a, k, M, N and C, and return log|V|. `root` is the symmetric square root of Sigma.
 
-    `contrast` is (-beta, 1), and `root` the symmetric square root of Sigma, which may be singular.
+    M is root (I + root G root)^-1 root, which holds for a singular Sigma too.
     """
-    q = z.shape[1]
-    m, n, c, u = pieces[0], pieces[1], pieces[2], pieces[3, 0]
-    g, spare, zar, effects = work[0], work[1], work[2, 0], work[3, 0]
+    m, n, c, g, spare = pieces[0], pieces[1], pieces[2], work[0], work[1]
     clear_matrix(g)
-    clear(zar)
-    deviance = repeat(0.0)
-    for j in range(len(x)):
+    log_determinant = repeat(0.0)
+    for j in range(len(z)):
         log_variance = dot(w[j], tau)
-        deviance += log_variance
-        rows[j, 0] = a = exp(0.0 - log_variance)
-        rows[j, 1] = r = dot(x[j], contrast)
-        add_outer(g, z[j], a)
-        add_scaled(zar, z[j], a * r)
+        log_determinant += log_variance
+        rows[j, 0] = exp(0.0 - log_variance)
+        add_outer(g, z[j], rows[j, 0])
 
     mirror(g)
     congruence(m, root, g, spare)
-    for b in range(q):
-        m[b, b] += 1.0
-    deviance += invert(m)
+    for a in range(len(g)):
+        m[a, a] += 1.0
+    log_determinant += invert(m)
     congruence(m, root, m, spare)
-    multiply(n, m, g)
-    clear(u)
-    for b in range(q):
-        for d in range(q):
-            n[b, d] = (1.0 if b == d else 0.0) - n[b, d]
-        add_scaled(u, n[b], zar[b])
-        effects[b] = dot(m[b], zar)
+    for a in range(len(g)):
+        for b in range(len(g)):
+            n[a, b] = (1.0 if a == b else 0.0) - dot(m[a], g[b])
     multiply(c, g, n)
+    for j in range(len(z)):
+        rows[j, 2] = rows[j, 0] * quadratic(m, z[j])
+    return log_determinant
 
+
+@inner
+def residuals(
+    x: LaneArray, z: LaneArray, contrast: Floats, rows: LaneArray, pieces: LaneArray, score: LaneArray,
+    work: LaneArray,
+) -> Lanes:  # fmt: skip
+    """After `weigh`, fill in e, u and beta's `score`, -X'Pr; and return r'Pr. `contrast` is (-beta, 1)."""
+    zar, effects, u = work[0, 0], work[1, 0], pieces[3, 0]
+    clear(zar)
     for j in range(len(x)):
-        a = rows[j, 0]
+        rows[j, 1] = dot(x[j], contrast)
+        add_scaled(zar, z[j], rows[j, 0] * rows[j, 1])
+    clear(u)
+    for a in range(len(u)):
+        add_scaled(u, pieces[1, a], zar[a])
+        effects[a] = dot(pieces[0, a], zar)
+
+    clear(score)
+    squares = dot(effects, u)
+    for j in range(len(x)):
         rows[j, 1] = e = rows[j, 1] - dot(z[j], effects)
-        rows[j, 2] = a * quadratic(m, z[j])
-        deviance += a * e * e
-    return deviance + dot(effects, u)
+        squares += rows[j, 0] * e * e
+        add_scaled(score, x[j, : len(score)], 0.0 - rows[j, 0] * e)
+    return squares
 
 
 @inner
@@ -119,7 +136,7 @@ def add_mean_information(
     out: LaneArray, x: LaneArray, z: LaneArray, rows: LaneArray, m: LaneArray, weight: Lanes, xaz: LaneArray,
     spare: LaneArray,
 ) -> None:  # fmt: skip
-    """Add X'PX = X'AX - X'AZ M Z'AX to the lower triangle of `out`."""
+    """Add X'PX = X'AX - X'AZ M Z'AX to the lower triangle of `out`, for as many columns of x as it has."""
     p = len(out)
     clear_matrix(xaz)
     for j in range(len(x)):
