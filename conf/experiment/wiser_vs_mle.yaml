@@ -1,0 +1,49 @@
+title: WiSER against maximum likelihood
+aim: >-
+  How much efficiency does WiSER give up to the full likelihood of the location-scale model, and what does
+  the likelihood lose when its normal laws are wrong? This is Table 1 of German et al. (2022), and then the
+  same four methods on every replicate.
+code: [wiser/vs_mle.py]
+
+sweep:
+  dgp: [normal_normal_lognormal, mvt_gamma_invgamma]
+  m: [1000]
+  n_i: [10]
+methods: [wiser, model1, model2, model3]
+method:
+  model1: { use: location_scale, random_scale: none }
+  model2: { use: location_scale, random_scale: independent }
+  model3: { use: location_scale, random_scale: correlated }
+reference: model3
+
+estimands:
+  beta1: Intercept
+  beta2: x2
+  beta3: x3
+  beta4: x4
+  beta5: x5
+  tau1: scale.intercept
+  tau1_marginal: within.Intercept # tau1 + log E exp(s): all that WiSER and Model 1 can estimate
+  tau2: within.w2
+  tau3: within.w3
+  tau4: within.w4
+  tau5: within.w5
+  Sigma11: random.var(Intercept)
+  Sigma21: random.cov(Intercept,z2)
+  Sigma31: random.cov(Intercept,z3)
+  Sigma22: random.var(z2)
+  Sigma32: random.cov(z2,z3)
+  Sigma33: random.var(z3)
+  v: scale.variance
+  c1: scale.cov(Intercept,scale)
+  c2: scale.cov(z2,scale)
+  c3: scale.cov(z3,scale)
+measures: [bias, empirical_se, mean_se, coverage, relative_efficiency, runtime]
+
+# Table 1's standard errors. Each comes from one data set, so its error is the SD of our SEs.
+published: wiser/vs_mle.csv
+
+replicates: 1000
+scales:
+  smoke: { replicates: 3, sweep: { m: [100] } }
+  quick: { replicates: 100 }

@@ -1,0 +1,66 @@
+"""Type I error and power of WiSER and of the residual-SD heuristic (German et al. 2022, Web Appendix F)."""
+
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+import workbench as wb
+from workbench.display.style import COLORS, MARKERS
+from workbench.study.results import Results
+
+METHODS = {"wiser": "WiSER", "wiser_two_rounds": "WiSER, two rounds", "residual_sd": "Residual SD"}
+PANELS = {
+    "tau3": "Type I error\nage, $\\tau_3$",
+    "tau2": "Power\nsex, $\\tau_2$",
+    "tau4": "Power\n$c$, $\\tau_4$",
+    "tau5": "Power\n$u$, $\\tau_5$",
+}
+
+
+@wb.register_table(
+    "Type I error: percent of tests that reject tau3 = 0 (Monte Carlo SE) [the authors' runs]."
+)
+def type_1_error(results: Results) -> pd.DataFrame:
+    return _percent(results, ["tau3"])
+
+
+@wb.register_table("Power: percent of tests that reject zero (Monte Carlo SE) [the authors' runs].")
+def power(results: Results) -> pd.DataFrame:
+    return _percent(results, ["tau2", "tau4", "tau5"])
+
+
+@wb.register_figure("Rejection rates with 95% Monte Carlo intervals. Crosses are the authors' runs.")
+def rejection_rates(results: Results) -> Figure:
+    ours = results.select("rejection_rate").merge(results.comparison, how="left")
+    visits = ours["n_i"].unique()
+    figure = Figure(figsize=(max(6.5 * len(visits) / 5, 4.5), 6.2))
+    grid = figure.subplots(len(PANELS), len(visits), sharex=True, sharey="row", squeeze=False)
+    handles = {}
+    for row, (parameter, label) in zip(grid, PANELS.items(), strict=True):
+        row[0].set_ylabel(label)
+        for axes, n_i in zip(row, visits, strict=True):
+            cells = ours[(ours["parameter"] == parameter) & (ours["n_i"] == n_i)].sort_values("m")
+            for k, method in enumerate(results.config["methods"]):
+                own, color = cells[cells["method"] == method], COLORS[k % 8]
+                style = {"marker": MARKERS[k % 8], "color": color, "markersize": 2.5, "linewidth": 0.8}
+                line = axes.errorbar(own["m"] / 1000, own["value"], 1.96 * own["mcse"], **style)
+                handles[METHODS.get(method, method)] = line
+                if method != "wiser":  # the authors ran two rounds
+                    axes.plot(
+                        own["m"] / 1000, own["published"], "x", color="black", markersize=3, mew=0.5, zorder=5
+                    )
+    for top, n_i in zip(grid[0], visits, strict=True):
+        top.axhline(1 - results.config["level"], color=COLORS[7], linewidth=0.6, zorder=0)
+        top.set(title=f"$n_i$ = {n_i}", yscale="log", ylim=(0.02, 1.2), xticks=ours["m"].unique() / 1000)
+        top.set_yticks([0.02, 0.05, 0.1, 0.2, 0.5, 1], ["0.02", "0.05", "0.1", "0.2", "0.5", "1"])
+    handles["Authors' runs"] = Line2D([], [], linestyle="", marker="x", color="black", markersize=3, mew=0.5)
+    grid[-1, len(visits) // 2].set_xlabel("Subjects, $m$ (thousands)")
+    figure.legend(handles.values(), handles, loc="outside lower center", ncols=4, columnspacing=1)
+    return figure
+
+
+def _percent(results: Results, parameters: list[str]) -> pd.DataFrame:
+    varying = [name for name in results.factors if name != "dgp" or results.summary["dgp"].nunique() > 1]
+    rows = [*varying, "parameter"] if len(parameters) > 1 else varying
+    table = results.pivot("rejection_rate", rows, "method", 1, 100, published=True, parameter=parameters)
+    return table.rename(columns=METHODS)
