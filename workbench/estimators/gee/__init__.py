@@ -8,7 +8,7 @@ from workbench.data.formula import as_panel
 from workbench.data.panel import Panel
 from workbench.data.terms import terms
 from workbench.errors import require_choice
-from workbench.estimators.gee.correlation import CorrelationName, parameters
+from workbench.estimators.gee.correlation import CorrelationName, correlation_terms, values
 from workbench.estimators.gee.families import FAMILIES, FamilyName
 from workbench.estimators.gee.problem import Problem, prepare
 from workbench.estimators.gee.result import GeeFit
@@ -39,17 +39,15 @@ def gee(
     problem = prepare(panel, family, correlation)
     solution = solve(problem)
     alpha, p = solution.correlation.alpha, len(panel.x_names)
-    correlation_terms, correlations = parameters(problem.schedule, alpha)
+    correlations = values(problem.schedule, alpha)
     covariance = np.full((p + len(correlations),) * 2, np.nan)
     if solution.converged:
-        labels, corrected = np.zeros(panel.n_subjects, np.int64), errors == "mancl_derouen"
-        covariance[:p, :p] = sandwich(
-            problem, alpha[None], solution.coefficients, labels, np.zeros(1), corrected
-        )
+        state = alpha[None], solution.coefficients, np.zeros(panel.n_subjects, np.int64), np.zeros(1)
+        covariance[:p, :p] = sandwich(problem, problem.model, *state, corrected=errors == "mancl_derouen")
     kind = "sandwich" if errors == "sandwich" else "Mancl-DeRouen"
     return GeeFit(
         title=f"GEE ({family}, {FAMILIES[family].link} link, {correlation}, {kind} errors)",
-        terms=terms("mean", panel.x_names) + correlation_terms,
+        terms=terms("mean", panel.x_names) + correlation_terms(problem.schedule),
         estimate=np.concatenate([problem.original(solution.coefficients[0]), correlations]),
         covariance=covariance,
         converged=solution.converged,

@@ -1,5 +1,6 @@
 """Moment estimates of the working correlation, from Pearson residuals."""
 
+from itertools import combinations
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -110,14 +111,16 @@ def _by_occasion(blocks: Blocks, size: int, values: Floats) -> Floats:
     return np.bincount(cells.ravel(), values.ravel(), len(lengths) * WIDTH * size).reshape(-1, size)
 
 
-def parameters(
-    schedule: Schedule, alpha: Floats, group: int | None = None
-) -> tuple[tuple[Term, ...], Floats]:
-    """The rows that a correlation adds to a fit's table, and their values."""
-    if schedule.correlation == "independence":
-        return (), np.empty(0)
+def correlation_terms(schedule: Schedule, group: int | None = None) -> tuple[Term, ...]:
+    """The rows that a correlation adds to a fit's table."""
     if schedule.correlation != "unstructured":
-        return (Term("correlation", "alpha", group),), alpha[0]
-    labels = [f"{time:.12g}" for time in schedule.times]
-    names = (f"alpha({a},{b})" for k, a in enumerate(labels) for b in labels[k + 1 :])
-    return terms("correlation", names, group), alpha[np.triu_indices(len(labels), 1)]
+        return () if schedule.correlation == "independence" else (Term("correlation", "alpha", group),)
+    pairs = combinations([f"{time:.12g}" for time in schedule.times], 2)
+    return terms("correlation", (f"alpha({a},{b})" for a, b in pairs), group)
+
+
+def values(schedule: Schedule, alpha: Floats) -> Floats:
+    """The estimates for `correlation_terms`."""
+    if schedule.correlation in ("exchangeable", "ar1"):
+        return alpha[0]
+    return alpha[~np.tri(len(alpha), dtype=bool)]

@@ -8,14 +8,20 @@ from workbench.arrays import Floats, Ints
 from workbench.data.memory import require_memory
 from workbench.errors import InputError
 from workbench.estimators.gee.problem import Problem
-from workbench.kernels.gee.blocks import WEIGHT
+from workbench.kernels.gee.blocks import WEIGHT, Model
 from workbench.kernels.gee.scoring import add_products
 
 Errors = Literal["sandwich", "mancl_derouen"]
 
 
 def sandwich(
-    problem: Problem, alpha: Floats, coefficients: Floats, labels: Ints, penalties: Floats, corrected: bool
+    problem: Problem,
+    model: Model,
+    alpha: Floats,
+    coefficients: Floats,
+    labels: Ints,
+    penalties: Floats,
+    corrected: bool = False,
 ) -> Floats:
     """(groups, p, p) in the user's units: Σ u u' over subjects, where u = B⁻¹ score and B is the information.
 
@@ -24,7 +30,7 @@ def sandwich(
     in the meat as in the bread, so a direction that the data leave open keeps a wide interval.
     """
     blocks, (count, p) = problem.blocks, coefficients.shape
-    m, model = blocks.n_subjects, problem.model._replace(ridge=0.0)
+    m, model = blocks.n_subjects, model._replace(ridge=0.0)
 
     def products(bins: Ints, shape: tuple[int, int]) -> Floats:
         out = np.zeros((*shape, p + 1))
@@ -32,11 +38,11 @@ def sandwich(
         return out[:, :, :p]
 
     weights = np.maximum(blocks.table[WEIGHT, blocks.firsts], 1e-300)[:, None]
-    bread = _symmetric(products(labels, (count, p + 1))[:, :p]) + penalties[:, None, None] * np.eye(p)
+    bread = symmetric(products(labels, (count, p + 1))[:, :p]) + penalties[:, None, None] * np.eye(p)
     scores = products(np.arange(m), (m, 1))[:, 0] / weights
     if corrected:
         require_memory(32 * m * p * p, "The small-sample correction", "So many subjects do not need it.")
-        own = _symmetric(products(np.arange(m), (m, p + 1))[:, :p]) / np.maximum(weights, 1)[:, :, None]
+        own = symmetric(products(np.arange(m), (m, p + 1))[:, :p]) / np.maximum(weights, 1)[:, :, None]
         rest = bread[labels] - own
         _require_no_lone_subject(problem, rest, bread[labels])
         corrections = np.linalg.solve(rest, scores[:, :, None])[:, :, 0]
@@ -48,7 +54,8 @@ def sandwich(
     return problem.transform @ covariances @ problem.transform.T
 
 
-def _symmetric(lower: Floats) -> Floats:
+def symmetric(lower: Floats) -> Floats:
+    """A stack of matrices, from their lower triangles."""
     full = lower + lower.swapaxes(1, 2)
     return full - lower * np.eye(lower.shape[1])
 

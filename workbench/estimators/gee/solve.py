@@ -65,11 +65,9 @@ def _score(
     problem: Problem, model: Model, alpha: Floats, coefficients: Floats, tolerance: float
 ) -> float | None:
     """Update `coefficients`. Returns the length of the first step, or None if scoring failed."""
-    blocks, failed = problem.blocks, np.zeros(1, np.int64)
-    labels = np.zeros(blocks.n_subjects, np.int64)
-    moved = solve_groups(
-        blocks.data, blocks.starts, model, alpha[None], coefficients, labels, np.zeros(1), tolerance, failed
-    )
+    blocks, penalties, failed = problem.blocks, np.zeros(1), np.zeros(1, np.int64)
+    state = alpha[None], coefficients, np.zeros(blocks.n_subjects, np.int64)
+    moved = solve_groups(blocks.data, blocks.starts, model, *state, penalties, tolerance, np.inf, failed)
     return None if failed[0] else moved
 
 

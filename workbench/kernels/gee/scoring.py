@@ -5,7 +5,16 @@ import math
 import numpy as np
 
 from workbench.arrays import Floats, Ints
-from workbench.kernels.gee.blocks import GAMMA, WEIGHT, Model, X, block_labels, gather, residual_and_sd
+from workbench.kernels.gee.blocks import (
+    GAMMA,
+    GAUSSIAN,
+    WEIGHT,
+    Model,
+    X,
+    block_labels,
+    gather,
+    residual_and_sd,
+)
 from workbench.kernels.gee.whiten import make_scratch, whiten
 from workbench.kernels.jit import kernel
 from workbench.kernels.lanes import WIDTH, as_lanes, inner, repeat
@@ -74,17 +83,18 @@ def solve_groups(
     labels: Ints,
     penalties: Floats,
     tolerance: float,
+    bound: float,
     failed: Ints,
 ) -> float:
     """Overwrite each group's coefficients with the root of score - penalty * β, for a fixed R.
 
-    Scoring ends with a step shorter than `tolerance`. A group whose information is singular, or whose
-    steps do not shrink, is marked in `failed`. Returns the longest of the first steps.
+    Scoring ends with a step shorter than `tolerance`. A group is marked in `failed` if its information is
+    singular, its steps do not shrink, or |β| passes `bound`. Returns the longest of the first steps.
     """
     count, p = coefficients.shape
     products, factor = np.zeros((count, p + 1, p + 1)), np.zeros((p, p))
     steps, damping, direction = np.zeros((count, p)), np.ones(count), np.zeros(p)
-    first = 0.0
+    first, reach = 0.0, math.inf if model.family == GAUSSIAN else _LONGEST_STEP
     for iteration in range(_MOST_STEPS):
         products.fill(0.0)
         add_products(data, starts, model, alpha, coefficients, labels, labels, products)
@@ -101,11 +111,13 @@ def solve_groups(
             length = math.sqrt(length)
             if turn < -0.6 * before:  # the last step overshot, and this one would undo most of it
                 damping[g] *= 0.5
+            size, scale = 0.0, damping[g] * (reach / length if length > reach else 1.0)
             for j in range(p):
                 steps[g, j] = direction[j]
-                coefficients[g, j] += damping[g] * min(1.0, _LONGEST_STEP / length) * direction[j]
+                coefficients[g, j] += scale * direction[j]
+                size += coefficients[g, j] * coefficients[g, j]
             longest = max(longest, length)
-            failed[g] = iteration == _MOST_STEPS - 1 and length >= tolerance
+            failed[g] = size > bound * bound or (iteration == _MOST_STEPS - 1 and length >= tolerance)
         if iteration == 0:
             first = longest
         if longest < tolerance:
