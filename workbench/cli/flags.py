@@ -11,6 +11,8 @@ from typing import Any, Literal, NoReturn
 
 from workbench.errors import InputError, unknown
 
+_IN_WORDS = {"N": "a whole number", "X": "a number"}
+
 
 class Parser(argparse.ArgumentParser):
     """Reports a mistake as `InputError`, so that it ends like any other bad input."""
@@ -90,4 +92,4 @@ def _convert(text: str, choices: list[Any], wanted: str) -> Any:
             return tuple(map(int, text.split(",")))
     if "TEXT" in wanted or named:  # the estimator suggests the nearest of its own choices
         return text
-    raise argparse.ArgumentTypeError(f"expected {wanted.replace('|', ' or ')}, not {text!r}")
+    raise argparse.ArgumentTypeError(f"expected {_IN_WORDS.get(wanted, wanted)}, not {text!r}")

@@ -122,10 +122,8 @@ def _distinct(name: str, column: pd.Series) -> tuple[Any, pd.Series]:
     return codes, pd.Series(np.asarray(values, dtype=object), dtype=object).astype("string").str.strip()
 
 
-def as_numbers(name: str, column: pd.Series) -> Any:
-    """Floats with NaN where missing, or Booleans as they are."""
-    if column.dtype == bool:
-        return column.to_numpy()
+def as_numbers(name: str, column: pd.Series) -> Floats:
+    """Floats, with NaN where missing."""
     if types.is_timedelta64_dtype(column):
         return (column / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan)
     if types.is_complex_dtype(column):

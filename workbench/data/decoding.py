@@ -33,7 +33,7 @@ def compression(path: Path) -> str | None:
     return next((name for magic, name in _COMPRESSIONS.items() if start.startswith(magic)), None)
 
 
-def _open(path: Path) -> Any:
+def open_unpacked(path: Path) -> Any:
     kind = compression(path)
     if kind == "zip":
         with zipfile.ZipFile(path) as archive:
@@ -53,7 +53,7 @@ def read_bytes(path: Path, limit: int | None = None) -> bytes:
     """The file's content, unpacked: all of it, or the first `limit` bytes."""
     mend = "Take a part of it, or fit it from disk with blb."
     try:
-        with _open(path) as file:
+        with open_unpacked(path) as file:
             if limit is not None:
                 return file.read(limit)
             require_memory(_COPIES * path.stat().st_size, f"Reading {path.name}", mend)

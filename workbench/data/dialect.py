@@ -4,7 +4,7 @@ import csv
 import io
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -50,34 +50,37 @@ def _dialect(text: str, source: str, encoding: str, delimiter: str | None, skip:
     if declared := re.match(r'"?sep=(.)"?\s', head):  # Excel's convention
         delimiter, lines[0] = delimiter or declared[1], "\n"
     delimiter = delimiter or _find_delimiter(lines)
-    numbered = list(_rows(lines, delimiter))
+    spaced = _is_spaced(head, delimiter)
+    numbered = list(_rows(lines, delimiter, spaced))
     names, start = layout.find_table([row for _, row in numbered], source, None if skip is None else 0)
     if len(names) == 1 and numbered[start:]:
         raise InputError(f"{source} has only one column, {names[0][:60]!r}. Give delimiter= or skip=.")
-    spaced = delimiter == " " or re.search(f'(?m)(^|{re.escape(delimiter)}) +"', head) is not None
     return Dialect(encoding, delimiter, names, (skip or 0) + numbered[start - 1][0], spaced)
+
+
+def _is_spaced(text: str, delimiter: str) -> bool:
+    return delimiter == " " or re.search(f'(?m)(^|{re.escape(delimiter)}) +"', text) is not None
 
 
 def _find_delimiter(lines: list[str]) -> str:
     """The one that gives the most rows of equal length, with figures standing alone in their cells."""
 
     def merit(delimiter: str) -> tuple[bool, int]:
-        rows = [row for _, row in _rows(lines, delimiter)]
+        rows = [row for _, row in _rows(lines, delimiter, _is_spaced("".join(lines), delimiter))]
         agreeing = layout.usual_width(rows)[1]
-        pieces = sum(layout.count_figures(row) for row in rows[-20:] if len(row) > 1)
-        # A row of one cell counts against a delimiter; one that is merely ragged does not.
-        return pieces > 0 and 2 * agreeing > sum(map(bool, map(layout.filled, rows))), agreeing
+        figures = sum(layout.count_figures(row) for row in rows[-20:] if len(row) > 1)
+        return figures > 0 and 2 * agreeing > sum(map(bool, map(layout.filled, rows))), agreeing
 
     merits = {delimiter: merit(delimiter) for delimiter in _DELIMITERS}
     best = max(_DELIMITERS[:-1], key=merits.__getitem__)
     return " " if merits[" "] > merits[best] and not merits[best][0] else best
 
 
-def _rows(lines: Iterator[str] | list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+def _rows(lines: Iterable[str], delimiter: str, spaced: bool) -> Iterator[tuple[int, list[str]]]:
     """Each row, with the number of its last line."""
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=spaced)
     try:
         for row in reader:
             yield reader.line_num, row
@@ -94,12 +97,17 @@ def read_cells(
     start = 0
     for line_end in islice(re.finditer(r"\r\n?|\n|\Z", text), dialect.skip):
         start = line_end.end()
-    text = text[start:].removesuffix("\x1a")  # DOS's end of file
+    return dialect, cells_of(text[start:], dialect, path.name)
+
+
+def cells_of(text: str, dialect: Dialect, source: str) -> list[pa.ChunkedArray]:
+    """The columns of text that begins at a row of data."""
+    text = text.removesuffix("\x1a")  # DOS's end of file
     columns = None if dialect.spaced else _regular_columns(text, dialect)
-    columns = columns or _irregular_columns(text, dialect, path.name)
+    columns = columns or _irregular_columns(text, dialect, source)
     for column in columns:
-        _refuse_open_quote(column, dialect, path.name)
-    return dialect, columns
+        _refuse_open_quote(column, dialect, source)
+    return columns
 
 
 def _regular_columns(text: str, dialect: Dialect) -> list[pa.ChunkedArray] | None:
@@ -129,7 +137,7 @@ def _irregular_columns(text: str, dialect: Dialect, source: str) -> list[pa.Chun
             f"{dialect.delimiter.join(row)[:60]!r}. Mend that line, or give delimiter= or skip=."
         )
 
-    for line, row in _rows(io.StringIO(text, newline=None), dialect.delimiter):
+    for line, row in _rows(io.StringIO(text, newline=None), dialect.delimiter, dialect.spaced):
         if len(row) != width and (not layout.filled(row) or row[0].startswith(("# ", "```"))):
             continue
         if len(row) >= named and not layout.filled(row[width:]):

@@ -99,19 +99,24 @@ def stricter(first: Use, second: Use) -> Use:
 
 
 class _Vectorise(ast.NodeTransformer):
-    """Make `and`, `or`, `not` and `in` act on whole columns."""
+    """Make `and`, `or`, `not` and `in` act on whole columns, and give 0 or 1: in R, TRUE + TRUE is 2."""
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
         function = "np.logical_and" if isinstance(node.op, ast.And) else "np.logical_or"
-        return reduce(lambda left, right: _call(function, left, right), map(self.visit, node.values))
+        return reduce(lambda left, right: _truth(function, left, right), map(self.visit, node.values))
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
         self.generic_visit(node)
-        return _call("np.logical_not", node.operand) if isinstance(node.op, ast.Not) else node
+        return _truth("np.logical_not", node.operand) if isinstance(node.op, ast.Not) else node
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         self.generic_visit(node)
-        return _call("np.isin", node.left, *node.comparators) if isinstance(node.ops[0], ast.In) else node
+        inside = isinstance(node.ops[0], ast.In)
+        return _truth("np.isin", node.left, *node.comparators) if inside else _call("as_numeric", node)
+
+
+def _truth(function: str, *arguments: ast.expr) -> ast.expr:
+    return _call("as_numeric", _call(function, *arguments))
 
 
 def _call(function: str, *arguments: ast.expr) -> ast.expr:

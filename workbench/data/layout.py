@@ -37,7 +37,7 @@ def find_table(rows: Sequence[Row], source: str, header: int | None = None) -> t
     """The columns' names, empty where there is none, and the position of the first row of data."""
     rows = rows[: (header or 0) + _SEARCHED]
     if not any(map(filled, rows[header:])):
-        raise InputError(f"{source} is empty{' after the skipped lines' if header else ''}.")
+        raise InputError(f"{source} is empty{' after the skipped lines' if header is not None else ''}.")
     if header is None:
         header = _find_header(rows, source)
     while not filled(rows[header]):

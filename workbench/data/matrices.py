@@ -86,8 +86,6 @@ def evaluate(expression: Expression, table: Mapping[str, Any], memory: Memory, r
 
 def _run(expression: Expression, table: Mapping[str, Any], memory: Memory) -> Any:
     names = {f"_{k}": table[name] for k, name in enumerate(expression.columns)}
-    # True + True is 2 in R.
-    names = {key: each.astype(float) if each.dtype == bool else each for key, each in names.items()}
     try:
         with np.errstate(all="ignore"):
             values = stateful_eval(expression.code, {**FUNCTIONS, **names}, None, memory.transforms, None)

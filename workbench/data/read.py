@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from difflib import get_close_matches
 from functools import reduce
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -28,7 +29,7 @@ _ENDINGS = {
     "R": (".rds", ".rda", ".rdata"),
 }
 _READSTAT = {"Stata": "read_dta", "SPSS": "read_sav", "SAS": "read_sas7bdat", "SAS transport": "read_xport"}
-_TOTALS = ("total", "totals", "grand total", "sum")
+TOTALS = ("total", "totals", "grand total", "sum")
 _FORMAT_OPTIONS = {"text": ("delimiter", "encoding", "skip"), "Excel": ("sheet", "skip"), "R": ("sheet",)}
 
 
@@ -58,8 +59,8 @@ def read_table(
     path = existing_path(path)
     kind = format_of(path)
     delimiter = "\t" if delimiter in (r"\t", "tab") else delimiter
-    _check_options(kind, decimal, delimiter=delimiter, encoding=encoding, skip=skip, sheet=sheet)
-    marks = [str(each).strip() for each in (missing if pd.api.types.is_list_like(missing) else [missing])]
+    check_options(kind, decimal, delimiter=delimiter, encoding=encoding, skip=skip, sheet=sheet)
+    marks = marks_of(missing)
     try:
         if kind == "text":
             dialect, text = read_cells(path, delimiter=delimiter, encoding=encoding, skip=skip)
@@ -70,14 +71,19 @@ def read_table(
             names, columns = _trimmed(header, [tidy(column, marks) for column in text], path)
             frame = typed_table(names, columns, decimal, date_format, None)
         else:
-            frame = _tidy_typed(_read_typed(path, kind, sheet), marks, decimal, date_format)
+            frame = tidy_typed(_read_typed(path, kind, sheet), marks, decimal, date_format)
     except (InputError, Warning):
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
         raise InputError(f"Cannot read {path} as {kind} data: {str(error).strip().rstrip('.')}.") from error
     if frame.empty:
         raise InputError(f"{path.name} has a header but no rows of data.")
-    return _without_coded_missing(frame, marks)
+    return without_coded_missing(frame, marks)
+
+
+def marks_of(missing: Any) -> list[str]:
+    """The option `missing`, which may be one mark or several, as a list of text."""
+    return [str(each).strip() for each in (missing if pd.api.types.is_list_like(missing) else [missing])]
 
 
 def existing_path(path: object) -> Path:
@@ -101,7 +107,7 @@ def format_of(path: Path) -> str:
     return "Parquet" if path.is_dir() else next(named, "text")
 
 
-def _check_options(kind: str, decimal: str | None, **options: object) -> None:
+def check_options(kind: str, decimal: str | None, **options: object) -> None:
     for name, value in options.items():
         if value is not None and name not in _FORMAT_OPTIONS.get(kind, ()):
             raise InputError(f"{name}= does not apply to {kind} files. Leave it out.")
@@ -123,14 +129,14 @@ def _trimmed(names: Sequence[str], columns: Sequence[Text], path: Path) -> tuple
         columns = [each.filter(used) for each in columns]
     for column in columns:
         last = column[-1].as_py() if len(column) else None
-        if str(last).lower().rstrip(":") in _TOTALS and pc.index(column, last).as_py() == len(column) - 1:
+        if str(last).lower().rstrip(":") in TOTALS and pc.index(column, last).as_py() == len(column) - 1:
             warnings.warn(f"The last row of {path.name}, marked {last!r}, was left out.", stacklevel=3)
             columns = [each[:-1] for each in columns]
             break
     kept = [
         (name or f"column{k + 1}", column)
         for k, (name, column) in enumerate(zip(names, columns, strict=True))
-        if name or pc.count_distinct(column).as_py() not in (0, len(column) * (k == 0))
+        if name or pc.count_distinct(column).as_py() not in (0, len(column) * (not any(names[:k])))
     ]
     return [name for name, _ in kept], [column for _, column in kept]
 
@@ -143,7 +149,7 @@ def _read_typed(path: Path, kind: str, sheet: str | None) -> pd.DataFrame:
     return formats.read_arrow(path, kind)
 
 
-def _tidy_typed(
+def tidy_typed(
     frame: pd.DataFrame, marks: list[str], decimal: str | None, date_format: str | None
 ) -> pd.DataFrame:
     """Treat the text in a typed file as a CSV's, except that digits stored as text stay text."""
@@ -159,7 +165,7 @@ def _tidy_typed(
     return frame
 
 
-def _without_coded_missing(frame: pd.DataFrame, marks: list[str]) -> pd.DataFrame:
+def without_coded_missing(frame: pd.DataFrame, marks: list[str]) -> pd.DataFrame:
     """`missing='-99'` also means the number -99, however the file spells or stores it."""
     if not marks:
         return frame

@@ -202,6 +202,8 @@ def _terms(text: str) -> Terms:
         raise InputError(
             f"Add random effects as a term in brackets, like {_EXAMPLE!r}, not {text.strip()!r}."
         )
+    if power := re.search(r"v(\d+) +(?:\^|\*\*) *(\d+)", algebra):  # R would silently drop the power
+        raise InputError(f"Write a power inside I(), as in I({variables[int(power[1])].label}^{power[2]}).")
     if "." in algebra:
         raise InputError(f"Name each predictor: '.' and fractions are not terms, in {text.strip()!r}.")
     positions = {f"v{k}": k for k in range(len(variables))}
