@@ -7,11 +7,13 @@ import typer
 
 
 def combine(
-    files: Annotated[list[Path], typer.Argument(help="Each site's file, from `blb` with `save_site`.")],
+    files: Annotated[list[Path], typer.Argument(help="Each site's file, from `fit blb --save-site FILE`.")],
     level: Annotated[float, typer.Option(help="The level of the intervals.")] = 0.95,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Combine the bags of little bootstraps that several sites ran on their own data."""
     import workbench as wb
 
-    print(wb.combine_sites(files))
+    fit = wb.combine_sites(files)
+    print((fit.to_json if as_json else fit.summary)(level=level).rstrip("\n"))
+    raise typer.Exit(0 if fit.converged else 1)

@@ -25,6 +25,16 @@ class Block(NamedTuple):
     within: Floats  # (r, p + 1, p + 1) the weighted Gram matrix of A - QC
     n_obs: Floats  # (r,) the weighted number of rows
 
+    @property
+    def spanned(self) -> Floats:
+        """(q, m) 1 for the rows of R and C that are in use, and 0 where a subject's Z lacks full rank."""
+        return (self.roots.diagonal().T > 0).astype(float)
+
+    @property
+    def within_df(self) -> Floats:
+        """(r,) the weighted number of rows, less those that C takes."""
+        return self.n_obs - self.weights @ self.spanned.sum(axis=0)
+
 
 class Piece(NamedTuple):
     """A block under the Panel's own weights, with what it takes to weight it afresh."""

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from workbench.arrays import Floats, Ints
@@ -39,8 +38,7 @@ class LmmFit(Fit):
     aic: float
     bic: float
     random_cov: Floats  # (q, q) Σ
-    random_names: tuple[str, ...]
-    subjects: NDArray[Any]
+    panel: Panel  # the data that were fitted
     effects: Floats  # (m, q) each subject's predicted random effects
     effect_sds: Floats  # (m, q) their SDs given the subject's data, with the parameters taken as known
 
@@ -51,8 +49,8 @@ class LmmFit(Fit):
     @property
     def random_effects(self) -> pd.DataFrame:
         """The predicted random effects, a row for each subject."""
-        index = pd.Index(self.subjects, name="subject")
-        return pd.DataFrame(self.effects, index=index, columns=list(self.random_names), copy=True)
+        index = pd.Index(self.panel.subjects, name="subject")
+        return pd.DataFrame(self.effects, index=index, columns=list(self.panel.z_names), copy=True)
 
     def facts(self) -> dict[str, object]:
         return {**super().facts(), "AIC": self.aic, "BIC": self.bic, "singular": self.singular}
@@ -114,8 +112,7 @@ def lmm(formula: str | Panel, data: Any = None, *, reml: bool = False, weights: 
         aic=float(2 * len(estimate) - 2 * loglik),
         bic=float(np.log(n) * len(estimate) - 2 * loglik),
         random_cov=sums.variance[0] * basis.effect_map @ cov @ basis.effect_map.T,
-        random_names=panel.z_names,
-        subjects=panel.subjects,
+        panel=panel,
         effects=effects[: panel.n_subjects],
         effect_sds=effect_sds[: panel.n_subjects],
     )
@@ -138,15 +135,11 @@ def require_fittable(panel: Panel) -> None:
 def cold_start(blocks: list[Block]) -> tuple[Floats, Floats]:
     """Least squares, and Λ = 0. From there the first step is the least-squares estimate of Σ."""
     p, q, _ = blocks[0].design.shape
-    within = sum(block.within[0] / block.n_obs[0] for block in blocks if block.n_obs[0])
-    unexplained = (
-        within[p, p] - within[p, :p] @ np.linalg.lstsq(within[:p, :p], within[p, :p], rcond=1e-12)[0]
-    )
-    spare_rows = sum(
-        block.n_obs[0] - block.weights[0] @ (block.roots.diagonal() > 0).sum(axis=1) for block in blocks
-    )
-    rank = (np.linalg.eigvalsh(within[:p, :p]) > 1e-12).sum()
-    if spare_rows > rank + 1e-6 and unexplained < 1e-14:
+    within = sum(block.within[0] for block in blocks) / sum(block.n_obs[0] for block in blocks)
+    values, vectors = np.linalg.eigh(within[:p, :p])
+    spanned = values > 1e-12
+    unexplained = within[p, p] - ((within[p, :p] @ vectors)[spanned] ** 2 / values[spanned]).sum()
+    if sum(block.within_df[0] for block in blocks) > spanned.sum() + 1e-6 and unexplained < 1e-14:
         raise InputError(
             "The model fits the response exactly within subjects, so there is no noise to estimate. "
             "Check that the response varies within subjects, and is not among the predictors."

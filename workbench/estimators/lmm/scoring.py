@@ -99,8 +99,10 @@ def _cov_step(sums: Sums, cov: Floats) -> Floats:
     information = sums.cov_information(directions) + _RIDGE / sums.n[:, None, None] * np.eye(len(basis))
     score = (directions * sums.cov_score[:, None]).sum(axis=(2, 3))
     step = np.tensordot(np.linalg.solve(information, score[:, :, None])[:, :, 0], basis, 1)
+    # V is linear in (Σ, σ²), not in Λ. Allowing for the step's change in σ² solves a balanced design at once.
+    change = -(white @ step @ white.mT * sums.trace).sum(axis=(1, 2)) / sums.n
     inverse = np.linalg.inv(white)
-    target = inverse @ cov @ inverse.mT + step
+    target = inverse @ cov @ inverse.mT + step / np.maximum(1 + change, 0.1)[:, None, None]
     outside = np.linalg.eigvalsh(target)[:, 0] < 0
     if outside.any():
         target[outside] = _nearest_in_cone(target[outside], information[outside])

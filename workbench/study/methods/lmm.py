@@ -1,4 +1,4 @@
-"""The linear mixed model and its bootstraps, as methods of a study."""
+"""The linear mixed model as a method of a study."""
 
 from workbench.data.panel import Panel
 from workbench.estimators import lmm as estimator
