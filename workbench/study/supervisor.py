@@ -51,7 +51,7 @@ class _Worker:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env={**os.environ, **limits, "PYTHONPATH": path},
-            start_new_session=True,  # Ctrl-C is the supervisor's to handle
+            process_group=0,  # Ctrl-C is the supervisor's to handle
         )
         self.run, self.has_job, self.timed_out = run, False, False
         self._started: float | None = None

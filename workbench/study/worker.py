@@ -10,7 +10,6 @@ import queue
 import sys
 import tempfile
 import threading
-import time
 import warnings
 from collections.abc import Callable
 from importlib import import_module
@@ -20,32 +19,10 @@ from typing import IO, Any
 from numba.core import event
 
 from workbench.errors import InputError
+from workbench.study.clock import Clock
 from workbench.study.plugins import METHODS
 from workbench.study.replicate import Recipe, Replicate, Row, describe
-from workbench.study.supervisor import PAUSE, START, Batch, Job, kill_children
-
-
-class Clock(event.Listener):
-    """Time that stands still while Numba compiles or loads a kernel."""
-
-    def __init__(self, tell: Callable[[str], None]) -> None:
-        self.tell = tell
-        self._depth, self._since, self._excluded = 0, 0.0, 0.0
-
-    def __call__(self) -> float:
-        return time.perf_counter() - self._excluded
-
-    def on_start(self, _: Any) -> None:
-        self._depth += 1
-        if self._depth == 1:
-            self._since = time.perf_counter()
-            self.tell(PAUSE)
-
-    def on_end(self, _: Any) -> None:
-        self._depth -= 1
-        if self._depth == 0:
-            self._excluded += time.perf_counter() - self._since
-            self.tell(START)
+from workbench.study.supervisor import START, Batch, Job, kill_children
 
 
 def _unpack(job: Job, scratch: Path) -> Recipe:
@@ -117,14 +94,15 @@ def main() -> None:
     requests: queue.SimpleQueue[tuple[Job | None, Batch]] = queue.SimpleQueue()
     scratch = tempfile.TemporaryDirectory()
     threading.Thread(target=_listen, args=(incoming, requests, scratch), daemon=True).start()
-    clock = Clock(lambda _: None)
+    clock = Clock()
     event.register("numba:compiler_lock", clock)
     while True:
         job, batch = requests.get()
         try:
             if job:
                 recipe = _unpack(job, Path(scratch.name))
-                clock.tell = send if job.time_limit else lambda _: None
+                if job.time_limit:
+                    clock.tell = send
             _compute(recipe, batch, clock, send)
         except InputError as error:
             send(error)
