@@ -15,8 +15,8 @@ SLOPES = [f"tau{k}" for k in range(2, 6)]
 
 
 @wb.register_table(
-    "Estimates (standard errors) and run times on the replicate where WiSER's squared error over tau2 to tau5 "
-    "is the median. Without a random scale, the estimate of tau1 takes in log E exp(s)."
+    "Estimates (standard errors) and run times on the replicate where WiSER's squared error over "
+    "tau2 to tau5 is the median. Without a random scale, the estimate of tau1 takes in log E exp(s)."
 )
 def table1(results: Results) -> pd.DataFrame | None:
     rows = []

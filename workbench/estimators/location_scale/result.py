@@ -49,7 +49,7 @@ class LocationScaleFit(Fit):
         """Test the simpler of two fits that differ only in `random_scale` against the fuller.
 
         A variance of zero is on the boundary, so against "none" the null law is an equal mixture of two
-        chi-squares (Self and Liang 1987; Stram and Lee 1994).
+        chi-squares.
         """
         if not isinstance(other, LocationScaleFit) or other.random_scale == self.random_scale:
             raise InputError(

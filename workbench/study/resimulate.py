@@ -1,0 +1,145 @@
+"""A DGP that draws from a model fitted to the user's own data, for power and sample-size planning."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from keyword import iskeyword
+from typing import Any
+
+import numpy as np
+
+from workbench.arrays import Floats, Ints
+from workbench.data.memory import require_memory
+from workbench.data.panel import Panel, offsets_from_counts
+from workbench.data.terms import Term, random_terms, terms
+from workbench.dgp.registry import Dgp, Truth, register_dgp
+from workbench.errors import InputError, require_choice, require_count
+from workbench.estimators.fit import Fit
+from workbench.estimators.lmm import LmmFit
+from workbench.estimators.location_scale import LocationScaleFit
+from workbench.estimators.wiser import WiserFit
+
+Parameters = dict[str, float]  # by `Term.key`
+Law = Callable[[np.random.Generator, Panel, Parameters], Floats]  # draws y − Xβ
+_RESERVED = ("rng", "m", "n_i", "dgp", "file", "seed", "use", "method", "parameter", "measure", "value")
+
+
+def resimulate(fit: Fit, name: str = "resimulated", **effects: str) -> Dgp:
+    """Register, and return, a DGP that draws new responses from `fit` for subjects like the fitted ones.
+
+    Its settings are `m`, the number of subjects; `n_i`, the most visits to keep of each; and one for each of
+    `effects`. So `slope="Days"` makes a setting `slope`, which takes the place of the estimate of `Days`.
+    """
+    law, design = _law_of(fit)
+    fitted = {term.key: float(value) for term, value in zip(fit.terms, fit.estimate, strict=True)}
+    for setting, key in effects.items():
+        if setting in _RESERVED or iskeyword(setting) or not setting.isidentifier():
+            raise InputError(f"{setting!r} cannot name an effect. Choose another, as in effect={key!r}.")
+        require_choice("parameter", key, fitted)
+    defaults = {
+        "m": design.n_subjects,
+        "n_i": None,
+        **{setting: fitted[key] for setting, key in effects.items()},
+    }
+
+    def dgp(rng: np.random.Generator, **given: Any) -> tuple[Panel, Truth]:
+        settings = {**defaults, **given}
+        parameters = {**fitted, **{key: settings[setting] for setting, key in effects.items()}}
+        cohort = _cohort(rng, design, settings["m"], settings["n_i"])
+        with np.errstate(all="ignore"):
+            y = cohort.x @ _values(parameters, terms("mean", cohort.x_names)) + law(rng, cohort, parameters)
+        if not np.isfinite(y).all():
+            raise InputError(f"The settings {given} give a response that is not finite. Use smaller effects.")
+        return replace(cohort, y=y), _truth(parameters)
+
+    # A study checks and converts a DGP's settings by its signature.
+    Parameter = inspect.Parameter
+    named = [Parameter(setting, Parameter.KEYWORD_ONLY, default=value) for setting, value in defaults.items()]
+    dgp.__signature__ = inspect.Signature([Parameter("rng", Parameter.POSITIONAL_ONLY), *named])  # type: ignore[attr-defined]
+    dgp.__annotations__ = {"m": int, "n_i": int | None, **dict.fromkeys(effects, float)}
+    dgp.__name__, dgp.__module__ = name, "__main__"  # the user's own, so it may be redefined
+    dgp.__doc__ = f"New responses from a fit to {design.n_subjects} subjects: {fit.title}."
+    return register_dgp(dgp)
+
+
+def _law_of(fit: Fit) -> tuple[Law, Panel]:
+    """How to draw about the mean, and the fitted design, without its responses or labels."""
+    if not isinstance(fit, LmmFit | WiserFit | LocationScaleFit):
+        raise InputError(
+            "resimulate needs a fit by lmm, location_scale, wiser or ngme. A GEE models the mean alone, "
+            "and a bootstrap adds nothing to its estimator's model, so neither defines a law to draw from."
+        )
+    if not fit.converged:
+        raise InputError("This fit did not converge, so its estimates are no basis for a simulation.")
+    panel = fit.panel
+    return _normal_law, replace(
+        panel, y=np.zeros(panel.n_obs), subjects=np.empty(0), rows=None, n_dropped=0, design=None
+    )
+
+
+def _cohort(rng: np.random.Generator, design: Panel, m: int, n_i: int | None) -> Panel:
+    """m subjects by systematic sampling: each is used as nearly in proportion to its weight as can be."""
+    require_count("m", m, least=2)
+    require_memory(4 * design.nbytes * m / design.n_subjects, f"Simulating {m:,} subjects")
+    order = rng.permutation(design.n_subjects)
+    ends = np.cumsum(np.ones(len(order)) if design.weights is None else design.weights[order])
+    places = (rng.random() + np.arange(m)) * ends[-1] / m
+    chosen: Ints = np.sort(order[np.searchsorted(ends[:-1], places, side="right")])
+    cohort = replace(design.take(chosen), subjects=np.empty(0), weights=None)
+    if n_i is None:
+        return cohort
+    require_count("n_i", n_i)
+    if n_i > design.counts.max():
+        raise InputError(
+            f"n_i can only cut visits, and the fitted subjects have at most {design.counts.max()}."
+        )
+    kept = np.arange(cohort.n_obs) - cohort.offsets[cohort.subject_index] < n_i
+    columns = {
+        part: column[kept]
+        for part in ("y", "x", "z", "w", "time")
+        if (column := getattr(cohort, part)) is not None
+    }
+    return replace(cohort, offsets=offsets_from_counts(cohort.counts.clip(max=n_i)), **columns)
+
+
+def _normal_law(rng: np.random.Generator, cohort: Panel, parameters: Parameters) -> Floats:
+    """The location-scale model, of which the linear mixed model and WiSER's are special cases."""
+    names, q = cohort.z_names, len(cohort.z_names)
+    joint = np.zeros((q + 1, q + 1))
+    joint[np.triu_indices(q)] = _values(parameters, random_terms(names))
+    scale = terms("scale", [*(f"cov({name},scale)" for name in names), "variance"])
+    joint[:, q] = [parameters.get(term.key, 0.0) for term in scale]
+    effects = (rng.standard_normal((cohort.n_subjects, q + 1)) @ _root(joint).T)[cohort.subject_index]
+    if "noise.variance" not in parameters:
+        log_variance = cohort.w @ _values(parameters, terms("within", cohort.w_names)) + effects[:, q]
+    elif parameters["noise.variance"] > 0:
+        log_variance = np.log(parameters["noise.variance"])
+    else:
+        raise InputError(f"noise.variance must be positive, not {parameters['noise.variance']}.")
+    return (cohort.z * effects[:, :q]).sum(axis=1) + np.exp(log_variance / 2) * rng.standard_normal(
+        cohort.n_obs
+    )
+
+
+def _root(upper: Floats) -> Floats:
+    """R with RR' equal to a covariance, which may be singular, from its upper triangle."""
+    sd = np.sqrt(np.abs(upper.diagonal()))
+    unit = np.where(sd > 0, sd, 1)
+    values, vectors = np.linalg.eigh(upper / np.outer(unit, unit), "U")
+    if not values[0] > -1e-8:
+        raise InputError(
+            "These effects give the random effects an impossible covariance. Raise the variances."
+        )
+    return sd[:, None] * (vectors * np.sqrt(values.clip(0))) @ vectors.T
+
+
+def _values(parameters: Parameters, wanted: tuple[Term, ...]) -> Floats:
+    return np.array([parameters[term.key] for term in wanted])
+
+
+def _truth(parameters: Parameters) -> Truth:
+    """As in the built-in DGPs, `within.Intercept` takes in the mean of the random scale."""
+    if not {"scale.variance", "within.Intercept"} <= parameters.keys():
+        return parameters
+    own = parameters["within.Intercept"]
+    return {**parameters, "scale.intercept": own, "within.Intercept": own + parameters["scale.variance"] / 2}
