@@ -15,6 +15,11 @@ measures: [rejection_rate, runtime]
 
 # Computed from the per-replicate results that the authors made public. Both variants meet their one WiSER.
 published: wiser/heuristic.csv
+notes:
+  - when: { method: wiser }
+    note: >-
+      The authors ran two rounds, as wiser_two_rounds does. The default goes on to convergence, which is
+      steadier, so it has more power and a type I error nearer the nominal one.
 
 replicates: 1000
 limits:

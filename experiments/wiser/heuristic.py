@@ -1,5 +1,7 @@
 """Type I error and power of WiSER and of the residual-SD heuristic (German et al. 2022, Web Appendix F)."""
 
+from typing import Any
+
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -9,6 +11,7 @@ from workbench.display.style import COLORS, MARKERS
 from workbench.study.results import Results
 
 METHODS = {"wiser": "WiSER", "wiser_two_rounds": "WiSER, two rounds", "residual_sd": "Residual SD"}
+THEIRS: dict[str, Any] = {"linestyle": "", "marker": "o", "fillstyle": "none", "markersize": 5.5, "mew": 0.5}
 PANELS = {
     "tau3": "Type I error\nage, $\\tau_3$",
     "tau2": "Power\nsex, $\\tau_2$",
@@ -29,7 +32,7 @@ def power(results: Results) -> pd.DataFrame:
     return _percent(results, ["tau2", "tau4", "tau5"])
 
 
-@wb.register_figure("Rejection rates with 95% Monte Carlo intervals. Crosses are the authors' runs.")
+@wb.register_figure("Rejection rates with 95% Monte Carlo intervals. Rings are the authors' runs.")
 def rejection_rates(results: Results) -> Figure:
     ours = results.select("rejection_rate").merge(results.comparison, how="left")
     visits = ours["n_i"].unique()
@@ -46,15 +49,16 @@ def rejection_rates(results: Results) -> Figure:
                 line = axes.errorbar(own["m"] / 1000, own["value"], 1.96 * own["mcse"], **style)
                 handles[METHODS.get(method, method)] = line
                 if method != "wiser":  # the authors ran two rounds
-                    axes.plot(
-                        own["m"] / 1000, own["published"], "x", color="black", markersize=3, mew=0.5, zorder=5
-                    )
+                    axes.plot(own["m"] / 1000, own["published"], color=color, **THEIRS)
     for top, n_i in zip(grid[0], visits, strict=True):
         top.axhline(1 - results.config["level"], color=COLORS[7], linewidth=0.6, zorder=0)
         top.set(title=f"$n_i$ = {n_i}", yscale="log", ylim=(0.02, 1.2), xticks=ours["m"].unique() / 1000)
         top.set_yticks([0.02, 0.05, 0.1, 0.2, 0.5, 1], ["0.02", "0.05", "0.1", "0.2", "0.5", "1"])
-    handles["Authors' runs"] = Line2D([], [], linestyle="", marker="x", color="black", markersize=3, mew=0.5)
-    grid[-1, len(visits) // 2].set_xlabel("Subjects, $m$ (thousands)")
+    handles["Authors' runs"] = Line2D([], [], color="black", **THEIRS)
+    for bottom in grid[-1]:
+        bottom.set_xlabel("$m$ (thousands)")
+        bottom.margins(x=0.08)
+    figure.align_ylabels()
     figure.legend(handles.values(), handles, loc="outside lower center", ncols=4, columnspacing=1)
     return figure
 

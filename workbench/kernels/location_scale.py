@@ -20,6 +20,8 @@ import numpy as np
 from workbench.arrays import Floats, Ints
 from workbench.kernels.jit import kernel
 
+Index = np.uint64  # unsigned, so that loops over rows vectorise
+
 
 class Scratch(NamedTuple):
     """One subject's working arrays, for q random effects and K nodes."""
@@ -107,7 +109,7 @@ def integrate(
 
 
 @_helper
-def _cross_products(z: Floats, r: Floats, precision: Floats, start: int, n: int, at: Scratch) -> float:
+def _cross_products(z: Floats, r: Floats, precision: Floats, start: Index, n: Index, at: Scratch) -> float:
     for a in range(len(z)):
         for b in range(a + 1):
             total = 0.0
@@ -296,7 +298,7 @@ def _effect_scores(mean_kappa: float, at: Scratch, out: Floats) -> None:
 
 @_helper
 def _row_scores(
-    z: Floats, r: Floats, precision: Floats, start: int, n: int, mean_kappa: float, at: Scratch
+    z: Floats, r: Floats, precision: Floats, start: Index, n: Index, mean_kappa: float, at: Scratch
 ) -> None:
     """The derivatives in each row's mean and log variance, from E[κe] and E[κe²], where e = r − z'γ."""
     mean, within = at.rows[0], at.rows[1]
@@ -315,7 +317,7 @@ def _row_scores(
 
 
 @_helper
-def _sum_rows(design: Floats, start: int, n: int, rows: Floats, out: Floats) -> None:
+def _sum_rows(design: Floats, start: Index, n: Index, rows: Floats, out: Floats) -> None:
     for a in range(len(design)):
         total = 0.0
         for j in range(n):

@@ -45,10 +45,11 @@ class RSession:
         if reason := missing_r(*packages):
             raise InputError(f"R code cannot run: {reason}.")
         server = ["Rscript", str(Path(__file__).with_suffix(".R"))]
-        self._r: Any = subprocess.Popen(server, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-        watch = [sys.executable, "-I", "-S", "-c", _WATCHDOG, str(self._r.pid)]
-        self.close = weakref.finalize(self, _end, self._r, subprocess.Popen(watch, stdin=subprocess.PIPE))
-        self._r.stdin.write(b"".join(_encode(_MARKER)))
+        r: Any = subprocess.Popen(server, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        watch = [sys.executable, "-I", "-S", "-c", _WATCHDOG, str(r.pid)]
+        self._r = r
+        self.close = weakref.finalize(self, _end, r, subprocess.Popen(watch, stdin=subprocess.PIPE))
+        r.stdin.write(b"".join(_encode(_MARKER)))
         for package in packages:
             self.run(
                 "suppressMessages(library(.package, character.only = TRUE)); NULL", **{".package": package}

@@ -72,8 +72,8 @@ def maximise(likelihood: Likelihood, point: Point) -> Maximum:
 def _climb(likelihood: Likelihood, point: Point, metric: Floats, far: bool) -> tuple[Point, Floats, int]:
     """Steps until the top. While it is `far`, the scores' outer product is a better metric than BFGS's."""
     for steps in range(_STEPS):
-        direction = np.linalg.solve(metric, point.gradient)
-        distance = direction @ point.gradient
+        direction = np.linalg.solve(metric, point.gradient).astype(float)
+        distance = float(direction @ point.gradient)
         if not distance > _TOLERANCE or (higher := _line_search(likelihood, point, direction)) is None:
             return point, metric, steps
         step, change, point = higher.theta - point.theta, point.gradient - higher.gradient, higher
@@ -96,10 +96,10 @@ def _line_search(likelihood: Likelihood, point: Point, direction: Floats) -> Poi
     step = direction / max(1.0, np.abs(log_variances).max())
     for _ in range(25):
         trial = likelihood(point.theta + step, point.nodes)
-        gain, slope = trial.loglik - point.loglik, step @ point.gradient
+        gain, slope = trial.loglik - point.loglik, float(step @ point.gradient)
         # Near the top, rounding and quadrature hide the gain, but the slopes at both ends still show it.
         if gain > -1e-3 and slope < 1e-2:
-            gain = (slope + step @ trial.gradient) / 2
+            gain = (slope + float(step @ trial.gradient)) / 2
         if gain > 1e-4 * slope and np.isfinite(trial.gradient).all():
             return trial
         step = step * 0.4
