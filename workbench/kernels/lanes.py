@@ -145,21 +145,27 @@ def as_lanes(typing: Any, array: Any) -> Any:
 
 
 @intrinsic
-def gather(typing: Any, values: Any, positions: Any) -> Any:
-    """`values[positions]`, for a contiguous vector and `WIDTH` positions, which are not checked."""
-    if values.layout != "C" or positions.layout != "C":
+def four_rows(typing: Any, values: Any, firsts: Any, skip: Any) -> Any:
+    """`values[firsts + skip + j]` for j from 0 to 3, by one load a lane. The `WIDTH` places are not checked."""
+    if values.layout != "C" or firsts.layout != "C":
         return None
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pairs = zip(signature.args, arguments, strict=True)
-        source, where = (context.make_array(kind)(context, builder, array).data for kind, array in pairs)
-        result = _DOUBLES(ir.Undefined)
+        source, places = (
+            context.make_array(signature.args[k])(context, builder, arguments[k]).data for k in (0, 1)
+        )
+        source, run = builder.gep(source, [arguments[2]]), ir.VectorType(ir.DoubleType(), 4).as_pointer()
+        rows = [_DOUBLES(ir.Undefined)] * 4
         for lane in map(ir.IntType(32), range(WIDTH)):
-            position = builder.load(builder.gep(where, [lane]))
-            result = builder.insert_element(result, builder.load(builder.gep(source, [position])), lane)
-        return result
+            address = builder.gep(source, [builder.load(builder.gep(places, [lane]))])
+            loaded = builder.load(builder.bitcast(address, run), align=8)
+            entries = (builder.extract_element(loaded, ir.IntType(32)(j)) for j in range(4))
+            rows = [
+                builder.insert_element(row, entry, lane) for row, entry in zip(rows, entries, strict=True)
+            ]
+        return context.make_tuple(builder, signature.return_type, rows)
 
-    return _LANES(values, positions), generate
+    return types.UniTuple(_LANES, 4)(values, firsts, types.int64), generate
 
 
 @kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True)

@@ -1,6 +1,7 @@
 """Damped scoring steps that keep Sigma positive semi-definite."""
 
 from collections.abc import Callable
+from math import isfinite, log1p, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +9,11 @@ from numpy.linalg import LinAlgError
 from scipy.linalg.lapack import dposv
 
 from workbench.arrays import Floats
-from workbench.estimators.wiser.symmetric import is_semidefinite, nearest_semidefinite
+from workbench.estimators.wiser.symmetric import is_definite, nearest_semidefinite
 
 TOLERANCE = 1e-4  # standard errors; the last step is still taken, and leaves about a tenth of this
 _MOST_STEPS = 200
-_FAR = 0.1  # after a step this long, on orthonormal columns, the information is computed afresh
+_FAR = 0.3  # after a step this long, on orthonormal columns, the information is computed afresh
 _NEARLY = 20  # each step is usually shorter than the one before by more than this factor
 _LONGEST = 2.0  # of a step in tau: it changes a typical log variance by this much
 
@@ -59,8 +60,8 @@ def descend(
         except LinAlgError:
             return Descent(point, steps, here, on_boundary, "The information matrix became singular.")
         # Where a variance tends to zero so does its information, and a long step looks negligible.
-        length = np.sqrt(step[objective.tau] @ step[objective.tau])
-        size = np.sqrt(step @ curvature @ step)
+        length = sqrt(step[objective.tau] @ step[objective.tau])
+        size = sqrt(abs(step @ curvature @ step))
         if size < tolerance and length < _FAR:
             return Descent(point + step, steps, here, on_boundary)
 
@@ -83,11 +84,11 @@ def descend(
 def _best_step(point: Floats, gradient: Floats, curvature: Floats, first: int) -> tuple[Floats, bool]:
     """The quadratic model's best step with Sigma, from `first` on, semi-definite; and whether that binds."""
     _, step, singular = dposv(curvature, -gradient)
-    if singular or not np.isfinite(step @ step):
+    if singular or not isfinite(step @ step):
         raise LinAlgError
     free, sigma = slice(first), slice(first, None)
     target = point[sigma] + step[sigma]
-    if is_semidefinite(target):
+    if is_definite(target):
         return step, False
     response = np.linalg.solve(curvature[free, free], curvature[free, sigma])
     metric = curvature[sigma, sigma] - curvature[sigma, free] @ response
@@ -99,7 +100,7 @@ def _bend(step: Floats, objective: Objective) -> Floats:
     """V is linear in the variances, so a step of s in their level means a factor of 1 + s, not exp(s)."""
     rise = float(objective.level @ step[objective.tau])
     move = step.copy()
-    move[objective.tau] += (np.log1p(max(rise, -0.95)) - rise) * objective.level
+    move[objective.tau] += (log1p(max(rise, -0.95)) - rise) * objective.level
     return move
 
 

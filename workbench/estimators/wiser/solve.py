@@ -14,7 +14,7 @@ from workbench.errors import InputError
 from workbench.estimators.wiser.descent import TOLERANCE, Descent, Evaluation, Objective, descend
 from workbench.estimators.wiser.symmetric import (
     copies,
-    is_semidefinite,
+    is_definite,
     nearest_semidefinite,
     square_root,
     unvech,
@@ -56,7 +56,7 @@ def least_squares_start(data: Tiled) -> Start:
     _, sigma, singular = dposv(left, copies(q) * right)
     if singular:
         raise InputError(NOT_IDENTIFIED)
-    if not is_semidefinite(sigma):
+    if not is_definite(sigma):
         sigma = nearest_semidefinite(sigma, left)
     return Start(np.concatenate((np.zeros(p), logs / data.n_rows, sigma)), level)
 

@@ -4,18 +4,25 @@ from functools import cache
 from math import isqrt
 
 import numpy as np
-from scipy.linalg.lapack import dsyev
+from scipy.linalg.lapack import dpotrf, dsyev
 
-from workbench.arrays import Floats
+from workbench.arrays import Floats, Ints
+
+
+@cache
+def _places(size: int) -> Ints:
+    """(q, q) where each entry of a matrix stands in its vech, which has `size` = q (q + 1) / 2 entries."""
+    q = isqrt(2 * size)
+    places = np.empty((q, q), np.int64)
+    places[np.triu_indices(q)] = places.T[np.triu_indices(q)] = np.arange(size)
+    return places
 
 
 @cache
 def basis(q: int) -> Floats:
     """(k, q, q) the matrix that each entry of vech stands for."""
-    rows, columns = np.triu_indices(q)
-    units = np.zeros((len(rows), q, q))
-    units[np.arange(len(rows)), rows, columns] = units[np.arange(len(rows)), columns, rows] = 1
-    return units
+    size = q * (q + 1) // 2
+    return np.eye(size)[:, _places(size)].copy()
 
 
 @cache
@@ -24,13 +31,8 @@ def copies(q: int) -> Floats:
     return basis(q).sum(axis=(1, 2))
 
 
-def order(entries: Floats) -> int:
-    """q, for the q (q + 1) / 2 entries of a vech."""
-    return isqrt(2 * len(entries))
-
-
 def unvech(entries: Floats) -> Floats:
-    return basis(order(entries)).T @ entries
+    return entries[_places(len(entries))]
 
 
 def vech_congruence(t: Floats) -> Floats:
@@ -40,18 +42,13 @@ def vech_congruence(t: Floats) -> Floats:
     return units.reshape(flat) @ (t.T @ units @ t).reshape(flat).T / copies(len(t))[:, None]
 
 
-def eigen(entries: Floats) -> tuple[Floats, Floats]:
-    """Ascending eigenvalues, and eigenvectors. NumPy's own wrapper would cost more than the work."""
-    return dsyev(unvech(entries))[:2]
-
-
 def square_root(entries: Floats) -> Floats:
-    values, vectors = eigen(entries)
+    values, vectors, _ = dsyev(unvech(entries))  # NumPy's own wrapper would cost more than the work
     return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
 
 
-def is_semidefinite(entries: Floats) -> bool:
-    return bool(eigen(entries)[0][0] >= 0)
+def is_definite(entries: Floats) -> bool:
+    return not dpotrf(unvech(entries))[1]
 
 
 def nearest_semidefinite(target: Floats, metric: Floats) -> Floats:
@@ -60,7 +57,7 @@ def nearest_semidefinite(target: Floats, metric: Floats) -> Floats:
     Damped Newton steps on the forward-backward envelope, which is smooth,
     convex and has the same minimum. The answer is a projection, so its zero eigenvalues are exact.
     """
-    q = order(target)
+    q = len(unvech(target))
     units = basis(q) / np.sqrt(copies(q))[:, None, None]
     # Work with T'ST, in an orthonormal basis: the metric is then close to a multiple of the identity.
     duals = basis(q) / copies(q)[:, None, None]

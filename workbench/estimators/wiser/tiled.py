@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,8 +53,11 @@ class Tiled:
 
     def add_up(self, kernel: Callable[..., Any], *arguments: Any, blocks: Sequence[Any] = ()) -> Any:
         """The sums that `kernel` returns, added over the blocks in a fixed order."""
-        parts = map_blocks(lambda block: kernel(*block, *arguments), blocks or self.blocks, self.jobs)
-        return parts[0] if len(parts) == 1 else tuple(map(sum, zip(*parts, strict=True)))
+        blocks = blocks or self.blocks
+        if len(blocks) == 1:
+            return kernel(*blocks[0], *arguments)
+        parts = map_blocks(lambda block: kernel(*block, *arguments), blocks, self.jobs)
+        return tuple(map(sum, zip(*parts, strict=True)))
 
     def reweighted(self, weights: Floats) -> "Tiled":
         """The same rows, with subject i counted `weights[i]` times."""
@@ -89,10 +93,9 @@ def tile(panel: Panel, jobs: int | None, maps: Sequence[Floats] = ()) -> Tiled:
     moments = [sum(each) / n_rows for each in zip(*grams, strict=True)]
     maps = maps or [_whitener(each, panel, part) for each, part in zip(moments, _PARTS, strict=True)]
     map_blocks(lambda block: list(map(transform, block, maps)), blocks, jobs)
-    maps = [
-        lower - np.outer(lower @ shift, np.arange(len(shift)) == 0)
-        for lower, shift in zip(maps, shifts, strict=True)
-    ]
+    maps = [lower.copy() for lower in maps]
+    for lower, shift in zip(maps, shifts, strict=True):
+        lower[:, 0] -= lower @ shift
     return Tiled(blocks, members, maps, counts, jobs, mean_weight, n_rows)
 
 
@@ -101,7 +104,7 @@ def empty_lanes(*shapes: tuple[int, ...]) -> list[Floats]:
 
     They share one allocation: a large one gets huge pages, which are much cheaper to touch first.
     """
-    sizes = [WIDTH * int(np.multiply.reduce(shape)) for shape in shapes]
+    sizes = [WIDTH * prod(shape) for shape in shapes]
     memory = np.empty(sum(sizes) + 8)
     first = -memory.ctypes.data % 64 // 8
     arrays = []

@@ -1,9 +1,9 @@
 """Lay subjects side by side.
 
-A tile holds `WIDTH` subjects, one in each lane, and has as many rows as the longest of them. A block
-is a run of tiles, longest first: arrays x, z and w of shape (rows, columns, WIDTH), with y as the last column of x;
-`starts` (tiles + 1,), the first row of each tile; and `weights` (tiles, WIDTH). Unused places hold
-zeros, which add nothing to any score.
+A tile holds `WIDTH` subjects, one in each lane, and has as many rows as the longest of them. Subjects
+come longest first. A block is a run of tiles: arrays x, z and w of shape (rows, columns, WIDTH), with
+y as the last column of x; `starts` (tiles + 1,), the first row of each tile; and `weights`
+(tiles, WIDTH). Unused places hold zeros, which add nothing to any score.
 """
 
 import numpy as np
@@ -11,18 +11,31 @@ import numpy as np
 from workbench.arrays import Floats, Ints
 from workbench.kernels.jit import kernel
 from workbench.kernels.lane_algebra import add_outer, dot, symmetric_total
-from workbench.kernels.lanes import WIDTH, LaneArray, as_lanes, gather, inner, zeros
+from workbench.kernels.lanes import WIDTH, LaneArray, Lanes, as_lanes, four_rows, inner, zeros
 
 _STRETCH = 32  # rows transposed at a time, so that they stay in the nearest cache
 
 
 @inner
-def _gather_column(
-    out: LaneArray, a: int, column: Floats, positions: Ints, mask: LaneArray, shift: float
-) -> None:
-    for j in range(len(out)):
-        value = mask[j] * gather(column, positions[j])
-        out[j, a] = value - shift * out[j, 0] if a else value
+def _transpose(out: Floats, a: int, column: Floats, first_rows: Ints, counts: Ints, done: int) -> None:
+    """Fill column `a` of some rows of a tile, of which `done` come before them."""
+    rows = as_lanes(out)
+    shared = max(0, min(len(out), counts[-1] - done)) // 4 * 4  # rows that even the shortest subject has
+    for j in range(0, shared, 4):
+        rows[j, a], rows[j + 1, a], rows[j + 2, a], rows[j + 3, a] = four_rows(column, first_rows, done + j)
+    for j in range(shared, len(out)):
+        for lane in range(WIDTH):
+            out[j, a, lane] = (
+                column[np.uint64(first_rows[lane] + done + j)] if done + j < counts[lane] else 0.0
+            )
+
+
+@inner
+def _shift_and_add(gram: LaneArray, rows: LaneArray, shift: Floats, weight: Lanes) -> None:
+    for j in range(len(rows)):
+        for a in range(1, len(shift)):
+            rows[j, a] -= shift[a] * rows[j, 0]
+        add_outer(gram, rows[j], weight)
 
 
 @kernel
@@ -37,22 +50,13 @@ def pack(
     """
     size = out.shape[1]
     rows, weight, gram = as_lanes(out), as_lanes(weights), zeros((size, size))
-    positions, used = np.empty((_STRETCH, WIDTH), np.int64), np.empty((_STRETCH, WIDTH))
-    mask = as_lanes(used)
     for t in range(len(counts)):
         for low in range(starts[t], starts[t + 1], _STRETCH):
-            stretch = rows[low : min(low + _STRETCH, starts[t + 1])]
-            for j in range(len(stretch)):
-                visit = low - starts[t] + j
-                for lane in range(WIDTH):
-                    used[j, lane] = visit < counts[t, lane]
-                    positions[j, lane] = first_rows[t, lane] + (visit if visit < counts[t, lane] else 0)
+            high = min(low + _STRETCH, starts[t + 1])
             for a in range(size):
-                _gather_column(
-                    stretch, a, columns[a] if a < len(columns) else last, positions, mask, shift[a]
-                )
-            for j in range(len(stretch)):
-                add_outer(gram, stretch[j], weight[t])
+                column = columns[a] if a < len(columns) else last
+                _transpose(out[low:high], a, column, first_rows[t], counts[t], low - starts[t])
+            _shift_and_add(gram, rows[low:high], shift, weight[t])
     return symmetric_total(gram)
 
 
