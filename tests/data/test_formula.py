@@ -141,6 +141,20 @@ def test_dates_count_days_from_the_earliest(pigs, spell):
     )
 
 
+def test_the_time_column_may_also_be_a_factor(pigs):
+    panel = wb.make_panel("Weight ~ Time", pigs.astype({"Time": "category"}), subject="Pig", time="Time")
+    assert panel.x.shape == (861, 12)
+    np.testing.assert_array_equal(panel.time, pigs.Time)
+
+
+def test_summaries_and_splines_carry_over_to_new_rows(pigs):
+    panel = wb.make_panel("Weight ~ ns(Time, 3) + (0 + I(Time - mean(Time)) | Pig)", pigs)
+    new = panel.design.panel({"Time": [12, 15, 18]}, response=False)
+    np.testing.assert_allclose(new.x[0], panel.x[11], atol=1e-12)
+    np.testing.assert_allclose(new.x[1], (new.x[0] + new.x[2]) / 2)
+    np.testing.assert_allclose(new.z[:, 0] + pigs.Time.mean(), [12, 15, 18])
+
+
 def test_new_rows_get_the_levels_and_transforms_of_the_first(pigs):
     panel = wb.make_panel("Weight ~ poly(Time, 2) * Cu + (1 | Pig)", pigs, variance="~ scale(Time)")
     design = pickle.loads(pickle.dumps(panel.design))

@@ -164,6 +164,9 @@ def test_numbers_with_two_readings_need_their_decimal_mark(read):
     text = "id;y\n1;1,234\n2;15,000\n"
     with pytest.raises(wb.InputError, match="'1,234' in row 1 .* 1.234 or 1234. Give decimal="):
         read(text)
+    with pytest.raises(wb.InputError, match="'250.123' in row 2"):
+        read("id;y\n1;249,56\n2;250.123\n")
+    assert read("id;y\n1;1.249,56\n2;250.123\n").y.tolist() == [1249.56, 250123]
     assert read(text, decimal=",").y.tolist() == [1.234, 15]
     assert read(text, decimal=".").y.tolist() == [1234, 15000]
 

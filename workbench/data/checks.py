@@ -1,6 +1,7 @@
 """What estimators require of a Panel. Each check raises `InputError` with the cause and the mend."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,9 @@ def require_full_rank(matrix: Floats, names: Sequence[str], part: str = "mean") 
         return
     k, partners = found
     if partners:
-        fault = f"is collinear with {', '.join(names[j] for j in partners)}"
+        fault = f"is collinear with {', '.join(names[j] for j in partners[:6])}" + ", ..." * (
+            len(partners) > 6
+        )
     else:
         fault = "is constant" if matrix[0, k] else "is constant (always zero)"
     raise InputError(f"In the {part} model, {names[k]} {fault}. Take a term out of the formula.")
@@ -41,7 +44,7 @@ def _dependent(matrix: Floats, tolerance: float) -> tuple[int, list[int]] | None
     size[size == 0] = 1
     # Beside an intercept a column's origin is immaterial: a calendar year is as good as an age.
     origin = np.append(0, matrix[0, 1:]) * intercept
-    triangle = np.empty((0, matrix.shape[1]))
+    triangle: Any = np.empty((0, matrix.shape[1]))
     for start in range(0, len(matrix), _BLOCK):
         triangle = np.linalg.qr(np.vstack([triangle, (matrix[start : start + _BLOCK] - origin) / size]), "r")
     spread = np.linalg.norm(triangle, axis=0)

@@ -147,9 +147,7 @@ def _number_mend(name: str, strays: pd.Series, values: Floats) -> str:
     if strays.str.fullmatch(r"[-+]?[0-9.]*,[0-9]+").any():
         return "Use one decimal mark throughout, and if it is a comma, read the file with decimal=','."
     if np.isnan(values).all():
-        return (
-            f"This column must hold numbers or yes/no; I({name} == {strays.iloc[0]!r}) makes a 0/1 response."
-        )
+        return f"Recode it as numbers or yes/no. In a formula, I({name} == {strays.iloc[0]!r}) gives 0 or 1."
     return (
         f"Correct it, read the file with missing={strays.iloc[0]!r} if it marks a missing value, "
         f"or write factor({name}) if the column holds labels."
@@ -192,6 +190,9 @@ def as_labels(name: str, column: pd.Series) -> pd.Categorical:
 
 def label_codes(name: str, column: pd.Series) -> tuple[Any, pd.Index]:
     """Each row's label as a number from 0, by first appearance, or -1 if it is missing or blank."""
+    if column.dtype == np.int64 and len(ids := column.to_numpy()) and (ids[1:] >= ids[:-1]).all():
+        starts = np.append(0, np.flatnonzero(ids[1:] != ids[:-1]) + 1)  # the usual case needs no hashing
+        return np.repeat(np.arange(len(starts)), np.diff(starts, append=len(ids))), pd.Index(ids[starts])
     try:
         codes, values = pd.factorize(column)
     except (TypeError, NotImplementedError):

@@ -10,8 +10,8 @@ import pandas as pd
 
 from workbench.arrays import Floats, Ints
 from workbench.data import columns
-from workbench.data.expressions import Expression
-from workbench.data.matrices import Memory, Variable, design_matrix, evaluate, require_finite
+from workbench.data.expressions import Expression, Use
+from workbench.data.matrices import Memory, Variable, count_columns, design_matrix, evaluate, require_finite
 from workbench.data.panel import Panel, offsets_from_counts
 from workbench.data.syntax import Model
 from workbench.errors import InputError
@@ -44,57 +44,50 @@ class Design:
         Without a subject column each row is then a subject of its own.
         """
         model = self.model
-        if response:
-            raw = columns.select(data, model.columns)
-            wanted = model.expressions
-        else:
-            needed = [name for each in model.predictors for name in each.columns]
-            raw = columns.select(data, needed, (model.subject, *(model.time.columns if model.time else ())))
-            timed = model.time is not None and model.time.columns[0] in raw
-            wanted = [*model.predictors, *filter(None, [model.time if timed else None])]
+        wanted = model.expressions if response else model.predictors
+        needed = list(dict.fromkeys(name for each in wanted for name in each.columns))
+        timing = model.time.columns if model.time else ()
+        raw = columns.select(data, model.columns if response else needed, (model.subject, *timing))
         n_rows = len(next(iter(raw.values()))) if raw else len(data)
         if n_rows == 0:
             raise InputError("The table has no rows.")
         subject = raw.get(model.subject, pd.Series(range(n_rows)))
         codes, labels = columns.label_codes(model.subject, subject)
-        table = {name: self._typed(name, raw[name]) for name in dict.fromkeys(_columns_of(wanted))}
-        time = table.get(model.time.columns[0]) if model.time else None
+        uses = model.uses
+        table = {name: self._typed(name, name, raw[name], uses[name]) for name in needed}
+        # The time has an entry of its own, since the formula may take the same column as a factor.
+        clock = "".join(f"time={name}" for name in timing if name in raw)
+        if clock:
+            table[clock] = self._typed(clock, timing[0], raw[timing[0]], "numbers")
 
-        rows, offsets, subjects = _arrange(codes, _complete(table, model.subject, codes), time)
+        rows, offsets, present = _arrange(codes, _complete(table, model.subject, codes), table.get(clock))
         if len(rows) < n_rows or (rows[1:] < rows[:-1]).any():
             table = {name: column.take(rows) for name, column in table.items()}
         self._count_days(table)
         variables = {
             each: evaluate(each, table, self.memories.setdefault(each, Memory()), rows) for each in wanted
         }
-
-        def vector(expression: Expression | None) -> Floats | None:
-            return _vector(variables[expression]) if expression in variables else None
-
-        matrices: dict[str, Any] = {}
-        for letter, terms in {"x": model.mean, "z": model.random, "w": model.variance}.items():
-            matrices[letter], matrices[f"{letter}_names"] = design_matrix(terms, variables, len(rows))
         known = [_vector(variables[each]) for each in model.linear_offsets]
-        names = np.asarray(labels.take(subjects))
-        weights = vector(model.weights) if response else None
+        subjects = _plain_labels(labels.take(present))
+        weights = _vector(variables[model.weights]) if response and model.weights else None
         return Panel(
             y=_vector(variables[model.response]) if response else np.full(len(rows), np.nan),
             offsets=offsets,
-            time=vector(model.time),
+            time=table[clock].copy() if clock else None,
             linear_offset=np.sum(known, axis=0) if known else None,
-            weights=None if weights is None else _subject_weights(weights, offsets, names),
-            subjects=names,
+            weights=None if weights is None else _subject_weights(weights, offsets, subjects),
+            subjects=subjects,
             rows=rows,
             n_dropped=n_rows - len(rows),
             design=self,
-            **matrices,
+            **_matrices(model, variables, len(rows)),
         )
 
-    def _typed(self, name: str, column: pd.Series) -> Any:
-        if name not in self.kinds:
-            self.kinds[name] = columns.kind_of(name, column, self.model.uses[name])
+    def _typed(self, entry: str, name: str, column: pd.Series, use: Use) -> Any:
+        if entry not in self.kinds:
+            self.kinds[entry] = columns.kind_of(name, column, use)
         read = {"numbers": columns.as_numbers, "dates": columns.as_dates, "labels": columns.as_labels}
-        return read[self.kinds[name]](name, column)
+        return read[self.kinds[entry]](name, column)
 
     def _count_days(self, table: dict[str, Any]) -> None:
         """All dates share one origin, the earliest, so that a difference of two is right."""
@@ -104,8 +97,17 @@ class Design:
             table[name] = table[name] - self.first_day
 
 
-def _columns_of(expressions: list[Expression]) -> list[str]:
-    return [name for each in expressions for name in each.columns]
+def _matrices(model: Model, variables: dict[Expression, Variable], n_rows: int) -> dict[str, Any]:
+    """A Panel's x, z and w, with their names."""
+    matrices: dict[str, Any] = {}
+    for letter, terms in {"x": model.mean, "z": model.random, "w": model.variance}.items():
+        if letter != "x" and terms == model.mean[: len(terms)]:  # a view of x saves the copy
+            width = count_columns(terms, variables)
+            matrix, names = matrices["x"][:, :width], matrices["x_names"][:width]
+        else:
+            matrix, names = design_matrix(terms, variables, n_rows)
+        matrices |= {letter: matrix, f"{letter}_names": names}
+    return matrices
 
 
 def _complete(table: dict[str, Any], subject: str, codes: Ints) -> Ints | None:
@@ -140,9 +142,18 @@ def _arrange(codes: Ints, kept: Ints | None, time: Floats | None) -> tuple[Ints,
         in_order &= (codes[1:] != codes[:-1]) | (time[1:] >= time[:-1])
     if not in_order.all():
         # NumPy sorts 16-bit keys by radix, several times faster than it sorts wider ones.
-        digits = [codes.astype(np.uint16), (codes >> 16).astype(np.uint16)][: 1 + (len(subjects) > 2**16)]
+        digits: list[Any] = [codes.astype(np.uint16), (codes >> 16).astype(np.uint16)][
+            : 1 + (len(subjects) > 2**16)
+        ]
         rows = rows[np.lexsort(digits if time is None else [time, *digits])]
     return rows, offsets, subjects
+
+
+def _plain_labels(labels: pd.Index) -> Any:
+    """One missing ID makes floats of a column of whole numbers; subject 308 should not become 308.0."""
+    values = np.asarray(labels)
+    whole = values.dtype.kind == "f" and (np.abs(values) < 2**53).all() and (values % 1 == 0).all()
+    return values.astype(np.int64) if whole else values
 
 
 def _vector(variable: Variable) -> Floats:

@@ -16,7 +16,7 @@ STRING = r"""'[^']*'|"[^"]*\""""
 # Two words in a row can only be one name, so a name with spaces needs no backticks.
 NAME = r"`[^`]+`|(?!not\b)(?:[^\W\d]|\.(?=[^\W\d]))[\w.]*(?: +(?!(?:and|or|not|in)\b)\w[\w.]*)*"
 _TOKEN = re.compile(
-    rf"(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)L?|{STRING}|(?:and|or|not|in)\b"
+    rf"(?P<first>\d+):(?P<last>\d+)|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)L?|{STRING}|(?:and|or|not|in)\b"
     rf"|(?P<name>{NAME})(?P<after>\s*\(|\s*=(?!=))?|%in%|%/%|%%|&&?|\|\|?|!(?!=)|\^"
 )
 # Python's `and`, `or` and `not` bind as R's &, | and ! do; Python's own & and | bind too tightly.
@@ -56,10 +56,15 @@ def parse_expression(text: str) -> Expression:
 
     def translate(token: re.Match[str]) -> str:
         name, after = token["name"], token["after"] or ""
+        if token["first"]:
+            first, last = int(token["first"]), int(token["last"])
+            return f"np.linspace({first}, {last}, {abs(last - first) + 1}).round()"
         if name is None:
             return token["number"] or _OPERATORS.get(token[0], token[0])
         if name.startswith(("np.", "contr.")) or name in _CONSTANTS:
             return _CONSTANTS.get(name, name) + after
+        if name in ("T", "F") and re.search(r"\w\s*=\s*$", text[: token.start()]):  # raw=T
+            return str(name == "T")
         if after:
             return name.replace(".", "_") + after
         if (name := column_name(name.strip("`"))) not in columns:

@@ -1,8 +1,8 @@
 """Evaluate a formula's variables and multiply them out into a design matrix, by R's rules."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from difflib import get_close_matches
 from itertools import product
 from math import prod
 from typing import Any
@@ -90,9 +90,12 @@ def _run(expression: Expression, table: Mapping[str, Any], memory: Memory) -> An
         with np.errstate(all="ignore"):
             values = stateful_eval(expression.code, {**FUNCTIONS, **names}, None, memory.transforms, None)
     except NameError as error:
-        known = [name.replace("as_", "as.") for name in FUNCTIONS if name.islower()]
-        hint = re.sub(r" Choose from.*", "", str(unknown("function", error.name, known)))
-        raise InputError(f"{hint} If {expression.label!r} is a column, put it in `backticks`.") from None
+        name = str(error.name).replace("as_", "as.")
+        near = get_close_matches(name, [each.replace("as_", "as.") for each in FUNCTIONS], 1, 0.7)
+        mend = (
+            f"Did you mean {near[0]!r}?" if near else "If it begins a column's name, put that in `backticks`."
+        )
+        raise InputError(f"Unknown function {name!r} in {expression.label}. {mend}") from None
     except Exception as error:  # a formula is code, and may raise anything
         text = [name for name in expression.columns if isinstance(table[name], pd.Categorical)]
         hint = f" Note that {text[0]!r} holds labels, not numbers." if text else ""
@@ -128,12 +131,16 @@ def _with_known_levels(label: str, found: Factor, memory: Memory, rows: Ints) ->
     return Factor(known, found.contrasts)
 
 
+def count_columns(terms: Terms, variables: Mapping[Expression, Variable]) -> int:
+    coded = _coded(terms, variables)
+    return sum(prod(variable.width(reduced) for variable, reduced in term) for term in coded)
+
+
 def design_matrix(
     terms: Terms, variables: Mapping[Expression, Variable], n_rows: int
 ) -> tuple[Floats, tuple[str, ...]]:
     """The column-major matrix of these terms, and its columns' names."""
-    coded = _coded(terms, variables)
-    width = sum(prod(variable.width(reduced) for variable, reduced in term) for term in coded)
+    width = count_columns(terms, variables)
     mend = "Is a column with many different values being used as a factor?"
     # A factor's table of contrasts is square, so many levels are dear even with few rows.
     require_memory(
@@ -141,7 +148,7 @@ def design_matrix(
     )
     matrix = np.empty((n_rows, width), order="F")
     names: list[str] = []
-    for term in coded:
+    for term in _coded(terms, variables):
         # In R the first variable of an interaction varies fastest.
         for backwards in product(*(variable.columns(reduced) for variable, reduced in reversed(term))):
             parts = backwards[::-1]

@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from functools import reduce
+from typing import Any, TypeAlias
 
 import pandas as pd
 import pyarrow as pa
@@ -12,7 +13,7 @@ from workbench.data import cells
 from workbench.data.dates import parse_dates
 from workbench.errors import InputError
 
-Text = pa.Array | pa.ChunkedArray
+Text: TypeAlias = pa.Array | pa.ChunkedArray
 
 _GROUPING = "' \u00a0\u202f"
 _OTHER = {".": ",", ",": "."}
@@ -60,7 +61,7 @@ def typed_table(
         if not possible:
             typed.append(_words(text, cells_given, date_format))
         else:
-            mark = possible[0] if len(possible) == 1 else _settle(name, cells_given, evident, delimiter)
+            mark = decimal or _decimal_mark(name, cells_given, possible, evident, delimiter)
             typed.append(_numbers(cells_given, mark))
     return pd.DataFrame(dict(enumerate(typed)), copy=False).set_axis(names, axis=1)
 
@@ -82,20 +83,44 @@ def _size(text: Text) -> int:
     return len(text) - text.null_count
 
 
+def _floats(text: Text) -> Text | None:
+    """The numbers, if every cell is plainly one. This is many times faster than matching a pattern."""
+    try:
+        text[:100].cast(pa.float64())  # Arrow would go through a whole column before it gave up
+        return text.cast(pa.float64())
+    except pa.ArrowInvalid:
+        return None
+
+
 def _possible_marks(text: Text, decimal: str | None) -> list[str]:
     """The decimal marks under which most cells are numbers; none if the column is not one of numbers."""
-    counts = {mark: _count(text, _SPELLINGS[mark]) for mark in decimal or _SPELLINGS}
+    if _size(text) and _floats(text) is not None:
+        pointed = text.filter(pc.match_substring(text, "."))
+        if len(pointed) == 0:
+            return [decimal] if decimal else [".", ","]
+        if decimal != "," and _count(pointed[:100], _SPELLINGS[","]) < len(pointed[:100]):
+            return ["."]
+    distinct, times = pc.value_counts(text.drop_null()).flatten()
+    counts = {
+        mark: pc.sum(times.filter(_matches(distinct, _SPELLINGS[mark])), min_count=0).as_py()
+        for mark in decimal or _SPELLINGS
+    }
     most = max(counts.values())
     return [mark for mark, count in counts.items() if count == most and 2 * count > _size(text)]
 
 
-def _settle(name: str, text: Text, evident: set[str], delimiter: str | None) -> str:
-    """The decimal mark of a column of whole numbers, or of cells such as 1,234 that suit either mark."""
-    open_cells = text.filter(_matches(text, r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}"))
-    if len(open_cells) == 0:
-        return "."
-    example = open_cells[0].as_py()
-    if len(evident) == 1:
+def _decimal_mark(
+    name: str, text: Text, possible: list[str], evident: set[str], delimiter: str | None
+) -> str:
+    """The column's decimal mark, unless cells such as 1,234 leave a doubt."""
+    marks = "".join(_OTHER[mark] for mark in possible)
+    grouped = text.filter(reduce(pc.or_, (pc.match_substring(text, mark) for mark in marks)))
+    doubtful = grouped.filter(_matches(grouped, r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}"))
+    # Among decimal commas 250.123 may be a slip, unless a cell such as 1.250,5 shows that points group.
+    if len(doubtful) == 0 or len(possible) == 1 and len(doubtful) < len(grouped):
+        return possible[0]
+    example = doubtful[0].as_py()
+    if len(possible) == 2 and len(evident) == 1:
         return next(iter(evident))
     if "." in example and delimiter != ";" and not evident:
         return "."
@@ -108,20 +133,22 @@ def _settle(name: str, text: Text, evident: set[str], delimiter: str | None) -> 
 
 def _numbers(text: Text, mark: str) -> pd.Series:
     """Numbers; or text, with the numbers in it respelled, if a cell is a stray word or a label."""
-    if mark == "," or _count(text, cells.NUMBER) < _size(text):
-        bare = pc.replace_substring_regex(text, f"[{_OTHER[mark]}{_GROUPING}]", "")
-        plain = pc.replace_substring(pc.replace_substring(bare, ",", "."), "−", "-")
+    values = _floats(text) if mark == "." else None
+    if values is None:
+        plain = pc.replace_substring(pc.replace_substring(text, _OTHER[mark], ""), mark, ".")
+        plain = pc.replace_substring_regex(pc.replace_substring(plain, "−", "-"), f"[{_GROUPING}]", "")
         text = pc.if_else(_matches(text, _SPELLINGS[mark]), plain, text)
-        if _count(text, cells.NUMBER) < _size(text):
+        if (values := _floats(text)) is None:
             return text.to_pandas()
-    if _count(text, "[-+]?[0-9]+") == _size(text):
-        labels = _count(text, f"[-+]?(?:{cells.LABEL})")
-        return (text if labels else pc.utf8_ltrim(text, "+").cast(pa.int64())).to_pandas()
+    digits = pc.ascii_ltrim(text, "+-")
+    if pc.all(pc.ascii_is_decimal(digits)).as_py():
+        return (text if _count(pc.unique(digits), cells.LABEL) else values.cast(pa.int64())).to_pandas()
     # 1.1 and 1.10 may be two subjects. As text they stay so, and a formula still reads them as numbers.
-    padded = text.filter(_matches(text, r"[0-9]+\.[0-9]*[1-9]0+"))
-    if len(padded) and pc.any(pc.is_in(text, pc.unique(pc.utf8_rtrim(padded, "0")))).as_py():
+    padded = text.filter(pc.ends_with(text, "0"))
+    padded = padded.filter(_matches(padded, r"[0-9]+\.[0-9]*[1-9]0+"))
+    if len(padded) and pc.any(pc.is_in(text, pc.unique(pc.ascii_rtrim(padded, "0")))).as_py():
         return text.to_pandas()
-    return text.cast(pa.float64()).to_pandas()
+    return values.to_pandas()
 
 
 def _words(text: Text, given: Text, date_format: str | None) -> pd.Series:

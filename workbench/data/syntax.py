@@ -47,11 +47,11 @@ class Model:
 
     @property
     def expressions(self) -> list[Expression]:
-        return [self.response, *self.predictors, *filter(None, (self.time, self.weights))]
+        return [self.response, *self.predictors, *filter(None, [self.weights])]
 
     @property
     def uses(self) -> dict[str, Use]:
-        """How each column but the subject's is used."""
+        """How the formulas and the weights use each of their columns."""
         uses: dict[str, Use] = {}
         for expression in self.expressions:
             for name, use in zip(expression.columns, expression.uses, strict=True):
@@ -61,7 +61,7 @@ class Model:
     @property
     def columns(self) -> list[str]:
         """Every column that the model reads."""
-        return list(dict.fromkeys([self.subject, *self.uses]))
+        return list(dict.fromkeys([self.subject, *self.uses, *(self.time.columns if self.time else ())]))
 
 
 def parse_model(

@@ -3,7 +3,6 @@
 import io
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
@@ -38,7 +37,7 @@ def plot_fit(fit: "Fit", level: float, own_picture: bool) -> Figure:
         figure.suptitle(literal(fit.title) + ("" if fit.converged else " (did not converge)"), wrap=True)
         top: Figure | SubFigure = figure
         if own_picture:
-            top, bottom = np.ravel(figure.subfigures(2, 1, height_ratios=[height, _OWN_HEIGHT]))
+            top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[height, _OWN_HEIGHT]).flat
             fit.draw(bottom)
         for axes, part in zip(top.subplots(1, len(parts), squeeze=False)[0], parts, strict=True):
             _draw_intervals(axes, part)
