@@ -1,0 +1,44 @@
+title: Accuracy of grouped GEE
+aim: >-
+  Measure the error of the coefficients and of the groups under four working correlations, as in Tables 1 and 2
+  of Ito and Sugasawa (2023), and the coverage of sandwich and bootstrap intervals. `known_groups` is a GEE in
+  each true group; it and `ggee_bootstrap` work with the true kind of correlation.
+code: [grouped_gee/accuracy.py]
+sweep:
+  dgp: [correlated_binary]
+  correlation: [exchangeable, ar1]
+  m: [180, 270]
+  n_i: [10, 20]
+methods: [ggee_id, ggee_ex, ggee_ar, ggee_us, naive_grouping, known_groups, ggee_bootstrap]
+method:
+  ggee_bootstrap: {use: grouped_gee, correlation: matching, errors: bootstrap, resamples: 100}
+estimands: {group1.x1: group1.x1, group2.Intercept: group2.Intercept, group3.x2: group3.x2}
+measures: [squared_error_loss, classification_error, group_coverage, bias, coverage, runtime]
+replicates: 5000
+# Each published loss is the mean of the three rows of Table 1, whose labels are arbitrary.
+published: grouped_gee/accuracy.csv
+notes:
+  - when: {measure: squared_error_loss, parameter: all}
+    note: >-
+      Table 1 cannot be reached with the loss as defined: a GEE that is given the true groups already exceeds
+      it. The loss without the intercept is much closer.
+  - when: {measure: squared_error_loss, parameter: slopes}
+    note: >-
+      That Table 1 leaves out the intercept is our inference. The cause of the remaining gap is unknown.
+  - when: {measure: classification_error, n_i: 20}
+    note: >-
+      With 20 visits we misclassify fewer subjects than Table 2 reports, although our fits equal those of the
+      authors' code on the same data. The cause is unknown.
+  - when: {measure: classification_error, n_i: 10}
+    note: >-
+      Our fits equal those of the authors' code on the same data, and with 5,000 replicates even a small
+      gap is significant. Its cause is unknown.
+scales:
+  smoke:
+    sweep: {m: [180], n_i: [10]}
+    method: {ggee_bootstrap: {resamples: 10}}
+  quick:
+    replicates: 200
+    limits: [{when: {method: ggee_bootstrap}, replicates: 10}]
+  paper:
+    limits: [{when: {method: ggee_bootstrap}, replicates: 100}]

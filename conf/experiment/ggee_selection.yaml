@@ -1,0 +1,31 @@
+title: Choosing the number of groups
+aim: >-
+  Count how often cross-validation with averaging chooses each number of groups from 2 to 7, when there are three
+  and the true correlation is exchangeable, as in Table 3 of Ito and Sugasawa (2023).
+code: [grouped_gee/selection.py]
+sweep:
+  dgp: [correlated_binary]
+  m: [180, 270]
+  n_i: [10, 20]
+methods: [ggee_id, ggee_ex, ggee_ar, ggee_us]
+method:
+  ggee_id: &choose {groups: [2, 3, 4, 5, 6, 7]}
+  ggee_ex: *choose
+  ggee_ar: *choose
+  ggee_us: *choose
+measures: [selection_frequency, runtime]
+plots: []
+replicates: 200
+published: grouped_gee/selection.csv
+notes:
+  - when: {measure: selection_frequency}
+    note: >-
+      Fits with surplus groups on a third of the subjects often diverge or lose a group. We guard against both,
+      which may change their instability; we have not confirmed that this is the cause.
+scales:
+  smoke:
+    replicates: 2
+    sweep: {m: [180], n_i: [10]}
+  quick:
+    replicates: 25
+    sweep: {m: [180]}

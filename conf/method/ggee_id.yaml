@@ -1,0 +1,2 @@
+use: grouped_gee
+correlation: independence

@@ -1,0 +1,1 @@
+"""Kernels of the logistic models that compete with grouped GEE."""
