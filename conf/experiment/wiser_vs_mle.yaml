@@ -42,6 +42,11 @@ measures: [bias, empirical_se, mean_se, coverage, relative_efficiency, runtime]
 
 # Table 1's standard errors. Each comes from one data set, so its error is the SD of our SEs.
 published: wiser/vs_mle.csv
+notes:
+  - when: { method: [model2, model3], parameter: beta1 }
+    note: >-
+      In the paper, a random scale lowers this standard error well below Model 1's on the same data. Here it
+      hardly does, and our intervals cover as they should. The cause is unknown.
 
 replicates: 1000
 scales:

@@ -62,9 +62,9 @@ def relative_efficiency(results: Results) -> pd.DataFrame:
     return _by_method(results, "relative_efficiency", digits=3)
 
 
-@wb.register_table("Mean standard error (Monte Carlo SE) [that of the paper's Table 1, from one data set].")
+@wb.register_table("Mean standard error, times 1000 (Monte Carlo SE) [Table 1's, from one data set].")
 def standard_errors(results: Results) -> pd.DataFrame:
-    return _by_method(results, "mean_se", digits=4, published=True)
+    return _by_method(results, "mean_se", digits=2, scale=1000, published=True)
 
 
 @wb.register_table("Median milliseconds of a fit with its standard errors (Monte Carlo SE).")
