@@ -161,7 +161,7 @@ def test_new_rows_get_the_levels_and_transforms_of_the_first(pigs):
     new = design.panel(pigs.loc[[400, 3], ["Time", "Cu"]], response=False)
     np.testing.assert_allclose(new.x, panel.x[[400, 3]])
     np.testing.assert_allclose(new.w, panel.w[[400, 3]])
-    assert (design.factor_columns, design.learnt_from_rows) == (["Cu"], ["poly(Time, 2)", "scale(Time)"])
+    assert design.learnt_from_rows == ["poly(Time, 2)", "scale(Time)"]
     with pytest.raises(wb.InputError, match="Row 1: Unknown level of Cu 'Cu36'. Did you mean 'Cu035'"):
         design.panel({"Time": [1], "Cu": ["Cu36"]}, response=False)
 

@@ -109,10 +109,7 @@ def _with_flags(message: str, names: Collection[str]) -> str:
 
 
 def _save(figure: Any, path: Path) -> None:
-    from workbench.display.style import house_style
-
-    with house_style():
-        figure.savefig(buffer := io.BytesIO(), format=path.suffix[1:].lower())
+    figure.savefig(buffer := io.BytesIO(), format=path.suffix[1:].lower())
     try:
         write_atomically(path.expanduser(), buffer.getvalue())
     except OSError as error:

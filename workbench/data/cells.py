@@ -24,7 +24,7 @@ PADDING = " \t\r\n\0\u00a0\u2009\u202f\u3000\u200b\ufeff"
 # A response may be written in these words, in any case.
 YES_NO = {"yes": 1, "no": 0, "y": 1, "n": 0, "true": 1, "false": 0, "t": 1, "f": 0}
 
-# The patterns suit both Python and RE2, which Arrow and DuckDB use.
+# The patterns suit both Python and RE2, which Arrow uses.
 NUMBER = r"[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[Ii]nf(?:inity)?)"
 # Whole numbers that are labels, since reading them as numbers would merge some: 007, or 16 digits and up.
 LABEL = r"0[0-9]+|[0-9]{16,}"

@@ -27,12 +27,6 @@ class Design:
     first_day: float | None = None  # dates count days from here, itself in days since 1970
 
     @property
-    def factor_columns(self) -> list[str]:
-        """The columns that decide the levels of a factor."""
-        factors = (each for each, memory in self.memories.items() if memory.levels is not None)
-        return list(dict.fromkeys(name for each in factors for name in each.columns))
-
-    @property
     def learnt_from_rows(self) -> list[str]:
         """The variables, such as `scale(x)`, whose values depend on which rows came first."""
         return [each.label for each, memory in self.memories.items() if memory.transforms]

@@ -76,9 +76,10 @@ def _cell_text(cell: object) -> str:
     return str(cell)
 
 
-def read_labelled(path: Path, reader: str) -> pd.DataFrame:
+def read_labelled(path: Path, reader: str, encoding: str | None) -> pd.DataFrame:
     """A Stata, SPSS or SAS file. Codes become a factor where every one of them has its own label."""
-    frame, about = getattr(_library("pyreadstat", path), reader)(str(path), dates_as_pandas_datetime=True)
+    read = getattr(_library("pyreadstat", path), reader)
+    frame, about = read(str(path), dates_as_pandas_datetime=True, encoding=encoding)
     for name, labels in about.variable_value_labels.items():
         codes = sorted(frame[name].dropna().unique())
         levels = [labels.get(code) for code in codes]

@@ -24,19 +24,6 @@ _SPELLINGS = {
 }
 
 
-def type_columns(
-    frame: pd.DataFrame,
-    *,
-    decimal: str | None = None,
-    missing: Sequence[str] = (),
-    date_format: str | None = None,
-    delimiter: str | None = None,
-) -> pd.DataFrame:
-    """The table that `read_table` makes of these cells of text."""
-    columns = [tidy(pa.array(column, pa.string(), from_pandas=True), missing) for _, column in frame.items()]
-    return typed_table(list(frame.columns), columns, decimal, date_format, delimiter)
-
-
 def tidy(text: Text, missing: Sequence[str] = ()) -> Text:
     """Cells without their padding, with accents composed, and null where they mark a missing value."""
     text = pc.utf8_trim(text, cells.PADDING)

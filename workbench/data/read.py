@@ -31,6 +31,7 @@ _ENDINGS = {
 _READSTAT = {"Stata": "read_dta", "SPSS": "read_sav", "SAS": "read_sas7bdat", "SAS transport": "read_xport"}
 TOTALS = ("total", "totals", "grand total", "sum")
 _FORMAT_OPTIONS = {"text": ("delimiter", "encoding", "skip"), "Excel": ("sheet", "skip"), "R": ("sheet",)}
+_FORMAT_OPTIONS |= dict.fromkeys(_READSTAT, ("encoding",))
 
 
 def read_table(
@@ -71,7 +72,7 @@ def read_table(
             names, columns = _trimmed(header, [tidy(column, marks) for column in text], path)
             frame = typed_table(names, columns, decimal, date_format, None)
         else:
-            frame = tidy_typed(_read_typed(path, kind, sheet), marks, decimal, date_format)
+            frame = tidy_typed(_read_typed(path, kind, sheet, encoding), marks, decimal, date_format)
     except (InputError, Warning):
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
@@ -141,11 +142,11 @@ def _trimmed(names: Sequence[str], columns: Sequence[Text], path: Path) -> tuple
     return [name for name, _ in kept], [column for _, column in kept]
 
 
-def _read_typed(path: Path, kind: str, sheet: str | None) -> pd.DataFrame:
+def _read_typed(path: Path, kind: str, sheet: str | None, encoding: str | None) -> pd.DataFrame:
     if kind == "R":
         return formats.read_r(path, sheet)
     if kind in _READSTAT:
-        return formats.read_labelled(path, _READSTAT[kind])
+        return formats.read_labelled(path, _READSTAT[kind], encoding)
     return formats.read_arrow(path, kind)
 
 

@@ -1,7 +1,7 @@
 """The picture that every fit has: its coefficients with their intervals, above the model's own."""
 
 import io
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -18,7 +18,11 @@ _HEADINGS = {"mean": "Mean", "within": "Log within-subject variance"}
 
 
 class FitFigure(Figure):
-    """A figure that a notebook shows even if pyplot was never imported."""
+    """A figure that is saved in the house style, and that a notebook shows without pyplot."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with house_style():
+            super().savefig(*arguments, **options)
 
     def _repr_png_(self) -> bytes:
         self.savefig(buffer := io.BytesIO(), format="png", dpi=130)
