@@ -154,7 +154,8 @@ def _respond(
         errors *= np.exp(y, out=y)
         np.matmul(design.x, beta, out=y)
         add_random_effects(y, design.z.T, errors, design.offsets, effects.location, np.exp(effects.scale / 2))
-    if not np.isfinite(y.sum()):
+        finite = np.isfinite(y.sum())
+    if not finite:
         raise InputError("These settings give a response that is not finite. Use smaller beta and tau.")
 
     intercept = tau[0]

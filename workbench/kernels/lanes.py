@@ -146,7 +146,7 @@ def as_lanes(typing: Any, array: Any) -> Any:
 
 @intrinsic
 def four_rows(typing: Any, values: Any, firsts: Any, skip: Any) -> Any:
-    """`values[firsts + skip + j]` for j from 0 to 3, by one load a lane. The `WIDTH` places are not checked."""
+    """`values[firsts + skip + j]` for j from 0 to 3, by one load a lane. Bounds are not checked."""
     if values.layout != "C" or firsts.layout != "C":
         return None
 

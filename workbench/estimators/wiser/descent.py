@@ -13,7 +13,7 @@ from workbench.estimators.wiser.symmetric import is_definite, nearest_semidefini
 
 TOLERANCE = 1e-4  # standard errors; the last step is still taken, and leaves about a tenth of this
 _MOST_STEPS = 200
-_FAR = 0.3  # after a step this long, on orthonormal columns, the information is computed afresh
+_FAR = 0.1  # after a step this long, on orthonormal columns, the information is computed afresh
 _NEARLY = 20  # each step is usually shorter than the one before by more than this factor
 _LONGEST = 2.0  # of a step in tau: it changes a typical log variance by this much
 

@@ -11,7 +11,7 @@ from workbench.data.formula import as_panel
 from workbench.data.panel import Panel
 from workbench.errors import InputError, require_count
 from workbench.estimators.wiser import solve
-from workbench.estimators.wiser.descent import Evaluation
+from workbench.estimators.wiser.descent import Descent, Evaluation
 from workbench.estimators.wiser.result import WiserFit
 from workbench.estimators.wiser.tiled import Tiled, tile
 from workbench.estimators.wiser.units import terms_of, units_of
@@ -41,26 +41,18 @@ def wiser(
         require_count("rounds", rounds, least=0)
     panel = as_panel(formula, data, variance=variance, weights=weights)
     require_subjects(panel, len(panel.z_names) + 1, "WiSER with these random effects")
-    require_repeats(panel)
-    tiled = tile(panel, jobs)
+    counted = _counted(panel)
+    require_repeats(counted)
+    tiled = tile(counted, jobs)
     start = solve.least_squares_start(tiled)
-    notes = []
-    if rounds is None:
-        descent = solve.score_to_convergence(tiled, start)
-    else:
-        descent = solve.run_rounds(tiled, solve.refine_tau(tiled, start), rounds)
-        if descent.failure:
-            descent = solve.run_rounds(tiled, start, rounds)
-            notes.append("The Gauss-Newton start led nowhere, so the fit began again from least squares.")
+    descent, restarted = _solve(tiled, start, rounds)
 
     units, terms = units_of(tiled, start.level), terms_of(panel)
     failure, sandwich = descent.failure, _sandwich(descent.last)
     if failure or np.isnan(sandwich).any():
         _require_identified(tiled, len(terms))
         failure = failure or "The information matrix is singular at the estimate."
-    loglik = -tiled.mean_weight * (
-        descent.last.value + tiled.n_rows * np.log(np.sqrt(2 * np.pi) * units.residual_sd)
-    )
+    constant = tiled.n_rows * np.log(np.sqrt(2 * np.pi) * units.residual_sd)
     return WiserFit(
         title=_title(rounds),
         terms=terms,
@@ -71,11 +63,35 @@ def wiser(
         n_subjects=panel.n_subjects,
         n_dropped=panel.n_dropped,
         iterations=descent.steps,
-        loglik=float(loglik) if rounds is None else None,
-        notes=(*notes, *_cautions(failure, descent.on_boundary, rounds, panel.n_subjects <= len(terms))),
+        loglik=float(-tiled.mean_weight * (descent.last.value + constant)) if rounds is None else None,
+        notes=_notes(failure, descent.on_boundary, restarted, counted.n_subjects <= len(terms)),
+        restarted=restarted,
         on_boundary=descent.on_boundary,
         panel=panel,
     )
+
+
+def _counted(panel: Panel) -> Panel:
+    """The subjects that have weight. Whatever the others hold must not reach the sums."""
+    if panel.weights is None or (panel.weights > 0).all():
+        return panel
+    if not (panel.weights >= 0).all():
+        raise InputError("A weight is negative or missing. Give each subject a weight of zero or more.")
+    return panel.take(np.flatnonzero(panel.weights))
+
+
+def _solve(tiled: Tiled, start: solve.Start, rounds: int | None) -> tuple[Descent, bool]:
+    """The fit, and whether its rounds needed a second start.
+
+    Under poor weights, one large residual can leave equation (4) without a minimum.
+    """
+    if rounds is None:
+        return solve.score_to_convergence(tiled, start), False
+    descent = solve.run_rounds(tiled, solve.refine_tau(tiled, start), rounds)
+    if not descent.failure:
+        return descent, False
+    steady = start._replace(point=solve.score_to_convergence(tiled, start).point)
+    return solve.run_rounds(tiled, steady, rounds), True
 
 
 def _sandwich(last: Evaluation) -> Floats:
@@ -88,9 +104,8 @@ def _sandwich(last: Evaluation) -> Floats:
 
 def _regular_factor(information: Floats) -> Floats | None:
     factor, failed = dpotrf(information)
-    return (
-        factor if not failed and (factor.diagonal() ** 2 > _SINGULAR * information.diagonal()).all() else None
-    )
+    regular = not failed and (factor.diagonal() ** 2 > _SINGULAR * information.diagonal()).all()
+    return factor if regular else None
 
 
 def _require_identified(tiled: Tiled, size: int) -> None:
@@ -104,12 +119,15 @@ def _title(rounds: int | None) -> str:
     return f"WiSER ({names.get(rounds, f'{rounds} rounds')})"
 
 
-def _cautions(failure: str, on_boundary: bool, rounds: int | None, few_subjects: bool) -> tuple[str, ...]:
+def _notes(failure: str, on_boundary: bool, restarted: bool, few_subjects: bool) -> tuple[str, ...]:
     notes = []
-    if failure and rounds is None:
-        notes.append(f"{failure} Some within-subject variance may be tending to zero: try a smaller model.")
-    elif failure:
-        notes.append(f"{failure} The default, scoring to convergence, is steadier than a count of rounds.")
+    if restarted:
+        notes.append("The rounds failed from the paper's start, and began again from the default fit.")
+    if failure:
+        notes.append(
+            f"{failure} Some within-subject variance may be tending to zero: look for outliers, or try a "
+            "smaller model."
+        )
     if on_boundary:
         notes.append(
             "Boundary fit: the covariance of the random effects is singular, so its intervals are unreliable."

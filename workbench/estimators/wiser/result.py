@@ -1,5 +1,6 @@
 """What `wiser` returns."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,6 +22,7 @@ class WiserFit(Fit):
     """Estimates of beta (`mean`), tau (`within`) and Sigma (`random`), with their sandwich covariance."""
 
     on_boundary: bool  # whether Sigma is singular
+    restarted: bool  # whether the rounds failed from the paper's start, and began again from the default fit
     panel: Panel  # the data that were fitted
 
     @property
@@ -62,9 +64,9 @@ class WiserFit(Fit):
             if data.x_names != self.panel.x_names or data.w_names != self.panel.w_names:
                 raise InputError(f"To predict, a Panel needs the columns of the fitted one, {self.panel}.")
             return data
-        if self.panel.design is None:
+        if (design := self.panel.design) is None:
             raise InputError("This fit was made without a formula, so it can predict only for a Panel.")
-        return self.panel.design.panel(data, response=False)
+        return replace(design, model=replace(design.model, random=())).panel(data, response=False)
 
     def _linear(self, component: str, columns: Floats) -> tuple[Floats, Floats]:
         """One component's linear predictor, and its standard error."""

@@ -1,5 +1,7 @@
 """WiSER as methods of a study."""
 
+from dataclasses import replace
+
 from workbench.data.panel import Panel
 from workbench.estimators import wiser as estimator
 from workbench.estimators.fit import Fit
@@ -14,5 +16,6 @@ def wiser(panel: Panel, rounds: int | None = None) -> Fit:
 
 @register_method
 def wiser_two_rounds(panel: Panel) -> Fit:
-    """WiSER as in the paper: least-squares starts, then two rounds."""
-    return estimator.wiser(panel, rounds=2)
+    """WiSER as in the paper: least-squares starts, then two rounds. A fit that needs a second start fails."""
+    fit = estimator.wiser(panel, rounds=2)
+    return replace(fit, converged=False) if fit.restarted else fit
