@@ -1,6 +1,7 @@
 """`workbench fit`."""
 
 import argparse
+import gc
 import inspect
 import io
 import re
@@ -50,7 +51,7 @@ def fit(context: typer.Context) -> None:
         print(_USAGE.format(methods="\n".join(f"  {name:16}{about}" for name, about in _METHODS.items())))
         raise typer.Exit(0 if context.args else 2)
     require_choice("method", method := method.replace("-", "_"), _METHODS)
-    estimator = getattr(wb, method)
+    estimator = _load(method)
     options = _parser(method, estimator).parse(arguments)
     level, form, picture = options.pop("level"), options.pop("format"), options.pop("plot")
     require_level(level)
@@ -64,6 +65,16 @@ def fit(context: typer.Context) -> None:
     if picture:
         _save(result.plot(level), picture)
     raise typer.Exit(0 if result.converged else 1)
+
+
+def _load(method: str) -> Callable[..., Any]:
+    """Import an estimator. Its libraries leave no garbage, and looking for some would slow the start."""
+    gc.disable()
+    try:
+        return getattr(wb, method)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _parser(method: str, estimator: Callable[..., Any]) -> Parser:
