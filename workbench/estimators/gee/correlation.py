@@ -9,9 +9,8 @@ from workbench.arrays import Floats
 from workbench.data.terms import Term, terms
 from workbench.estimators.gee.problem import Blocks
 from workbench.estimators.gee.schedule import Schedule
-from workbench.kernels.gee.blocks import OCCASION
-from workbench.kernels.gee.residuals import ar1_derivatives, pair_moments
-from workbench.kernels.lanes import WIDTH
+from workbench.kernels.gee.residuals import ar1_derivatives, occasion_moments, pair_moments
+from workbench.kernels.linalg import cholesky
 
 CorrelationName = Literal["independence", "exchangeable", "ar1", "unstructured"]
 
@@ -80,35 +79,21 @@ def _ar1(
 def _unstructured(
     blocks: Blocks, size: int, rules: Rules, residuals: Floats, weights: Floats, dispersion: float
 ) -> Estimate:
-    """Each entry is a mean over the subjects seen at both times, and zero if there are none."""
-    roots = np.sqrt(weights)
-    seen, errors = (_by_occasion(blocks, size, each) for each in (roots, roots * residuals))
-    matrix = errors.T @ errors / np.maximum(seen.T @ seen, 1e-300)
+    """The mean products of residuals, shrunk toward independence if they are not safely positive definite."""
+    matrix, identity = occasion_moments(blocks.data, blocks.starts, residuals, weights, size), np.eye(size)
     if rules.unit_diagonal:
-        sd = np.sqrt(np.maximum(matrix.diagonal(), 1e-300))
+        sd = np.sqrt(matrix.diagonal() + 1e-300)
         matrix /= sd[:, None] * sd
     else:
         matrix /= dispersion
-    identity = np.eye(size)
-    matrix[identity > 0] = 1.0
-    try:
-        np.linalg.cholesky(matrix - _LEAST_EIGENVALUE * identity)
-    except np.linalg.LinAlgError:
+    matrix.flat[:: size + 1] = 1.0
+    if not cholesky(matrix - _LEAST_EIGENVALUE * identity):
         # Only the parts of R that some subject uses must be positive definite.
-        patterns = np.unique(_by_occasion(blocks, size, blocks.weights) > 0, axis=0)
-        least = np.linalg.eigvalsh(np.where(patterns[:, :, None] & patterns[:, None], matrix, identity)).min()
+        least = min(np.linalg.eigvalsh(matrix[np.ix_(times, times)])[0] for times in blocks.patterns)
         if least < _LEAST_EIGENVALUE:
             share = (_LEAST_EIGENVALUE - least) / (1 - least)
             return Estimate((1 - share) * matrix + share * identity, dispersion, True)
     return Estimate(matrix, dispersion)
-
-
-def _by_occasion(blocks: Blocks, size: int, values: Floats) -> Floats:
-    """(subjects and spare lanes, times), zero at missed visits."""
-    lengths = blocks.starts[1:] - blocks.starts[:-1]
-    subjects = np.repeat(np.arange(len(lengths) * WIDTH).reshape(-1, WIDTH), lengths, axis=0)
-    cells = subjects * size + blocks.data[:, OCCASION].astype(np.int64)
-    return np.bincount(cells.ravel(), values.ravel(), len(lengths) * WIDTH * size).reshape(-1, size)
 
 
 def correlation_terms(schedule: Schedule, group: int | None = None) -> tuple[Term, ...]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from workbench.kernels.gee.blocks import (
     AR1,
     EXCHANGEABLE,
     INDEPENDENCE,
+    OCCASION,
     OFFSET,
     UNSTRUCTURED,
     WEIGHT,
@@ -24,6 +26,7 @@ from workbench.kernels.gee.blocks import (
     Y,
     pack,
 )
+from workbench.kernels.gee.linear import orthonormalise
 from workbench.kernels.lanes import WIDTH
 
 STRUCTURES = {
@@ -47,6 +50,13 @@ class Blocks:
         """The subjects at `positions`, which must be sorted. They may repeat."""
         return Blocks(self.table, self.firsts[positions], self.counts[positions])
 
+    @cached_property
+    def patterns(self) -> set[tuple[int, ...]]:
+        """The distinct sets of occasions at which subjects were seen; one set if someone was seen at all."""
+        occasions = self.table[OCCASION].astype(np.int64)
+        counts = self.counts[:1] if self.counts[0] > occasions.max() else self.counts
+        return {tuple(occasions[k : k + n].tolist()) for k, n in zip(self.firsts, counts, strict=False)}
+
     def spread(self, values: Floats | Ints) -> Floats:
         """(slots, WIDTH): each subject's value, at each of its visits."""
         padded = np.zeros((len(self.starts) - 1, WIDTH))
@@ -69,6 +79,7 @@ class Problem:
     blocks: Blocks
     order: Ints  # (m,) the Panel's position of each subject of `blocks`
     working: Floats  # (N,) residuals of the least-squares fit, on the scale of the link
+    triangle: Floats  # (p, p) the Panel's design is the orthonormal one times this
     origin: Floats  # (p,)
     transform: Floats  # (p, p)
     unit: float  # of a gaussian response; otherwise 1
@@ -83,52 +94,52 @@ def prepare(panel: Panel, family: str, correlation: str) -> Problem:
     require_range(panel, family)
     if correlation != "independence":
         require_repeats(panel)
+    if not panel.x_names:
+        raise InputError("The mean has no terms. Give it at least an intercept, as in y ~ 1.")
     schedule, counts = find_schedule(panel, correlation), panel.counts
-    transform = _orthonormaliser(panel)
-    table = tabulate(panel, schedule, transform)
-
+    table = tabulate(panel, schedule)
     linked = FAMILIES[family].linked(panel.y) - table[OFFSET]
-    start = table[X:] @ linked / panel.n_obs
-    fitted = start @ table[X:]
-    working, unit = linked - fitted, 1.0
+    working = linked.copy()
+    triangle, transform, start = orthonormalise(table[X:], working)
+    if not (triangle.diagonal() > 1e-7 * np.abs(triangle).max(axis=0)).all():
+        require_full_rank(panel.x, panel.x_names)
+
+    unit = 1.0
     if family == "gaussian":
         unit = math.sqrt(working @ working / panel.n_obs)
-        if unit <= 1e-13 * math.sqrt(linked @ linked / panel.n_obs):
+        if unit <= 1e-13 * math.sqrt(start @ start):
             raise InputError("The formula fits the response exactly, which leaves no errors to model.")
-        table[Y], table[OFFSET] = working / unit, 0.0
+        working /= unit
+        table[Y], table[OFFSET] = working, 0.0
     else:
-        table[OFFSET] += fitted
+        table[OFFSET] += linked - working
 
     # Subjects of one length are sorted by a digest of their data, so that random starts and splits
     # pick the same subjects however the rows were ordered.
-    order = np.lexsort((np.add.reduceat(np.sin(working / unit), panel.offsets[:-1]), -counts))
-    blocks = Blocks(table, panel.offsets[order], counts[order])
-    model = Model(FAMILIES[family].code, STRUCTURES[correlation])
-    origin = transform @ start
+    order = np.lexsort((np.add.reduceat(np.tanh(working), panel.offsets[:-1]), -counts))
     return Problem(
-        panel, family, schedule, model, blocks, order, working / unit, origin, unit * transform, unit
+        panel=panel,
+        family=family,
+        schedule=schedule,
+        model=Model(FAMILIES[family].code, STRUCTURES[correlation]),
+        blocks=Blocks(table, panel.offsets[order], counts[order]),
+        order=order,
+        working=working,
+        triangle=triangle,
+        origin=transform @ start,
+        transform=unit * transform,
+        unit=unit,
     )
 
 
-def tabulate(panel: Panel, schedule: Schedule, transform: Floats) -> Floats:
-    """(columns, N): the rows that `pack` lays out, with the design `x @ transform`."""
+def tabulate(panel: Panel, schedule: Schedule) -> Floats:
+    """(columns, N): the rows that `pack` lays out."""
     columns = X + panel.x.shape[1]
     require_memory(16 * columns * panel.n_obs, f"A GEE with {panel.n_obs:,} rows", "Fit fewer subjects.")
     table = np.zeros((columns, panel.n_obs))
-    table[Y] = panel.y
+    table[Y], table[X:] = panel.y, panel.x.T
     if panel.linear_offset is not None:
         table[OFFSET] = panel.linear_offset
     table[WEIGHT] = 1.0 if panel.weights is None else np.repeat(panel.weights, panel.counts)
     schedule.fill(panel, table)
-    np.matmul(transform.T, panel.x.T, out=table[X:])
     return table
-
-
-def _orthonormaliser(panel: Panel) -> Floats:
-    if not panel.x_names:
-        raise InputError("The mean has no terms. Give it at least an intercept, as in y ~ 1.")
-    triangle = np.linalg.qr(panel.x, "r")
-    pivots = triangle.diagonal()
-    if len(pivots) < panel.x.shape[1] or (np.abs(pivots) <= 1e-7 * np.abs(triangle).max(axis=0)).any():
-        require_full_rank(panel.x, panel.x_names)
-    return np.linalg.inv(triangle) * np.copysign(math.sqrt(panel.n_obs), pivots)

@@ -25,7 +25,7 @@ from workbench.estimators.grouped_gee.starts import Start, first_labels, random_
 
 Errors = Literal["sandwich", "bootstrap"]
 
-_TOLERANCE = 1e-7
+_TOLERANCE = 1e-6
 _MOST_ITERATIONS = 300
 
 
@@ -149,7 +149,10 @@ def _best_of_starts(
     firsts = [first_labels(refitter.start, problem.family, problem.blocks, points, count, rng)]
     firsts += [random_labels(points, count, rng) for _ in range(random_starts)]
     fits = [algorithm.run(problem.blocks, labels, count, _TOLERANCE, _MOST_ITERATIONS) for labels in firsts]
-    criteria = [algorithm.criterion(problem.blocks, fit) * problem.unit**2 for fit in fits]
+    criteria = [
+        algorithm.criterion(problem.blocks, fit) * problem.unit**2 if random_starts else np.nan
+        for fit in fits
+    ]
     # The first of several starts that reach one solution is kept, whatever their rounding errors.
     best = min(range(len(fits)), key=lambda k: (not fits[k].converged, float(f"{criteria[k]:.6g}")))
     records = tuple(

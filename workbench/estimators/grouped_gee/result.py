@@ -61,7 +61,7 @@ class GroupedGeeFit(MarginalFit):
         if data is None:
             return self.groups
         require_range(panel, self.family)
-        table = tabulate(panel, self._schedule, np.eye(len(panel.x_names)))
+        table = tabulate(panel, self._schedule)
         order = np.argsort(-panel.counts, kind="stable")
         blocks, labels = Blocks(table, panel.offsets[order], panel.counts[order]), np.empty_like(order)
         labels[order] = self._algorithm.distances(blocks, self._beta, self._alpha.copy()).argmin(axis=1)

@@ -6,18 +6,18 @@ import numpy as np
 
 from workbench.arrays import Floats, Ints
 from workbench.kernels.jit import kernel
-from workbench.kernels.lanes import WIDTH, Lanes, as_lanes, at_least, at_most, inlined, repeat, total
+from workbench.kernels.lanes import WIDTH, Lanes, as_lanes, at_least, at_most, inlined, repeat
 
 _MOST_SWEEPS = 100
 _LOYALTY = 1e-12  # a point moves only for a gain above rounding error
 
 
 @kernel
-def kmeans(points: Floats, seeds: Ints) -> tuple[Floats, Floats]:
-    """`WIDTH` runs side by side. `seeds` (clusters, WIDTH) are distinct points, each run's first centres.
+def kmeans(points: Floats, seeds: Ints, runs: int) -> tuple[Ints, float]:
+    """The labels and the sum of squares of the best run. No cluster is ever empty.
 
-    Returns each point's share in each cluster (m, clusters, WIDTH), which is 0 or 1, and each run's sum of
-    squares. No cluster is ever empty.
+    `WIDTH` runs go side by side until `runs` of them have settled. `seeds` (clusters, WIDTH) are distinct
+    points, each run's first centres. A point's share in a cluster is 0 or 1.
     """
     (m, p), count = points.shape, len(seeds)
     shares, first = np.zeros((m, count, WIDTH)), np.zeros((count, p, WIDTH))
@@ -26,7 +26,7 @@ def kmeans(points: Floats, seeds: Ints) -> tuple[Floats, Floats]:
             shares[seeds[g, lane], g, lane] = 1.0
             for j in range(p):
                 first[g, j, lane] = points[seeds[g, lane], j]
-    spread = np.zeros((1, WIDTH))
+    outcome, best = np.zeros((2, WIDTH)), 0
     member, centres = as_lanes(shares), as_lanes(first)
     sizes, costs = as_lanes(np.ones((count, WIDTH))), as_lanes(np.zeros((count, WIDTH)))
     for _ in range(_MOST_SWEEPS):
@@ -54,10 +54,19 @@ def kmeans(points: Floats, seeds: Ints) -> tuple[Floats, Floats]:
                 pull = change / sizes[g]
                 for j in range(p):
                     centres[g, j] += pull * (points[i, j] - centres[g, j])
-        as_lanes(spread)[0] = squares
-        if total(moves) == 0:
+        as_lanes(outcome)[0], as_lanes(outcome)[1] = squares, moves
+        settled = 0
+        for lane in range(WIDTH):
+            if outcome[1, lane] == 0:
+                best = lane if settled == 0 or outcome[0, lane] < outcome[0, best] else best
+                settled += 1
+        if settled >= runs:
             break
-    return shares, spread[0]
+    labels = np.zeros(m, np.int64)
+    for i in range(m):
+        for g in range(count):
+            labels[i] += g * int(shares[i, g, best])
+    return labels, outcome[0, best]
 
 
 @inlined

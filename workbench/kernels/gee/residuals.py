@@ -7,6 +7,7 @@ import numpy as np
 from workbench.arrays import Floats, Ints
 from workbench.kernels.gee.blocks import (
     GAP,
+    OCCASION,
     WEIGHT,
     Model,
     X,
@@ -77,6 +78,30 @@ def ar1_derivatives(
             first += weight[slot] * (a1 - scaled * e1)
             second += weight[slot] * (2.0 * a2 - a1 - scaled * (e2 - e1))
     return total(first) / alpha, total(second) / (alpha * alpha)
+
+
+@kernel
+def occasion_moments(data: Floats, starts: Ints, residuals: Floats, weights: Floats, size: int) -> Floats:
+    """(size, size): the mean product of residuals over the subjects seen at both times; 0 if there are none."""
+    grid, out = np.zeros((3, size, WIDTH)), np.zeros((size, size))
+    sums = as_lanes(np.zeros((size, size, 2, WIDTH)))
+    errors, weight, seen = as_lanes(grid[0]), as_lanes(grid[1]), as_lanes(grid[2])
+    for block in range(len(starts) - 1):
+        grid.fill(0.0)
+        for slot in range(starts[block], starts[block + 1]):
+            for lane in range(WIDTH):
+                if weights[slot, lane] > 0:
+                    k = np.uint32(data[slot, OCCASION, lane])
+                    grid[0, k, lane], grid[1, k, lane] = residuals[slot, lane], weights[slot, lane]
+                    grid[2, k, lane] = 1.0
+        for a in range(size):
+            for b in range(a + 1):
+                sums[a, b, 0] += weight[a] * errors[a] * errors[b]
+                sums[a, b, 1] += weight[a] * seen[b]
+    for a in range(size):
+        for b in range(a + 1):
+            out[a, b] = out[b, a] = total(sums[a, b, 0]) / max(total(sums[a, b, 1]), 1e-300)
+    return out
 
 
 @kernel
