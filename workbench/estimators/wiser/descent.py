@@ -14,6 +14,7 @@ from workbench.estimators.wiser.symmetric import is_definite, nearest_semidefini
 TOLERANCE = 1e-4  # standard errors; the last step is still taken, and leaves about a tenth of this
 _MOST_STEPS = 200
 _FAR = 0.1  # after a step this long, on orthonormal columns, the information is computed afresh
+_STALE = 15  # and at every such number of steps, since updates can wear it down to a singular matrix
 _NEARLY = 20  # each step is usually shorter than the one before by more than this factor
 _LONGEST = 2.0  # of a step in tau: it changes a typical log variance by this much
 
@@ -66,17 +67,17 @@ def descend(
             return Descent(point + step, steps, here, on_boundary)
 
         step *= _LONGEST / max(_LONGEST, length)
-        rounding = 1e-13 * (abs(here.value) + objective.n_rows)
+        rounding = 1e-10 * (abs(here.value) + objective.n_rows)
         for _ in range(30):
             move = _bend(step, objective)
-            far = move @ move > _FAR**2
-            there = objective.evaluate(point + move, bool(far or sandwich and size < _NEARLY * tolerance))
+            afresh = move @ move > _FAR**2 or steps % _STALE == 0
+            there = objective.evaluate(point + move, bool(afresh or sandwich and size < _NEARLY * tolerance))
             if there.value <= here.value + 1e-4 * (here.gradient @ step) + rounding:
                 break
             step /= 2
         else:
             return Descent(point, steps, here, on_boundary, "No step improved the fit.")
-        curvature = there.information if far else _update(curvature, move, there.gradient - here.gradient)
+        curvature = there.information if afresh else _update(curvature, move, there.gradient - here.gradient)
         point, here = point + move, there
     return Descent(point, _MOST_STEPS, here, on_boundary, f"It was still moving after {_MOST_STEPS} steps.")
 
@@ -105,10 +106,9 @@ def _bend(step: Floats, objective: Objective) -> Floats:
 
 
 def _update(curvature: Floats, move: Floats, change: Floats) -> Floats:
-    """BFGS, with Powell's damping to stay positive definite."""
+    """BFGS, unless the objective curves little or the wrong way, as it may along the boundary."""
     expected = curvature @ move
     modelled, seen = move @ expected, move @ change
     if seen < 0.2 * modelled:
-        share = 0.8 * modelled / (modelled - seen)
-        change, seen = share * change + (1 - share) * expected, 0.2 * modelled
+        return curvature
     return curvature + change[:, None] * (change / seen) - expected[:, None] * (expected / modelled)

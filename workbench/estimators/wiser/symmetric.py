@@ -43,8 +43,9 @@ def vech_congruence(t: Floats) -> Floats:
 
 
 def square_root(entries: Floats) -> Floats:
+    """An L with LL' = S. Its columns are orthogonal, so that small directions do not drown in large ones."""
     values, vectors, _ = dsyev(unvech(entries))  # NumPy's own wrapper would cost more than the work
-    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    return np.multiply(vectors, np.sqrt(np.maximum(values, 0)), order="C")
 
 
 def is_definite(entries: Floats) -> bool:

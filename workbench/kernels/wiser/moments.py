@@ -25,6 +25,7 @@ from workbench.kernels.wiser.woodbury import (
     add_variance_information,
     residuals,
     set_sigma_score,
+    transformed,
     weigh,
 )
 
@@ -82,11 +83,9 @@ def _misfit(
 
     congruence(low_rank, m, h, spare)
     value = trace_product(low_rank, h) - 2.0 * quadratic(sigma, u)
+    transformed(term, n, sigma, spare)
     for a in range(q):
-        for b in range(q):
-            term[a, b] = dot(n[a], sigma[b])
-        for b in range(a + 1):
-            low_rank[a, b] += dot(term[a], n[b])
+        add_scaled(low_rank[a], term[a], repeat(1.0))
     congruence(h, n, h, spare)
     congruence(term, c, sigma, spare)
     value += 2.0 * trace_product(h, sigma) + trace_product(term, sigma)

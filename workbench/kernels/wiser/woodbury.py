@@ -23,6 +23,17 @@ PER_SUBJECT = 4  # `pieces` holds q x q matrices: M, N, C, and one whose first r
 
 
 @inner
+def transformed(out: LaneArray, t: LaneArray, s: LaneArray, spare: LaneArray) -> None:
+    """out = TST' for a symmetric S, which may be `out` itself."""
+    for a in range(len(t)):
+        for b in range(len(t)):
+            spare[a, b] = dot(t[a], s[b])
+    for a in range(len(t)):
+        for b in range(a + 1):
+            out[a, b] = out[b, a] = dot(spare[a], t[b])
+
+
+@inner
 def weigh(
     z: LaneArray,
     w: LaneArray,
@@ -32,9 +43,9 @@ def weigh(
     pieces: LaneArray,
     work: LaneArray,
 ) -> Lanes:
-    """Fill in a, k, M, N and C, and return log|V|. `root` is the symmetric square root of Sigma.
+    """Fill in a, k, M, N and C, and return log|V|. `root` is an L with LL' = Sigma.
 
-    M is root (I + root G root)^-1 root, which holds for a singular Sigma too.
+    M is L (I + L'GL)^-1 L', which holds for a singular Sigma too.
     """
     m, n, c, g, spare = pieces[0], pieces[1], pieces[2], work[0], work[1]
     clear_matrix(g)
@@ -50,7 +61,7 @@ def weigh(
     for a in range(len(g)):
         m[a, a] += 1.0
     log_determinant += invert(m)
-    congruence(m, root, m, spare)
+    transformed(m, root, m, spare)
     for a in range(len(g)):
         for b in range(len(g)):
             n[a, b] = (1.0 if a == b else 0.0) - dot(m[a], g[b])
