@@ -52,8 +52,8 @@ def rejection_rates(results: Results) -> Figure:
                     axes.plot(own["m"] / 1000, own["published"], color=color, **THEIRS)
     for top, n_i in zip(grid[0], visits, strict=True):
         top.axhline(1 - results.config["level"], color=COLORS[7], linewidth=0.6, zorder=0)
-        top.set(title=f"$n_i$ = {n_i}", yscale="log", ylim=(0.02, 1.2), xticks=ours["m"].unique() / 1000)
-        top.set_yticks([0.02, 0.05, 0.1, 0.2, 0.5, 1], ["0.02", "0.05", "0.1", "0.2", "0.5", "1"])
+        top.set(title=f"$n_i$ = {n_i}", yscale="log", ylim=(0.008, 1.25), xticks=ours["m"].unique() / 1000)
+        top.set_yticks([0.01, 0.05, 0.2, 1], ["0.01", "0.05", "0.2", "1"])
     handles["Authors' runs"] = Line2D([], [], color="black", **THEIRS)
     for bottom in grid[-1]:
         bottom.set_xlabel("$m$ (thousands)")

@@ -32,6 +32,15 @@ def test_a_large_resimulation_gives_back_the_parameters(estimator):
         assert marginal["estimate"] == pytest.approx(truth["within.Intercept"], abs=3.5 * marginal["se"])
 
 
+def test_an_ngme_fit_is_resimulated_with_its_process():
+    options = {"process": "exponential", "seed": 1}
+    fit = wb.ngme("protein ~ Time + (1 | id)", reference_data("milk.csv"), time="Time", **options)
+    wb.resimulate(fit, between="random.var(Intercept)")
+    drawn, truth = wb.simulate("resimulated", m=400, between=0.05)
+    again = wb.ngme(drawn, **options)
+    assert_allclose((again.estimate - [truth[term.key] for term in again.terms]) / again.se, 0, atol=3.5)
+
+
 def test_the_cohort_repeats_the_fitted_subjects_in_proportion():
     panel, _ = wb.simulate("normal_normal_lognormal", m=30, n_i=(4, 9))
     wb.resimulate(wb.lmm(panel))

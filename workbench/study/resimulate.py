@@ -3,24 +3,27 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from keyword import iskeyword
 from typing import Any
 
 import numpy as np
 
-from workbench.arrays import Floats, Ints
+from workbench.arrays import Floats
 from workbench.data.memory import require_memory
 from workbench.data.panel import Panel, offsets_from_counts
 from workbench.data.terms import Term, random_terms, terms
+from workbench.dgp.latent_process import draw_response
 from workbench.dgp.registry import Dgp, Truth, register_dgp
 from workbench.errors import InputError, require_choice, require_count
 from workbench.estimators.fit import Fit
 from workbench.estimators.lmm import LmmFit
 from workbench.estimators.location_scale import LocationScaleFit
+from workbench.estimators.ngme.result import NgmeFit
 from workbench.estimators.wiser import WiserFit
 
 Parameters = dict[str, float]  # by `Term.key`
-Law = Callable[[np.random.Generator, Panel, Parameters], Floats]  # draws y − Xβ
+Law = Callable[[np.random.Generator, Panel, Parameters], Floats]  # draws y
 _RESERVED = ("rng", "m", "n_i", "dgp", "file", "seed", "use", "method", "parameter", "measure", "value")
 
 
@@ -45,9 +48,12 @@ def resimulate(fit: Fit, name: str = "resimulated", **effects: str) -> Dgp:
     def dgp(rng: np.random.Generator, **given: Any) -> tuple[Panel, Truth]:
         settings = {**defaults, **given}
         parameters = {**fitted, **{key: settings[setting] for setting, key in effects.items()}}
+        for key in ("noise.variance", "process.variance", "process.kappa"):
+            if key in effects.values() and not 0 < parameters[key] < np.inf:
+                raise InputError(f"{key} must be positive and finite, not {parameters[key]}.")
         cohort = _cohort(rng, design, settings["m"], settings["n_i"])
         with np.errstate(all="ignore"):
-            y = cohort.x @ _values(parameters, terms("mean", cohort.x_names)) + law(rng, cohort, parameters)
+            y = law(rng, cohort, parameters)
         if not np.isfinite(y).all():
             raise InputError(f"The settings {given} give a response that is not finite. Use smaller effects.")
         return replace(cohort, y=y), _truth(parameters)
@@ -63,18 +69,18 @@ def resimulate(fit: Fit, name: str = "resimulated", **effects: str) -> Dgp:
 
 
 def _law_of(fit: Fit) -> tuple[Law, Panel]:
-    """How to draw about the mean, and the fitted design, without its responses or labels."""
-    if not isinstance(fit, LmmFit | WiserFit | LocationScaleFit):
+    """How to draw a response, and the fitted design, without its responses or labels."""
+    if not isinstance(fit, LmmFit | LocationScaleFit | WiserFit | NgmeFit):
         raise InputError(
             "resimulate needs a fit by lmm, location_scale, wiser or ngme. A GEE models the mean alone, "
             "and a bootstrap adds nothing to its estimator's model, so neither defines a law to draw from."
         )
     if not fit.converged:
         raise InputError("This fit did not converge, so its estimates are no basis for a simulation.")
-    panel = fit.panel
-    return _normal_law, replace(
-        panel, y=np.zeros(panel.n_obs), subjects=np.empty(0), rows=None, n_dropped=0, design=None
-    )
+    design = replace(fit.panel, y=np.zeros(fit.n_obs), subjects=np.empty(0), rows=None, design=None)
+    if isinstance(fit, NgmeFit):
+        return partial(_ngme_law, fit.process, dict(fit.laws), fit.noise_mixing), design
+    return _normal_law, design
 
 
 def _cohort(rng: np.random.Generator, design: Panel, m: int, n_i: int | None) -> Panel:
@@ -84,8 +90,8 @@ def _cohort(rng: np.random.Generator, design: Panel, m: int, n_i: int | None) ->
     order = rng.permutation(design.n_subjects)
     ends = np.cumsum(np.ones(len(order)) if design.weights is None else design.weights[order])
     places = (rng.random() + np.arange(m)) * ends[-1] / m
-    chosen: Ints = np.sort(order[np.searchsorted(ends[:-1], places, side="right")])
-    cohort = replace(design.take(chosen), subjects=np.empty(0), weights=None)
+    chosen = np.sort(order[np.searchsorted(ends[:-1], places, side="right")])
+    cohort = replace(design.take(chosen), subjects=np.empty(0), weights=None, n_dropped=0)
     if n_i is None:
         return cohort
     require_count("n_i", n_i)
@@ -110,15 +116,24 @@ def _normal_law(rng: np.random.Generator, cohort: Panel, parameters: Parameters)
     scale = terms("scale", [*(f"cov({name},scale)" for name in names), "variance"])
     joint[:, q] = [parameters.get(term.key, 0.0) for term in scale]
     effects = (rng.standard_normal((cohort.n_subjects, q + 1)) @ _root(joint).T)[cohort.subject_index]
-    if "noise.variance" not in parameters:
-        log_variance = cohort.w @ _values(parameters, terms("within", cohort.w_names)) + effects[:, q]
-    elif parameters["noise.variance"] > 0:
+    if "noise.variance" in parameters:
         log_variance = np.log(parameters["noise.variance"])
     else:
-        raise InputError(f"noise.variance must be positive, not {parameters['noise.variance']}.")
-    return (cohort.z * effects[:, :q]).sum(axis=1) + np.exp(log_variance / 2) * rng.standard_normal(
-        cohort.n_obs
-    )
+        log_variance = cohort.w @ _values(parameters, terms("within", cohort.w_names)) + effects[:, q]
+    mean = cohort.x @ _values(parameters, terms("mean", cohort.x_names))
+    noise = np.exp(log_variance / 2) * rng.standard_normal(cohort.n_obs)
+    return mean + (cohort.z * effects[:, :q]).sum(axis=1) + noise
+
+
+def _ngme_law(
+    process: str | None,
+    laws: dict[str, str],
+    noise_mixing: str,
+    rng: np.random.Generator,
+    cohort: Panel,
+    parameters: Parameters,
+) -> Floats:
+    return draw_response(rng, cohort, parameters, process, laws, noise_mixing).y
 
 
 def _root(upper: Floats) -> Floats:

@@ -43,6 +43,7 @@ def location_scale(
     jobs: threads for a large fit; by default, one for each core. The answer does not depend on it.
     """
     require_choice("random_scale", random_scale, MODELS)
+    require_choice("sandwich", sandwich, (False, True))
     located = bool(formula.z_names) if isinstance(formula, Panel) else subject is None or "|" in str(formula)
     panel = as_panel(formula, data, variance=variance, subject=subject, weights=weights, random=located)
     likelihood = Likelihood(panel, random_scale, *_wiser_start(panel, jobs), jobs)
