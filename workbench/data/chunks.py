@@ -164,7 +164,7 @@ class Chunks:
             source = ".".join(map(_quoted, tables[self.table or next(iter(tables))]))
             spelt = self._spelt(connection.sql(f"SELECT * FROM {source}").columns)
             query = f"SELECT {', '.join(map(_quoted, spelt))} FROM {source}"
-            yield from connection.execute(query).to_arrow_reader(self._rows)
+            yield from connection.sql(query).to_arrow_reader(self._rows)
 
     def _text_chunks(self, dialect: Dialect) -> Iterator[pa.Table]:
         spelt = dict(zip(self._spelt(dialect.names), self.names, strict=True))

@@ -111,14 +111,14 @@ def _sorted_source(model: Model, chunks: Chunks, folder: Path) -> DiskSource:
                 "INSERT INTO visits FROM chunk" if number else "CREATE TABLE visits AS FROM chunk"
             )
         survey.require_rows()
-        sample = connection.execute("FROM visits LIMIT 1").to_arrow_table()
+        sample = connection.sql("FROM visits LIMIT 1").to_arrow_table()
         design = survey.design(sample)
         as_panel(
             design.panel(survey.frame(sample)).take([0, 0])
         )  # refuses a formula that is no mixed model's
         # The same order as that of PanelSource, so that a seed picks the same subjects.
         rows = BATCH_VALUES // (len(model.columns) + 8)
-        reader = connection.execute("FROM visits ORDER BY length(subject), subject").to_arrow_reader(rows)
+        reader = connection.sql("FROM visits ORDER BY length(subject), subject").to_arrow_reader(rows)
         source = DiskSource((design.panel(survey.frame(each)) for each in _whole_subjects(reader)), folder)
     source.n_dropped = survey.n_dropped
     return source

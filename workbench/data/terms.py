@@ -33,3 +33,8 @@ def random_terms(names: Sequence[str]) -> tuple[Term, ...]:
     """The lower triangle of a covariance, column by column: the order of `S[np.triu_indices(q)]`."""
     pairs = ((a, b) for k, a in enumerate(names) for b in names[k:])
     return terms("random", (f"var({a})" if a == b else f"cov({a},{b})" for a, b in pairs))
+
+
+def skew_terms(component: str, names: Sequence[str]) -> tuple[Term, ...]:
+    """The skewness of each of several random variables, or plain `mu` for a single one."""
+    return terms(component, ["mu"] if len(names) == 1 else (f"mu({name})" for name in names))

@@ -133,18 +133,24 @@ def require_fittable(panel: Panel) -> None:
 
 
 def cold_start(blocks: list[Block]) -> tuple[Floats, Floats]:
-    """Least squares, and Λ = 0. From there the first step is the least-squares estimate of Σ."""
+    """Least squares for β; σ² from within subjects, and the rest of the variance shared out over Σ.
+
+    Λ = 0 would be simpler, but in small samples it can be a local maximum.
+    """
     p, q, _ = blocks[0].design.shape
-    within = sum(block.within[0] for block in blocks) / sum(block.n_obs[0] for block in blocks)
+    n = sum(block.n_obs[0] for block in blocks)
+    within = sum(block.within[0] for block in blocks) / n
     values, vectors = np.linalg.eigh(within[:p, :p])
     spanned = values > 1e-12
     unexplained = within[p, p] - ((within[p, :p] @ vectors)[spanned] ** 2 / values[spanned]).sum()
-    if sum(block.within_df[0] for block in blocks) > spanned.sum() + 1e-6 and unexplained < 1e-14:
+    df = sum(block.within_df[0] for block in blocks) - spanned.sum()
+    if df > 1e-6 and unexplained < 1e-14:
         raise InputError(
             "The model fits the response exactly within subjects, so there is no noise to estimate. "
             "Check that the response varies within subjects, and is not among the predictors."
         )
-    return np.zeros(p), np.zeros((q, q))
+    noise = min(unexplained * n / df, 0.9) if df > 1e-6 else 0.5  # the working response has variance 1
+    return np.zeros(p), (1 / noise - 1) / q * np.eye(q)
 
 
 def sums_at(blocks: Iterable[Block], beta: Floats, cov: Floats, reml: bool = False) -> Sums:
@@ -157,7 +163,7 @@ def solve(
 ) -> Solution:
     """One fit. Each iteration passes over `blocks` afresh, so they need not be in memory together."""
 
-    def at(fits: Ints, betas: Floats, covs: Floats, iteration: int) -> Sums:
+    def at(fits: Ints, iteration: int, betas: Floats, covs: Floats) -> Sums:
         return sums_at(blocks, betas[0], covs[0], reml)
 
     return maximise(at, beta[None], cov[None], tolerance)

@@ -31,6 +31,8 @@ class Refitter:
         self._pieces = list(pieces(panel, self._basis))
         blocks = [piece.block for piece in self._pieces]
         self._start = solve(blocks, *cold_start(blocks))
+        # Scoring contracts by about one over the root of m, so small samples need a shorter last step.
+        self._tolerance = _TOLERANCE * min(1, np.sqrt(panel.n_subjects) / 50)
         self.terms = lmm_terms(panel)
         self.estimate, self.converged = self._basis.estimates(*self._start[:3])[0], self._start.converged[0]
 
@@ -74,12 +76,12 @@ class Refitter:
         information = self._information(blocks)
         usable = np.flatnonzero(_keeps_rank(information))
 
-        def at(fits: Ints, beta: Floats, cov: Floats, iteration: int) -> Sums:
+        def at(fits: Ints, iteration: int, beta: Floats, cov: Floats) -> Sums:
             known = information[usable[fits]] if iteration < _STALE_STEPS else None
             return evaluate(blocks, usable[fits], beta, cov, known)
 
         beta, cov = (each.repeat(len(usable), axis=0) for each in self._start[:2])
-        solution = maximise(at, beta, cov, _TOLERANCE)
+        solution = maximise(at, beta, cov, self._tolerance)
         estimates = np.full((len(information), len(self.terms)), np.nan)
         estimates[usable[solution.converged]] = self._basis.estimates(*solution[:3])[solution.converged]
         return estimates

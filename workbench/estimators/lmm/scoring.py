@@ -1,69 +1,70 @@
 """Fisher scoring for r fits at once, with Λ kept positive semi-definite."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from workbench.arrays import Floats, Ints
 from workbench.estimators.lmm.likelihood import Sums
+from workbench.estimators.wiser.symmetric import basis, nearest_semidefinite
 
-MAX_ITERATIONS = 500
+MAX_ITERATIONS = 300
+_SCORING_STEPS = 12  # then Newton's: with few subjects the information may be far from the curvature
 _RIDGE = 1e-10  # so that a direction of Λ about which the data say nothing stays where it is
-_ENOUGH = 0.25  # the share of its first-order promise that a step must keep
+_ENOUGH = 0.25  # the share of its first-order promise that a step must keep,
+_PLENTY = 0.1  # unless it gains this much log-likelihood
 _QUADRATIC = 1e-3  # below this promise, slopes measure the gain better than two large log-likelihoods do
+_NUDGE = 1e-5  # of a finite difference, in about standard errors
 
 
 class Solution(NamedTuple):
     beta: Floats  # (r, p)
     cov: Floats  # (r, q, q) Λ
     variance: Floats  # (r,) σ²
+    loglik: Floats  # (r,) in working units
     converged: np.ndarray  # (r,)
     iterations: int
 
 
 def maximise(
-    sums_at: Callable[[Ints, Floats, Floats, int], Sums], beta: Floats, cov: Floats, tolerance: float
+    sums_at: Callable[[Ints, int, Floats, Floats], Sums], beta: Floats, cov: Floats, tolerance: float
 ) -> Solution:
-    """Climb from (r, p) `beta` and (r, q, q) `cov`. `sums_at` takes fits, their β and Λ, and the iteration.
+    """Climb from (r, p) `beta` and (r, q, q) `cov`. `sums_at` takes fits, the iteration, and their β and Λ.
 
     A fit has converged once its step is shorter than `tolerance` standard errors; it takes that step too.
     """
     r = len(beta)
     beta, cov, beta_step, cov_step = beta.copy(), cov.copy(), np.zeros_like(beta), np.zeros_like(cov)
-    loglik, promise, length, variance = (
-        np.full(r, -np.inf),
-        np.full(r, np.inf),
-        np.ones(r),
-        np.full(r, np.nan),
-    )
+    loglik, variance = np.full(r, -np.inf), np.full(r, np.nan)
+    promise, length = np.full(r, np.inf), np.ones(r)  # each step's slope, and the share of it to try
     converged, active, iteration = np.zeros(r, dtype=bool), np.arange(r), 0
     while len(active) and iteration < MAX_ITERATIONS:
         trial_beta = beta[active] + length[active, None] * beta_step[active]
         trial_cov = cov[active] + length[active, None, None] * cov_step[active]
         with np.errstate(all="ignore"):
-            sums = sums_at(active, trial_beta, trial_cov, iteration)
-            mean_slope = (promise[active] + _slope(sums, beta_step[active], cov_step[active])) / 2
-            gain = np.where(
-                promise[active] < _QUADRATIC, mean_slope, (sums.loglik - loglik[active]) / length[active]
-            )
-            better = np.isfinite(sums.loglik) & (gain >= _ENOUGH * promise[active])
+            sums = sums_at(active, iteration, trial_beta, trial_cov)
+            promised = length[active] * promise[active]
+            by_slopes = (promised + length[active] * _slope(sums, beta_step[active], cov_step[active])) / 2
+            gain = np.where(promised < _QUADRATIC, by_slopes, sums.loglik - loglik[active])
+            better = np.isfinite(sums.loglik) & (gain >= np.minimum(_ENOUGH * promised, _PLENTY))
         length[active] = np.where(better, 1, length[active] / 2)
         if better.any():
             moved, sums = active[better], Sums(*(each[better] for each in sums))
             beta[moved], cov[moved], loglik[moved] = trial_beta[better], trial_cov[better], sums.loglik
-            beta_step[moved] = np.linalg.solve(sums.beta_information, sums.beta_score[:, :, None])[:, :, 0]
-            cov_step[moved] = _cov_step(sums, cov[moved])
-            promise[moved] = _slope(sums, beta_step[moved], cov_step[moved])
-            variance[moved] = sums.variance - (sums.outer * cov_step[moved]).sum(axis=(1, 2)) / sums.n
-            variance[moved] -= (sums.beta_score * beta_step[moved]).sum(axis=1) / sums.n
+            if iteration < _SCORING_STEPS:
+                steps = _scoring_step(sums, cov[moved])
+            else:
+                steps = _newton_step(sums, cov[moved], partial(sums_at, moved, iteration, beta[moved]))
+            beta_step[moved], cov_step[moved] = steps
+            promise[moved], variance[moved] = _slope(sums, *steps), _variance_after(sums, *steps)
             converged[moved] = promise[moved] < tolerance**2
         active = active[~converged[active] & (length[active] > 1e-9)]
         iteration += 1
     beta[converged] += beta_step[converged]
     cov[converged] += cov_step[converged]
-    return Solution(beta, cov, variance, converged, iteration)
+    return Solution(beta, cov, variance, loglik, converged, iteration)
 
 
 def _slope(sums: Sums, beta_step: Floats, cov_step: Floats) -> Floats:
@@ -72,13 +73,9 @@ def _slope(sums: Sums, beta_step: Floats, cov_step: Floats) -> Floats:
     return along_beta + (sums.cov_score * cov_step).sum(axis=(1, 2))
 
 
-@cache
-def _symmetric_basis(q: int) -> Floats:
-    """(k, q, q) an orthonormal basis of the symmetric matrices."""
-    rows, columns = np.triu_indices(q)
-    basis, k = np.zeros((len(rows), q, q)), np.arange(len(rows))
-    basis[k, rows, columns] = basis[k, columns, rows] = np.where(rows == columns, 1, np.sqrt(0.5))
-    return basis
+def _variance_after(sums: Sums, beta_step: Floats, cov_step: Floats) -> Floats:
+    explained = (sums.beta_score * beta_step).sum(axis=1) + (sums.outer * cov_step).sum(axis=(1, 2))
+    return (sums.squares - explained) / sums.n
 
 
 def whitening(sums: Sums) -> Floats:
@@ -88,44 +85,61 @@ def whitening(sums: Sums) -> Floats:
 
 
 def directions_of(white: Floats) -> Floats:
-    """(r, k, q, q) the changes in Λ that unit changes in X make."""
-    return white[:, None] @ _symmetric_basis(white.shape[1]) @ white.mT[:, None]
+    """(r, k, q, q) the change in Λ for a unit change in each entry of X's triangle."""
+    return white[:, None] @ basis(white.shape[1]) @ white.mT[:, None]
 
 
-def _cov_step(sums: Sums, cov: Floats) -> Floats:
-    """The step to the top of scoring's quadratic model, among positive semi-definite Λ."""
-    basis, white = _symmetric_basis(cov.shape[1]), whitening(sums)
+def _along(directions: Floats, matrices: Floats) -> Floats:
+    return (directions * matrices[:, None]).sum(axis=(2, 3))
+
+
+def _solve(matrices: Floats, vectors: Floats) -> Floats:
+    return np.linalg.solve(matrices, vectors[:, :, None])[:, :, 0]
+
+
+def _information(sums: Sums, directions: Floats) -> Floats:
+    return sums.cov_information(directions) + _RIDGE / sums.n[:, None, None] * np.eye(directions.shape[1])
+
+
+def _scoring_step(sums: Sums, cov: Floats) -> tuple[Floats, Floats]:
+    white = whitening(sums)
     directions = directions_of(white)
-    information = sums.cov_information(directions) + _RIDGE / sums.n[:, None, None] * np.eye(len(basis))
-    score = (directions * sums.cov_score[:, None]).sum(axis=(2, 3))
-    step = np.tensordot(np.linalg.solve(information, score[:, :, None])[:, :, 0], basis, 1)
+    information = _information(sums, directions)
+    step = _solve(information, _along(directions, sums.cov_score))
     # V is linear in (Σ, σ²), not in Λ. Allowing for the step's change in σ² solves a balanced design at once.
-    change = -(white @ step @ white.mT * sums.trace).sum(axis=(1, 2)) / sums.n
+    variance_ratio = 1 - (step * _along(directions, sums.trace)).sum(axis=1) / sums.n
+    step /= np.maximum(variance_ratio, 0.1)[:, None]
+    return _solve(sums.beta_information, sums.beta_score), _confined(cov, white, step, information)[1]
+
+
+def _newton_step(sums: Sums, cov: Floats, sums_at: Callable[[Floats], Sums]) -> tuple[Floats, Floats]:
+    """The curvature in Λ, and how β follows Λ, come from differences of the scores."""
+    white = whitening(sums)
+    directions = directions_of(white)
+    score, beta_score = _along(directions, sums.cov_score), sums.beta_score / sums.variance[:, None]
+    nudged = [sums_at(cov + _NUDGE * each) for each in directions.swapaxes(0, 1)]
+    hessian = np.stack([_along(directions, each.cov_score) - score for each in nudged], axis=2) / _NUDGE
+    crossed = np.stack([each.beta_score / each.variance[:, None] - beta_score for each in nudged], axis=2) / _NUDGE
+    follows = np.linalg.solve(sums.beta_information, crossed) * sums.variance[:, None, None]
+    curvature = -(hessian + hessian.mT) / 2 - crossed.mT @ follows
+
+    # Where the curvature is negative or nearly nil, as a share of the information, a small one stands in.
+    root = np.linalg.cholesky(_information(sums, directions))
+    shares, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, curvature).mT))
+    root = root @ vectors * np.sqrt(np.maximum(shares, 1e-3))[:, None]
+    curvature = root @ root.mT
+
+    step = _solve(curvature, score + (beta_score[:, None] @ follows)[:, 0])
+    step, cov_step = _confined(cov, white, step, curvature)
+    return _solve(sums.beta_information, sums.beta_score) + (follows @ step[:, :, None])[:, :, 0], cov_step
+
+
+def _confined(cov: Floats, white: Floats, step: Floats, metric: Floats) -> tuple[Floats, Floats]:
+    """The step nearest to `step` that leaves Λ positive semi-definite: in X's triangle, and in Λ."""
+    units, (rows, columns) = basis(cov.shape[1]), np.triu_indices(cov.shape[1])
     inverse = np.linalg.inv(white)
-    target = inverse @ cov @ inverse.mT + step / np.maximum(1 + change, 0.1)[:, None, None]
-    outside = np.linalg.eigvalsh(target)[:, 0] < 0
-    if outside.any():
-        target[outside] = _nearest_in_cone(target[outside], information[outside])
-    return white @ target @ white.mT - cov
-
-
-def _nearest_in_cone(target: Floats, metric: Floats) -> Floats:
-    """The positive semi-definite matrices nearest to `target`, by Douglas-Rachford splitting.
-
-    `metric` is in the coordinates of `_symmetric_basis`. Whitening made it nearly round, so few steps do.
-    """
-    r, q, _ = target.shape
-    basis = _symmetric_basis(q).reshape(-1, q * q)
-    values = np.linalg.eigvalsh(metric)
-    balance = np.sqrt(np.maximum(values[:, 0], 1e-3 * values[:, -1]) * values[:, -1])[:, None, None]
-    pull = basis.T @ np.linalg.solve(metric + balance * np.eye(len(basis)), metric) @ basis
-    point = target.copy()
-    for _ in range(1000):
-        values, vectors = np.linalg.eigh(point)
-        inside = (vectors * np.maximum(values, 0)[:, None]) @ vectors.mT
-        reflected = 2 * inside - point
-        change = inside - point + (pull @ (target - reflected).reshape(r, q * q, 1)).reshape(r, q, q)
-        if (np.abs(change).max(axis=(1, 2)) <= 1e-13 * np.abs(target).max(axis=(1, 2))).all():
-            break
-        point += 1.8 * change
-    return inside
+    here = (inverse @ cov @ inverse.mT)[:, rows, columns]
+    target = here + step
+    for k in np.flatnonzero(np.linalg.eigvalsh(np.tensordot(target, units, 1))[:, 0] < 0):
+        target[k] = nearest_semidefinite(target[k], metric[k]) if len(rows) > 1 else 0
+    return target - here, white @ np.tensordot(target, units, 1) @ white.mT - cov
