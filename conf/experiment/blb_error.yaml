@@ -1,0 +1,31 @@
+title: Accuracy of the bag of little bootstraps against time
+aim: >-
+  Regenerate Figure 1 of Zhou et al. (2022): how soon BLB, the bootstrap and subsampling get the width of the
+  variance components' intervals right. The paper does not print its parameters; ours are β = 1 and Σ = diag(1, 3).
+code: [blb/widths.py]
+sweep:
+  dgp: [lmm_normal, lmm_skewed]
+  m: [20000]
+  p: [100]
+methods: [blb_5, blb_6, blb_7, blb_8, blb_9, subsampling_5, subsampling_6, subsampling_7, bootstrap]
+method:
+  blb_5: {use: blb, gamma: 0.5, subsets: 30, centre: subsets}
+  blb_6: {use: blb, gamma: 0.6, subsets: 20, centre: subsets}
+  blb_7: {use: blb, gamma: 0.7, subsets: 20, centre: subsets}
+  blb_8: {use: blb, gamma: 0.8, subsets: 8, centre: subsets}
+  blb_9: {use: blb, gamma: 0.9, subsets: 5, centre: subsets}
+  subsampling_5: {use: subsampling, gamma: 0.5, resamples: 400}
+  subsampling_6: {use: subsampling, gamma: 0.6, resamples: 400}
+  subsampling_7: {use: subsampling, gamma: 0.7, resamples: 400}
+  bootstrap: {resamples: 1000}
+measures: [width_error, width_error_so_far, runtime]
+replicates: 5
+scales:
+  smoke:
+    replicates: 2
+    sweep: {m: [300], p: [3]}
+    methods: [blb_9, subsampling_7, bootstrap]
+    method: {subsampling_7: {resamples: 20}, bootstrap: {resamples: 200}}
+  quick:
+    replicates: 3
+    sweep: {p: [5]}

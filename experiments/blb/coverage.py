@@ -1,0 +1,52 @@
+"""How often the intervals of the bag of little bootstraps cover, under both centrings."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+import workbench as wb
+from workbench.display.style import COLORS, MARKERS
+from workbench.study.results import Results
+
+LABELS = {"blb": "BLB, full-data centre", "blb_paper": "BLB, the paper's centre", "lmm": "Wald"}
+
+
+def _table(results: Results, measure: str, digits: int | None, scale: float) -> pd.DataFrame:
+    table = results.pivot(measure, [*results.factors, "parameter"], "method", digits=digits, scale=scale)
+    return table.rename(columns={"m": "N", **LABELS})
+
+
+@wb.register_table("Coverage of the intervals (%).")
+def coverage(results: Results) -> pd.DataFrame:
+    return _table(results, "coverage", 1, 100)
+
+
+@wb.register_table("Mean width of the intervals.")
+def width(results: Results) -> pd.DataFrame:
+    return _table(results, "width", None, 1)
+
+
+@wb.register_figure("Coverage of the intervals, with 95% Monte Carlo intervals. The line is the nominal level.")
+def coverage_by_centring(results: Results) -> Figure:
+    cells = results.select("coverage").groupby(results.factors, sort=False)
+    figure = Figure(figsize=(6.5, 3.4))
+    panels = figure.subplots(1, len(cells), sharex=True, sharey=True, squeeze=False)[0]
+    for axes, (_, cell) in zip(panels, cells, strict=True):
+        parameters = pd.Index(cell["parameter"].unique())
+        axes.axvline(100 * results.config["level"], color=COLORS[-1], linewidth=0.8)
+        for k, (method, rows) in enumerate(cell.groupby("method", sort=False)):
+            axes.errorbar(
+                100 * rows["value"],
+                parameters.get_indexer(rows["parameter"]) + 0.22 * (k - 1),
+                xerr=196 * rows["mcse"],
+                fmt=MARKERS[k % len(MARKERS)],
+                color=COLORS[k % len(COLORS)],
+                linewidth=0.8,
+                label=LABELS.get(str(method), method),
+            )
+        axes.set_yticks(np.arange(len(parameters)), parameters)
+        design = cell["dgp"].iloc[0].removeprefix("lmm_").capitalize()
+        axes.set(xlabel="Coverage (%)", title=f"{design} design, N = {cell['m'].iloc[0]:,}")
+    panels[0].invert_yaxis()
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    return figure
