@@ -1,0 +1,160 @@
+"""The mixing variables V of one random part: their Gibbs step, and the part's scores."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.random import Generator
+
+from workbench.arrays import Floats, Ints
+from workbench.estimators.ngme.parameters import Part, part_scores
+from workbench.kernels.ngme.gig import draw_gig
+from workbench.kernels.ngme.mixing import shock_scores
+
+_LEAST = 1e-100  # a gamma variable of small shape would underflow
+
+
+@dataclass(frozen=True)
+class Shocks:
+    """How a part's n shocks belong to subjects and to mixing variables."""
+
+    offsets: Ints  # (m + 1,)
+    h: Floats  # one for each mixing variable
+    shared: bool = False  # whether all of a subject's shocks have one mixing variable
+    seen: Floats | None = None  # how many shocks' worth the data show of each V; None leaves it out
+
+    def spread(self, values: Floats) -> Floats:
+        """From mixing variables to shocks."""
+        return np.repeat(values, np.diff(self.offsets)) if self.shared else values
+
+    def gather(self, values: Floats) -> Floats:
+        """From shocks to mixing variables."""
+        return np.add.reduceat(values, self.offsets[:-1]) if self.shared else values
+
+    def total(self, values: Floats) -> Floats:
+        """From mixing variables to subjects."""
+        return values if self.shared else np.add.reduceat(values, self.offsets[:-1])
+
+
+@dataclass(frozen=True)
+class Mixing:
+    """One state of a part's mixing variables, under given parameters."""
+
+    shocks: Shocks
+    part: Part
+    v: Floats
+
+    @classmethod
+    def from_prior(cls, rng: Generator, shocks: Shocks, part: Part) -> "Mixing":
+        if not part.law.mixed:
+            return cls(shocks, part, shocks.h)
+        p, a, b = part.law.gig(shocks.h, part.nu)
+        zero = np.zeros(len(shocks.h))
+        return cls(shocks, part, np.maximum(draw_gig(rng, p + zero, a + zero, b + zero), _LEAST))
+
+    @cached_property
+    def excess(self) -> Floats:
+        """(n,) V − E V."""
+        return self.shocks.spread(self.v - self.part.law.centre(self.shocks.h, self.part.nu))
+
+    @cached_property
+    def precision(self) -> Floats:
+        """(n,) of the shocks, given V."""
+        share = self.part.law.normal_share
+        return self.shocks.spread(1 / (self.v + share * self.shocks.h if share else self.v))
+
+    @cached_property
+    def mean(self) -> Floats:
+        """(n, d) of the shocks, given V."""
+        return self.excess[:, None] * self.part.skew
+
+    def given(self, rng: Generator, drawn: Floats) -> "Mixing":
+        """A draw of V given the shocks (n, d). It is GIG again."""
+        part, shocks = self.part, self.shocks
+        if not part.law.mixed:
+            return self
+        if part.law.normal_share:
+            return self._given_with_normal_share(rng, drawn[:, 0])
+        p, a, b = part.law.gig(shocks.h, part.nu)
+        uncentred = drawn + shocks.spread(part.law.centre(shocks.h, part.nu))[:, None] * part.skew
+        counts = shocks.gather(np.ones(len(drawn)))
+        squares = shocks.gather(np.einsum("ka,ka->k", uncentred, uncentred))
+        v = draw_gig(rng, p - counts * (part.size / 2), a + counts * (part.skew @ part.skew), b + squares)
+        return Mixing(shocks, part, v)
+
+    def _given_with_normal_share(self, rng: Generator, drawn: Floats) -> "Mixing":
+        """Split off the normal share, draw V given the rest, and then offer a fresh V from its prior.
+
+        Without that Metropolis step a tiny V and its tiny shock would hold each other down for ages.
+        """
+        part, h, skew = self.part, self.shocks.h, self.part.skew[0]
+        own = self.v * self.precision
+        noise = np.sqrt(own * part.law.normal_share * h) * rng.standard_normal(len(h))
+        uncentred = skew * self.v + own * (drawn - self.mean[:, 0]) + noise
+        p, a, b = part.law.gig(h, part.nu)
+        v = draw_gig(rng, np.subtract(p, 0.5), np.full(len(h), a + skew**2), b + uncentred**2)
+        current = Mixing(self.shocks, part, np.maximum(v, _LEAST))
+        offered = Mixing.from_prior(rng, self.shocks, part)
+        old, new = (
+            (drawn - each.mean[:, 0]) ** 2 * each.precision - np.log(each.precision)
+            for each in (current, offered)
+        )
+        accepted = new - old < 2 * rng.standard_exponential(len(h))
+        return Mixing(self.shocks, part, np.where(accepted, offered.v, current.v))
+
+    def scores(self, mean: Floats, covariance: Floats) -> Floats:
+        """(m, k) in the part's coordinates, from the shocks' posterior moments given V (Fisher's identity).
+
+        V is carried along by `_rates`. By Stein's identity that keeps each score's expectation.
+        """
+        part, shocks, law = self.part, self.shocks, self.part.law
+        by_root, by_skew, by_excess, by_variance = shock_scores(
+            mean, covariance, self.excess, self.precision, part.skew, shocks.offsets
+        )
+        by_nu = np.empty(0)
+        if law.mixed:
+            by_log_v = self.v * shocks.gather(by_excess + by_variance)
+            if shocks.seen is not None:
+                p, a, b = law.gig(shocks.h, part.nu)
+                moved = self._scale_rate * (by_log_v + p - a * self.v / 2 + b / self.v / 2)
+                by_root += shocks.total(moved)[:, None, None] * np.eye(part.size) / part.size
+        if law.nu_range:
+            rate, rest = self._shape_rate
+            by_nu = shocks.total(rate * by_log_v + rest)
+            if slope := law.centre_slope(part.nu):
+                by_nu -= slope * shocks.total(shocks.gather(by_excess))
+        return part_scores(part, by_root, by_skew, by_nu)
+
+    def under(self, part: Part) -> "Mixing":
+        """This state carried to nearby parameters, so that it need not find its way there by sampling."""
+        if part is self.part:
+            return self
+        change: Floats | float = 0.0
+        if part.law.nu_range and part.nu != self.part.nu:
+            change = self._shape_rate[0] * math.log(part.nu / self.part.nu)
+        if part.law.mixed and self.shocks.seen is not None:
+            change = change + self._scale_rate * math.log(part.scale / self.part.scale)
+        return Mixing(self.shocks, part, np.maximum(self.v * np.exp(change), _LEAST))
+
+    @cached_property
+    def _precisions(self) -> tuple[Floats, Floats]:
+        """Roughly what the prior says of each log V, and what the prior and the data say together."""
+        part = self.part
+        prior = 0.5 + self.shocks.h * (part.nu if part.law.nu_range else 0.0)
+        return prior, prior + self.shocks.seen * (0.5 + part.skew @ part.skew / part.size)
+
+    @property
+    def _scale_rate(self) -> Floats:
+        """d log V / d log scale. The better the data show scale² V, the more it is held still."""
+        return -self.shocks.seen / self._precisions[1]
+
+    @cached_property
+    def _shape_rate(self) -> tuple[Floats, Floats | float]:
+        """d log V / d log ν, and the rest of the score. The better the data show V, the less it moves."""
+        law, h, nu = self.part.law, self.shocks.h, self.part.nu
+        rate, rest = law.flow(self.v, h, nu)
+        if self.shocks.seen is None:
+            return rate, rest
+        free = np.divide(*self._precisions)
+        return free * rate, free * rest + (1 - free) * law.score(self.v, h, nu)

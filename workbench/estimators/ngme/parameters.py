@@ -1,0 +1,134 @@
+"""The model's parameters, and the coordinates in which the stochastic search moves them."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from workbench.arrays import Floats
+from workbench.estimators.ngme.laws import NORMAL, Law
+
+PARTS = ("random", "process", "noise")  # the components of the table, in the order of `Parameters.parts`
+EFFECTS, PROCESS, NOISE = range(3)
+_MOST_TILT = 3.0  # of μ / √ν: the skewing term then carries nine tenths of the variance
+_LEAST_LOG_ROOT = -9.0
+
+
+@dataclass(frozen=True)
+class Part:
+    """A random part of dimension d, which is 0 if it is absent: root (skew (V − E V) + √V N)."""
+
+    root: Floats  # (d, d) lower triangular
+    skew: Floats  # (d,)
+    law: Law = NORMAL
+    nu: float = math.nan
+
+    @classmethod
+    def normal(cls, root: Floats) -> "Part":
+        return cls(root, np.zeros(len(root)))
+
+    @property
+    def size(self) -> int:
+        return len(self.root)
+
+    @property
+    def scale(self) -> float:
+        """The geometric mean of the root's diagonal."""
+        return math.prod(self.root.diagonal()) ** (1 / max(self.size, 1))
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """In the units of a `Scaled` panel."""
+
+    beta: Floats
+    parts: tuple[Part, ...]  # in the order of PARTS
+    kappa: float  # 0 for a random walk, or without a process
+
+    def with_part(self, index: int, part: Part) -> "Parameters":
+        return replace(self, parts=(*self.parts[:index], part, *self.parts[index + 1 :]))
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """A vector for parameters shaped like `template`: β, each part in turn, then log κ.
+
+    A part has the lower triangle of L, with its diagonal as logarithms, and then perhaps η and log ν.
+    Its root is L / √(1 + η'η) and its skew η √ν, so that L sets the variance whatever the skewness.
+    """
+
+    template: Parameters
+    time_unit: float  # the process's ν is a rate, and its bounds are for this length of time
+
+    @cached_property
+    def places(self) -> list[slice]:
+        """Where each part lies in the vector."""
+        sizes = [
+            part.size * (part.size + 1) // 2 + (part.size + 1) * (part.law.nu_range is not None)
+            for part in self.template.parts
+        ]
+        ends = np.cumsum([len(self.template.beta), *sizes])
+        return [slice(ends[k], ends[k + 1]) for k in range(len(sizes))]
+
+    def vector(self, parameters: Parameters) -> Floats:
+        pieces = [parameters.beta]
+        for part in parameters.parts:
+            tilt = part.skew / math.sqrt(part.nu) if part.law.nu_range else np.empty(0)
+            total = part.root * math.sqrt(1 + tilt @ tilt)
+            np.fill_diagonal(total, np.log(total.diagonal()))
+            pieces += [total[np.tri(part.size, dtype=bool)], tilt, np.log([part.nu] * bool(part.law.nu_range))]
+        return np.concatenate([*pieces, np.log([parameters.kappa] * bool(parameters.kappa))])
+
+    def parameters(self, vector: Floats) -> Parameters:
+        parts = []
+        for part, place in zip(self.template.parts, self.places, strict=True):
+            values, d = vector[place], part.size
+            root = np.zeros((d, d))
+            root[np.tri(d, dtype=bool)] = values[: d * (d + 1) // 2]
+            np.fill_diagonal(root, np.exp(root.diagonal()))
+            if part.law.nu_range:
+                tilt, nu = values[-1 - d : -1], math.exp(values[-1])
+                parts.append(Part(root / math.sqrt(1 + tilt @ tilt), tilt * math.sqrt(nu), part.law, nu))
+            else:
+                parts.append(Part(root, part.skew, part.law))
+        kappa = math.exp(vector[-1]) if self.template.kappa else 0.0
+        return Parameters(vector[: len(self.template.beta)], tuple(parts), kappa)
+
+    @cached_property
+    def bounds(self) -> tuple[Floats, Floats]:
+        size = len(self.vector(self.template))
+        lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
+        for index, (part, place) in enumerate(zip(self.template.parts, self.places, strict=True)):
+            if index == EFFECTS:
+                lower[place][np.cumsum(np.arange(1, part.size + 1)) - 1] = _LEAST_LOG_ROOT
+            if part.law.nu_range:
+                unit = self.time_unit if index == PROCESS else 1.0
+                lower[place][-1 - part.size :], upper[place][-1 - part.size :] = -_MOST_TILT, _MOST_TILT
+                lower[place][-1], upper[place][-1] = np.log(np.divide(part.law.nu_range, unit))
+        return lower, upper
+
+    @cached_property
+    def reach(self) -> Floats:
+        """The unit in which steps are limited. The likelihood is all but quadratic in β, which has no limit."""
+        return np.where(np.arange(len(self.bounds[0])) < len(self.template.beta), np.inf, 1.0)
+
+    @cached_property
+    def ridge(self) -> Floats:
+        """Curvature added for steps only, so that a flat direction counts as having an SE of 2."""
+        return 0.25 / self.reach
+
+
+def part_scores(part: Part, by_root: Floats, by_skew: Floats, by_nu: Floats) -> Floats:
+    """(m, k) scores in a part's coordinates, from those by A in root (I + A), by skew and by log ν."""
+    tilt = part.skew / math.sqrt(part.nu) if part.law.nu_range else np.empty(0)
+    inflation = 1 + tilt @ tilt
+    by_total = by_root
+    if part.size > 1:
+        total = part.root * math.sqrt(inflation)
+        by_total = np.linalg.inv(total).T @ by_root * np.where(np.eye(part.size), total, 1.0)
+    triangle = by_total[:, np.tri(part.size, dtype=bool)]
+    if not part.law.nu_range:
+        return triangle
+    by_tilt = math.sqrt(part.nu) * by_skew - np.einsum("iaa,b->ib", by_root, tilt / inflation)
+    return np.column_stack([triangle, by_tilt, by_nu + by_skew @ part.skew / 2])

@@ -1,0 +1,94 @@
+"""The result of `ngme`."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from workbench.arrays import Floats
+from workbench.data.panel import Panel
+from workbench.estimators.fit import Fit, result
+from workbench.estimators.ngme.diagnostics import quantile_envelopes
+from workbench.estimators.ngme.fitted import Fitted
+from workbench.estimators.ngme.prediction import Kind, predict
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure, SubFigure
+
+
+@result
+class NgmeFit(Fit):
+    """A mixed model with a latent process. `iterations` counts Newton steps if it is exact, else sweeps."""
+
+    panel: Panel
+    process: str | None
+    laws: Mapping[str, str]  # of `random`, `process` and `noise`; a limit stands in for the law that reached it
+    noise_mixing: str
+    mesh: float | None  # the longest cell; None if there was no mesh
+    monte_carlo_se: Floats  # (k,) the part of `se` that is due to sampling
+    _trace: tuple[Floats, ...]  # sweep, chain, and the estimates
+    _fitted: Fitted
+
+    @property
+    def trace(self) -> pd.DataFrame:
+        """The estimates by `sweep` and `chain`: 0 is the search. An exact fit has no rows."""
+        sweeps, chains, estimates = self._trace
+        frame = pd.DataFrame(estimates, columns=[term.key for term in self.terms], copy=True)
+        return frame.set_index(pd.MultiIndex.from_arrays([sweeps, chains], names=["sweep", "chain"]))
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        kind: Kind = "smoothing",
+        level: float = 0.95,
+        slope_below: float | None = None,
+        draws: int = 500,
+        seed: int = 1,
+    ) -> pd.DataFrame:
+        """The signal xβ + dU + W(t) at each row of `data`, which is the fitted table by default.
+
+        A row draws on all of its subject's responses ("smoothing"), those up to its time ("nowcasting") or
+        those before it ("forecasting"). They are the responses in `data`, where some may be missing; a
+        subject who has none there keeps those that were fitted. `slope_below` adds the signal's slope, and
+        the probability that it lies below that value. The parameters are taken as known.
+        """
+        return predict(self._fitted, self.panel, data, kind, level, slope_below, draws, seed)
+
+    def qq(self, simulations: int = 39, *, level: float = 0.95, seed: int = 1) -> pd.DataFrame:
+        """Quantiles of each part's predicted shocks, with a joint envelope from data simulated under the fit."""
+        return quantile_envelopes(self._fitted, self.panel, simulations, level, seed)
+
+    def plot_qq(self, simulations: int = 39, *, level: float = 0.95, seed: int = 1) -> "Figure":
+        """`qq` as a figure. A curve that leaves its envelope rejects that part's law."""
+        from workbench.estimators.plots.ngme import plot_qq
+
+        return plot_qq(self.qq(simulations, level=level, seed=seed), self.laws)
+
+    def plot_traces(self) -> "Figure":
+        """Each parameter's path through the search, and then each chain's own estimate."""
+        from workbench.estimators.plots.ngme import plot_traces
+
+        return plot_traces(self)
+
+    def plot_subject(
+        self, subject: Any, *, kind: Kind = "nowcasting", slope_below: float | None = None, seed: int = 1
+    ) -> "Figure":
+        """A fitted subject's responses and predicted signal, and the probability of a slope below a value."""
+        from workbench.estimators.plots.ngme import plot_subject
+
+        return plot_subject(self, subject, kind, slope_below, seed)
+
+    def draw(self, figure: "SubFigure") -> None:
+        from workbench.estimators.plots.ngme import draw_subjects
+
+        draw_subjects(figure, self)
+
+    def facts(self) -> dict[str, object]:
+        facts = super().facts()
+        if len(self._trace[0]):
+            facts["sweeps"] = self.iterations
+        return facts if self.mesh is None else {**facts, "mesh": self.mesh}
+
+    def details(self) -> dict[str, object]:
+        return {"process": self.process, "laws": dict(self.laws), "monte_carlo_se": self.monte_carlo_se}

@@ -1,0 +1,132 @@
+"""The Gibbs sampler, which alternates between (U, W) and the mixing variables, and the scores that it gives."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.random import Generator
+
+from workbench.arrays import Floats
+from workbench.estimators.ngme.effects import integrated_scores
+from workbench.estimators.ngme.mesh import Mesh
+from workbench.estimators.ngme.mixing import Mixing, Shocks
+from workbench.estimators.ngme.parameters import EFFECTS, NOISE, PROCESS, Parameters, Part
+from workbench.estimators.ngme.scaling import Scaled
+from workbench.kernels.ngme.banded import DRAW, MEAN, VARIANCE, Normals, Operator, Posterior, Rows, condition
+from workbench.kernels.ngme.codes import MATERN
+from workbench.kernels.ngme.mesh import operator_bands
+from workbench.kernels.ngme.mixing import subject_products
+
+
+@dataclass(frozen=True)
+class Model:
+    """Data on a mesh under given parameters: all that chains share."""
+
+    data: Scaled
+    mesh: Mesh
+    parameters: Parameters
+
+    @cached_property
+    def residual(self) -> Floats:
+        return self.data.y - self.parameters.beta @ self.data.x
+
+    @cached_property
+    def rows(self) -> Rows:
+        loadings = np.dot(self.parameters.parts[EFFECTS].root.T, self.data.z)
+        return Rows(self.data.offsets, self.mesh.cells, self.mesh.hats, loadings)
+
+    @cached_property
+    def operator(self) -> tuple[Operator, Floats]:
+        """K, and each subject's d log det K / d log κ."""
+        mesh, kappa, scale = self.mesh, self.parameters.kappa, float(self.parameters.parts[PROCESS].scale)
+        bands, slopes, determinants = operator_bands(mesh.operator, mesh.before, mesh.after, mesh.starts, kappa, scale)
+        return Operator(mesh.starts, int(mesh.operator == MATERN), bands, slopes), determinants
+
+    def under(self, parameters: Parameters) -> "Model":
+        return Model(self.data, self.mesh, parameters)
+
+
+class Chain:
+    """A state of the mixing variables, with its own random stream."""
+
+    def __init__(self, rng: Generator, model: Model, mixings: list[Mixing]) -> None:
+        self.rng, self.model, self.mixings = rng, model, mixings
+        n, nodes, (q, _), m = len(model.data.y), len(model.mesh.after), model.data.z.shape, model.data.n_subjects
+        shapes = (3, n), (3, nodes), (3, m * q), (m, q, q), m
+        self.posterior = Posterior(*map(np.empty, shapes))
+
+    @classmethod
+    def start(cls, rng: Generator, model: Model, shared_noise: bool) -> "Chain":
+        """From V = h, which is the Gaussian model."""
+        data, mesh, m = model.data, model.mesh, model.data.n_subjects
+        layouts = [
+            Shocks(np.arange(m + 1), np.ones(m)),
+            Shocks(mesh.starts, mesh.lengths),
+            Shocks(data.offsets, np.ones(m if shared_noise else len(data.y)), shared_noise),
+        ]
+        parts = model.parameters.parts
+        chain = cls(rng, model, [Mixing(each, Part.normal(part.root), each.h) for each, part in zip(layouts, parts, strict=True)])
+        chain.condition(draw=False)
+        if shared_noise:
+            shown = 1 - chain.moments()[NOISE][1].ravel()
+            layouts[NOISE] = replace(layouts[NOISE], seen=layouts[NOISE].gather(shown**2))
+        chain.mixings = [Mixing(each, part, each.h) for each, part in zip(layouts, parts, strict=True)]
+        return chain
+
+    def fork(self, rng: Generator) -> "Chain":
+        return Chain(rng, self.model, self.mixings)
+
+    def move(self, model: Model) -> None:
+        """Go on under other parameters."""
+        self.model = model
+        self.mixings = [each.under(part) for each, part in zip(self.mixings, model.parameters.parts, strict=True)]
+
+    def condition(self, draw: bool = True) -> None:
+        """Find the law of (U, W) given V and the data, and perhaps draw from it."""
+        model, (effects, process, noise) = self.model, self.mixings
+        sigma = noise.part.scale
+        data = Normals(model.residual - sigma * noise.mean[:, 0], noise.precision / sigma**2)
+        shocks = Normals(process.mean.ravel(), process.precision)
+        prior = Normals(effects.mean.ravel(), np.repeat(effects.precision, effects.part.size))
+        condition(self.rng, draw, model.rows, model.operator[0], data, shocks, prior, self.posterior)
+
+    def shocks(self, row: int) -> list[Floats]:
+        """The MEAN or the DRAW of each part's shocks, as (n, d)."""
+        posterior, parts = self.posterior, self.model.parameters.parts
+        return [
+            posterior.effects[row].reshape(posterior.effects_covariance.shape[:2]),
+            posterior.shocks[row].reshape(len(posterior.shocks[row]), parts[PROCESS].size),
+            ((self.model.residual - posterior.signal[row]) / parts[NOISE].scale)[:, None],
+        ]
+
+    def moments(self) -> list[tuple[Floats, Floats]]:
+        """The posterior mean (n, d) and covariance (n, d, d) of each part's shocks."""
+        posterior, sigma = self.posterior, self.model.parameters.parts[NOISE].scale
+        variances = posterior.shocks[VARIANCE], posterior.signal[VARIANCE] / sigma**2
+        covariances = [posterior.effects_covariance, *(each[:, None, None] for each in variances)]
+        return list(zip(self.shocks(MEAN), covariances, strict=True))
+
+    def scores(self) -> Floats:
+        """(m, k) each subject's score in the order of `Coordinates`, after `condition`."""
+        model, moments, noise = self.model, self.moments(), self.mixings[NOISE]
+        pull = (moments[NOISE][0] - noise.mean)[:, 0] * noise.precision
+        columns = [subject_products(model.data.x, pull, model.data.offsets) / noise.part.scale]
+        for index, mixing in enumerate(self.mixings):
+            if index == EFFECTS and mixing.part.law.mixed:
+                columns.append(integrated_scores(mixing, *moments[index]))
+            elif mixing.part.size:
+                columns.append(mixing.scores(*moments[index]))
+        if model.parameters.kappa:
+            columns.append((self.posterior.operator_score + model.operator[1])[:, None])
+        return np.hstack(columns)
+
+    def mix(self) -> None:
+        """Draw the mixing variables, after `condition`."""
+        self.mixings = [each.given(self.rng, drawn) for each, drawn in zip(self.mixings, self.shocks(DRAW), strict=True)]
+
+    def sweep(self) -> Floats:
+        """One turn of the sampler, and its scores."""
+        self.condition()
+        scores = self.scores()
+        self.mix()
+        return scores

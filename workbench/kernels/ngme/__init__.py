@@ -1,0 +1,1 @@
+"""Kernels of the mixed model with a latent process (Asar, Bolin, Diggle and Wallin 2020)."""

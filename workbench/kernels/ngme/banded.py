@@ -1,0 +1,286 @@
+"""The Gaussian half of the Gibbs sampler: the law of (U, W) given the data and the mixing variables.
+
+W has a precision matrix of bandwidth 2, and the random effects border it. One LDL' factorisation gives
+a draw, and Takahashi's recursion the exact means and variances that the scores need.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from workbench.arrays import Floats, Ints
+from workbench.kernels.jit import kernel
+from workbench.kernels.linalg import cholesky, invert_lower
+
+PAD = 2  # empty places before and after a subject's nodes, so that no loop has a special first or last turn
+MEAN, VARIANCE, DRAW = range(3)  # the rows of a posterior
+
+ONE, TWO = np.uint64(1), np.uint64(2)  # unsigned indices spare every access a test for wrapping round
+
+
+class Rows(NamedTuple):
+    """Row j sees hats[0, j] W[cell] + hats[1, j] W[cell + 1] + loadings[:, j] · u."""
+
+    offsets: Ints
+    cells: Ints  # (N,) counted within the subject, from PAD
+    hats: Floats  # (2, N)
+    loadings: Floats  # (q, N)
+
+
+class Operator(NamedTuple):
+    starts: Ints  # (m + 1,) each subject's first node
+    lead: int  # 1 if row k reaches node k + 1, else 0
+    bands: Floats  # (3, nodes)
+    slopes: Floats  # (3, nodes) the derivative of the bands
+
+
+class Normals(NamedTuple):
+    """Independent normal variables. A precision of 0 marks a row that is predicted, not observed."""
+
+    mean: Floats
+    precision: Floats
+
+
+class Posterior(NamedTuple):
+    signal: Floats  # (3, N) MEAN, VARIANCE and DRAW of d U + W(t)
+    shocks: Floats  # (3, nodes) the same of K W
+    effects: Floats  # (3, m q) the same of u
+    effects_covariance: Floats  # (m, q, q)
+    operator_score: Floats  # (m,) of the shocks' density, as K moves along its slopes
+
+
+@kernel
+def condition(
+    rng: Generator,
+    draw: bool,
+    rows: Rows,
+    operator: Operator,
+    data: Normals,
+    shocks: Normals,
+    effects: Normals,
+    out: Posterior,
+) -> None:
+    """Fill `out`, given the rows' signals as `data` tell them and the priors of K W and of u.
+
+    Without `draw`, the DRAW rows repeat the means and `rng` is not used. A failed subject gets NaN.
+    """
+    q, starts = len(rows.loadings), operator.starts
+    room = 2 * PAD
+    for i in range(len(starts) - 1):
+        room = max(room, starts[i + 1] - starts[i] + 2 * PAD)
+    matrix, inverse = np.empty((3, room)), np.empty((3, room))
+    # W = vectors[q] + vectors[q + 1] − Σ ξ_a vectors[a]: its mean, its own noise, and what u's noise ξ adds.
+    vectors = np.empty((q + 2, room))
+    core, linear, noise = np.empty((q, q)), np.empty(q), np.empty(q)
+    for i in range(len(starts) - 1):
+        end = np.uint64(starts[i + 1] - starts[i] + PAD)
+        _assemble(i, rows, operator, data, shocks, matrix, vectors, core, linear)
+        _factorise(end, matrix, vectors)
+        for a in range(q):
+            core[a, a] += effects.precision[i * q + a]
+            linear[a] += effects.precision[i * q + a] * effects.mean[i * q + a]
+            noise[a] = rng.standard_normal() if draw else 0.0
+        if draw:
+            for k in range(TWO, end):
+                vectors[q + 1, k] = rng.standard_normal() / math.sqrt(matrix[0, k])
+        _solve_effects(i, end, matrix, vectors, core, linear, noise, out)
+        _solve_back(end, matrix, vectors, inverse)
+        _report_rows(i, rows, vectors, inverse, core, out)
+        _report_shocks(i, operator, shocks, vectors, inverse, out)
+
+
+@kernel
+def _assemble(
+    i: int,
+    rows: Rows,
+    operator: Operator,
+    data: Normals,
+    shocks: Normals,
+    matrix: Floats,
+    vectors: Floats,
+    core: Floats,
+    linear: Floats,
+) -> None:
+    """The normal equations: W's diagonals in `matrix`, its border and right side in `vectors`, and u's."""
+    q, first, last = len(core), operator.starts[i], operator.starts[i + 1]
+    for k in range(last - first + 2 * PAD):
+        matrix[0, k] = matrix[1, k] = matrix[2, k] = 0.0
+    for a in range(q + 2):
+        for k in range(last - first + 2 * PAD):
+            vectors[a, k] = 0.0
+    k = np.uint64(operator.lead)
+    for n in range(np.uint64(first), np.uint64(last)):
+        b0, b1, b2 = operator.bands[0, n], operator.bands[1, n], operator.bands[2, n]
+        weight, mean = shocks.precision[n], shocks.mean[n]
+        w0, w1, w2 = weight * b0, weight * b1, weight * b2
+        matrix[0, k] += w0 * b0
+        matrix[1, k] += w0 * b1
+        matrix[2, k] = w0 * b2
+        matrix[0, k + ONE] += w1 * b1
+        matrix[1, k + ONE] = w1 * b2
+        matrix[0, k + TWO] = w2 * b2
+        vectors[q, k] += w0 * mean
+        vectors[q, k + ONE] += w1 * mean
+        vectors[q, k + TWO] = w2 * mean
+        k += ONE
+    span = range(np.uint64(rows.offsets[i]), np.uint64(rows.offsets[i + 1]))
+    for j in span:
+        k, left, right = np.uint64(rows.cells[j]), rows.hats[0, j], rows.hats[1, j]
+        weight, value = data.precision[j], data.mean[j]
+        matrix[0, k] += weight * left * left
+        matrix[1, k] += weight * left * right
+        matrix[0, k + ONE] += weight * right * right
+        vectors[q, k] += weight * left * value
+        vectors[q, k + ONE] += weight * right * value
+    for a in range(q):
+        total = 0.0
+        for j in span:
+            k, weight = np.uint64(rows.cells[j]), data.precision[j] * rows.loadings[a, j]
+            vectors[a, k] += weight * rows.hats[0, j]
+            vectors[a, k + ONE] += weight * rows.hats[1, j]
+            total += weight * data.mean[j]
+        linear[a] = total
+        for b in range(a + 1):
+            total = 0.0
+            for j in span:
+                total += data.precision[j] * rows.loadings[a, j] * rows.loadings[b, j]
+            core[a, b] = total
+
+
+@kernel
+def _factorise(end: np.uint64, matrix: Floats, vectors: Floats) -> None:
+    """Overwrite the diagonals with 1 / D and the two of L, and the vectors with L⁻¹ times them."""
+    near = far = older = near_entry = far_entry = older_entry = 0.0
+    for k in range(TWO, end):
+        reciprocal = 1 / (matrix[0, k] - older * older_entry - near * near_entry)
+        near_entry, older, older_entry = matrix[1, k] - near * far_entry, far, far_entry
+        far_entry = matrix[2, k]
+        near, far = near_entry * reciprocal, far_entry * reciprocal
+        matrix[0, k], matrix[1, k], matrix[2, k] = reciprocal, near, far
+    for a in range(len(vectors) - 1):
+        previous = earlier = 0.0
+        for k in range(TWO, end):
+            entry = vectors[a, k] - matrix[2, k - TWO] * earlier - matrix[1, k - ONE] * previous
+            vectors[a, k], previous, earlier = entry, entry, previous
+
+
+@kernel
+def _solve_effects(
+    i: int,
+    end: np.uint64,
+    matrix: Floats,
+    vectors: Floats,
+    core: Floats,
+    linear: Floats,
+    noise: Floats,
+    out: Posterior,
+) -> None:
+    """Integrate W out and solve for u. `core` becomes the R with u = mean + R' ξ."""
+    q = len(core)
+    for a in range(q):
+        for b in range(a + 1):
+            total = 0.0
+            for k in range(TWO, end):
+                total += vectors[a, k] * vectors[b, k] * matrix[0, k]
+            core[a, b] -= total
+        total = 0.0
+        for k in range(TWO, end):
+            total += vectors[a, k] * vectors[q, k] * matrix[0, k]
+        linear[a] -= total
+    if not cholesky(core):
+        core.fill(math.nan)
+    invert_lower(core)
+    for a in range(q):
+        mean = shift = 0.0
+        for b in range(q):
+            covariance = 0.0
+            for c in range(max(a, b), q):
+                covariance += core[c, a] * core[c, b]
+            out.effects_covariance[i, a, b] = covariance
+            mean += covariance * linear[b]
+            shift += core[b, a] * noise[b]
+        out.effects[MEAN, i * q + a], out.effects[DRAW, i * q + a] = mean, mean + shift
+        out.effects[VARIANCE, i * q + a] = out.effects_covariance[i, a, a]
+        for k in range(TWO, end):
+            vectors[q, k] -= mean * vectors[a, k]
+            vectors[q + 1, k] -= shift * vectors[a, k]
+    for a in range(q - 1, -1, -1):
+        for k in range(TWO, end):
+            vectors[a, k] *= core[a, a]
+        for b in range(a):
+            for k in range(TWO, end):
+                vectors[a, k] += core[a, b] * vectors[b, k]
+
+
+@kernel
+def _solve_back(end: np.uint64, matrix: Floats, vectors: Floats, inverse: Floats) -> None:
+    """Finish the solves, and put three diagonals of the inverse in `inverse`."""
+    for a in range(len(vectors)):
+        previous = earlier = 0.0
+        for step in range(ONE, end - ONE):
+            k = end - step
+            entry = vectors[a, k] * matrix[0, k] - matrix[2, k] * earlier - matrix[1, k] * previous
+            vectors[a, k], previous, earlier = entry, entry, previous
+    for a in range(3):
+        inverse[a, 0] = inverse[a, 1] = inverse[a, end] = inverse[a, end + ONE] = 0.0
+    s11 = s12 = s22 = 0.0
+    for step in range(ONE, end - ONE):
+        k = end - step
+        near, far = matrix[1, k], matrix[2, k]
+        s01, s02 = -near * s11 - far * s12, -near * s12 - far * s22
+        s11, s12, s22 = matrix[0, k] - near * s01 - far * s02, s01, s11
+        inverse[0, k], inverse[1, k], inverse[2, k] = s11, s01, s02
+
+
+@kernel
+def _report_rows(i: int, rows: Rows, vectors: Floats, inverse: Floats, root: Floats, out: Posterior) -> None:
+    q, signal = len(root), out.signal
+    span = range(np.uint64(rows.offsets[i]), np.uint64(rows.offsets[i + 1]))
+    for j in span:
+        k, left, right = np.uint64(rows.cells[j]), rows.hats[0, j], rows.hats[1, j]
+        signal[MEAN, j] = mean = left * vectors[q, k] + right * vectors[q, k + ONE]
+        signal[DRAW, j] = mean + left * vectors[q + 1, k] + right * vectors[q + 1, k + ONE]
+        own = left * (left * inverse[0, k] + 2 * right * inverse[1, k])
+        signal[VARIANCE, j] = own + right * right * inverse[0, k + ONE]
+    for a in range(q):
+        mean, draw = out.effects[MEAN, i * q + a], out.effects[DRAW, i * q + a]
+        for j in span:
+            k = np.uint64(rows.cells[j])
+            loading = -rows.hats[0, j] * vectors[a, k] - rows.hats[1, j] * vectors[a, k + ONE]
+            for b in range(a + 1):
+                loading += root[a, b] * rows.loadings[b, j]
+            signal[MEAN, j] += mean * rows.loadings[a, j]
+            signal[DRAW, j] += draw * rows.loadings[a, j]
+            signal[VARIANCE, j] += loading * loading
+
+
+@kernel
+def _report_shocks(
+    i: int, operator: Operator, prior: Normals, vectors: Floats, inverse: Floats, out: Posterior
+) -> None:
+    q, bands, slopes = len(vectors) - 2, operator.bands, operator.slopes
+    first, last = np.uint64(operator.starts[i]), np.uint64(operator.starts[i + 1])
+    shift = np.uint64(operator.lead) - first
+    score = 0.0
+    for n in range(first, last):
+        k0, k1, k2 = n + shift, n + shift + ONE, n + shift + TWO
+        b0, b1, b2 = bands[0, n], bands[1, n], bands[2, n]
+        w0, w1, w2 = vectors[q, k0], vectors[q, k1], vectors[q, k2]
+        c0 = b0 * inverse[0, k0] + b1 * inverse[1, k0] + b2 * inverse[2, k0]
+        c1 = b0 * inverse[1, k0] + b1 * inverse[0, k1] + b2 * inverse[1, k1]
+        c2 = b0 * inverse[2, k0] + b1 * inverse[1, k1] + b2 * inverse[0, k2]
+        out.shocks[MEAN, n] = mean = b0 * w0 + b1 * w1 + b2 * w2
+        out.shocks[VARIANCE, n] = b0 * c0 + b1 * c1 + b2 * c2
+        out.shocks[DRAW, n] = mean + b0 * vectors[q + 1, k0] + b1 * vectors[q + 1, k1] + b2 * vectors[q + 1, k2]
+        miss = mean - prior.mean[n]
+        moved = slopes[0, n] * (c0 + miss * w0) + slopes[1, n] * (c1 + miss * w1) + slopes[2, n] * (c2 + miss * w2)
+        score -= moved * prior.precision[n]
+    for a in range(q):
+        for n in range(first, last):
+            w0, w1, w2 = vectors[a, n + shift], vectors[a, n + shift + ONE], vectors[a, n + shift + TWO]
+            loading = bands[0, n] * w0 + bands[1, n] * w1 + bands[2, n] * w2
+            out.shocks[VARIANCE, n] += loading * loading
+            score -= loading * (slopes[0, n] * w0 + slopes[1, n] * w1 + slopes[2, n] * w2) * prior.precision[n]
+    out.operator_score[i] = score
