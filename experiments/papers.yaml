@@ -1,0 +1,61 @@
+# Every table and figure of the four papers, for the reproduction report. `outputs` are those of the experiment that
+# stand for the item, and `cells` picks its rows of comparison.csv. An item with no experiment says why in `status`.
+wiser:
+  title: WiSER
+  cite: German, Sinsheimer, Zhou and Zhou (2022), Biometrics 78, 1313–1327.
+  items:
+    - {label: Figure 1, shows: two invented patients, status: an illustration}
+    - label: Figure 2
+      shows: run time
+      experiment: wiser_accuracy
+      outputs: [figure2_run_time]
+      cells: {measure: mean_seconds}
+    - label: Figure 3
+      shows: mean squared error
+      experiment: wiser_accuracy
+      outputs: [figure3_mse, mse, wild_fits]
+      cells: {measure: [median_mse, failed_or_mse_above_1]}
+    - {label: Table 1, shows: WiSER against maximum likelihood, experiment: wiser_vs_mle, outputs: [table1, standard_errors], cells: {}}
+    - {label: Table 2, shows: notation, status: not a result}
+    - {label: Table 3, shows: Women's Health Study, experiment: wiser_whs, outputs: [table3a_mean, table3b_variance]}
+    - {label: Table 4, shows: ACCORD, experiment: wiser_accord, outputs: [table4]}
+    - label: Table S.1
+      shows: coverage with normal data
+      experiment: wiser_accuracy
+      outputs: [coverage_normal]
+      cells: {measure: coverage, dgp: normal_normal_lognormal}
+    - label: Table S.2
+      shows: coverage with heavy tails
+      experiment: wiser_accuracy
+      outputs: [coverage_heavy_tailed]
+      cells: {measure: coverage, dgp: mvt_gamma_invgamma}
+    - {label: Web Appendix F, shows: WiSER against a heuristic, experiment: wiser_heuristic, outputs: [type_1_error, power], cells: {}}
+
+grouped_gee:
+  title: Grouped GEE
+  cite: Ito and Sugasawa (2023), Biometrics 79, 1868–1879.
+  items:
+    - label: Table 1
+      shows: squared error loss
+      experiment: ggee_accuracy
+      outputs: [table1_loss, table1_loss_without_intercept]
+      cells: {measure: squared_error_loss}
+    - label: Table 2
+      shows: classification error
+      experiment: ggee_accuracy
+      outputs: [table2_classification]
+      cells: {measure: classification_error}
+    - {label: Table 3, shows: choice of the number of groups, experiment: ggee_selection, outputs: [table3_selection], cells: {}}
+    - {label: Table 4, shows: prediction against four competitors, experiment: ggee_prediction, outputs: [table4_prediction], cells: {}}
+    - {label: Table 5, shows: Health and Retirement Study, experiment: ggee_health, outputs: [table5_coefficients], cells: {}}
+    - {label: Figure 1, shows: its groups by age, experiment: ggee_health, outputs: [figure1_groups]}
+
+blb:
+  title: The bag of little bootstraps
+  cite: Zhou, Zhou and Zhou (2022), Statistical Analysis and Data Mining.
+  items:
+    - {label: Listing 1, shows: intervals for sleepstudy, status: checked in the tests}
+    - {label: Figure 1, shows: error against time, experiment: blb_error, outputs: [error_against_time, subsampling_against_time]}
+    - {label: Figure 2, shows: a million subjects, experiment: blb_scale, outputs: [error_against_time, final_error], cells: {}}
+    - {label: Table 1, shows: ACCORD, experiment: blb_accord, outputs: [intervals]}
+    - {label: "(not in it)", shows: coverage under both centrings, experiment: blb_coverage, outputs: [coverage], status: added}

@@ -1,0 +1,37 @@
+import re
+import shutil
+
+import pytest
+
+import workbench as wb
+from workbench.report.index import read_papers
+from workbench.report.outputs import outputs_of
+from workbench.study.code import load_code
+from workbench.study.comparison import read_published
+from workbench.study.config import group, load_source
+from workbench.study.plan import make_plan, matches
+
+ITEMS = [item for paper in read_papers().values() for item in paper["items"]]
+
+
+@pytest.mark.parametrize("experiment", group("experiment"))
+def test_the_index_names_real_outputs_and_counts_each_published_cell_once(experiment):
+    source = load_source(experiment, ["scale=paper"])
+    items = [item for item in ITEMS if item.get("experiment") == experiment]
+    made = {output.name for output in outputs_of(load_code(source.folder, source.config["code"]))}
+    assert items and {name for item in items for name in item["outputs"]} <= made
+    published = read_published(make_plan(source))
+    for cell in [] if published is None else published.to_dict("records"):
+        assert sum(matches(item["cells"], cell) for item in items if "cells" in item) == 1
+
+
+def test_the_index_shows_what_ran_and_what_did_not(tmp_path, cli):
+    assert cli("index", tmp_path)[0] == 2
+    results = wb.run_study("ggee_selection", scale="smoke", jobs=1, out=tmp_path / "ggee_selection" / "smoke")
+    shutil.rmtree(results.folder / "replicates")
+    assert cli("index", tmp_path, "--scale", "smoke")[0] == 0
+    text = (tmp_path / "index-smoke.md").read_text()
+    counts = re.search(r"regenerated \| \[table3_selection\].*? \| (\d+) \| (\d+) \| (\d+) \|", text).groups()
+    assert sum(map(int, counts)) == len(results.comparison) > 0
+    assert "| Figure 2 | run time | not run |" in text
+    assert "<td>regenerated</td>" in (tmp_path / "index-smoke.html").read_text()
