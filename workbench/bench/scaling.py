@@ -25,7 +25,8 @@ def measure_scaling(curves: Sequence[Scaling]) -> pd.DataFrame:
     for curve in curves:
         say(f"Scaling of {curve.title}")
         for varied in _SIZES:
-            for size in np.geomspace(*getattr(curve, varied), _POINTS):
+            low, high = getattr(curve, varied)
+            for size in np.geomspace(low, high, _POINTS):
                 m, n_i = {"m": curve.m[0], "n_i": curve.n_i[0], varied: round(size)}.values()
                 with opened(partial(curve.setup, m, n_i)) as work:
                     rows.append(

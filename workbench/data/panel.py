@@ -129,10 +129,10 @@ class Panel:
 
     def to_frame(self) -> pd.DataFrame:
         """A long table: `id`, `time` if there is one, `y`, and each named column but the intercept."""
-        columns = {"id": np.repeat(self.subjects, self.counts), "time": self.time, "y": self.y}
-        columns["offset"] = self.linear_offset
-        columns["weight"] = None if self.weights is None else np.repeat(self.weights, self.counts)
-        columns = {name: column for name, column in columns.items() if column is not None}
+        given = {"id": np.repeat(self.subjects, self.counts), "time": self.time, "y": self.y}
+        given["offset"] = self.linear_offset
+        given["weight"] = None if self.weights is None else np.repeat(self.weights, self.counts)
+        columns = {name: column for name, column in given.items() if column is not None}
         for part in _MATRICES:
             for name, column in zip(getattr(self, f"{part}_names"), getattr(self, part).T, strict=True):
                 if name != "Intercept":

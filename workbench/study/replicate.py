@@ -175,7 +175,8 @@ def _estimates(fit: Any, truth: Mapping[str, Any], level: float) -> tuple[tuple[
             raise ValueError(f"the estimate of {names[np.isnan(estimate).argmax()]} is NaN")
         half, wald = ndtri(0.5 + level / 2) * se, np.isnan(lower)
         limits = np.where(wald, estimate - half, lower), np.where(wald, estimate + half, upper)
-        columns = [estimate, se, *limits, 2 * ndtr(-np.abs(estimate / se))]
+        with np.errstate(divide="ignore", invalid="ignore"):  # an SE may be zero
+            columns = [estimate, se, *limits, 2 * ndtr(-np.abs(estimate / se))]
     elif fit is None:
         raise TypeError("the method returned None, not a Fit or a dict")
     else:
