@@ -264,3 +264,14 @@ def test_rank_depends_on_neither_units_nor_origin_nor_rare_rows():
 def test_tied_times_are_reported_with_their_rows(pigs):
     with pytest.raises(wb.InputError, match=r"Subject 4601 has two rows at time 3 \(rows 3 and 862\)"):
         require_distinct_times(wb.make_panel(MODEL, pd.concat([pigs, pigs[2:3]]), time="Time"))
+
+
+@pytest.mark.parametrize(
+    "quoted, bare",
+    [
+        ("relevel(factor(Time), ref='3')", "relevel(factor(Time), ref=3)"),
+        ("factor(Time %% 2, levels=c('1', '0'))", "factor(Time %% 2, levels=c(1, 0))"),
+    ],
+)
+def test_a_numeric_level_may_be_quoted_as_in_r(quoted, bare, pigs):
+    assert_same(*(wb.make_panel(f"Weight ~ {term} + (1 | Pig)", pigs) for term in (quoted, bare)))

@@ -21,12 +21,19 @@ def factor(values: Any, contrasts: Any = None, *, levels: Any = None) -> Factor:
     if isinstance(contrasts, list | np.ndarray) and np.ndim(contrasts) == 1:  # R's second argument
         contrasts, levels = None, contrasts
     if levels is not None:
-        categories = categories.set_categories(levels)
+        categories = categories.set_categories([_level(categories, name) for name in levels])
     return Factor(categories, contrasts() if isinstance(contrasts, type) else contrasts or inherited)
 
 
 def _relevel(values: Any, ref: Any) -> Factor:
-    return factor(values, TRANSFORMS["contr"].treatment(ref))
+    return factor(values, TRANSFORMS["contr"].treatment(_level(factor(values).values, ref)))
+
+
+def _level(values: pd.Categorical, name: Any) -> Any:
+    """R's levels are text, so there '3' names the level 3."""
+    if isinstance(name, str) and pd.api.types.is_numeric_dtype(values.categories):
+        return next((level for level in values.categories if f"{level:.15g}" == name), name)
+    return name
 
 
 def _cut(values: Any, breaks: list[float], right: bool = True, include_lowest: bool = False) -> Factor:
