@@ -28,7 +28,9 @@ ROWS = {
 }
 
 
-@wb.register_table("Intervals for the linear mixed model of fasting plasma glucose (mg/dL), by three methods.")
+@wb.register_table(
+    "Intervals for the linear mixed model of fasting plasma glucose (mg/dL), by three methods."
+)
 def intervals(results: Results) -> pd.DataFrame:
     table = pd.DataFrame({"parameter": [*ROWS.values(), "Run time (s)"]})
     for method, rows in results.estimates.query("replicate == replicate.min()").groupby("method", sort=False):

@@ -26,7 +26,9 @@ def width(results: Results) -> pd.DataFrame:
     return _table(results, "width", None, 1)
 
 
-@wb.register_figure("Coverage of the intervals, with 95% Monte Carlo intervals. The line is the nominal level.")
+@wb.register_figure(
+    "Coverage of the intervals, with 95% Monte Carlo intervals. The line is the nominal level."
+)
 def coverage_by_centring(results: Results) -> Figure:
     cells = results.select("coverage").groupby(results.factors, sort=False)
     figure = Figure(figsize=(6.5, 3.4))

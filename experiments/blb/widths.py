@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from scipy.special import ndtri
 
 import workbench as wb
@@ -95,7 +96,11 @@ def _draw_paths(axes: Axes, results: Results, kinds: tuple[str, ...], **cell: An
             continue
         path = path.assign(done=path["parameter"].astype(int)).sort_values("done")
         whole = results.select("mean_seconds", method=method, **cell)["value"].iloc[0]
-        seconds, value, mcse = whole * path["done"] / path["done"].max(), path["value"], path["mcse"].fillna(0)
+        seconds, value, mcse = (
+            whole * path["done"] / path["done"].max(),
+            path["value"],
+            path["mcse"].fillna(0),
+        )
         color = "black" if _options(results, method)["use"] == "bootstrap" else COLORS[k % len(COLORS)]
         marker = MARKERS[k % len(MARKERS)]
         axes.plot(seconds, value, marker=marker, markersize=2.5, color=color, label=_label(results, method))
@@ -111,19 +116,21 @@ def _panels(results: Results, kinds: tuple[str, ...]) -> Figure | None:
     cells = results.summary[results.factors].drop_duplicates().to_dict("records")
     figure = Figure(figsize=(6.5, 3.3))
     panels = figure.subplots(1, len(cells), sharey=True, squeeze=False)[0]
-    lines = {}
+    lines: dict[str, Line2D] = {}
     for axes, cell in zip(panels, cells, strict=True):
         _draw_paths(axes, results, kinds, **cell)
         axes.set_title(f"{TITLES.get(cell['dgp'], cell['dgp'])}, N = {cell['m']:,}")
-        lines |= {line.get_label(): line for line in axes.lines}
+        lines |= {str(line.get_label()): line for line in axes.lines}
     panels[0].set(ylabel="Relative error of width", ylim=(0, None))
-    figure.legend(lines.values(), lines, loc="outside lower center", ncols=min(len(lines), 6), columnspacing=1)
+    figure.legend(
+        lines.values(), lines, loc="outside lower center", ncols=min(len(lines), 6), columnspacing=1
+    )
     return figure
 
 
 @wb.register_figure(
-    "Relative error of the variance components' interval widths against time on one core, with one Monte Carlo "
-    "SE. Each of BLB's points adds a subset."
+    "Relative error of the variance components' interval widths against time on one core, with one "
+    "Monte Carlo SE. Each of BLB's points adds a subset."
 )
 def error_against_time(results: Results) -> Figure | None:
     return _panels(results, ("blb", "bootstrap"))
@@ -134,7 +141,9 @@ def subsampling_against_time(results: Results) -> Figure | None:
     return _panels(results, ("subsampling", "bootstrap"))
 
 
-@wb.register_table("Relative error of interval width once each method has finished, and its seconds on one core.")
+@wb.register_table(
+    "Relative error of interval width once each method has finished, and its seconds on one core."
+)
 def final_error(results: Results) -> pd.DataFrame:
     rows = [*results.factors, "method"]
     table = results.pivot(["width_error", "mean_seconds"], rows, "measure", digits=None, published=True)

@@ -94,9 +94,15 @@ def messy(table, form):
     if form == "utf-16":
         return table.to_csv(sep="\t", na_rep="NA").replace("\n", "\r\n").encode("utf-16")
     if form == "padded":
-        return table.to_csv(index=False).replace(",", " , ").replace("\n5", "\n\n,,,,,\n5").encode("utf-8-sig")
+        return (
+            table.to_csv(index=False).replace(",", " , ").replace("\n5", "\n\n,,,,,\n5").encode("utf-8-sig")
+        )
     if form == "zeros":
-        return table.assign(id=[f"00{each - 100}" if each > 100 else each for each in table.id]).to_csv().encode()
+        return (
+            table.assign(id=[f"00{each - 100}" if each > 100 else each for each in table.id])
+            .to_csv()
+            .encode()
+        )
     return gzip.compress(table.assign(note='two\n"lines"').to_csv().encode())
 
 
@@ -147,7 +153,9 @@ def test_duckdb_reaches_nothing_outside_its_database(table, tmp_path):
 def test_refusals_leave_nothing_behind(table, tmp_path, monkeypatch, formula, message):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     stray, late = table.z2.astype(str).mask(table.index == 900, "oops"), 1.0 * (table.index != 901)
-    table.assign(stray=stray, late=late * np.exp(table.z2), empty=np.nan).to_csv(path := tmp_path / "visits.csv")
+    table.assign(stray=stray, late=late * np.exp(table.z2), empty=np.nan).to_csv(
+        path := tmp_path / "visits.csv"
+    )
     with pytest.raises(wb.InputError, match=message):
         wb.blb(formula, path)
     assert list(tmp_path.iterdir()) == [path]

@@ -27,7 +27,9 @@ def test_the_skewed_columns_have_their_gamma_laws():
         assert stats.kstest(column + 2 * shape, stats.gamma(shape, scale=2).cdf).pvalue > 1e-3
 
 
-@pytest.mark.parametrize(("dgp", "law"), [("lmm_normal", stats.norm(0, 2**0.5)), ("lmm_skewed", stats.laplace(0, 2))])
+@pytest.mark.parametrize(
+    ("dgp", "law"), [("lmm_normal", stats.norm(0, 2**0.5)), ("lmm_skewed", stats.laplace(0, 2))]
+)
 def test_differences_of_the_noise_have_their_law(dgp, law):
     panel, _ = wb.simulate(dgp, m=5000, n_i=2, q=1)
     residuals = panel.y - panel.x.sum(axis=1)

@@ -66,7 +66,9 @@ def test_dense_twin(reml):
     assert_allclose(fit.covariance[:3, :3], beta_cov, atol=1e-10)
 
     same, z = panel.subject_index[:, None] == panel.subject_index, panel.z
-    halves = [same * np.outer(z[:, a], z[:, b]) / (1 + (a == b)) for a, b in zip(*np.triu_indices(3), strict=True)]
+    halves = [
+        same * np.outer(z[:, a], z[:, b]) / (1 + (a == b)) for a, b in zip(*np.triu_indices(3), strict=True)
+    ]
     turned = [*(precision @ (half + half.T) for half in halves), precision]
     information = np.array([[(a * b.T).sum() / 2 for a in turned] for b in turned])
     assert_allclose(fit.covariance[3:, 3:], np.linalg.inv(information), atol=1e-9)

@@ -81,15 +81,22 @@ def test_subsampling(panel):
 
 def test_wiser_as_the_estimator():
     panel, _ = wb.simulate("normal_normal_lognormal", m=1500, n_i=10)
-    fit, sandwich = wb.blb(panel, estimator="wiser", subset_size=500, subsets=4, resamples=50), wb.wiser(panel)
+    fit, sandwich = (
+        wb.blb(panel, estimator="wiser", subset_size=500, subsets=4, resamples=50),
+        wb.wiser(panel),
+    )
     assert fit.terms == sandwich.terms
     assert_allclose((fit.estimate - sandwich.estimate) / sandwich.se, 0, atol=1e-3)
     assert_allclose(fit.se, sandwich.se, rtol=0.3)
 
 
 def test_listing_1(sleep):
-    """The paper's numbers are one run of 20 subsets, and so differ from the mean of ours as one of ours does."""
-    published = [[250.88, 10.79, 1202.18, 826.92], [237.66, 8.11, 426.24, 513.64], [263.59, 13.50, 2087.30, 1180.74]]
+    """The paper's numbers are one run, and so differ from the mean of our runs as one of ours does."""
+    published = [
+        [250.88, 10.79, 1202.18, 826.92],
+        [237.66, 8.11, 426.24, 513.64],
+        [263.59, 13.50, 2087.30, 1180.74],
+    ]
     options = {"subset_size": 10, "subsets": 20, "resamples": 100, "centre": "subsets"}
     fits = [wb.blb(INTERCEPTS, sleep, seed=seed, **options) for seed in range(8)]
     ours = np.array([[fit.estimate, *fit.interval()] for fit in fits])
@@ -166,8 +173,18 @@ def test_mostly_failed_resamples_do_not_converge(sleep):
         assert not wb.bootstrap("Reaction ~ factor(ward) + (1 | Subject)", table, resamples=100).converged
 
 
+@pytest.mark.filterwarnings("ignore::workbench.ConvergenceWarning")
+def test_resamples_whose_likelihood_has_no_maximum_fail_alone():
+    table = {"id": [1, 1, 2, 2, 3, 3, 4, 4], "y": [1.0, 1, 5, 5, 2, 4, 9, 6]}  # only 3 and 4 show any noise
+    fit = wb.bootstrap("y ~ 1 + (1 | id)", table, resamples=200)
+    assert fit.n_failed / 200 == pytest.approx(0.5**4, abs=0.04)
+    assert np.nanmin(fit.draws[:, :, -1]) > 0.1
+
+
 def test_redrawing_ends(panel):
-    table = panel.to_frame().assign(**{f"w{k}": lambda table, k=k: np.sin(k * table.id) for k in range(1, 12)})
+    table = panel.to_frame().assign(
+        **{f"w{k}": lambda table, k=k: np.sin(k * table.id) for k in range(1, 12)}
+    )
     formula = "y ~ " + " + ".join(f"w{k}" for k in range(1, 12)) + " + (1 | id)"
     with pytest.raises(wb.InputError, match="None of 20 subsets of 5 subjects"):
         wb.blb(formula, table, subset_size=5)

@@ -100,10 +100,8 @@ class Chunks:
                 list(text), list(text.values()), self.decimal, self.date_format, self._dialect.delimiter
             )
             return typed[list(self.names)].iloc[: len(raw)]
-        exact = {
-            pa.int64(): pd.Int64Dtype(),
-            pa.uint64(): pd.UInt64Dtype(),
-        }  # as floats, long IDs would merge
+        # As floats, long IDs would merge.
+        exact = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
         frame = raw.to_pandas(
             types_mapper=exact.get, date_as_object=False, ignore_metadata=True, use_threads=False
         )
@@ -137,9 +135,8 @@ class Chunks:
     def _parquet_batches(self) -> Iterator[pa.RecordBatch]:
         files = dataset.dataset(self.path, format="parquet", partitioning="hive")
         spelt = self._spelt(files.schema.names)
-        columns = {
-            label: pc.field(label) for label in spelt
-        }  # as a plain string, a.b would mean a nested field
+        # As a plain string, a.b would mean a nested field.
+        columns = {label: pc.field(label) for label in spelt}
         streamed = dataset.ParquetFragmentScanOptions(pre_buffer=False, use_buffered_stream=True)
         for fragment in files.get_fragments():
             # Arrow reads far ahead of a slow consumer, so it is given one row group at a time.

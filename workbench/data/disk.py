@@ -91,20 +91,20 @@ def open_file(
             source = _sorted_source(model, chunks, Path(folder))
         except UnicodeError:
             raise InputError(
-                f"{path.name} does not keep to the encoding of its first lines. Name it, as in encoding='cp1252'."
+                f"{path.name} does not keep to the encoding of its first lines. "
+                "Name it, as in encoding='cp1252'."
             ) from None
         except (duckdb.Error, pa.ArrowException, OSError, EOFError) as error:
             raise InputError(
-                f"Cannot read {path} as {kind} data: {str(error).strip().splitlines()[0].rstrip('.')}. If the disk "
-                "is full, point TMPDIR at one with room for three times the model's columns."
+                f"Cannot read {path} as {kind} data: {str(error).strip().splitlines()[0].rstrip('.')}. "
+                "If the disk is full, point TMPDIR at one with room for three times the model's columns."
             ) from error
         yield source
 
 
 def _sorted_source(model: Model, chunks: Chunks, folder: Path) -> DiskSource:
     survey = Survey(model)
-    limits = {"memory_limit": _SORT_MEMORY, "temp_directory": str(folder / "sort"), "threads": 1}
-    with connect(**limits) as connection:
+    with connect(memory_limit=_SORT_MEMORY, temp_directory=str(folder / "sort"), threads=1) as connection:
         for number, chunk in enumerate(chunks):
             connection.register("chunk", survey.complete_rows(chunk))
             connection.execute(
@@ -113,9 +113,8 @@ def _sorted_source(model: Model, chunks: Chunks, folder: Path) -> DiskSource:
         survey.require_rows()
         sample = connection.sql("FROM visits LIMIT 1").to_arrow_table()
         design = survey.design(sample)
-        as_panel(
-            design.panel(survey.frame(sample)).take([0, 0])
-        )  # refuses a formula that is no mixed model's
+        twice = design.panel(survey.frame(sample)).take([0, 0])
+        as_panel(twice)  # refuses a formula that is no mixed model's, before the long sort
         # The same order as that of PanelSource, so that a seed picks the same subjects.
         rows = BATCH_VALUES // (len(model.columns) + 8)
         reader = connection.sql("FROM visits ORDER BY length(subject), subject").to_arrow_reader(rows)

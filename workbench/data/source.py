@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -83,7 +83,7 @@ def join(panels: Sequence[Panel]) -> Panel:
     """One Panel of the subjects of several with the same columns."""
     if len(panels) == 1:
         return panels[0]
-    joined = {
+    joined: dict[str, Any] = {
         name: np.concatenate([getattr(each, name) for each in panels]) for name in (*COLUMNS, "subjects")
     }
     offsets = offsets_from_counts(np.concatenate([each.counts for each in panels]))

@@ -29,9 +29,7 @@ class Survey:
         self._kinds: dict[str, columns.Kind] = {}
         self._gaps = dict.fromkeys(model.columns, 0)
         self._booleans = set(model.uses)
-        self._categories: dict[str, dict[Any, None]] = defaultdict(
-            dict
-        )  # of columns with an order of their own
+        self._categories: dict[str, dict[Any, None]] = defaultdict(dict)  # of ordered columns
         self._first_day = np.inf
         self._level_rows: dict[tuple[Expression, Any], pa.Table] = {}  # a row that has each level
         self._learners: dict[Expression, Memory] | None = None  # scale(x) and the like
@@ -149,8 +147,8 @@ class Survey:
         if self.n_rows == self.n_dropped:
             worst = max(self._gaps, key=self._gaps.__getitem__)
             raise InputError(
-                f"{worst!r} is missing in {self._gaps[worst]:,} of {self.n_rows:,} rows, and no row is complete. "
-                "Fill it in, or take it out of the model."
+                f"{worst!r} is missing in {self._gaps[worst]:,} of {self.n_rows:,} rows, and no row is "
+                "complete. Fill it in, or take it out of the model."
             )
 
 

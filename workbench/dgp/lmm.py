@@ -38,7 +38,7 @@ class SimulatedSubjects(Source):
 
     @property
     def random_variances(self) -> Floats:
-        return 1.0 + 2 * np.arange(self.q)
+        return np.arange(1, 2 * self.q, 2, dtype=np.float64)
 
     @property
     def noise_variance(self) -> float:
@@ -66,7 +66,7 @@ class SimulatedSubjects(Source):
         )
 
     def _draw(self, positions: Ints) -> tuple[Floats, Floats]:
-        """(m, p + q - 1, n_i) the columns of X and Z but their intercepts, then the noise; and (m, q) effects."""
+        """(m, p + q - 1, n_i) X and Z without their intercepts, then the noise; and (m, q) effects."""
         shapes = np.concatenate((np.linspace(1, 6, self.p)[1:], np.linspace(1, 6, self.q)[1:], [1.0]))
         shapes = np.repeat(shapes, self.n_i)
         bits = np.random.Philox(key=self.key)

@@ -86,11 +86,15 @@ def mixedlm_bootstrap() -> Work:
     from mixedlm.inference import bootMer
 
     model = mixedlm_fit().call()
-    return Work(partial(bootMer, model, PEER_RESAMPLES, seed=1), answer=lambda _: model.beta, per=PEER_RESAMPLES)
+    return Work(
+        partial(bootMer, model, PEER_RESAMPLES, seed=1), answer=lambda _: model.beta, per=PEER_RESAMPLES
+    )
 
 
 def lme4_fit() -> Work:
-    return in_r(subset_table(), f"lmer({FORMULA}, data, REML = FALSE)", answer="fixef(fit)", prepare="library(lme4)")
+    return in_r(
+        subset_table(), f"lmer({FORMULA}, data, REML = FALSE)", answer="fixef(fit)", prepare="library(lme4)"
+    )
 
 
 def statsmodels_fit() -> Work:
@@ -137,7 +141,13 @@ CASES: list[Case] = [
     Speedup(f"`lmm`, {SIZES}", STATSMODELS, kernel=from_panel, whole=from_table),
     Speedup(f"One resample of `blb`, {SIZES}", BOOTMER, kernel=refits, whole=whole_subset, at_least=100),
     *(
-        Memory(f"`blb` on a Parquet file of {m:,} subjects", partial(on_disk, m), at_most=1.5, unit="GB", slow=True)
+        Memory(
+            f"`blb` on a Parquet file of {m:,} subjects",
+            partial(on_disk, m),
+            at_most=1.5,
+            unit="GB",
+            slow=True,
+        )
         for m in (SUBJECTS // 10, SUBJECTS)
     ),
     Scaling("LMM", fit, m=(200, 20_000), n_i=(10, 1000)),

@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Iterable
-from functools import cache
+from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -57,7 +57,7 @@ def evaluate(
     X'V⁻¹X is by far the dearest, so a caller who has a good enough one passes it as `information`.
     """
     parts = (_block_sums(block, fits, beta, cov, exact=information is None) for block in blocks)
-    sums = Sums(*map(sum, zip(*parts, strict=True)))
+    sums = Sums(*(reduce(np.add, each) for each in zip(*parts, strict=True)))
     return sums if information is None else sums._replace(beta_information=information)
 
 
@@ -100,11 +100,11 @@ def _run_kernel(block: Block, beta: Floats, cov: Floats, keep_precisions: bool) 
     size = 1 + q * (q + 1) // 2
     scalars, outer, packed = np.empty((r, 2)), np.empty((r, q, q)), np.empty((r, size, size))
     precisions = np.empty((r * keep_precisions, q, q, m))
-    roots, *tiles = (
+    roots, weights, errors, scatter, kept = (
         array.reshape(*array.shape[:-1], m // WIDTH, WIDTH)
         for array in (block.roots, block.weights, residuals, block.scatter, precisions)
     )
-    likelihood_sums(roots, np.ascontiguousarray(cov), *tiles, scalars, outer, packed)
+    likelihood_sums(roots, np.ascontiguousarray(cov), weights, errors, scatter, kept, scalars, outer, packed)
     return scalars, outer, packed, residuals, precisions
 
 

@@ -9,7 +9,7 @@ from workbench.estimators.lmm.blocks import Block
 def covariance_roots(block: Block, cov: Floats) -> Floats:
     """(m, q, q) the Cholesky factor of each subject's V."""
     roots = block.roots.transpose(2, 0, 1)
-    return np.linalg.cholesky(np.eye(len(cov)) + roots @ cov @ roots.mT)
+    return np.asarray(np.linalg.cholesky(np.eye(len(cov)) + roots @ cov @ roots.mT), float)
 
 
 def simulate_block(

@@ -16,6 +16,7 @@ _RIDGE = 1e-10  # so that a direction of Λ about which the data say nothing sta
 _ENOUGH = 0.25  # the share of its first-order promise that a step must keep,
 _PLENTY = 0.1  # unless it gains this much log-likelihood
 _QUADRATIC = 1e-3  # below this promise, slopes measure the gain better than two large log-likelihoods do
+_NO_NOISE = 1e-16  # a fit whose σ² falls below this has no maximum, and is given up
 _NUDGE = 1e-5  # of a finite difference, in about standard errors
 
 
@@ -50,6 +51,8 @@ def maximise(
             gain = np.where(promised < _QUADRATIC, by_slopes, sums.loglik - loglik[active])
             better = np.isfinite(sums.loglik) & (gain >= np.minimum(_ENOUGH * promised, _PLENTY))
         length[active] = np.where(better, 1, length[active] / 2)
+        length[active[better & (sums.variance < _NO_NOISE)]] = 0
+        better &= length[active] > 0
         if better.any():
             moved, sums = active[better], Sums(*(each[better] for each in sums))
             beta[moved], cov[moved], loglik[moved] = trial_beta[better], trial_cov[better], sums.loglik
@@ -94,17 +97,14 @@ def _along(directions: Floats, matrices: Floats) -> Floats:
 
 
 def _solve(matrices: Floats, vectors: Floats) -> Floats:
-    return np.linalg.solve(matrices, vectors[:, :, None])[:, :, 0]
-
-
-def _information(sums: Sums, directions: Floats) -> Floats:
-    return sums.cov_information(directions) + _RIDGE / sums.n[:, None, None] * np.eye(directions.shape[1])
+    return np.asarray(np.linalg.solve(matrices, vectors[:, :, None])[:, :, 0], float)
 
 
 def _scoring_step(sums: Sums, cov: Floats) -> tuple[Floats, Floats]:
     white = whitening(sums)
     directions = directions_of(white)
-    information = _information(sums, directions)
+    ridge = _RIDGE / sums.n[:, None, None] * np.eye(directions.shape[1])
+    information = sums.cov_information(directions) + ridge
     step = _solve(information, _along(directions, sums.cov_score))
     # V is linear in (Σ, σ²), not in Λ. Allowing for the step's change in σ² solves a balanced design at once.
     variance_ratio = 1 - (step * _along(directions, sums.trace)).sum(axis=1) / sums.n
@@ -119,14 +119,16 @@ def _newton_step(sums: Sums, cov: Floats, sums_at: Callable[[Floats], Sums]) -> 
     score, beta_score = _along(directions, sums.cov_score), sums.beta_score / sums.variance[:, None]
     nudged = [sums_at(cov + _NUDGE * each) for each in directions.swapaxes(0, 1)]
     hessian = np.stack([_along(directions, each.cov_score) - score for each in nudged], axis=2) / _NUDGE
-    crossed = np.stack([each.beta_score / each.variance[:, None] - beta_score for each in nudged], axis=2) / _NUDGE
+    beta_scores = [each.beta_score / each.variance[:, None] for each in nudged]
+    crossed = np.stack([each - beta_score for each in beta_scores], axis=2) / _NUDGE
     follows = np.linalg.solve(sums.beta_information, crossed) * sums.variance[:, None, None]
     curvature = -(hessian + hessian.mT) / 2 - crossed.mT @ follows
 
-    # Where the curvature is negative or nearly nil, as a share of the information, a small one stands in.
-    root = np.linalg.cholesky(_information(sums, directions))
+    # The curvature is kept within bounds, as a share of the information, so that it is positive definite.
+    values, vectors = np.linalg.eigh(sums.cov_information(directions))
+    root = vectors * np.sqrt(np.maximum(values, 1e-7 * np.maximum(values[:, -1:], 1e-3)))[:, None]
     shares, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, curvature).mT))
-    root = root @ vectors * np.sqrt(np.maximum(shares, 1e-3))[:, None]
+    root = root @ vectors * np.sqrt(shares.clip(1e-3, 1e3))[:, None]
     curvature = root @ root.mT
 
     step = _solve(curvature, score + (beta_score[:, None] @ follows)[:, 0])

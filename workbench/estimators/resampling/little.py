@@ -82,13 +82,10 @@ def blb(
     variance = variance_formula(estimator, variance, parametric)
     if save_site is not None:
         require_writable(save_site)
-    reading: dict[str, Any] = {
-        "table": table,
-        "delimiter": delimiter,
-        "decimal": decimal,
-        "encoding": encoding,
-    }
-    reading |= {"skip": skip, "missing": missing, "date_format": date_format}
+    reading = {
+        "table": table, "delimiter": delimiter, "decimal": decimal, "encoding": encoding,
+        "skip": skip, "missing": missing, "date_format": date_format,
+    }  # fmt: skip
     with (
         _opened(formula, data, variance, reading) as source,
         resampling(subsets * resamples, progress) as advance,

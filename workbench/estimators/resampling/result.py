@@ -38,8 +38,9 @@ class ResamplingFit(Fit):
         if failed.any():
             notes = [
                 *notes,
-                f"{failed.sum():,} of {failed.size:,} resamples failed and are left out: their fits did not "
-                "converge, or they lost every subject of some level. Merge rare levels, or fit a smaller model.",
+                f"{failed.sum():,} of {failed.size:,} resamples failed and are left out: their fits did "
+                "not converge, or they lost every subject of some level. Merge rare levels, or fit a smaller "
+                "model.",
             ]
         covariances = [np.cov(each, rowvar=False) for each in usable] or [np.full((len(terms),) * 2, np.nan)]
         return cls(

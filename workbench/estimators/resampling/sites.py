@@ -39,8 +39,9 @@ def describe_model(panel: Panel) -> dict[str, Any]:
         return {"response": "y", "levels": {}}
     if design.learnt_from_rows:
         raise InputError(
-            f"{design.learnt_from_rows[0]} depends on this site's rows, so its coefficient would mean something "
-            "else at each site. Write the constants that the sites agreed on, as in I((age - 50) / 10)."
+            f"{design.learnt_from_rows[0]} depends on this site's rows, so its coefficient would mean "
+            "something else at each site. Write the constants that the sites agreed on, as in "
+            "I((age - 50) / 10)."
         )
     if design.first_day is not None:
         raise InputError(
@@ -167,6 +168,7 @@ def _require_same_model(first: _Site, other: _Site) -> None:
         )
         if ours != theirs:
             raise InputError(
-                f"The models differ in their {key}: {first.path} has {ours!r}, but {other.path} has {theirs!r}. "
-                "Every site must use the same formula and options, and have the same factor levels."
+                f"The models differ in their {key}: {first.path} has {ours!r}, but {other.path} has "
+                f"{theirs!r}. Every site must use the same formula and options, and have the same factor "
+                "levels."
             )

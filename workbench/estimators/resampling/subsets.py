@@ -80,8 +80,9 @@ class Sampler:
             return []
         listed = [f"{name} ({len(members):,})" for name, members in self.rare.items()]
         return [
-            f"Rare levels, with their subjects: {', '.join(listed[:5])}{', ...' * (len(listed) > 5)}. Each subset "
-            f"has up to {_ENOUGH} more subjects for each. A level with only a handful has too narrow an interval."
+            f"Rare levels, with their subjects: {', '.join(listed[:5])}{', ...' * (len(listed) > 5)}. "
+            f"Each subset has up to {_ENOUGH} more subjects for each. A level with only a handful has too "
+            "narrow an interval."
         ]
 
 
