@@ -32,7 +32,14 @@ def integrated_scores(mixing: Mixing, mean: Floats, covariance: Floats) -> Float
     ones = np.ones(len(v))
     score = law.score(v, ones, part.nu) if law.nu_range else 0 * ones
     by_root, by_skew, by_nu = integrate_effects(
-        information, linear, skew, v, v - law.centre(ones, part.nu), log_prior, score, law.centre_slope(part.nu)
+        information,
+        linear,
+        skew,
+        v,
+        v - law.centre(ones, part.nu),
+        log_prior,
+        score,
+        law.centre_slope(part.nu),
     )
     if part.size > 1:
         by_root = axes @ by_root @ axes.mT

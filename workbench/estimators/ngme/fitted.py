@@ -24,7 +24,7 @@ class Fitted:
         return not any(part.law.mixed for part in self.parameters.parts)
 
     def chain(self, rng: Generator, data: Scaled, mesh: Mesh, burn_in: int) -> Chain:
-        chain = Chain.start(rng, Model(data, mesh, self.parameters), self.shared_noise)
+        chain = Chain.start(rng, Model.on(mesh, data, self.parameters), self.shared_noise)
         for _ in range(0 if self.gaussian else burn_in):
             chain.condition()
             chain.mix()

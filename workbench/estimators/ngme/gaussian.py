@@ -158,7 +158,9 @@ def fit_gaussian(data: Scaled, operator: int) -> GaussianFit:
 
     beta, information = likelihood.least_squares(point)
     residual = data.y - beta @ data.x
-    squares = likelihood.products(np.vstack([point, point + np.diag(steps), point - np.diag(steps)]), residual)
+    squares = likelihood.products(
+        np.vstack([point, point + np.diag(steps), point - np.diag(steps)]), residual
+    )
     log_variance, ahead, behind = np.split(np.log(squares[1][:, 0, 0] / n), [1, 1 + len(point)])
     # The overall variance follows the point, and has an error of its own besides.
     follow = np.vstack([np.eye(len(point)), (ahead - behind) / (2 * steps)])
@@ -176,7 +178,9 @@ def fit_gaussian(data: Scaled, operator: int) -> GaussianFit:
     )
 
 
-def _derivatives(loss: Callable[[Floats], Floats], point: Floats, steps: Floats) -> tuple[float, Floats, Floats]:
+def _derivatives(
+    loss: Callable[[Floats], Floats], point: Floats, steps: Floats
+) -> tuple[float, Floats, Floats]:
     """Value, gradient and Hessian by differences, from one call of `loss`."""
     k, moves = len(point), np.diag(steps)
     first, second = np.nonzero(np.tri(k, k, -1))

@@ -56,6 +56,8 @@ def observed_information(complete: Floats, missing: Floats, subject_scores: Floa
 
 def newton_step(information: Floats, score: Floats, lower: Floats, upper: Floats) -> Floats:
     """The step to the top of a quadratic, kept between `lower` and `upper` by fixing the worst offender."""
+    if not np.isfinite(information @ score).all():
+        raise FloatingPointError("the scores are not finite")
     step, free = np.zeros(len(score)), np.ones(len(score), dtype=bool)
     while free.any():
         pull = score[free] - information[np.ix_(free, ~free)] @ step[~free]

@@ -1,11 +1,15 @@
 """The mesh on which a non-Gaussian process is discretised."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from workbench.arrays import Floats, Ints
 from workbench.data.memory import require_memory
+from workbench.data.panel import Panel
+from workbench.errors import InputError
 from workbench.estimators.ngme.parameters import NOISE, PROCESS, Parameters
 from workbench.estimators.ngme.scaling import Scaled
 from workbench.kernels.ngme.banded import PAD
@@ -34,50 +38,79 @@ def time_unit(spacing: float) -> float:
     return _CELLS_PER_UNIT * spacing
 
 
-@dataclass(frozen=True)
-class Mesh:
-    """The unknown nodes of all subjects, one shock each, and how the rows see them."""
+def require_start(panel: Panel, operator: int) -> None:
+    if operator == INTEGRATED_RANDOM_WALK and panel.time is not None and panel.time.min() < 0:
+        raise InputError(
+            f"An integrated random walk starts at time 0, but one time is {panel.time.min():g}. "
+            "Count time from each subject's first visit, or from an earlier origin."
+        )
 
-    operator: int
-    starts: Ints  # (m + 1,) each subject's first node
-    before: Floats  # (nodes,) the lengths of the two cells under each row of the operator
-    after: Floats
+
+class Places(NamedTuple):
+    """Where rows lie on a mesh."""
+
     cells: Ints  # (N,) as the sampler's kernel counts them
     hats: Floats  # (2, N) the weights of a cell's two nodes in W(t)
     slopes: Floats  # (2, N) and in its slope
 
-    @property
+
+@dataclass(frozen=True)
+class Mesh:
+    """The nodes of all subjects. W is unknown at each, with one shock, but a causal W is 0 at its first."""
+
+    operator: int
+    nodes: Floats
+    node_starts: Ints  # (m + 1,) each subject's first node
+
+    @cached_property
+    def starts(self) -> Ints:
+        """(m + 1,) each subject's first unknown."""
+        causal = self.operator not in (ABSENT, MATERN)
+        return self.node_starts - causal * np.arange(len(self.node_starts))
+
+    @cached_property
+    def widths(self) -> tuple[Floats, Floats]:
+        """The lengths of the two cells under each row of the operator, and 0 where there is none."""
+        if self.operator == ABSENT:
+            return self.nodes, self.nodes
+        after = np.diff(self.nodes, append=0.0)
+        after[self.node_starts[1:] - 1] = 0.0
+        before = np.roll(after, 1)
+        return (before, after) if self.operator == MATERN else (before[after > 0], after[after > 0])
+
+    @cached_property
     def lengths(self) -> Floats:
         """h, the length of time that each shock stands for."""
-        return self.after if self.operator == EXPONENTIAL else (self.before + self.after) / 2
+        before, after = self.widths
+        return after if self.operator == EXPONENTIAL else (before + after) / 2
+
+    def place(self, time: Floats, offsets: Ints) -> Places:
+        if self.operator == ABSENT:
+            return Places(np.full(len(time), PAD), *np.zeros((2, 2, len(time))))
+        cells = locate(time, offsets, self.nodes, self.node_starts)
+        widths = self.nodes[cells + 1] - self.nodes[cells]
+        share = (time - self.nodes[cells]) / widths
+        hats, slopes = np.array([1 - share, share]), np.array([-1 / widths, 1 / widths])
+        cells -= np.repeat(self.node_starts[:-1], np.diff(offsets))
+        if self.operator != MATERN:
+            hats[0, cells == 0] = slopes[0, cells == 0] = 0.0
+            cells -= 1
+        return Places(cells + PAD, hats, slopes)
 
 
-def build_mesh(data: Scaled, operator: int, spacing: float, kappa: float, merged: float = 0.25) -> Mesh:
+def build_mesh(
+    time: Floats, offsets: Ints, operator: int, spacing: float, kappa: float, merged: float = 0.25
+) -> Mesh:
     """Cells no longer than `spacing`. Visits closer than the share `merged` of it share a node."""
-    m, n = data.n_subjects, len(data.y)
     if operator == ABSENT:
-        none, unseen = np.empty(0), np.zeros((2, n))
-        return Mesh(operator, np.zeros(m + 1, np.int64), none, none, np.full(n, PAD), unseen, unseen)
-    start = 0.0 if operator == INTEGRATED_RANDOM_WALK else data.time[data.offsets[:-1]]
+        return Mesh(operator, np.empty(0), np.zeros_like(offsets))
+    start = 0.0 if operator == INTEGRATED_RANDOM_WALK else time[offsets[:-1]]
     margin = (3.5 if operator in (EXPONENTIAL, MATERN) else 5.0) / kappa if kappa else 0.0
-    cells_within = np.sum(data.time[data.offsets[1:] - 1] - start) / spacing
-    room = n + cells_within + m * (10 * np.log1p(margin / spacing) + 6)
-    require_memory(_BYTES_PER_NODE * room, f"A mesh of {spacing:g}", "Give a larger mesh.")
+    cells_within = np.sum(time[offsets[1:] - 1] - start) / spacing
+    room = len(time) + cells_within + len(offsets) * (10 * np.log1p(margin / spacing) + 6)
+    require_memory(
+        _BYTES_PER_NODE * room, f"A mesh of {spacing:g}", "Give a larger mesh, or check the times."
+    )
     # A rough process cannot be interpolated, and its first differences bear much shorter cells.
     shortest = spacing * (merged / 50 if operator == EXPONENTIAL else merged)
-    nodes, starts = place_nodes(data.time, data.offsets, operator, shortest, spacing, margin, int(room))
-
-    cells = locate(data.time, data.offsets, nodes, starts)
-    widths = nodes[cells + 1] - nodes[cells]
-    share = (data.time - nodes[cells]) / widths
-    hats, slopes = np.array([1 - share, share]), np.array([-1 / widths, 1 / widths])
-    cells += PAD - np.repeat(starts[:-1], np.diff(data.offsets))
-    after = np.diff(nodes, append=0.0)
-    after[starts[1:] - 1] = 0.0
-    before = np.roll(after, 1)
-    if operator == MATERN:
-        return Mesh(operator, starts, before, after, cells, hats, slopes)
-    # A causal process is 0 at its first node, so each cell's far end is one unknown.
-    at_rest = cells == PAD
-    hats[0, at_rest] = slopes[0, at_rest] = 0.0
-    return Mesh(operator, starts - np.arange(m + 1), before[after > 0], after[after > 0], cells - 1, hats, slopes)
+    return Mesh(operator, *place_nodes(time, offsets, operator, shortest, float(spacing), margin, int(room)))

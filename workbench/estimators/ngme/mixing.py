@@ -24,13 +24,17 @@ class Shocks:
     shared: bool = False  # whether all of a subject's shocks have one mixing variable
     seen: Floats | None = None  # how many shocks' worth the data show of each V; None leaves it out
 
+    @cached_property
+    def owners(self) -> Ints:
+        return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
+
     def spread(self, values: Floats) -> Floats:
         """From mixing variables to shocks."""
         return np.repeat(values, np.diff(self.offsets)) if self.shared else values
 
     def gather(self, values: Floats) -> Floats:
         """From shocks to mixing variables."""
-        return np.add.reduceat(values, self.offsets[:-1]) if self.shared else values
+        return np.bincount(self.owners, values, len(self.h)) if self.shared else values
 
     def total(self, values: Floats) -> Floats:
         """From mixing variables to subjects."""

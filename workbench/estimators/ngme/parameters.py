@@ -71,13 +71,26 @@ class Coordinates:
         ends = np.cumsum([len(self.template.beta), *sizes])
         return [slice(ends[k], ends[k + 1]) for k in range(len(sizes))]
 
+    @cached_property
+    def keys(self) -> list[str]:
+        """What each coordinate moves, for messages."""
+        keys = ["the mean"] * len(self.template.beta)
+        for name, part in zip(PARTS, self.template.parts, strict=True):
+            keys += [f"{name}.variance"] * (part.size * (part.size + 1) // 2)
+            keys += ([f"{name}.mu"] * part.size + [f"{name}.nu"]) * bool(part.law.nu_range)
+        return keys + ["process.kappa"] * bool(self.template.kappa)
+
     def vector(self, parameters: Parameters) -> Floats:
         pieces = [parameters.beta]
         for part in parameters.parts:
             tilt = part.skew / math.sqrt(part.nu) if part.law.nu_range else np.empty(0)
             total = part.root * math.sqrt(1 + tilt @ tilt)
             np.fill_diagonal(total, np.log(total.diagonal()))
-            pieces += [total[np.tri(part.size, dtype=bool)], tilt, np.log([part.nu] * bool(part.law.nu_range))]
+            pieces += [
+                total[np.tri(part.size, dtype=bool)],
+                tilt,
+                np.log([part.nu] * bool(part.law.nu_range)),
+            ]
         return np.concatenate([*pieces, np.log([parameters.kappa] * bool(parameters.kappa))])
 
     def parameters(self, vector: Floats) -> Parameters:

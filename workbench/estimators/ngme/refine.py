@@ -11,7 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from workbench.arrays import Floats
-from workbench.estimators.ngme.information import complete_information, metric, newton_step, observed_information
+from workbench.estimators.ngme.information import (
+    complete_information,
+    metric,
+    newton_step,
+    observed_information,
+)
 from workbench.estimators.ngme.parameters import Coordinates
 from workbench.estimators.ngme.progress import Progress
 from workbench.estimators.ngme.sampler import Chain
@@ -39,9 +44,19 @@ class Estimate:
     monte_carlo: Floats
     unsettled: Floats  # (k,) whether a coordinate fails the stopping rule
 
+    @classmethod
+    def failed(cls, vector: Floats) -> "Estimate":
+        unknown = np.full((len(vector),) * 2, np.nan)
+        return cls(vector, unknown, unknown, np.ones(len(vector), dtype=bool))
+
 
 def refine(
-    first: Chain, coordinates: Coordinates, n_chains: int, tolerance: float, progress: Progress, jobs: int | None
+    first: Chain,
+    coordinates: Coordinates,
+    n_chains: int,
+    tolerance: float,
+    progress: Progress,
+    jobs: int | None,
 ) -> Estimate:
     """Run until a fresh round confirms the estimate, and each Monte Carlo SE is below `tolerance` SEs."""
     chains = [first.fork(rng) for rng in first.rng.spawn(n_chains)]
@@ -75,7 +90,6 @@ def refine(
         drifting = np.abs(latest) > np.maximum(_SETTLED * se, 3 * math.sqrt(len(rounds)) * error)
         near = [(np.abs(each.vector - vector) <= _NEAR * se)[free].all() for each in rounds]
         unsettled = free & (drifting | (error > tolerance * se) | (len(rounds) < 2) | (not all(near)))
-        if DEBUG: print(progress.sweeps, len(rounds), near, 'v', vector[len(model.data.x):], 'step', (latest/np.maximum(se,1e-9))[len(model.data.x):], 'err', (error/np.maximum(se,1e-9)).max().round(2), (error/np.maximum(se,1e-9)).argmax())
         if not unsettled.any() or progress.exhausted:
             return Estimate(vector, _inverse(information, free) + monte_carlo, monte_carlo, unsettled)
         rounds = [each for each, kept in zip(rounds, near, strict=True) if kept]
@@ -85,7 +99,12 @@ def refine(
 
 
 def _run(
-    chains: list[Chain], coordinates: Coordinates, vector: Floats, skipped: int, curvatures: int, jobs: int | None
+    chains: list[Chain],
+    coordinates: Coordinates,
+    vector: Floats,
+    skipped: int,
+    curvatures: int,
+    jobs: int | None,
 ) -> Round:
     """One round, in which the first `curvatures` chains also measure the complete information."""
     weights = np.ones(chains[0].model.data.n_subjects)
@@ -119,11 +138,12 @@ def _information(rounds: list[Round], coordinates: Coordinates) -> tuple[Floats,
     products = np.mean([each.products for each in rounds], axis=0)
     complete = np.mean([draw for each in rounds for draw in each.curvatures], axis=0)
     missing = products - (subjects.T @ subjects - noise)
-    return observed_information(complete, missing, subjects, metric(complete, products, coordinates.ridge)), noise
+    return observed_information(
+        complete, missing, subjects, metric(complete, products, coordinates.ridge)
+    ), noise
 
 
 def _inverse(matrix: Floats, free: Floats) -> Floats:
     inverse = np.zeros_like(matrix)
     inverse[np.ix_(free, free)] = np.linalg.inv(matrix[np.ix_(free, free)])
     return inverse
-DEBUG=False

@@ -57,4 +57,6 @@ class Reporter:
         steps = _DIFFERENCE * np.eye(len(vector))
         centre = self.values(parameters(vector))
         with np.errstate(invalid="ignore"):
-            return np.array([self.values(parameters(vector + step)) - centre for step in steps]).T / _DIFFERENCE
+            return (
+                np.array([self.values(parameters(vector + step)) - centre for step in steps]).T / _DIFFERENCE
+            )

@@ -4,13 +4,15 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from workbench.arrays import Floats
 from workbench.data.panel import Panel
 from workbench.estimators.fit import Fit, result
 from workbench.estimators.ngme.diagnostics import quantile_envelopes
 from workbench.estimators.ngme.fitted import Fitted
-from workbench.estimators.ngme.prediction import Kind, predict
+from workbench.estimators.ngme.prediction import Request, predict
+from workbench.estimators.ngme.targets import Kind, read_targets
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure, SubFigure
@@ -22,19 +24,22 @@ class NgmeFit(Fit):
 
     panel: Panel
     process: str | None
-    laws: Mapping[str, str]  # of `random`, `process` and `noise`; a limit stands in for the law that reached it
+    laws: Mapping[
+        str, str
+    ]  # of `random`, `process` and `noise`; a limit stands in for the law that reached it
     noise_mixing: str
     mesh: float | None  # the longest cell; None if there was no mesh
     monte_carlo_se: Floats  # (k,) the part of `se` that is due to sampling
-    _trace: tuple[Floats, ...]  # sweep, chain, and the estimates
+    _table: pd.DataFrame | None  # what `panel` was made from, for the slopes of its columns
+    _trace: Floats  # each row is a sweep, a chain, and the estimates
     _fitted: Fitted
 
     @property
     def trace(self) -> pd.DataFrame:
         """The estimates by `sweep` and `chain`: 0 is the search. An exact fit has no rows."""
-        sweeps, chains, estimates = self._trace
-        frame = pd.DataFrame(estimates, columns=[term.key for term in self.terms], copy=True)
-        return frame.set_index(pd.MultiIndex.from_arrays([sweeps, chains], names=["sweep", "chain"]))
+        columns = ["sweep", "chain", *(term.key for term in self.terms)]
+        frame = pd.DataFrame(self._trace.reshape(-1, len(columns)), columns=columns, copy=True)
+        return frame.astype({"sweep": int, "chain": int}).set_index(["sweep", "chain"])
 
     def predict(
         self,
@@ -43,6 +48,7 @@ class NgmeFit(Fit):
         kind: Kind = "smoothing",
         level: float = 0.95,
         slope_below: float | None = None,
+        mean_slope: ArrayLike | None = None,
         draws: int = 500,
         seed: int = 1,
     ) -> pd.DataFrame:
@@ -51,9 +57,11 @@ class NgmeFit(Fit):
         A row draws on all of its subject's responses ("smoothing"), those up to its time ("nowcasting") or
         those before it ("forecasting"). They are the responses in `data`, where some may be missing; a
         subject who has none there keeps those that were fitted. `slope_below` adds the signal's slope, and
-        the probability that it lies below that value. The parameters are taken as known.
+        the probability that it lies below that value. `mean_slope` is d(xβ)/dt in each row, for a mean
+        that moves with time through other columns than the time's own. The parameters are taken as known.
         """
-        return predict(self._fitted, self.panel, data, kind, level, slope_below, draws, seed)
+        request = Request(kind, level, slope_below, mean_slope, draws, seed)
+        return predict(self._fitted, self.panel, *read_targets(self.panel, self._table, data), request)
 
     def qq(self, simulations: int = 39, *, level: float = 0.95, seed: int = 1) -> pd.DataFrame:
         """Quantiles of each part's predicted shocks, with a joint envelope from data simulated under the fit."""
@@ -86,7 +94,7 @@ class NgmeFit(Fit):
 
     def facts(self) -> dict[str, object]:
         facts = super().facts()
-        if len(self._trace[0]):
+        if len(self._trace):
             facts["sweeps"] = self.iterations
         return facts if self.mesh is None else {**facts, "mesh": self.mesh}
 

@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from workbench.arrays import Floats
 from workbench.estimators.ngme.effects import integrated_scores
-from workbench.estimators.ngme.mesh import Mesh
+from workbench.estimators.ngme.mesh import Mesh, Places
 from workbench.estimators.ngme.mixing import Mixing, Shocks
 from workbench.estimators.ngme.parameters import EFFECTS, NOISE, PROCESS, Parameters, Part
 from workbench.estimators.ngme.scaling import Scaled
@@ -24,7 +24,12 @@ class Model:
 
     data: Scaled
     mesh: Mesh
+    places: Places
     parameters: Parameters
+
+    @classmethod
+    def on(cls, mesh: Mesh, data: Scaled, parameters: Parameters) -> "Model":
+        return cls(data, mesh, mesh.place(data.time, data.offsets), parameters)
 
     @cached_property
     def residual(self) -> Floats:
@@ -33,17 +38,17 @@ class Model:
     @cached_property
     def rows(self) -> Rows:
         loadings = np.dot(self.parameters.parts[EFFECTS].root.T, self.data.z)
-        return Rows(self.data.offsets, self.mesh.cells, self.mesh.hats, loadings)
+        return Rows(self.data.offsets, self.places.cells, self.places.hats, loadings)
 
     @cached_property
     def operator(self) -> tuple[Operator, Floats]:
         """K, and each subject's d log det K / d log κ."""
         mesh, kappa, scale = self.mesh, self.parameters.kappa, float(self.parameters.parts[PROCESS].scale)
-        bands, slopes, determinants = operator_bands(mesh.operator, mesh.before, mesh.after, mesh.starts, kappa, scale)
+        bands, slopes, determinants = operator_bands(mesh.operator, *mesh.widths, mesh.starts, kappa, scale)
         return Operator(mesh.starts, int(mesh.operator == MATERN), bands, slopes), determinants
 
     def under(self, parameters: Parameters) -> "Model":
-        return Model(self.data, self.mesh, parameters)
+        return Model(self.data, self.mesh, self.places, parameters)
 
 
 class Chain:
@@ -51,9 +56,19 @@ class Chain:
 
     def __init__(self, rng: Generator, model: Model, mixings: list[Mixing]) -> None:
         self.rng, self.model, self.mixings = rng, model, mixings
-        n, nodes, (q, _), m = len(model.data.y), len(model.mesh.after), model.data.z.shape, model.data.n_subjects
+        n, nodes, (q, _), m = (
+            len(model.data.y),
+            len(model.mesh.lengths),
+            model.data.z.shape,
+            model.data.n_subjects,
+        )
         shapes = (3, n), (3, nodes), (3, m * q), (m, q, q), m
         self.posterior = Posterior(*map(np.empty, shapes))
+        self.watch(Rows(np.zeros(m + 1, np.int64), np.empty(0, np.int64), np.empty((2, 0)), np.empty((q, 0))))
+
+    def watch(self, probes: Rows) -> None:
+        """Have `condition` put the signal's posterior at these further rows in `probed`."""
+        self.probes, self.probed = probes, np.empty((3, len(probes.cells)))
 
     @classmethod
     def start(cls, rng: Generator, model: Model, shared_noise: bool) -> "Chain":
@@ -65,7 +80,11 @@ class Chain:
             Shocks(data.offsets, np.ones(m if shared_noise else len(data.y)), shared_noise),
         ]
         parts = model.parameters.parts
-        chain = cls(rng, model, [Mixing(each, Part.normal(part.root), each.h) for each, part in zip(layouts, parts, strict=True)])
+        chain = cls(
+            rng,
+            model,
+            [Mixing(each, Part.normal(part.root), each.h) for each, part in zip(layouts, parts, strict=True)],
+        )
         chain.condition(draw=False)
         if shared_noise:
             shown = 1 - chain.moments()[NOISE][1].ravel()
@@ -79,7 +98,9 @@ class Chain:
     def move(self, model: Model) -> None:
         """Go on under other parameters."""
         self.model = model
-        self.mixings = [each.under(part) for each, part in zip(self.mixings, model.parameters.parts, strict=True)]
+        self.mixings = [
+            each.under(part) for each, part in zip(self.mixings, model.parameters.parts, strict=True)
+        ]
 
     def condition(self, draw: bool = True) -> None:
         """Find the law of (U, W) given V and the data, and perhaps draw from it."""
@@ -88,7 +109,8 @@ class Chain:
         data = Normals(model.residual - sigma * noise.mean[:, 0], noise.precision / sigma**2)
         shocks = Normals(process.mean.ravel(), process.precision)
         prior = Normals(effects.mean.ravel(), np.repeat(effects.precision, effects.part.size))
-        condition(self.rng, draw, model.rows, model.operator[0], data, shocks, prior, self.posterior)
+        operator, out = model.operator[0], self.posterior
+        condition(self.rng, draw, model.rows, operator, data, shocks, prior, out, self.probes, self.probed)
 
     def shocks(self, row: int) -> list[Floats]:
         """The MEAN or the DRAW of each part's shocks, as (n, d)."""
@@ -122,7 +144,9 @@ class Chain:
 
     def mix(self) -> None:
         """Draw the mixing variables, after `condition`."""
-        self.mixings = [each.given(self.rng, drawn) for each, drawn in zip(self.mixings, self.shocks(DRAW), strict=True)]
+        self.mixings = [
+            each.given(self.rng, drawn) for each, drawn in zip(self.mixings, self.shocks(DRAW), strict=True)
+        ]
 
     def sweep(self) -> Floats:
         """One turn of the sampler, and its scores."""

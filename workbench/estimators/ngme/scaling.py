@@ -44,7 +44,9 @@ class Units:
         p, root_n = len(panel.x_names), math.sqrt(panel.n_obs)
         triangle = np.linalg.qr(np.column_stack([panel.x, panel.y]), "r") / root_n
         if len(triangle) <= p or abs(triangle[p, p]) <= 1e-12 * np.linalg.norm(triangle[:, p]):
-            raise InputError("The mean model fits the response exactly, and leaves no variation. Drop a term.")
+            raise InputError(
+                "The mean model fits the response exactly, and leaves no variation. Drop a term."
+            )
         x_map = _inverse(triangle[:p, :p])
         origin = np.linalg.solve(triangle[:p, :p], triangle[:p, p])
         return cls(origin, abs(triangle[p, p]), x_map, _inverse(np.linalg.qr(panel.z, "r") / root_n))

@@ -60,7 +60,7 @@ class StochasticFit:
         return None if limited is parameters else limited
 
 
-def with_laws(gaussian: Parameters, laws: list[str], unit: float) -> Parameters:
+def _with_laws(gaussian: Parameters, laws: list[str], unit: float) -> Parameters:
     """A start: no skewness and moderate tails, over the process's time `unit`."""
     parts = []
     for index, (part, name) in enumerate(zip(gaussian.parts, laws, strict=True)):
@@ -71,30 +71,63 @@ def with_laws(gaussian: Parameters, laws: list[str], unit: float) -> Parameters:
 
 
 def fit_stochastic(
+    rng: Generator, data: Scaled, gaussian: Parameters, laws: list[str], options: Options, progress: Progress
+) -> StochasticFit | None:
+    """The fit from a Gaussian start, or None if every law that was not normal has ended as normal."""
+    spacing = automatic_spacing(data, options.operator, gaussian)
+    start = _with_laws(gaussian, laws, time_unit(spacing))
+    try:
+        with np.errstate(all="ignore"):
+            fit = _fit_laws(
+                rng, data, *_warm_start(rng, data, start, spacing, options, progress), options, progress
+            )
+            while not progress.exhausted and (limited := fit.at_limits()):
+                if not any(part.law.mixed for part in limited.parts):
+                    return None
+                fit = _fit_laws(rng, data, limited, fit.spacing, options, progress)
+            return fit
+    except (FloatingPointError, OverflowError, np.linalg.LinAlgError):
+        last = progress.trace[-1][2] if progress.trace else start
+        coordinates = Coordinates(last, time_unit(spacing))
+        return StochasticFit(coordinates, Estimate.failed(coordinates.vector(last)), spacing)
+
+
+def _warm_start(
+    rng: Generator, data: Scaled, start: Parameters, spacing: float, options: Options, progress: Progress
+) -> tuple[Parameters, float]:
+    """With large data, search a subsample first."""
+    share = options.subsample or max(_SEARCH_ROWS / len(data.y), _SEARCH_SUBJECTS / data.n_subjects)
+    if share >= (1 if options.subsample else 0.5):
+        return start, spacing
+    chosen, weights = grouped_subsample(rng, data, share)
+    counts = np.diff(data.offsets)[chosen]
+    few = data.take(runs(data.offsets[chosen], counts), counts)
+    chain, spacing = _searched(rng, few, weights, start, spacing, options, progress)
+    return chain.model.parameters, spacing
+
+
+def _fit_laws(
     rng: Generator, data: Scaled, start: Parameters, spacing: float, options: Options, progress: Progress
 ) -> StochasticFit:
-    """`spacing` is the automatic one for `start`. Raises FloatingPointError if the sampler breaks down."""
-    m = data.n_subjects
-    share = options.subsample or max(_SEARCH_ROWS / len(data.y), _SEARCH_SUBJECTS / m)
-    if share < (1 if options.subsample else 0.5):
-        chosen, weights = grouped_subsample(rng, data, share)
-        counts = np.diff(data.offsets)[chosen]
-        few = data.take(runs(data.offsets[chosen], counts), counts)
-        chain, spacing = _searched(rng, few, weights, start, spacing, options, progress)
-        start = chain.model.parameters
-    chain, spacing = _searched(rng, data, np.ones(m), start, spacing, options, progress)
+    chain, spacing = _searched(rng, data, np.ones(data.n_subjects), start, spacing, options, progress)
     coordinates = Coordinates(start, time_unit(spacing))
     estimate = refine(chain, coordinates, options.chains, options.tolerance, progress, options.jobs)
     return StochasticFit(coordinates, estimate, spacing)
 
 
 def _searched(
-    rng: Generator, data: Scaled, weights: Floats, start: Parameters, spacing: float, options: Options, progress: Progress
+    rng: Generator,
+    data: Scaled,
+    weights: Floats,
+    start: Parameters,
+    spacing: float,
+    options: Options,
+    progress: Progress,
 ) -> tuple[Chain, float]:
     """A chain near the maximum, on a mesh that suits the κ there, and that mesh's automatic spacing."""
     for remaining in reversed(range(_MOST_MESHES)):
-        mesh = build_mesh(data, options.operator, options.mesh or spacing, start.kappa)
-        chain = Chain.start(rng, Model(data, mesh, start), options.shared_noise)
+        mesh = build_mesh(data.time, data.offsets, options.operator, options.mesh or spacing, start.kappa)
+        chain = Chain.start(rng, Model.on(mesh, data, start), options.shared_noise)
         search(chain, Coordinates(start, time_unit(spacing)), weights, progress)
         found = chain.model.parameters
         if not (remaining and start.kappa and abs(math.log(found.kappa / start.kappa)) > _KAPPA_DRIFT):

@@ -37,7 +37,7 @@ class Operator(NamedTuple):
 
 
 class Normals(NamedTuple):
-    """Independent normal variables. A precision of 0 marks a row that is predicted, not observed."""
+    """Independent normal variables."""
 
     mean: Floats
     precision: Floats
@@ -61,9 +61,12 @@ def condition(
     shocks: Normals,
     effects: Normals,
     out: Posterior,
+    probes: Rows,
+    probed: Floats,
 ) -> None:
     """Fill `out`, given the rows' signals as `data` tell them and the priors of K W and of u.
 
+    `probes` are rows without data, and `probed` is to them what `out.signal` is to `rows`.
     Without `draw`, the DRAW rows repeat the means and `rng` is not used. A failed subject gets NaN.
     """
     q, starts = len(rows.loadings), operator.starts
@@ -87,7 +90,8 @@ def condition(
                 vectors[q + 1, k] = rng.standard_normal() / math.sqrt(matrix[0, k])
         _solve_effects(i, end, matrix, vectors, core, linear, noise, out)
         _solve_back(end, matrix, vectors, inverse)
-        _report_rows(i, rows, vectors, inverse, core, out)
+        _report_rows(i, rows, vectors, inverse, core, out.effects, out.signal)
+        _report_rows(i, probes, vectors, inverse, core, out.effects, probed)
         _report_shocks(i, operator, shocks, vectors, inverse, out)
 
 
@@ -235,8 +239,10 @@ def _solve_back(end: np.uint64, matrix: Floats, vectors: Floats, inverse: Floats
 
 
 @kernel
-def _report_rows(i: int, rows: Rows, vectors: Floats, inverse: Floats, root: Floats, out: Posterior) -> None:
-    q, signal = len(root), out.signal
+def _report_rows(
+    i: int, rows: Rows, vectors: Floats, inverse: Floats, root: Floats, effects: Floats, signal: Floats
+) -> None:
+    q = len(root)
     span = range(np.uint64(rows.offsets[i]), np.uint64(rows.offsets[i + 1]))
     for j in span:
         k, left, right = np.uint64(rows.cells[j]), rows.hats[0, j], rows.hats[1, j]
@@ -245,7 +251,7 @@ def _report_rows(i: int, rows: Rows, vectors: Floats, inverse: Floats, root: Flo
         own = left * (left * inverse[0, k] + 2 * right * inverse[1, k])
         signal[VARIANCE, j] = own + right * right * inverse[0, k + ONE]
     for a in range(q):
-        mean, draw = out.effects[MEAN, i * q + a], out.effects[DRAW, i * q + a]
+        mean, draw = effects[MEAN, i * q + a], effects[DRAW, i * q + a]
         for j in span:
             k = np.uint64(rows.cells[j])
             loading = -rows.hats[0, j] * vectors[a, k] - rows.hats[1, j] * vectors[a, k + ONE]
@@ -273,14 +279,22 @@ def _report_shocks(
         c2 = b0 * inverse[2, k0] + b1 * inverse[1, k1] + b2 * inverse[0, k2]
         out.shocks[MEAN, n] = mean = b0 * w0 + b1 * w1 + b2 * w2
         out.shocks[VARIANCE, n] = b0 * c0 + b1 * c1 + b2 * c2
-        out.shocks[DRAW, n] = mean + b0 * vectors[q + 1, k0] + b1 * vectors[q + 1, k1] + b2 * vectors[q + 1, k2]
+        out.shocks[DRAW, n] = (
+            mean + b0 * vectors[q + 1, k0] + b1 * vectors[q + 1, k1] + b2 * vectors[q + 1, k2]
+        )
         miss = mean - prior.mean[n]
-        moved = slopes[0, n] * (c0 + miss * w0) + slopes[1, n] * (c1 + miss * w1) + slopes[2, n] * (c2 + miss * w2)
+        moved = (
+            slopes[0, n] * (c0 + miss * w0)
+            + slopes[1, n] * (c1 + miss * w1)
+            + slopes[2, n] * (c2 + miss * w2)
+        )
         score -= moved * prior.precision[n]
     for a in range(q):
         for n in range(first, last):
             w0, w1, w2 = vectors[a, n + shift], vectors[a, n + shift + ONE], vectors[a, n + shift + TWO]
             loading = bands[0, n] * w0 + bands[1, n] * w1 + bands[2, n] * w2
             out.shocks[VARIANCE, n] += loading * loading
-            score -= loading * (slopes[0, n] * w0 + slopes[1, n] * w1 + slopes[2, n] * w2) * prior.precision[n]
+            score -= (
+                loading * (slopes[0, n] * w0 + slopes[1, n] * w1 + slopes[2, n] * w2) * prior.precision[n]
+            )
     out.operator_score[i] = score

@@ -36,6 +36,17 @@ def transition(operator: int, variance: float, kappa: float, gap: float) -> Step
 
 
 @kernel
+def transitions(operator: int, variance: float, kappa: float, gaps: Floats) -> Floats:
+    """(n, 7) `transition` over each gap."""
+    steps = np.empty((len(gaps), 7))
+    for j in range(len(gaps)):
+        step = transition(operator, variance, kappa, gaps[j])
+        for k in range(7):
+            steps[j, k] = step[k]
+    return steps
+
+
+@kernel
 def cross_products(
     columns: Floats, time: Floats, offsets: Ints, operator: int, scalars: Floats, factors: Floats
 ) -> tuple[Floats, Floats]:

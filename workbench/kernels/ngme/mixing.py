@@ -80,7 +80,14 @@ def subject_products(columns: Floats, vector: Floats, offsets: Ints) -> Floats:
 
 @kernel
 def integrate_effects(
-    information: Floats, linear: Floats, skew: Floats, v: Floats, excess: Floats, log_prior: Floats, score: Floats, centre_slope: float
+    information: Floats,
+    linear: Floats,
+    skew: Floats,
+    v: Floats,
+    excess: Floats,
+    log_prior: Floats,
+    score: Floats,
+    centre_slope: float,
 ) -> tuple[Floats, Floats, Floats]:
     """Scores by A, μ and log ν, as in `shock_scores`, averaged over each subject's V on a grid.
 
