@@ -49,6 +49,6 @@ def test_html_escapes_cells_headers_and_captions():
 def test_csv_keeps_every_digit_and_disarms_formulas():
     texts = ["=1+1", "+a", "-a", "@a", "\ta", "\ra", "a\r=1"]
     table = pd.DataFrame({"=name": texts, "value": -np.pi})
-    back = pd.read_csv(io.StringIO(to_csv(table), newline=""), float_precision="round_trip")
+    back = pd.read_csv(io.StringIO(to_csv(table), newline=""))
     assert back["'=name"].tolist() == ["'=1+1", "'+a", "'-a", "'@a", "'\ta", "'\na", "a\n=1"]
     assert (back["value"] == -np.pi).all()

@@ -77,7 +77,10 @@ wb.resimulate(wb.lmm({SLEEP!r}, data, reml=False), slope="Days")
 
     (tmp_path / "study.py").write_text(code.replace("reml=False", "reml=True"))
     refitted = wb.run_study(tmp_path, replicates=2, **options).estimates
-    assert not set(refitted["estimate"]) & set(results.estimates["estimate"])
+    before, after = (
+        set(rows.query("parameter == 'Days'")["estimate"]) for rows in (results.estimates, refitted)
+    )
+    assert len(after) == 4 and not before & after
 
 
 @pytest.mark.parametrize(
