@@ -195,7 +195,7 @@ def test_the_default_never_fails_or_goes_wild_under_heavy_tails():
 
 
 def test_rounds_begin_again_when_their_start_runs_away():
-    panel = wb.simulate("normal_normal_lognormal", 1)[0]
+    panel = wb.simulate("normal_normal_lognormal", 188)[0]
     fit, default = wb.wiser(panel, rounds=2), wb.wiser(panel)
     assert fit.converged and "began again" in fit.notes[0]
     assert np.abs((fit.estimate - default.estimate) / default.se).max() < 1e-3

@@ -13,8 +13,7 @@ from workbench.dgp.womens_health import WOMENS_HEALTH, womens_health_table
 
 NORMAL, HEAVY = "normal_normal_lognormal", "mvt_gamma_invgamma"
 FORMULA, VARIANCE = "y ~ x2 + x3 + x4 + x5 + (1 + z2 + z3 | id)", "~ w2 + w3 + w4 + w5"
-# With seed 1 and n_i = 10 the paper's start runs away, as it does for about one data set in 200.
-SEED = 2
+SEED = 2  # with seed 1 and n_i = 10 the paper's start overshoots, which is rare and takes many more steps
 
 
 def fit(m: int, n_i: int, rounds: int | None = None, dgp: str = NORMAL) -> Work:

@@ -50,7 +50,7 @@ class Refitter:
             for batch in batches:
                 data = tile(batch, jobs=1, maps=self._data.maps)
                 parts.append([data.mean_weight * each for each in evaluate_likelihood(data, point, matrices)])
-            return Evaluation(*map(sum, zip(*parts, strict=True)))
+            return Evaluation._make(map(sum, zip(*parts, strict=True)))
 
         objective = likelihood_objective(self._data, self._level)._replace(evaluate=evaluate)
         descent = descend(objective, self._point, tolerance)

@@ -66,7 +66,7 @@ class Tiled:
             block._replace(weights=_in_lanes(weights, members) / mean)
             for block, members in zip(self.blocks, self.members, strict=True)
         ]
-        return replace(self, blocks=blocks, mean_weight=mean, n_rows=weights @ self.counts / mean)
+        return replace(self, blocks=blocks, mean_weight=mean, n_rows=float(weights @ self.counts) / mean)
 
 
 def tile(panel: Panel, jobs: int | None, maps: Sequence[Floats] = ()) -> Tiled:
@@ -74,7 +74,7 @@ def tile(panel: Panel, jobs: int | None, maps: Sequence[Floats] = ()) -> Tiled:
     counts = panel.counts
     weights = np.ones(len(counts)) if panel.weights is None else panel.weights
     mean_weight = float(weights.mean())
-    n_rows = weights @ counts / mean_weight
+    n_rows = float(weights @ counts) / mean_weight
     shifts = [_shift(panel, part) * (not maps) for part in _PARTS]
 
     def pack_block(members: Ints) -> tuple[Block, list[Floats]]:

@@ -13,21 +13,17 @@ from workbench.kernels.jit import kernel
 from workbench.kernels.lane_algebra import add_outer, dot, symmetric_total
 from workbench.kernels.lanes import WIDTH, LaneArray, Lanes, as_lanes, four_rows, inner, zeros
 
-_STRETCH = 32  # rows transposed at a time, so that they stay in the nearest cache
-
 
 @inner
-def _transpose(out: Floats, a: int, column: Floats, first_rows: Ints, counts: Ints, done: int) -> None:
-    """Fill column `a` of some rows of a tile, of which `done` come before them."""
+def _transpose(out: Floats, a: int, column: Floats, first_rows: Ints, counts: Ints) -> None:
+    """Fill column `a` of a tile."""
     rows = as_lanes(out)
-    shared = max(0, min(len(out), counts[-1] - done)) // 4 * 4  # rows that even the shortest subject has
+    shared = counts[-1] // 4 * 4  # rows that even the shortest subject has
     for j in range(0, shared, 4):
-        rows[j, a], rows[j + 1, a], rows[j + 2, a], rows[j + 3, a] = four_rows(column, first_rows, done + j)
+        rows[j, a], rows[j + 1, a], rows[j + 2, a], rows[j + 3, a] = four_rows(column, first_rows, j)
     for j in range(shared, len(out)):
         for lane in range(WIDTH):
-            out[j, a, lane] = (
-                column[np.uint64(first_rows[lane] + done + j)] if done + j < counts[lane] else 0.0
-            )
+            out[j, a, lane] = column[np.uint64(first_rows[lane] + j)] if j < counts[lane] else 0.0
 
 
 @inner
@@ -51,12 +47,10 @@ def pack(
     size = out.shape[1]
     rows, weight, gram = as_lanes(out), as_lanes(weights), zeros((size, size))
     for t in range(len(counts)):
-        for low in range(starts[t], starts[t + 1], _STRETCH):
-            high = min(low + _STRETCH, starts[t + 1])
-            for a in range(size):
-                column = columns[a] if a < len(columns) else last
-                _transpose(out[low:high], a, column, first_rows[t], counts[t], low - starts[t])
-            _shift_and_add(gram, rows[low:high], shift, weight[t])
+        low, high = starts[t], starts[t + 1]
+        for a in range(size):
+            _transpose(out[low:high], a, columns[a] if a < len(columns) else last, first_rows[t], counts[t])
+        _shift_and_add(gram, rows[low:high], shift, weight[t])
     return symmetric_total(gram)
 
 
