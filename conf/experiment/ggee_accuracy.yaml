@@ -41,4 +41,9 @@ scales:
     replicates: 200
     limits: [{when: {method: ggee_bootstrap}, replicates: 10}]
   paper:
-    limits: [{when: {method: ggee_bootstrap}, replicates: 100}]
+    limits:
+      - {when: {m: 270}, replicates: 1000}
+      - {when: {n_i: 20}, replicates: 1000}
+      - {when: {method: known_groups}, replicates: 500}
+      - {when: {method: ggee_bootstrap}, replicates: 100}
+      - {when: {method: ggee_bootstrap, m: 270}, replicates: 0}

@@ -29,3 +29,5 @@ scales:
     sweep: {scenario: [S1, S3], n_i: [10]}
   quick:
     replicates: 30
+  paper:
+    limits: [{when: {n_i: [10, 20]}, replicates: 100}]

@@ -29,3 +29,5 @@ scales:
   quick:
     replicates: 25
     sweep: {m: [180]}
+  paper:
+    limits: [{when: {method: ggee_us, n_i: 20}, replicates: 100}]

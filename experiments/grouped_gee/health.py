@@ -144,8 +144,8 @@ def stability(results: Results) -> pd.DataFrame | None:
 
 
 @wb.register_figure(
-    f"Figure 1: each group's effect of age, from age {_REFERENCE_AGE} and with the wave held fixed (left), and its "
-    "share of healthy people (right). Bands are pointwise intervals that take the groups as known."
+    f"Figure 1: each group's effect of age, from age {_REFERENCE_AGE} and with the wave held fixed (left), "
+    "and its share of healthy people (right). Bands are pointwise intervals that take the groups as known."
 )
 def figure1_groups(results: Results) -> Figure | None:
     rows = _parts(results, r"group(?P<group>\d+)\.(?P<curve>effect|healthy)\.(?P<x>[-.\d]+)")

@@ -7,8 +7,8 @@ from workbench.study.results import Results
 
 
 @wb.register_table(
-    "Table 4: 100 times the RMSE of the predicted success probability. Monte Carlo SEs are in parentheses, and "
-    "published values in brackets."
+    "Table 4: 100 times the RMSE of the predicted success probability. Monte Carlo SEs are in parentheses, "
+    "and published values in brackets."
 )
 def table4_prediction(results: Results) -> pd.DataFrame:
     return results.pivot("prediction_rmse", "method", ["scenario", "n_i"], 1, 100, published=True)

@@ -1,4 +1,4 @@
-"""Correlated binary series with grouped or subject-specific coefficients (Ito and Sugasawa 2023, Section 4)."""
+"""Correlated binary series with grouped or subject-specific coefficients (Ito and Sugasawa 2023)."""
 
 from typing import Literal
 

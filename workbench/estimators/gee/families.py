@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from workbench.arrays import Floats
 from workbench.data.panel import Panel
@@ -18,7 +19,7 @@ class Family(NamedTuple):
     link: str
     mean: Callable[[Floats], Floats]  # of the linear predictor
     linked: Callable[[Floats], Floats]  # a finite stand-in for the link of a response
-    allowed: Callable[[Floats], Floats]
+    allowed: Callable[[Floats], NDArray[np.bool]]
     range: str
 
 

@@ -56,7 +56,7 @@ class GeeFit(MarginalFit):
     """A fitted GEE."""
 
     def predict(self, data: Any = None) -> pd.Series:
-        """The mean response for each row of `data`, or of the fitted data; NaN where a predictor is missing."""
+        """The mean response for each row of `data`, or of the fitted data; NaN if a predictor is missing."""
         panel = self._new_panel(data, response=False)
         return in_table_order(self._means(panel, self.coef()), panel, data)
 

@@ -35,8 +35,8 @@ class Schedule:
             table[OCCASION] = place = np.searchsorted(self.times, time).clip(max=len(self.times) - 1)
             if (unseen := self.times[place] != time).any():
                 raise InputError(
-                    f"The unstructured correlation has no entry for time {time[unseen.argmax()]:g}, which the "
-                    "fitted data lack. Leave those rows out, or fit with correlation='ar1'."
+                    f"The unstructured correlation has no entry for time {time[unseen.argmax()]:g}, which "
+                    "the fitted data lack. Leave those rows out, or fit with correlation='ar1'."
                 )
 
 

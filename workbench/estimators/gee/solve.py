@@ -73,7 +73,12 @@ def _score(
 
 def _no_solution(problem: Problem, coefficients: Floats) -> InputError:
     panel = problem.panel
-    if problem.family not in ("binomial", "poisson") or not coefficients.any():
+    if problem.family == "gamma" and coefficients.any():
+        return InputError(
+            "The response is too skewed for the gamma family: a few rows decide the fit, which does not "
+            "settle. Fit its logarithm with family='gaussian'."
+        )
+    if problem.family == "gaussian" or not coefficients.any():
         return InputError(
             "The rows that carry weight do not determine every coefficient. Check the weights and the "
             "offset, or take a term out of the formula."
@@ -82,6 +87,6 @@ def _no_solution(problem: Problem, coefficients: Floats) -> InputError:
     names = [name for name, effect in zip(panel.x_names, effects, strict=True) if effect > effects.max() / 4]
     what = "the response" if problem.family == "binomial" else "counts of zero"
     return InputError(
-        f"Separation: {' and '.join(names) or 'the intercept'} can predict {what} perfectly in some or all rows, "
-        "so no finite estimate exists. Drop the term, or merge its sparse levels."
+        f"Separation: {' and '.join(names) or 'the intercept'} can predict {what} perfectly in some or all "
+        "rows, so no finite estimate exists. Drop the term, or merge its sparse levels."
     )

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, Literal, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from workbench.arrays import Floats
 from workbench.data.checks import require_repeats, require_subjects
@@ -49,8 +50,8 @@ def grouped_gee(
 ) -> GroupedGeeFit:
     """Sort subjects into groups, and fit a GEE in each.
 
-    `subject`, `time`, `family` and `correlation` are as in `gee`. `groups` is their number, or several numbers
-    to choose from by cross-validation with averaging over `splits` random splits. `correlation_by_group` gives
+    `subject`, `time`, `family` and `correlation` are as in `gee`. `groups` is their number, or several to
+    choose from by cross-validation with averaging over `splits` random splits. `correlation_by_group` gives
     each group a working correlation of its own. The first groups come from `start`: k-means of the subjects'
     own coefficients, or a mixture model. `random_starts` more are tried, and the best fit is kept.
     Sandwich errors take the groups as known; `errors="bootstrap"` regroups each of `resamples` samples of
@@ -188,8 +189,8 @@ def _notes(state: Grouping) -> list[str]:
     notes = []
     if state.penalties.any():
         notes.append(
-            f"The equations of {_named(state.penalties > 0)} have no finite root (separation, or a covariate that "
-            "does not vary there), so a weak penalty holds the coefficients toward the pooled fit."
+            f"The equations of {_named(state.penalties > 0)} have no finite root (separation, or a covariate "
+            "that does not vary there), so a weak penalty holds the coefficients toward the pooled fit."
         )
     if state.refills:
         times = "once" if state.refills == 1 else f"{state.refills} times"
@@ -205,6 +206,6 @@ def _notes(state: Grouping) -> list[str]:
     return notes
 
 
-def _named(chosen: Floats) -> str:
+def _named(chosen: ArrayLike) -> str:
     numbers = [str(g + 1) for g in np.flatnonzero(chosen)]
     return f"group{'s' * (len(numbers) > 1)} {', '.join(numbers)}"

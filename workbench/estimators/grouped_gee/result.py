@@ -126,7 +126,7 @@ class GroupedGeeFit(MarginalFit):
         if data is None or isinstance(data, Panel):
             return True
         assert self._panel.design is not None
-        return self._panel.design.model.subject in select(data, [], [self._panel.design.model.subject])
+        return self._panel.design.model.subject in select(data, [], (self._panel.design.model.subject,))
 
 
 def _series(labels: Ints, panel: Panel) -> pd.Series:

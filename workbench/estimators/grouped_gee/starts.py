@@ -20,7 +20,7 @@ _MIXTURE_ITERATIONS = 50
 
 
 def subject_points(problem: Problem) -> Floats:
-    """(m, p): each subject's own least-squares coefficients, less the pooled ones, for standardised columns."""
+    """(m, p): each subject's least-squares coefficients, less the pooled ones, for standardised columns."""
     blocks, triangle = problem.blocks, problem.triangle
     points, shrunk = own_coefficients(blocks.table[X:], problem.working, blocks.firsts, blocks.counts)
     if 2 * shrunk > len(points):  # standardised columns would magnify what the subjects cannot determine

@@ -21,7 +21,7 @@ def draw_gee(figure: SubFigure, fit: GeeFit, panel: Panel, schedule: Schedule, m
     left, right = figure.subplots(1, 2)
     _draw_course(left, panel, means, np.zeros(panel.n_obs, np.int64))
     left.legend(left.get_lines()[:2], ["Observed", "Fitted"])
-    variance = {"gaussian": 1.0, "binomial": means * (1 - means), "poisson": means, "gamma": means**2}
+    variance = {"gaussian": means**0, "binomial": means * (1 - means), "poisson": means, "gamma": means**2}
     residuals = (panel.y - means) / np.sqrt(fit.dispersion * variance[fit.family] + 1e-300)
     first, second = _pairs(panel)
     if not len(first):
@@ -102,7 +102,7 @@ def _bins(values: Floats) -> Ints:
 def _time(panel: Panel) -> Floats:
     if panel.time is not None:
         return panel.time
-    return np.arange(panel.n_obs) - np.repeat(panel.offsets[:-1], panel.counts) + 1.0
+    return (np.arange(panel.n_obs) - np.repeat(panel.offsets[:-1], panel.counts) + 1).astype(float)
 
 
 def _time_label(panel: Panel) -> str:

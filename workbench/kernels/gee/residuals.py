@@ -1,4 +1,4 @@
-"""Residuals: their moments, which estimate the working correlation, and their distances, which assign groups."""
+"""Residuals: their moments estimate the working correlation, and their distances assign groups."""
 
 import math
 
@@ -82,7 +82,7 @@ def ar1_derivatives(
 
 @kernel
 def occasion_moments(data: Floats, starts: Ints, residuals: Floats, weights: Floats, size: int) -> Floats:
-    """(size, size): the mean product of residuals over the subjects seen at both times; 0 if there are none."""
+    """(size, size): the mean product of residuals over the subjects seen at both times, or else 0."""
     grid, out = np.zeros((3, size, WIDTH)), np.zeros((size, size))
     sums = as_lanes(np.zeros((size, size, 2, WIDTH)))
     errors, weight, seen = as_lanes(grid[0]), as_lanes(grid[1]), as_lanes(grid[2])

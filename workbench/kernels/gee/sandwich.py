@@ -11,7 +11,7 @@ from workbench.kernels.linalg import cholesky, cholesky_solve
 def add_influences(
     groups: Floats, subjects: Floats, labels: Ints, weights: Floats, penalties: Floats, out: Floats
 ) -> int:
-    """Add u u' to `out` (groups, p, p) for each subject, where u = B⁻¹ score and B is its group's information.
+    """Add u u' to `out` (groups, p, p) for each subject, where u = B⁻¹ score and B its group's information.
 
     `groups` and `subjects` are sums from `add_products`. If `subjects` has their information too, each one's
     is left out of B. A penalty counts as a prior, in the meat as in the bread. Returns -1, or else a subject

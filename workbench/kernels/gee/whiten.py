@@ -18,7 +18,7 @@ from workbench.kernels.gee.blocks import (
     lag_power,
 )
 from workbench.kernels.jit import kernel
-from workbench.kernels.lanes import WIDTH, LaneArray, as_lanes, inner, repeat
+from workbench.kernels.lanes import WIDTH, LaneArray, as_lanes, at_most, inner, repeat
 
 _SIGNAL, _LOG_SIZE, _NEGATIVE, _STATE = range(4)
 
@@ -93,16 +93,9 @@ def _by_elimination(
     rows: Floats, alpha: Floats, groups: Ints, columns: LaneArray, extra: LaneArray, scratch: Floats
 ) -> None:
     """Gaussian elimination on the entries of R for the times at which each subject was seen."""
-    n = len(rows)
-    for lane in range(WIDTH):
-        matrix = alpha[min(groups[lane], len(alpha) - 1)]
-        for t in range(n):
-            seen = 1.0 if rows[t, WEIGHT, lane] > 0 else 0.0
-            entries = matrix[np.uint32(rows[t, OCCASION, lane])]
-            for s in range(t):
-                scratch[t, s, lane] = seen * entries[np.uint32(rows[s, OCCASION, lane])]
+    _look_up(rows, alpha, groups, scratch)
     lower = as_lanes(scratch)  # L F below the diagonal, and L' above it
-    for t in range(n):
+    for t in range(np.uint64(len(rows))):
         pivot = 1.0 + extra[t]
         for s in range(t):
             entry = lower[t, s]
@@ -115,3 +108,27 @@ def _by_elimination(
             for c in range(columns.shape[1]):
                 columns[t, c] -= multiplier * columns[s, c]
         extra[t] = 1.0 / pivot
+
+
+@inner
+def _look_up(rows: Floats, alpha: Floats, groups: Ints, out: Floats) -> None:
+    """Put each subject's entries of R below the diagonal of `out`, with zeros in rows of no weight.
+
+    Most subjects share the first one's entries, so those go to all lanes at once.
+    """
+    n, shared, visits = len(rows), as_lanes(out), as_lanes(rows)
+    for t in range(n):
+        seen = at_most(visits[t, WEIGHT] * 1e300, 1.0)
+        entries = alpha[0, np.uint32(rows[t, OCCASION, 0])]
+        for s in range(t):
+            shared[t, s] = seen * entries[np.uint32(rows[s, OCCASION, 0])]
+    for lane in range(WIDTH):
+        own = min(groups[lane], len(alpha) - 1)
+        differs = own > 0
+        for t in range(n):
+            if rows[t, WEIGHT, lane] == 0:
+                break
+            differs |= rows[t, OCCASION, lane] != rows[t, OCCASION, 0]
+            entries = alpha[own, np.uint32(rows[t, OCCASION, lane])]
+            for s in range(t if differs else 0):
+                out[t, s, lane] = entries[np.uint32(rows[s, OCCASION, lane])]

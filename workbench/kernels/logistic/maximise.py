@@ -62,7 +62,11 @@ def prefix_logliks(x: Floats, y: Floats, offset: Floats, least: int, precision: 
             value += add_rows(x, y, offset, stop - 1, stop, beta, score, information)
             gain = _gain_of_copy(score, information, factor, work[1])
         if not gain < _NEAR:
-            maximise(x, y, offset, 0, stop, precision, _NEAR / 10, beta, factor, work)
+            if gain < 4 * _NEAR:  # one Newton step is enough
+                for a in range(p):
+                    beta[a] += work[1, a]
+            else:
+                maximise(x, y, offset, 0, stop, precision, _NEAR / 10, beta, factor, work)
             value = set_prior(beta, precision, score, information)
             value += add_rows(x, y, offset, 0, stop, beta, score, information)
             gain = _gain_of_copy(score, information, factor, work[1])

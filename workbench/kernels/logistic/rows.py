@@ -19,7 +19,7 @@ def add_rows(
     score: Floats,
     information: Floats,
 ) -> float:
-    """Add the score and the information (lower triangle) of some rows of x (N, p); return their log-likelihood."""
+    """Add rows of x (N, p) to the score and information (lower triangle); return their log-likelihood."""
     total, product = 0.0, 1.0
     for t in range(np.uint64(start), np.uint64(stop)):
         eta = offset[t]

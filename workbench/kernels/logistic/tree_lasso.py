@@ -53,7 +53,7 @@ def expand(x: Floats, y: Floats, offset: Floats, offsets: Ints, beta: Floats) ->
 def solve_quadratic(
     parents: Ints, information: Floats, linear: Floats, penalties: Floats, start: Floats
 ) -> Floats:
-    """The θ that minimises Σ (β'Sβ / 2 - linear'β) + Σ penalties |θ|, by an active-set method from `start`."""
+    """The θ that minimises Σ (β'Sβ / 2 - linear'β) + Σ penalties |θ|, by active sets from `start`."""
     m, p = start.shape
     theta, signs = start.copy(), np.zeros((m, p))
     for i in range(m):
