@@ -38,7 +38,7 @@ def figure2_run_time(results: Results) -> Figure | None:
     figure = Figure(figsize=(6.5, 3.2))
     whole, per_row = figure.subplots(1, 2)
     lengths, methods = list(times["n_i"].unique()), list(times["method"].unique())
-    dashes = {method: ("-", "--", ":", "-.")[k % 4] for k, method in enumerate(methods)}
+    dashes: dict[str, Any] = {method: ("-", "--", ":", "-.")[k % 4] for k, method in enumerate(methods)}
     for (n_i, method), own in times.groupby(["n_i", "method"], sort=False):
         look = {**_look(lengths.index(n_i)), "linestyle": dashes[method], "linewidth": 0.9}
         rows = own["m"] * _mean_visits(n_i)

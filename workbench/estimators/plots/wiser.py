@@ -51,7 +51,8 @@ def _calibration(axes: Axes, panel: Panel, variance: Floats, residuals: Floats) 
         observed = weights @ squares / size
         se = np.sqrt(weights @ (squares - observed * counts) ** 2) / size
         points.append((weights @ modelled / size, observed, ndtri(0.975) * se))
-    axes.errorbar(*np.transpose(points), fmt="o", capsize=2, linewidth=0.9, label="Mean, 95% interval")
-    axes.axline((points[0][0],) * 2, slope=1, color=COLORS[7], linewidth=0.6, zorder=0)
+    fitted, seen, margin = np.transpose(points)
+    axes.errorbar(fitted, seen, margin, fmt="o", capsize=2, linewidth=0.9, label="Mean, 95% interval")
+    axes.axline((fitted[0], fitted[0]), slope=1, color=COLORS[7], linewidth=0.6, zorder=0)
     axes.set(xlabel="Fitted within-subject variance", ylabel="Squared residual")
     axes.legend(loc="upper left")

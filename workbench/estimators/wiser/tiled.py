@@ -91,7 +91,7 @@ def tile(panel: Panel, jobs: int | None, maps: Sequence[Floats] = ()) -> Tiled:
     members = _group(counts)
     blocks, grams = zip(*map_blocks(pack_block, members, jobs), strict=True)
     moments = [sum(each) / n_rows for each in zip(*grams, strict=True)]
-    maps = maps or [_whitener(each, panel, part) for each, part in zip(moments, _PARTS, strict=True)]
+    maps = maps or [_whitener(each, panel, part) for each, part in zip(moments, _PARTS, strict=True)]  # type: ignore[arg-type]
     map_blocks(lambda block: list(map(transform, block, maps)), blocks, jobs)
     maps = [lower.copy() for lower in maps]
     for lower, shift in zip(maps, shifts, strict=True):
