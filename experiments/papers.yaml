@@ -59,3 +59,35 @@ blb:
     - {label: Figure 2, shows: a million subjects, experiment: blb_scale, outputs: [error_against_time, final_error], cells: {}}
     - {label: Table 1, shows: ACCORD, experiment: blb_accord, outputs: [intervals]}
     - {label: "(not in it)", shows: coverage under both centrings, experiment: blb_coverage, outputs: [coverage], status: added}
+
+ngme:
+  title: Non-Gaussian mixed models
+  cite: Asar, Bolin, Diggle and Wallin (2020), Journal of the Royal Statistical Society C 69, 1015–1065.
+  items:
+    - {label: Figure 1, shows: six patients of a schizophrenia trial, status: an illustration}
+    - {label: Tables 1 and 2, shows: the mixing laws, status: not a result}
+    - {label: Figure 2, shows: paths under two operators, status: an illustration}
+    - {label: Figure 3, shows: paths of the optimiser, experiment: ngme_cystic_fibrosis, outputs: [figure3_paths]}
+    - {label: Figure 4, shows: the cystic fibrosis data, experiment: ngme_cystic_fibrosis, outputs: [figure4_data]}
+    - {label: Table 3, shows: their fixed effects, experiment: ngme_cystic_fibrosis, outputs: [table3_fixed_effects]}
+    - {label: Figure 5, shows: their marginal residuals, experiment: ngme_cystic_fibrosis, outputs: [figure5_residuals]}
+    - {label: Figure 6, shows: checks of their laws, experiment: ngme_cystic_fibrosis, outputs: [figure6_laws]}
+    - {label: Figure 7, shows: the renal data, experiment: ngme_renal, outputs: [figure7_data]}
+    - {label: Figure 8, shows: checks of their laws, experiment: ngme_renal, outputs: [figure8_laws]}
+    - {label: Figure 9, shows: probabilities of referral, experiment: ngme_renal, outputs: [figure9_referral]}
+    - {label: Table 4, shows: the simulation's parameters, status: an input of Tables 5 and 6}
+    - label: Table 5
+      shows: fixed effects from normal data
+      experiment: ngme_fixed_effects
+      outputs: [table5_normal_data, coverage]
+      cells: {dgp: cystic_fibrosis_normal}
+    - label: Table 6
+      shows: fixed effects from NIG data
+      experiment: ngme_fixed_effects
+      outputs: [table6_nig_data, recovery]
+      cells: {dgp: cystic_fibrosis_nig}
+    - {label: Table 7, shows: accuracy of nowcasts, experiment: ngme_prediction, outputs: [table7_prediction], cells: {}}
+    - {label: Figure 10, shows: ROC curves of referral, experiment: ngme_prediction, outputs: [figure10_roc]}
+    - {label: Tables 8 to 10, shows: scores of the mixing laws, status: not a result}
+    - {label: Figure 11, shows: distances from the NIG law to its limits, status: not a simulation}
+    - {label: Table 11, shows: the subsampler's algorithm, status: not a result}

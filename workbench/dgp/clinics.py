@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from workbench.arrays import Floats, Ints
 from workbench.data.memory import require_memory
-from workbench.data.panel import offsets_from_counts
+from workbench.data.panel import Panel, offsets_from_counts
 from workbench.dgp.visits import Visits, draw_offsets
 from workbench.errors import require_count
 
@@ -52,7 +52,12 @@ def cystic_fibrosis(rng: Generator, m: int, cohorts: tuple[int, ...]) -> Clinic:
     groups = {f"cohort{each}": cohort == each for each in cohorts if each != _REFERENCE_COHORT}
     groups["sufficiency"] = (rng.permutation(m) < max(round(0.042 * m), 2))[patient]
     diabetes, infection = rng.normal(22, 10, m)[patient], rng.exponential(10, m)[patient]
-    columns = {"diabetes": age > diabetes, "pseudomonas": np.maximum(age - infection, 0), "age": age, **groups}
+    columns = {
+        "diabetes": age > diabetes,
+        "pseudomonas": np.maximum(age - infection, 0),
+        "age": age,
+        **groups,
+    }
     columns |= {f"age:{name}": age * member for name, member in groups.items()}
     rates = {"pseudomonas": age > infection, "age": 1.0, **{f"age:{name}": groups[name] for name in groups}}
     return Clinic(offsets, age, columns, rates)
@@ -70,8 +75,14 @@ def renal(rng: Generator, m: int) -> Clinic:
     time = np.round(_DAYS * elapsed * stretch[patient]) / _DAYS
     male, age = (rng.random(m) < 0.517)[patient], (13.7 + 88.4 * rng.beta(5.5, 3.9, m))[patient]
     past_knot = np.maximum(age + time - RENAL_KNOT, 0)
-    columns = {"sex": ~male, "baseline_age": age, "follow_up": time, "past_knot": past_knot}
+    columns = {"female": ~male, "baseline_age": age, "follow_up": time, "past_knot": past_knot}
     return Clinic(offsets, time, columns, {"follow_up": 1.0, "past_knot": past_knot > 0})
+
+
+def renal_mean_slope(panel: Panel, beta: Floats) -> Floats:
+    """d xβ / dt at each row of a Panel with the columns of `renal`."""
+    follow_up, past_knot = map(panel.x_names.index, ("follow_up", "past_knot"))
+    return beta[follow_up] + beta[past_knot] * (panel.x[:, past_knot] > 0)
 
 
 def _elapsed(gaps: Floats, offsets: Ints) -> Floats:

@@ -51,14 +51,18 @@ def draw_response(
         path, slope = _path(rng, design, values, OPERATORS.index(process), laws["process"])
         signal += path
     shared = noise_mixing == "subject"
-    v, excess = _mixing(rng, laws["noise"], np.ones(design.n_subjects if shared else design.n_obs), values, "noise")
+    v, excess = _mixing(
+        rng, laws["noise"], np.ones(design.n_subjects if shared else design.n_obs), values, "noise"
+    )
     if shared:
         v, excess = v[design.subject_index], excess[design.subject_index]
     noise = np.sqrt(values["noise.variance"] * v) * rng.standard_normal(design.n_obs)
     return Draw(signal + noise + values.get("noise.mu", 0.0) * excess, signal, effects, slope)
 
 
-def _mixing(rng: Generator, law: str, h: Floats, values: Mapping[str, float], part: str) -> tuple[Floats, Floats]:
+def _mixing(
+    rng: Generator, law: str, h: Floats, values: Mapping[str, float], part: str
+) -> tuple[Floats, Floats]:
     """V and V − E V, for shocks that stand for the lengths h."""
     zero = np.zeros(len(h))
     if law == "normal":

@@ -57,7 +57,8 @@ def nig_process(
     q = {1: 1, 3: 2}.get(len(variances))
     if q is None or len(skews) not in (1, q):
         raise InputError("Give effects_variance one value or three, and effects_mu one for each effect.")
-    for name, value in {"process_variance": process_variance, "kappa": kappa, "noise_variance": noise_variance}.items():
+    positive = {"process_variance": process_variance, "kappa": kappa, "noise_variance": noise_variance}
+    for name, value in positive.items():
         if not 0 < value < math.inf:
             raise InputError(f"{name} must be positive, not {value!r}.")
 
@@ -78,6 +79,9 @@ def nig_process(
             truth["process.kappa"] = kappa
         if process_law in ("nig", "gal"):
             truth |= {"process.mu": process_mu, "process.nu": process_nu}
+    for key, value in truth.items():
+        if not math.isfinite(value):
+            raise InputError(f"The parameter {key} must be finite, not {value!r}.")
 
     x, z = np.array([ones, *clinic.columns.values()]).T, np.array([ones, clinic.time][:q]).T
     panel = Panel(y=ones, x=x, z=z, time=clinic.time, offsets=clinic.offsets, x_names=names, z_names=z_names)

@@ -10,7 +10,9 @@ from workbench.kernels.ngme.codes import EXPONENTIAL, INTEGRATED_RANDOM_WALK, MA
 
 
 @kernel
-def convolve(nodes: Floats, starts: Ints, shocks: Floats, operator: int, kappa: float) -> tuple[Floats, Floats]:
+def convolve(
+    nodes: Floats, starts: Ints, shocks: Floats, operator: int, kappa: float
+) -> tuple[Floats, Floats]:
     """The process of unit scale and its slope at the nodes. Shock k strikes midway from node k to k + 1.
 
     At a lag s the response is ∝ exp(−κ s) (exponential), exp(−κ |s|) (Matérn), or s exp(−κ s).
@@ -28,7 +30,9 @@ def convolve(nodes: Floats, starts: Ints, shocks: Floats, operator: int, kappa: 
             elif operator == MATERN:
                 value[k + 1] = half * (half * value[k] + math.sqrt(kappa) * shocks[k])
             else:
-                kick = shocks[k] * (1.0 if operator == INTEGRATED_RANDOM_WALK else 2 * kappa * math.sqrt(kappa))
+                kick = shocks[k] * (
+                    1.0 if operator == INTEGRATED_RANDOM_WALK else 2 * kappa * math.sqrt(kappa)
+                )
                 value[k + 1] = half * (half * (value[k] + gap * rise) + kick * gap / 2)
                 rise = half * (half * rise + kick)
                 slope[k + 1] = rise - kappa * value[k + 1]
