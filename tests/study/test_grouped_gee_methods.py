@@ -1,0 +1,57 @@
+"""The study methods and measures for groups."""
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import workbench as wb
+from workbench.study.measures import grouped_gee as measures
+from workbench.study.methods import grouped_gee as methods
+from workbench.study.methods.gee import gee
+
+PANEL, TRUTH = wb.simulate("correlated_binary", m=90, n_i=15, correlation="ar1", scenario="S1")
+SETTINGS = {"correlation": "ar1"}
+
+
+def test_the_measures_match_labels_before_they_score():
+    truth = {"groups": [1, 1, 2, 2, 3, 3], "coefficients": np.arange(9.0).reshape(3, 3)}
+    errors = np.array([[3, 0, 0], [0, 1, 0], [0, 1, -2]])
+    coefficients = (truth["coefficients"] + errors)[[2, 0, 1]]
+    intervals = np.array([coefficients - 1.5, coefficients + 1.5])
+    fit = {"groups": [2, 2, 3, 1, 1, 1], "coefficients": coefficients, "intervals": intervals}
+    assert measures.classification_error(fit, truth) == approx(1 / 6)
+    assert measures.squared_error_loss(fit, truth, PANEL) == approx({"all": 5, "slopes": 2})
+    assert measures.group_coverage(fit, truth) == approx(7 / 9)
+    assert [name for name, chosen in measures.selection_frequency(fit).items() if chosen] == ["G=3"]
+
+
+def test_a_wrong_number_of_groups_has_a_classification_error_but_no_loss():
+    truth = {"groups": [1, 1, 2, 2, 3, 3], "coefficients": np.zeros((3, 3))}
+    fit = {"groups": [1] * 6, "coefficients": np.zeros((1, 3))}
+    assert measures.classification_error(fit, truth) == approx(4 / 6)
+    assert measures.squared_error_loss(fit, truth, PANEL) is None
+    assert measures.selection_frequency(fit)["other"]
+
+
+def test_prediction_rmse_is_over_subjects():
+    truth = {"new_x": np.array([[0.1], [0.9]]), "new_mean": np.array([0.2, 0.2])}
+    assert measures.prediction_rmse({"predict": np.ravel}, truth) == approx(0.5)
+    assert measures.prediction_rmse({}, truth) is None
+
+
+def test_the_method_is_the_estimator_with_its_groups_numbered_as_the_truth_is():
+    entries = methods.grouped_gee(PANEL, 1, 0.95, TRUTH, SETTINGS, None, correlation="matching")
+    fit = wb.grouped_gee(PANEL, family="binomial", correlation="ar1", groups=3)
+    assert entries["coefficients"] == approx(TRUTH["coefficients"], abs=0.8)
+    assert entries["group2.x2"][0] == entries["coefficients"][1, 2]
+    for measure in (measures.classification_error, measures.group_coverage, measures.prediction_rmse):
+        assert measure(entries, TRUTH) == approx(measure(fit, TRUTH))
+
+
+def test_known_groups_is_a_gee_in_each_true_group():
+    entries = methods.known_groups(PANEL, 0.9, TRUTH, SETTINGS)
+    fit = gee(PANEL.take(np.flatnonzero(TRUTH["groups"] == 2)), correlation="ar1")
+    row = fit.table(0.9).loc[1, ["estimate", "se", "lower", "upper"]]
+    assert fit.family == "binomial" and entries["group2.x1"] == approx(tuple(row))
+    with pytest.raises(wb.InputError, match="truth has `groups`"):
+        methods.known_groups(PANEL, 0.9, {}, SETTINGS)
