@@ -2,6 +2,7 @@
 
 import os
 import time
+from functools import cache
 
 import numpy as np
 
@@ -16,8 +17,14 @@ def toy(rng, m: int = 20, n_i: int | tuple[int, int] = 3, mu: float = 1.0):
     return wb.Panel(y=y, x=np.ones((len(y), 1)), offsets=np.r_[0, counts.cumsum()]), {"Intercept": mu}
 
 
+@cache
+def root(n):
+    """Cached, as users' helpers often are: it must reach the workers all the same."""
+    return np.sqrt(n)
+
+
 def mean_and_se(values):
-    return {"Intercept": (values.mean(), values.std(ddof=1) / np.sqrt(len(values)))}
+    return {"Intercept": (values.mean(), values.std(ddof=1) / root(len(values)))}
 
 
 @wb.register_method

@@ -6,11 +6,11 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import cloudpickle
 import joblib
 
 from workbench.errors import InputError
 from workbench.study.fingerprint import module_digest
+from workbench.study.pickling import pickled
 from workbench.study.plan import Plan
 from workbench.study.supervisor import Batch, Job, Outcome, run_batch, start_workers, stop_workers
 
@@ -51,20 +51,7 @@ def open_backend(plan: Plan) -> Iterator[Backend]:
 
 
 def _pack(plan: Plan, remote: bool) -> Job:
-    """The user's code goes by value, so that a worker needs no copy of it."""
-    modules = [
-        m for m in plan.code.user_modules if m.__name__ not in cloudpickle.list_registry_pickle_by_value()
-    ]
-    for module in modules:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        recipe = cloudpickle.dumps(plan.recipe)
-    except Exception as error:
-        mend = "Open files, locks and connections belong inside the function that uses them."
-        raise InputError(f"The study's code cannot be sent to a worker: {error}. {mend}") from error
-    finally:
-        for module in modules:
-            cloudpickle.unregister_pickle_by_value(module)
+    recipe = pickled(plan.recipe, plan.code.user_modules)
     paths = {file for cell in plan.recipe.cells if remote and (file := cell.settings.get("file"))}
     files = {path: Path(path).read_bytes() for path in paths}
     versions = {name: module_digest(name) for name in plan.code.own_modules if remote}
