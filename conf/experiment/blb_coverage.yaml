@@ -6,9 +6,7 @@ code: [blb/coverage.py]
 sweep:
   dgp: [lmm_normal, lmm_skewed]
   m: [20000]
-methods: [blb, blb_paper, lmm]
-method:
-  blb_paper: {use: blb, centre: subsets}
+methods: [blb_full, blb_subsets, lmm]
 estimands:
   intercept: Intercept
   slope: x2
@@ -16,8 +14,8 @@ estimands:
   covariance: random.cov(Intercept,z2)
   var(slope): random.var(z2)
   noise variance: noise.variance
-measures: [coverage, width, empirical_se, model_se, runtime]
-replicates: 1000
+measures: [coverage, width, empirical_se, model_se]
+replicates: 400
 scales:
   smoke: {sweep: {m: [300]}}
   quick: {replicates: 100}

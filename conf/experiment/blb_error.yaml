@@ -9,15 +9,15 @@ sweep:
   p: [100]
 methods: [blb_5, blb_6, blb_7, blb_8, blb_9, subsampling_5, subsampling_6, subsampling_7, bootstrap]
 method:
-  blb_5: {use: blb, gamma: 0.5, subsets: 30, centre: subsets}
+  blb_5: {use: blb, gamma: 0.5, subsets: 20, centre: subsets}
   blb_6: {use: blb, gamma: 0.6, subsets: 20, centre: subsets}
-  blb_7: {use: blb, gamma: 0.7, subsets: 20, centre: subsets}
-  blb_8: {use: blb, gamma: 0.8, subsets: 8, centre: subsets}
-  blb_9: {use: blb, gamma: 0.9, subsets: 5, centre: subsets}
-  subsampling_5: {use: subsampling, gamma: 0.5, resamples: 400}
-  subsampling_6: {use: subsampling, gamma: 0.6, resamples: 400}
-  subsampling_7: {use: subsampling, gamma: 0.7, resamples: 400}
-  bootstrap: {resamples: 1000}
+  blb_7: {use: blb, gamma: 0.7, subsets: 10, centre: subsets}
+  blb_8: {use: blb, gamma: 0.8, subsets: 5, centre: subsets}
+  blb_9: {use: blb, gamma: 0.9, subsets: 3, centre: subsets}
+  subsampling_5: {use: subsampling, gamma: 0.5, resamples: 200}
+  subsampling_6: {use: subsampling, gamma: 0.6, resamples: 200}
+  subsampling_7: {use: subsampling, gamma: 0.7, resamples: 200}
+  bootstrap: {resamples: 400}
 measures: [width_error, width_error_so_far, runtime]
 replicates: 5
 scales:

@@ -14,6 +14,7 @@ method:
   bootstrap: {resamples: 400}
 limits:
   - {when: {m: 10000000, method: [blb, bootstrap]}, replicates: 0}
+  - {when: {m: 1000000, method: [blb, bootstrap]}, replicates: 2}
 measures: [width_error, width_error_so_far, runtime]
 published: blb/scale.csv
 notes:
@@ -22,7 +23,7 @@ notes:
     note: >-
       The published errors have no Monte Carlo SE, and are measured against true widths from 200 data sets, which
       are themselves about 7% out. Ours are against the limiting widths.
-replicates: 3
+replicates: 5
 scales:
   smoke:
     replicates: 2

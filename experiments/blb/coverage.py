@@ -1,14 +1,35 @@
 """How often the intervals of the bag of little bootstraps cover, under both centrings."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 import workbench as wb
 from workbench.display.style import COLORS, MARKERS
+from workbench.estimators.resampling import ResamplingFit
 from workbench.study.results import Results
 
-LABELS = {"blb": "BLB, full-data centre", "blb_paper": "BLB, the paper's centre", "lmm": "Wald"}
+LABELS = {"blb_full": "BLB, full-data centre", "blb_subsets": "BLB, the paper's centre", "lmm": "Wald"}
+
+Shared = Callable[..., ResamplingFit]
+
+
+@wb.register_method
+def blb_full(panel: wb.Panel, shared: Shared) -> ResamplingFit:
+    """The bag of little bootstraps with its defaults, centred on the full-data estimate."""
+    return shared(wb.blb, progress=False)
+
+
+@wb.register_method
+def blb_subsets(panel: wb.Panel, shared: Shared) -> ResamplingFit:
+    """The same resamples, each left around its own subset's estimate, as with centre="subsets"."""
+    fit = blb_full(panel, shared)
+    assert fit.subset_estimates is not None
+    draws = fit.draws + (fit.subset_estimates - fit.estimate)[:, None]
+    return replace(fit, draws=draws, estimate=np.nanmean(draws, axis=(0, 1)))
 
 
 def _table(results: Results, measure: str, digits: int | None, scale: float) -> pd.DataFrame:

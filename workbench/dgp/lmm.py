@@ -16,12 +16,13 @@ from workbench.dgp.registry import Truth, register_dgp
 from workbench.errors import require_count
 
 _SCALE = 2.0  # of every gamma law in the skewed design
+_STRETCH = 800  # draws that neighbouring subjects take together, since moving the counter is slow
 _AT_ONCE = 256  # subjects whose draws stay in the cache until they are put in columns
 
 
 @dataclass(frozen=True)
 class SimulatedSubjects(Source):
-    """Each subject has its own stretch of a counter-based generator, so any one can be made on demand."""
+    """Each subject has its own place in a counter-based generator, so any one can be made on demand."""
 
     key: int
     m: int
@@ -69,19 +70,22 @@ class SimulatedSubjects(Source):
         """(m, p + q - 1, n_i) X and Z without their intercepts, then the noise; and (m, q) effects."""
         shapes = np.concatenate((np.linspace(1, 6, self.p)[1:], np.linspace(1, 6, self.q)[1:], [1.0]))
         shapes = np.repeat(shapes, self.n_i)
+        size = max(1, _STRETCH // len(shapes))
+        stretches, which = np.unique(positions // size, return_inverse=True)
         bits = np.random.Philox(key=self.key)
         rng, state = np.random.Generator(bits), bits.state
-        draws = np.empty((len(positions), self.q + len(shapes)))
-        for row, position in zip(draws, positions, strict=True):
-            state["state"]["counter"][-1] = position
+        effects, draws = (np.empty((len(stretches), size, width)) for width in (self.q, len(shapes)))
+        for k, stretch in enumerate(stretches):
+            state["state"]["counter"][-1] = stretch
             bits.state = state
+            rng.standard_normal(out=effects[k])
             if self.skewed:
-                rng.standard_normal(out=row[: self.q])
-                rng.standard_gamma(shapes, out=row[self.q :])
+                rng.standard_gamma(shapes, out=draws[k])
             else:
-                rng.standard_normal(out=row)
-        columns = _SCALE * (draws[:, self.q :] - shapes) if self.skewed else draws[:, self.q :]
-        return columns.reshape(len(draws), -1, self.n_i), draws[:, : self.q] * np.sqrt(self.random_variances)
+                rng.standard_normal(out=draws[k])
+        effects, draws = effects[which, positions % size], draws[which, positions % size]
+        columns = _SCALE * (draws - shapes) if self.skewed else draws
+        return columns.reshape(len(draws), -1, self.n_i), effects * np.sqrt(self.random_variances)
 
 
 def _names(letter: str, count: int) -> tuple[str, ...]:

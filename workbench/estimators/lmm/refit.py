@@ -97,14 +97,14 @@ def _weighted_grams(rows: Floats, offsets: Ints, weights: Floats) -> Floats:
     k, m = rows.shape[1], len(offsets) - 1
     lower, upper = np.tril_indices(k)
     packed = np.zeros((len(weights), len(lower)))
-    size = max(128, _GRAM_VALUES // (len(lower) + 1))
+    size = max(512, _GRAM_VALUES // (len(lower) + 1))
     for start in range(0, m, size):
         each = np.zeros((min(size, m - start), len(lower)))
         subject_grams(rows, offsets[start : start + size + 1], each)
         packed += weights[:, start : start + size] @ each
     place = np.empty((k, k), dtype=np.int64)
     place[lower, upper] = place[upper, lower] = np.arange(len(lower))
-    return packed[:, place]
+    return packed.take(place, axis=1)  # indexing would not leave each matrix contiguous
 
 
 def _keeps_rank(information: Floats) -> np.ndarray:

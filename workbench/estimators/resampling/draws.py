@@ -37,9 +37,13 @@ def require_resamples(resamples: int, subsets: int, seed: int) -> None:
     require_memory(200 * resamples * subsets, f"Keeping {resamples * subsets:,} resamples")
 
 
-def batch_sizes(resamples: int, n_subjects: int, n_terms: int) -> list[int]:
-    """The resamples, cut into batches that are refitted together."""
-    most = min(_MOST_IN_BATCH, max(1, _BATCH_VALUES // (n_subjects + (4 + n_subjects // 4096) * n_terms**2)))
+def batch_sizes(resamples: int, n_subjects: int, n_terms: int, n_obs: int = 0) -> list[int]:
+    """The resamples, cut into batches that are refitted together.
+
+    Each batch passes over the rows once, so with `n_obs` of them in memory it may grow to a share of those.
+    """
+    each = n_subjects + (4 + n_subjects // 4096) * n_terms**2
+    most = min(_MOST_IN_BATCH, max(1, max(_BATCH_VALUES, n_obs * n_terms // 8) // each))
     return [min(most, resamples - start) for start in range(0, resamples, most)]
 
 

@@ -57,7 +57,8 @@ def bootstrap(
             advance(count)
             return draws
 
-        batches = map_blocks(run, enumerate(batch_sizes(resamples, len(everyone), len(refitter.terms))), jobs)
+        sizes = batch_sizes(resamples, panel.n_subjects, len(refitter.terms), panel.n_obs)
+        batches = map_blocks(run, enumerate(sizes), jobs)
     title = f"{'Parametric' if parametric else 'Cluster'} bootstrap of {NAMES[estimator]}"
     return _fit(title, np.concatenate(batches), refitter, panel)
 
