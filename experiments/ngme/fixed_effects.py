@@ -137,5 +137,5 @@ def coverage(results: Results) -> Figure:
         )
         axes.tick_params(axis="y", length=0)
     panels[0].set_yticks(range(len(terms)), terms)
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return figure

@@ -1,5 +1,6 @@
 """Progress towards renal failure: Figures 7 to 9 of Asar et al. (2020)."""
 
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -50,12 +51,12 @@ def renal_model(
     seed: int,
     laws: Literal["normal", "nig"] = "normal",
     simulations: int = 100,
-    checked_patients: int | None = None,
+    checked_patients: int | None = 5000,
 ) -> dict[str, Any]:
     """A random intercept, an integrated random walk and noise, with nowcasts for two much-seen patients."""
     options: dict[str, Any] = {"effects_law": laws, "process_law": laws, "noise_law": laws}
     fit = wb.ngme(panel, process="integrated_random_walk", seed=seed, jobs=1, **options)
-    two = by_visits(panel, [0.85, 0.97])
+    two = replace(by_visits(panel, [0.85, 0.97]), rows=None)  # so that predictions keep this order
     mean_slope = renal_mean_slope(two, fit.coef())
     rows = fit.predict(
         two, kind="nowcasting", slope_below=_GUIDELINE, mean_slope=mean_slope, draws=2000, seed=seed
@@ -80,8 +81,9 @@ def figure7_data(results: Results) -> Figure | None:
 
 
 @wb.register_figure(
-    "Figure 8: each predicted part against data simulated from the fit, for the normal and the NIG model. "
-    "Crosses lie outside the envelope, and reject the model."
+    "Figure 8: each predicted part against data simulated from the fit, for the normal and the NIG model, "
+    "in a random sample of patients (by default 5,000). Crosses lie outside the envelope, and reject "
+    "the model."
 )
 def figure8_laws(results: Results) -> Figure | None:
     return plot_checks(results)
@@ -107,5 +109,5 @@ def figure9_referral(results: Results) -> Figure | None:
         below.set(xlabel="Follow-up (years)", ylim=(-0.03, 1.03))
     panels[0, 0].set_ylabel("log eGFR")
     panels[1, 0].set_ylabel("Probability of the criterion")
-    figure.legend(*above.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure.legend(*above.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return figure

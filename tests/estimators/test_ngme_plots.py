@@ -50,7 +50,12 @@ def test_traces_show_the_search_and_each_chain(exact, panel):
 
 @pytest.mark.parametrize("options", [{"time": "t", "process": "exponential"}, {}])
 def test_the_fits_own_picture_shows_three_subjects(panel, options):
-    figure = wb.ngme("y ~ t + (1 | id)", panel.to_frame(), **options).plot()
+    fit = wb.ngme("y ~ t + (1 | id)", panel.to_frame().sample(frac=1, random_state=1), **options)
+    figure = fit.plot()
     figure.savefig(io.BytesIO(), dpi=30)
     subjects = [axes for axes in figure.axes if axes.get_title().startswith("Subject")]
-    assert len(subjects) == 3 and all(np.isfinite(axes.lines[1].get_xydata()).all() for axes in subjects)
+    assert len(subjects) == 3
+    for axes in subjects:
+        time, mean = axes.lines[2].get_xydata().T
+        assert (np.diff(time) >= 0).all()
+        assert mean == pytest.approx(fit.coef() @ [np.ones_like(time), time]) if options else time[0] == 1

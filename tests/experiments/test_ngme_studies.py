@@ -100,7 +100,7 @@ def test_the_renal_study_reads_lmenssps_layout_and_matches_its_fit():
 
 
 def test_without_a_file_the_renal_study_says_that_it_is_simulated(tmp_path):
-    results = wb.run_study("ngme_renal", scale="smoke", out=tmp_path, jobs=1)
+    results = wb.run_study("ngme_renal", scale="smoke", methods=["sample", "normal"], out=tmp_path, jobs=1)
     assert results.comparison.empty and (results.fits["status"] == "ok").all()
     assert all("Simulated" in path.read_text() for path in (tmp_path / "tables").iterdir())
     figures = {path.stem for path in (tmp_path / "figures").glob("*.png")}

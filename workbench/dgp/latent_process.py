@@ -72,9 +72,14 @@ def _mixing(
     nu, least = values[f"{part}.nu"], 2 if law == "t" else 0
     if not least < nu < math.inf:
         raise InputError(f"The {law} law of the {part} part needs a finite nu above {least}, not {nu!r}.")
-    p, a, b = {"nig": (-0.5, nu, nu * h * h), "gal": (nu * h, 2 * nu, 0), "t": (-nu / 2, 0, nu)}[law]
-    v = draw_gig(rng, zero + p, zero + a, zero + b)
-    return v, v - (nu / (nu - 2) if law == "t" else h)
+    if law == "t":
+        v = draw_gig(rng, zero - nu / 2, zero, zero + nu)
+        return v, v - nu / (nu - 2)
+    if law == "gal":
+        v = draw_gig(rng, nu * h, zero + 2 * nu, zero)
+    else:
+        v = draw_gig(rng, zero - 0.5, zero + nu, nu * h * h)
+    return v, v - h
 
 
 def _effects(rng: Generator, design: Panel, values: Mapping[str, float], law: str) -> Floats:

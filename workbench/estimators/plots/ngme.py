@@ -80,7 +80,7 @@ def plot_subject(fit: "NgmeFit", subject: Any, kind: "Kind", slope_below: float 
     if str(subject) not in labels:
         raise InputError(f"No fitted subject is called {subject!r}. They begin: {', '.join(labels[:5])}.")
     own = fit.panel.take([labels.index(str(subject))])
-    rows = fit.predict(own, kind=kind, slope_below=slope_below, seed=seed)
+    rows, clock = _timed(fit.predict(own, kind=kind, slope_below=slope_below, seed=seed))
     heights = [2.6] if slope_below is None else [2.6, 1.4]
     with house_style():
         figure = FitFigure(figsize=(_WIDTH, sum(heights) + 0.4))
@@ -90,7 +90,7 @@ def plot_subject(fit: "NgmeFit", subject: Any, kind: "Kind", slope_below: float 
         if slope_below is not None:
             panels[1].plot(rows["time"], rows["probability"], "o-", color=COLORS[1], markersize=2.5)
             panels[1].set(ylabel=f"P(slope < {slope_below:g})".replace("-", "−"), ylim=(-0.03, 1.03))
-        panels[-1].set_xlabel("Time")
+        panels[-1].set_xlabel(clock)
         figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
         figure.draw_without_rendering()
     return figure
@@ -100,14 +100,22 @@ def draw_subjects(figure: SubFigure, fit: "NgmeFit") -> None:
     """The smoothed signal of three subjects: with few, a middling number and many visits."""
     order = np.argsort(fit.panel.counts, kind="stable")
     chosen = fit.panel.take(order[np.unique((np.array([0.25, 0.5, 0.75]) * len(order)).astype(int))])
-    rows = fit.predict(chosen).assign(mean=chosen.x @ fit.coef())
+    mean = pd.Series(chosen.x @ fit.coef(), index=chosen.rows)
+    rows, clock = _timed(fit.predict(chosen).assign(mean=mean))
     panels = figure.subplots(1, chosen.n_subjects, sharey=True, squeeze=False)[0]
     for axes, (subject, own) in zip(panels, rows.groupby("subject", sort=False), strict=True):
         _draw_signal(axes, own)
         axes.plot(own["time"], own["mean"], "--", color=COLORS[1], linewidth=0.8, label="Fixed effects alone")
-        axes.set(title=f"Subject {literal(subject)}", xlabel="Time")
+        axes.set(title=f"Subject {literal(subject)}", xlabel=clock)
     panels[0].set_ylabel("Response")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+
+
+def _timed(rows: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """Predictions in order of time, or of visits if the fit has no time, and that axis's label."""
+    if "time" in rows:
+        return rows.sort_values("time", kind="stable"), "Time"
+    return rows.assign(time=rows.groupby("subject").cumcount() + 1), "Visit"
 
 
 def _draw_signal(axes: Axes, rows: pd.DataFrame) -> None:
