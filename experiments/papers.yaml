@@ -47,7 +47,7 @@ grouped_gee:
       cells: {measure: classification_error}
     - {label: Table 3, shows: choice of the number of groups, experiment: ggee_selection, outputs: [table3_selection], cells: {}}
     - {label: Table 4, shows: prediction against four competitors, experiment: ggee_prediction, outputs: [table4_prediction], cells: {}}
-    - {label: Table 5, shows: Health and Retirement Study, experiment: ggee_health, outputs: [table5_coefficients], cells: {}}
+    - {label: Table 5, shows: Health and Retirement Study, experiment: ggee_health, outputs: [table5_coefficients, stability], cells: {}}
     - {label: Figure 1, shows: its groups by age, experiment: ggee_health, outputs: [figure1_groups]}
 
 blb:

@@ -7,6 +7,7 @@ from workbench.study.results import Results
 
 _CELL = ["correlation", "m", "n_i"]
 _KEY = "Monte Carlo SEs are in parentheses, and published values in brackets."
+_GUARDS = {"penalised": "no finite root", "cycled": "in a cycle", "refilled": "fell empty"}
 
 
 def _table(results: Results, measure: str, digits: int = 2, **where: str) -> pd.DataFrame:
@@ -36,3 +37,13 @@ def table2_classification(results: Results) -> pd.DataFrame:
 )
 def coverage(results: Results) -> pd.DataFrame:
     return _table(results, "group_coverage", digits=1)
+
+
+@wb.register_table("Fits that needed a guard or failed, over all cells, and the largest loss of any one fit.")
+def guards(results: Results) -> pd.DataFrame:
+    fits, losses = results.fits, results.scores.query("measure == 'squared_error_loss'")
+    events = {name: fits["message"].str.contains(words) for name, words in _GUARDS.items()}
+    counts = pd.DataFrame({"fits": 1, **events, "failed": fits["status"] != "ok"})
+    table = counts.groupby(fits["method"], sort=False, observed=True).sum()
+    table["largest loss"] = losses.groupby("method", observed=True)["value"].max().map("{:.2f}".format)
+    return table.reset_index()

@@ -120,6 +120,12 @@ def table5_coefficients(results: Results) -> pd.DataFrame | None:
     return None if rows.empty else table.loc[["size", *_TERMS]].add_prefix("group ").reset_index()
 
 
+@wb.register_table("What the fit of Table 5 reported.")
+def table5_notes(results: Results) -> pd.DataFrame | None:
+    messages = results.fits.query("method == 'grouped' and message != ''")["message"]
+    return None if messages.empty else pd.DataFrame({"notes": messages})
+
+
 def _starts(results: Results) -> pd.DataFrame:
     rows = _parts(results, r"start(?P<start>\d+)\.(?P<figure>\w+)")
     return rows.astype({"start": int}).pivot(index="start", columns="figure", values="estimate")
@@ -144,25 +150,27 @@ def stability(results: Results) -> pd.DataFrame | None:
 
 
 @wb.register_figure(
-    f"Figure 1: each group's effect of age, from age {_REFERENCE_AGE} and with the wave held fixed (left), "
-    "and its share of healthy people (right). Bands are pointwise intervals that take the groups as known."
+    f"Figure 1: each group's effect of age, from age {_REFERENCE_AGE} and with the wave held fixed (top), "
+    "and its share of healthy people (bottom). Pointwise intervals take the groups as known."
 )
 def figure1_groups(results: Results) -> Figure | None:
     rows = _parts(results, r"group(?P<group>\d+)\.(?P<curve>effect|healthy)\.(?P<x>[-.\d]+)")
     if rows.empty:
         return None
-    figure, z = Figure(figsize=(7.0, 3.2)), ndtri(0.5 + results.config["level"] / 2)
-    left, right = figure.subplots(1, 2)
+    figure, z = Figure(figsize=(7.0, 3.6)), ndtri(0.5 + results.config["level"] / 2)
     rows = rows.astype({"group": int, "x": float}).sort_values("x")
+    top, bottom = figure.subplots(2, rows["group"].max(), sharex="row", sharey="row", squeeze=False)
     for (group, curve), own in rows.groupby(["group", "curve"]):
-        axes, k = left if curve == "effect" else right, (group - 1) % len(COLORS)
-        look = {"color": COLORS[k], "marker": MARKERS[k], "markevery": 5 if curve == "effect" else 1}
-        axes.plot(own["x"], own["estimate"], label=group, **look)
+        axes = (top if curve == "effect" else bottom)[group - 1]
+        axes.plot(own["x"], own["estimate"], "-" if curve == "effect" else ".-", color=COLORS[0])
         limits = own["estimate"] - z * own["se"], own["estimate"] + z * own["se"]
-        axes.fill_between(own["x"], *limits, color=COLORS[k], alpha=0.12, linewidth=0)
-    left.set(xlabel="Age (years)", ylabel="Change in the log odds of good health")
-    right.set(xlabel="Wave", ylabel="Share in good health", ylim=(-0.02, 1.02))
-    figure.legend(*right.get_legend_handles_labels(), title="Group", loc="outside right center")
+        axes.fill_between(own["x"], *limits, color=COLORS[0], alpha=0.2, linewidth=0)
+    for group, (above, below) in enumerate(zip(top, bottom, strict=True), 1):
+        above.axhline(0, color="0.6", linewidth=0.6, linestyle="--")
+        above.set(title=f"Group {group}", xlabel="Age", xticks=[55, 70])
+        below.set(xlabel="Wave", xticks=[2, 5, 8], ylim=(-0.04, 1.04))
+    top[0].set_ylabel("Change in log odds")
+    bottom[0].set_ylabel("Share in good health")
     return figure
 
 
@@ -182,5 +190,5 @@ def stability_of_groups(results: Results) -> Figure | None:
     for own, label, k in ((starts.iloc[1:], "Random start", 0), (starts.iloc[:1], "k-means start", 1)):
         right.plot(own["agreement"], own["criterion"], MARKERS[k], color=COLORS[k], label=label)
     right.set(xlabel="Adjusted Rand index with the best start", ylabel="Criterion (lower is better)")
-    right.legend()
+    right.legend(frameon=True)
     return figure
