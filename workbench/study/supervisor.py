@@ -19,6 +19,9 @@ from workbench.study.replicate import Row
 
 START, PAUSE = "start", "pause"  # what a worker says to the clock of the time limit
 _ONE_THREAD = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR", "RAYON")
+# glibc would return a replicate's arrays to the system, and the next one would fault them in again:
+# a quarter of the time, at a million rows.
+_KEEP_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**31 - 1)}
 
 
 class Job(NamedTuple):
@@ -50,7 +53,7 @@ class _Worker:
             [sys.executable, "-P", "-m", "workbench.study.worker"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env={**os.environ, **limits, "PYTHONPATH": path},
+            env={**_KEEP_MEMORY, **os.environ, **limits, "PYTHONPATH": path},
             process_group=0,  # Ctrl-C is the supervisor's to handle
         )
         self.run, self.has_job, self.timed_out = run, False, False
