@@ -27,6 +27,11 @@ notes:
   - when: {measure: mean_seconds}
     note: The authors timed other software on another machine.
     comparable: false
+  - when: {measure: failed_or_mse_above_1}
+    note: >-
+      Two rounds fail mostly where the paper's start lands far from the solution, and what follows such a
+      start depends on the optimiser. Ours is not the authors', and gives up more often. That is the likely
+      cause; we have not run their software on these data.
 scales:
   smoke:
     sweep: {m: [250, 500], n_i: [10, 25]}

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.ticker import LogLocator
 
 import workbench as wb
 from workbench.display.style import COLORS, MARKERS
@@ -45,6 +46,7 @@ def figure2_run_time(results: Results) -> Figure | None:
         whole.errorbar(own["m"], 1e3 * own["value"], 1.96e3 * own["mcse"], **look)
         per_row.errorbar(rows, 1e6 * own["value"] / rows, 1.96e6 * own["mcse"] / rows, **look)
     whole.set(xlabel="Subjects, $m$", ylabel="Milliseconds", xscale="log", yscale="log")
+    whole.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter="")
     _tick_at(whole, times["m"].unique())
     per_row.set(xlabel="Rows", ylabel="Microseconds per row", xscale="log", ylim=(0, None))
     handles = [
