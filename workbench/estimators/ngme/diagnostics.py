@@ -1,4 +1,4 @@
-"""Q–Q curves of each part's predicted shocks, against data simulated under the fit (Asar et al. 2020, Section 5)."""
+"""Q–Q curves of each part's predicted shocks, against simulated data (Asar et al. 2020, Section 5)."""
 
 import math
 from dataclasses import replace
@@ -80,7 +80,7 @@ def simulate_response(rng: Generator, chain: Chain) -> Floats:
 
 def _predicted_shocks(fitted: Fitted, chain: Chain) -> list[Floats]:
     """Posterior means in the user's units: each effect, the process's shocks over √h, and the noise."""
-    sweeps = 1 if fitted.gaussian else _SWEEPS
+    sweeps = _SWEEPS if fitted.parameters.mixed else 1
     totals = [np.zeros_like(each) for each in chain.shocks(MEAN)]
     for _ in range(sweeps):
         chain.condition()

@@ -14,7 +14,7 @@ from workbench.estimators.ngme.parameters import part_scores
 from workbench.kernels.ngme.mixing import integrate_effects
 
 _WIDEST = 40.0  # of log V
-_FINEST = 0.02
+_FINEST = 0.01
 
 
 def integrated_scores(mixing: Mixing, mean: Floats, covariance: Floats) -> Floats:

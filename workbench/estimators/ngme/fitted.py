@@ -18,14 +18,9 @@ class Fitted:
     shared_noise: bool
     spacing: float
 
-    @property
-    def gaussian(self) -> bool:
-        """Then one pass gives the exact posterior, and nothing need be sampled."""
-        return not any(part.law.mixed for part in self.parameters.parts)
-
     def chain(self, rng: Generator, data: Scaled, mesh: Mesh, burn_in: int) -> Chain:
         chain = Chain.start(rng, Model.on(mesh, data, self.parameters), self.shared_noise)
-        for _ in range(0 if self.gaussian else burn_in):
+        for _ in range(burn_in if self.parameters.mixed else 0):
             chain.condition()
             chain.mix()
         return chain

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from workbench.arrays import Floats
 from workbench.estimators.ngme.parameters import EFFECTS, NOISE, Parameters, Part
@@ -38,7 +39,7 @@ class Likelihood:
         return math.sqrt(np.mean((time[offsets[1:] - 1] - start) ** 2)) or 1.0
 
     @cached_property
-    def triangle(self) -> Floats:
+    def triangle(self) -> NDArray[np.bool_]:
         return np.tri(len(self.data.z), dtype=bool)
 
     @property

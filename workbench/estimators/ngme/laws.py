@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import digamma
 
 from workbench.arrays import Floats
-from workbench.kernels.ngme.mixing import inverse_gaussian_flow
+from workbench.kernels.ngme.mixing import gamma_flow, inverse_gaussian_flow
 
 Gig = tuple[Floats | float, float, Floats | float]
 
@@ -37,12 +37,16 @@ class Law:
         """d E V / d log ν."""
         return 0.0
 
+    def variance(self, nu: float) -> float:
+        """var V, for h = 1 and a law with a shape."""
+        return 1 / nu
+
     def score(self, v: Floats, h: Floats, nu: float) -> Floats:
-        """d log p(V) / d log ν."""
+        """d log p(V) / d log ν, for a law that a subject's effects or noise can have."""
         raise NotImplementedError
 
-    def flow(self, v: Floats, h: Floats, nu: float) -> tuple[Floats, Floats | float]:
-        """A rate d log V / d log ν, and what is left of `score` when V moves at that rate."""
+    def flow(self, v: Floats, h: Floats, nu: float) -> Floats:
+        """d log V / d log ν at a fixed quantile."""
         raise NotImplementedError
 
 
@@ -67,8 +71,8 @@ class NormalInverseGaussian(Law):
     def score(self, v: Floats, h: Floats, nu: float) -> Floats:
         return 0.5 - (nu / 2) * (v - h) ** 2 / v
 
-    def flow(self, v: Floats, h: Floats, nu: float) -> tuple[Floats, Floats | float]:
-        return inverse_gaussian_flow(v, h, nu), 0.0
+    def flow(self, v: Floats, h: Floats, nu: float) -> Floats:
+        return inverse_gaussian_flow(v, h, nu)
 
 
 class AsymmetricLaplace(Law):
@@ -76,23 +80,20 @@ class AsymmetricLaplace(Law):
     mixed = True
     nu_range = (0.01, 100.0)
     nu_start = 1.5
-    # On a short cell most of the gamma law lies below 1e-6 h, where no precision matrix can be factorised.
-    normal_share = 1e-3
+    # On a short cell most of the gamma law lies below 1e-6 h, where the sampler would stick.
+    normal_share = 1e-2
 
     def gig(self, h: Floats, nu: float) -> Gig:
         return h * nu, 2 * nu, 0.0
 
-    def score(self, v: Floats, h: Floats, nu: float) -> Floats:
-        return _gamma_score(v / h, h * nu)
-
-    def flow(self, v: Floats, h: Floats, nu: float) -> tuple[Floats, Floats | float]:
-        return _gamma_flow(v / h, h * nu)
+    def flow(self, v: Floats, h: Floats, nu: float) -> Floats:
+        return gamma_flow(v / h, h * nu, digamma(h * nu))
 
 
 class Student(Law):
     name = "t"
     mixed = True
-    nu_range = (2.1, 200.0)  # V has no mean at 2
+    nu_range = (2.1, 100.0)  # V has no mean at 2
     nu_start = 6.0
 
     def gig(self, h: Floats, nu: float) -> Gig:
@@ -104,24 +105,14 @@ class Student(Law):
     def centre_slope(self, nu: float) -> float:
         return -2 * nu / (nu - 2) ** 2
 
+    def variance(self, nu: float) -> float:
+        return 2 * nu**2 / ((nu - 2) ** 2 * (nu - 4)) if nu > 4 else math.inf
+
     def score(self, v: Floats, h: Floats, nu: float) -> Floats:
-        return _gamma_score(1 / v, nu / 2)
+        return nu / 2 * (math.log(nu / 2) + 1 - digamma(nu / 2) - np.log(v) - 1 / v)
 
-    def flow(self, v: Floats, h: Floats, nu: float) -> tuple[Floats, Floats | float]:
-        rate, rest = _gamma_flow(1 / v, nu / 2)
-        return -rate, rest
-
-
-def _gamma_score(x: Floats, shape: Floats | float) -> Floats:
-    """For x of the gamma law with mean 1."""
-    return shape * (np.log(shape) + 1 - digamma(shape) + np.log(x) - x)
-
-
-def _gamma_flow(x: Floats, shape: Floats | float) -> tuple[Floats, Floats]:
-    """Gamma quantiles have no closed form. Any rate is valid, and this one holds log x's z-score nearly still."""
-    shrink = (2 + shape) / (2 + 2 * shape)
-    rate = -shrink * np.log(x / (1 + 0.5 / shape))
-    return rate, _gamma_score(x, shape) + rate * shape * (1 - x) - shrink
+    def flow(self, v: Floats, h: Floats, nu: float) -> Floats:
+        return -gamma_flow(1 / v, np.full(len(v), nu / 2), np.full(len(v), digamma(nu / 2)))
 
 
 LAWS = {law.name: law for law in (Law(), NormalInverseGaussian(), Student(), AsymmetricLaplace(), Cauchy())}

@@ -28,6 +28,11 @@ class Shocks:
     def owners(self) -> Ints:
         return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
 
+    @cached_property
+    def counts(self) -> Floats:
+        """The shocks of each mixing variable."""
+        return self.gather(np.ones(self.offsets[-1]))
+
     def spread(self, values: Floats) -> Floats:
         """From mixing variables to shocks."""
         return np.repeat(values, np.diff(self.offsets)) if self.shared else values
@@ -82,8 +87,7 @@ class Mixing:
             return self._given_with_normal_share(rng, drawn[:, 0])
         p, a, b = part.law.gig(shocks.h, part.nu)
         uncentred = drawn + shocks.spread(part.law.centre(shocks.h, part.nu))[:, None] * part.skew
-        counts = shocks.gather(np.ones(len(drawn)))
-        squares = shocks.gather(np.einsum("ka,ka->k", uncentred, uncentred))
+        counts, squares = shocks.counts, shocks.gather(np.einsum("ka,ka->k", uncentred, uncentred))
         v = draw_gig(rng, p - counts * (part.size / 2), a + counts * (part.skew @ part.skew), b + squares)
         return Mixing(shocks, part, v)
 
@@ -136,7 +140,8 @@ class Mixing:
             return self
         change: Floats | float = 0.0
         if part.law.nu_range and part.nu != self.part.nu:
-            change = self._shape_rate[0] * math.log(part.nu / self.part.nu)
+            # The rate is only a derivative, so a long move is followed but part of the way.
+            change = self._shape_rate[0] * math.tanh(math.log(part.nu / self.part.nu))
         if part.law.mixed and self.shocks.seen is not None:
             change = change + self._scale_rate * math.log(part.scale / self.part.scale)
         return Mixing(self.shocks, part, np.maximum(self.v * np.exp(change), _LEAST))
@@ -157,8 +162,8 @@ class Mixing:
     def _shape_rate(self) -> tuple[Floats, Floats | float]:
         """d log V / d log ν, and the rest of the score. The better the data show V, the less it moves."""
         law, h, nu = self.part.law, self.shocks.h, self.part.nu
-        rate, rest = law.flow(self.v, h, nu)
+        rate = law.flow(self.v, h, nu)
         if self.shocks.seen is None:
-            return rate, rest
+            return rate, 0.0
         free = np.divide(*self._precisions)
-        return free * rate, free * rest + (1 - free) * law.score(self.v, h, nu)
+        return free * rate, (1 - free) * law.score(self.v, h, nu)

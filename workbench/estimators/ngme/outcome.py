@@ -7,11 +7,12 @@ import numpy as np
 
 from workbench.arrays import Floats
 from workbench.estimators.ngme.gaussian import GaussianFit
-from workbench.estimators.ngme.parameters import PARTS, Parameters
+from workbench.estimators.ngme.parameters import EFFECTS, PARTS, Parameters
 from workbench.estimators.ngme.progress import Progress
 from workbench.estimators.ngme.reporting import Reporter
 from workbench.estimators.ngme.stochastic import StochasticFit
 
+_VANISHED = 1e-4  # an entry of the effects' root that is this small, also beside its SE, is 0
 _VAGUE = 20.0  # a positive parameter whose SE is this many times its estimate has no useful interval
 
 
@@ -25,8 +26,14 @@ class Outcome(NamedTuple):
 
 
 def exact_outcome(fit: GaussianFit, reporter: Reporter) -> Outcome:
-    parameters, jacobian = fit.parameters(fit.vector), reporter.jacobian(fit.parameters, fit.vector)
+    vector, roots = fit.vector.copy(), len(reporter.panel.x_names) + np.arange(fit.likelihood.n_roots)
+    vector[roots] *= ~(
+        np.abs(vector[roots]) < np.minimum(_VANISHED * np.sqrt(fit.covariance[roots, roots]), _VANISHED)
+    )
+    parameters, jacobian = fit.parameters(vector), reporter.jacobian(fit.parameters, vector)
     covariance, notes = _determined(reporter, parameters, jacobian @ fit.covariance @ jacobian.T)
+    if not parameters.parts[EFFECTS].root.diagonal().all() and not notes:
+        notes.append("The covariance of the random effects is singular. Consider dropping one of them.")
     if not fit.converged:
         notes.insert(0, "Newton's method found no maximum. Try fewer random effects, or another process.")
     loglik = fit.loglik - reporter.panel.n_obs * math.log(reporter.units.spread)
@@ -56,7 +63,7 @@ def stochastic_outcome(fit: StochasticFit, reporter: Reporter, progress: Progres
 def _determined(reporter: Reporter, parameters: Parameters, covariance: Floats) -> tuple[Floats, list[str]]:
     """The covariance with NaN for each term that is at a limit or all but unknown, and notes that say so."""
     notes = [
-        f"{component}.nu reached its bound, so that part is fitted with the limiting {part.law.name} law."
+        f"{component}.nu is at its limit, or too near it to estimate, so that part's law is {part.law.name}."
         for component, asked, part in zip(PARTS, reporter.laws, parameters.parts, strict=True)
         if asked != part.law.name
     ]

@@ -12,7 +12,9 @@ from workbench.estimators.ngme.laws import NORMAL, Law
 PARTS = ("random", "process", "noise")  # the components of the table, in the order of `Parameters.parts`
 EFFECTS, PROCESS, NOISE = range(3)
 _MOST_TILT = 3.0  # of μ / √ν: the skewing term then carries nine tenths of the variance
-_LEAST_LOG_ROOT = -9.0
+_EFFECTS_REACH = 10  # times the others' largest ν, since its score is free of the sampler's noise
+_KAPPA_RESOLUTION = 0.01
+_LEAST_ROOT = 1e-4  # of the effects, as a share of the noise's scale
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,11 @@ class Parameters:
     beta: Floats
     parts: tuple[Part, ...]  # in the order of PARTS
     kappa: float  # 0 for a random walk, or without a process
+
+    @property
+    def mixed(self) -> bool:
+        """Whether any law is not normal. If none is, one pass gives the exact posterior."""
+        return any(part.law.mixed for part in self.parts)
 
     def with_part(self, index: int, part: Part) -> "Parameters":
         return replace(self, parts=(*self.parts[:index], part, *self.parts[index + 1 :]))
@@ -112,19 +119,26 @@ class Coordinates:
     def bounds(self) -> tuple[Floats, Floats]:
         size = len(self.vector(self.template))
         lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
+        least = math.log(_LEAST_ROOT * self.template.parts[NOISE].scale)
         for index, (part, place) in enumerate(zip(self.template.parts, self.places, strict=True)):
             if index == EFFECTS:
-                lower[place][np.cumsum(np.arange(1, part.size + 1)) - 1] = _LEAST_LOG_ROOT
+                lower[place][np.cumsum(np.arange(1, part.size + 1)) - 1] = least
             if part.law.nu_range:
                 unit = self.time_unit if index == PROCESS else 1.0
                 lower[place][-1 - part.size :], upper[place][-1 - part.size :] = -_MOST_TILT, _MOST_TILT
                 lower[place][-1], upper[place][-1] = np.log(np.divide(part.law.nu_range, unit))
+                upper[place][-1] += math.log(_EFFECTS_REACH) * (index == EFFECTS)
         return lower, upper
 
     @cached_property
     def reach(self) -> Floats:
-        """The unit in which steps are limited. The likelihood is all but quadratic in β, which has no limit."""
+        """The unit in which steps are limited. β has no limit: the likelihood is all but quadratic in it."""
         return np.where(np.arange(len(self.bounds[0])) < len(self.template.beta), np.inf, 1.0)
+
+    @cached_property
+    def resolution(self) -> Floats:
+        """The least SE. A few vast jumps can fix κ more closely than a mesh renders it."""
+        return np.where([key == "process.kappa" for key in self.keys], _KAPPA_RESOLUTION, 0.0)
 
     @cached_property
     def ridge(self) -> Floats:

@@ -26,7 +26,7 @@ _SLOPE_CELL = 0.1  # of the spacing: the cell after a row, over which its slope 
 def sampled_posteriors(
     rng: Generator, fitted: Fitted, data: Scaled, question: Question, draws: int
 ) -> Iterator[tuple[Floats, Floats]]:
-    """Means and variances of d U + W(t), and perhaps of its slope, as (1 or 2, draws, n) for batches of rows."""
+    """Means and variances of d U + W(t), and perhaps of its slope, as (1 or 2, draws, n), by batches."""
     seen = np.flatnonzero(~np.isnan(data.y))
     subjects = np.searchsorted(data.offsets, question.rows, side="right") - 1
     firsts, ends = np.searchsorted(seen, [data.offsets[subjects], question.ends])

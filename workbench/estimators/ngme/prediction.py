@@ -69,7 +69,7 @@ def predict(
             offsets.append(_given_slopes(request.mean_slope, positions, targets.n_dropped))
     question = Question(rows, horizons(data.time, data.offsets, request.kind)[rows], z_slopes)
 
-    if fitted.gaussian:
+    if not fitted.parameters.mixed:
         batches = iter([exact_posterior(fitted, data, question)])
     else:
         batches = sampled_posteriors(
@@ -127,7 +127,7 @@ def _summary(means: Floats, sds: Floats, request: Request) -> dict[str, Floats]:
 def mixture_quantile(
     means: Floats, sds: Floats, probability: float, centre: Floats, spread: Floats
 ) -> Floats:
-    """For each column of (draws, n): Newton's method from the normal quantile, with bisection as its guard."""
+    """For each column of (draws, n): Newton's method from the normal quantile, guarded by bisection."""
     own = means + ndtri(probability) * sds
     low, high = own.min(axis=0), own.max(axis=0)
     quantile = np.clip(centre + ndtri(probability) * spread, low, high)

@@ -6,9 +6,11 @@ search, a slow parameter such as κ or ν looks settled long before it is.
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from workbench.arrays import Floats
 from workbench.estimators.ngme.information import (
@@ -17,6 +19,7 @@ from workbench.estimators.ngme.information import (
     newton_step,
     observed_information,
 )
+from workbench.estimators.ngme.limits import at_bounds
 from workbench.estimators.ngme.parameters import Coordinates
 from workbench.estimators.ngme.progress import Progress
 from workbench.estimators.ngme.sampler import Chain
@@ -24,7 +27,7 @@ from workbench.estimators.threads import map_blocks
 
 _PARTING = 4  # sweeps for the chains to forget their common start
 _ROUND = 16  # sweeps of each chain
-_CURVATURE_ROWS = 100_000  # the complete information is averaged over about this many rows
+_CURVATURE_ROWS = 60_000  # the complete information is averaged over about this many rows
 _LONGEST_STEP = 0.7
 _NEAR = 1.5  # SEs: rounds further than this from the estimate are forgotten
 _SETTLED = 0.5  # SEs: the last round may ask for a step this long, or for three Monte Carlo SEs
@@ -42,7 +45,7 @@ class Estimate:
     vector: Floats
     covariance: Floats  # the inverse information plus `monte_carlo`; 0 for a coordinate at its bound
     monte_carlo: Floats
-    unsettled: Floats  # (k,) whether a coordinate fails the stopping rule
+    unsettled: NDArray[np.bool_]  # (k,) whether a coordinate fails the stopping rule
 
     @classmethod
     def failed(cls, vector: Floats) -> "Estimate":
@@ -86,12 +89,16 @@ def refine(
         free = (vector > lower + 1e-9) & (vector < upper - 1e-9)
         inverse = _inverse(damped, free)
         monte_carlo = inverse @ noise @ inverse
-        se, error = np.sqrt(inverse.diagonal()), np.sqrt(monte_carlo.diagonal())
-        drifting = np.abs(latest) > np.maximum(_SETTLED * se, 3 * math.sqrt(len(rounds)) * error)
-        near = [(np.abs(each.vector - vector) <= _NEAR * se)[free].all() for each in rounds]
+        se = np.maximum(np.sqrt(inverse.diagonal()), coordinates.resolution)
+        error = np.sqrt(monte_carlo.diagonal())
+        chance = 3 * math.sqrt(len(rounds)) * error  # how far one round's noise may move an estimate
+        drifting = np.abs(latest) > np.maximum(_SETTLED * se, chance)
+        near = [(np.abs(each.vector - vector) <= _NEAR * se + chance)[free].all() for each in rounds]
         unsettled = free & (drifting | (error > tolerance * se) | (len(rounds) < 2) | (not all(near)))
-        if not unsettled.any() or progress.exhausted:
-            return Estimate(vector, _inverse(information, free) + monte_carlo, monte_carlo, unsettled)
+        if not unsettled.any() or progress.exhausted or at_bounds(coordinates, vector):
+            covariance = _inverse(information, free) + monte_carlo
+            np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), coordinates.resolution**2))
+            return Estimate(vector, covariance, monte_carlo, unsettled)
         rounds = [each for each, kept in zip(rounds, near, strict=True) if kept]
         moved = model.under(coordinates.parameters(vector))
         for chain in chains:
@@ -131,7 +138,7 @@ def _information(rounds: list[Round], coordinates: Coordinates) -> tuple[Floats,
 
     Both compare each subject's scores between chains, so that autocorrelation cannot bias them.
     """
-    scores = np.mean([each.scores for each in rounds], axis=0)
+    scores = reduce(np.add, (each.scores for each in rounds)) / len(rounds)
     subjects = scores.mean(axis=0)
     deviations = (scores - subjects).reshape(-1, scores.shape[-1])
     noise = deviations.T @ deviations / (len(scores) * (len(scores) - 1))
@@ -143,7 +150,7 @@ def _information(rounds: list[Round], coordinates: Coordinates) -> tuple[Floats,
     ), noise
 
 
-def _inverse(matrix: Floats, free: Floats) -> Floats:
+def _inverse(matrix: Floats, free: NDArray[np.bool_]) -> Floats:
     inverse = np.zeros_like(matrix)
     inverse[np.ix_(free, free)] = np.linalg.inv(matrix[np.ix_(free, free)])
     return inverse

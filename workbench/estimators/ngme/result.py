@@ -64,7 +64,7 @@ class NgmeFit(Fit):
         return predict(self._fitted, self.panel, *read_targets(self.panel, self._table, data), request)
 
     def qq(self, simulations: int = 39, *, level: float = 0.95, seed: int = 1) -> pd.DataFrame:
-        """Quantiles of each part's predicted shocks, with a joint envelope from data simulated under the fit."""
+        """Quantiles of each part's predicted shocks, with a joint envelope from simulations of the fit."""
         return quantile_envelopes(self._fitted, self.panel, simulations, level, seed)
 
     def plot_qq(self, simulations: int = 39, *, level: float = 0.95, seed: int = 1) -> "Figure":

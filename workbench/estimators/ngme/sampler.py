@@ -1,4 +1,4 @@
-"""The Gibbs sampler, which alternates between (U, W) and the mixing variables, and the scores that it gives."""
+"""The Gibbs sampler, which alternates between (U, W) and the mixing variables, and its scores."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

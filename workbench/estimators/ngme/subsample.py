@@ -11,7 +11,7 @@ from workbench.kernels.ngme.groups import full_rank_groups
 
 
 def grouped_subsample(rng: Generator, data: Scaled, share: float) -> tuple[Ints, Floats]:
-    """Some whole groups and some of the subjects left over, each weighted by 1 / its chance of being drawn."""
+    """Some whole groups and some of the subjects left over, each weighted by 1 / its chance."""
     groups = full_rank_groups(data.x, data.offsets)
     k, spare = int(groups.max()), np.flatnonzero(groups == 0)
     n_groups = math.ceil(share * k)

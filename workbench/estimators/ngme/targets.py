@@ -17,7 +17,7 @@ Kind = Literal["smoothing", "nowcasting", "forecasting"]
 
 
 def read_targets(fitted: Panel, table: pd.DataFrame | None, data: Any) -> tuple[Panel, pd.DataFrame | None]:
-    """`data` in the fitted columns, with y NaN where it is missing, and its table. `table` is the fitted one."""
+    """`data` in the fitted columns, with y NaN where missing, and its table. `table` is the fitted one."""
     if data is None:
         return fitted, table
     if isinstance(data, Panel):
@@ -51,7 +51,7 @@ def model_table(design: Design, data: Any) -> pd.DataFrame:
 
 
 def with_history(fitted: Panel, targets: Panel) -> tuple[Panel, Ints]:
-    """`targets` joined by the fitted rows of each subject who has no response there, and where each target went."""
+    """`targets` with the fitted rows of each subject who has no response, and its own rows' places."""
     known = pd.Index(fitted.subjects).unique()
     silent = np.flatnonzero(np.logical_and.reduceat(np.isnan(targets.y), targets.offsets[:-1]))
     matches = (

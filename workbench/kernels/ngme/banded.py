@@ -12,10 +12,13 @@ from numpy.random import Generator
 
 from workbench.arrays import Floats, Ints
 from workbench.kernels.jit import kernel
+from workbench.kernels.lanes import inner
 from workbench.kernels.linalg import cholesky, invert_lower
 
 PAD = 2  # empty places before and after a subject's nodes, so that no loop has a special first or last turn
 MEAN, VARIANCE, DRAW = range(3)  # the rows of a posterior
+# Of its diagonal entry. Where no data lie, a vast V can leave a pivot that is all rounding error.
+_LEAST_PIVOT = 1e-12
 
 ONE, TWO = np.uint64(1), np.uint64(2)  # unsigned indices spare every access a test for wrapping round
 
@@ -95,7 +98,7 @@ def condition(
         _report_shocks(i, operator, shocks, vectors, inverse, out)
 
 
-@kernel
+@inner
 def _assemble(
     i: int,
     rows: Rows,
@@ -153,12 +156,13 @@ def _assemble(
             core[a, b] = total
 
 
-@kernel
+@inner
 def _factorise(end: np.uint64, matrix: Floats, vectors: Floats) -> None:
     """Overwrite the diagonals with 1 / D and the two of L, and the vectors with L⁻¹ times them."""
     near = far = older = near_entry = far_entry = older_entry = 0.0
     for k in range(TWO, end):
-        reciprocal = 1 / (matrix[0, k] - older * older_entry - near * near_entry)
+        pivot = matrix[0, k] - older * older_entry - near * near_entry
+        reciprocal = 1 / max(pivot, _LEAST_PIVOT * matrix[0, k])
         near_entry, older, older_entry = matrix[1, k] - near * far_entry, far, far_entry
         far_entry = matrix[2, k]
         near, far = near_entry * reciprocal, far_entry * reciprocal
@@ -170,7 +174,7 @@ def _factorise(end: np.uint64, matrix: Floats, vectors: Floats) -> None:
             vectors[a, k], previous, earlier = entry, entry, previous
 
 
-@kernel
+@inner
 def _solve_effects(
     i: int,
     end: np.uint64,
@@ -218,7 +222,7 @@ def _solve_effects(
                 vectors[a, k] += core[a, b] * vectors[b, k]
 
 
-@kernel
+@inner
 def _solve_back(end: np.uint64, matrix: Floats, vectors: Floats, inverse: Floats) -> None:
     """Finish the solves, and put three diagonals of the inverse in `inverse`."""
     for a in range(len(vectors)):
@@ -238,7 +242,7 @@ def _solve_back(end: np.uint64, matrix: Floats, vectors: Floats, inverse: Floats
         inverse[0, k], inverse[1, k], inverse[2, k] = s11, s01, s02
 
 
-@kernel
+@inner
 def _report_rows(
     i: int, rows: Rows, vectors: Floats, inverse: Floats, root: Floats, effects: Floats, signal: Floats
 ) -> None:
@@ -262,7 +266,7 @@ def _report_rows(
             signal[VARIANCE, j] += loading * loading
 
 
-@kernel
+@inner
 def _report_shocks(
     i: int, operator: Operator, prior: Normals, vectors: Floats, inverse: Floats, out: Posterior
 ) -> None:

@@ -8,8 +8,12 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from workbench.arrays import Floats
+from workbench.arrays import Floats, Ints
 from workbench.kernels.jit import kernel
+from workbench.kernels.lanes import WIDTH, LaneArray, as_lanes, at_least, inner, log, polynomial, sqrt
+
+_ROWS, _BLOCK = 9, 13 * WIDTH  # of the work space; an odd multiple keeps its rows apart in the cache
+_COSINE_SERIES = tuple((-(math.pi**2) / 4) ** k / math.factorial(2 * k) for k in range(11))  # of π x / 2
 
 
 @kernel
@@ -18,17 +22,19 @@ def draw_gig(rng: Generator, p: Floats, a: Floats, b: Floats) -> Floats:
 
     Parameters that define no law give NaN.
     """
-    draws = np.empty(len(b))
+    draws, queue, waiting = np.empty(len(b)), np.empty(len(b), np.int64), 0
     for k in range(len(b)):
+        if p[k] == -1 and a[k] > 0 and 1e-200 < a[k] * b[k] < 1e200:
+            queue[waiting], waiting = k, waiting + 1
+            continue
         omega = math.sqrt(a[k]) * math.sqrt(b[k])
         if not (omega + abs(p[k]) < math.inf and (a[k] > 0 or p[k] < 0) and (b[k] > 0 or p[k] > 0)):
             draws[k] = math.nan
-        elif p[k] == -1 and omega > 1e-100:
-            draws[k] = _order_minus_one(rng, omega) * omega / a[k]
         elif p[k] == -0.5 and omega > 1e-100:
             draws[k] = _inverse_gaussian(rng, omega) * omega / a[k]
         else:
             draws[k] = _any_order(rng, p[k], a[k], b[k], omega)
+    _order_minus_one(rng, queue[:waiting], a, b, draws)
     return draws
 
 
@@ -40,25 +46,48 @@ def _inverse_gaussian(rng: Generator, shape: float) -> float:
     return large if rng.random() * (1 + large) < 1 else 1 / large
 
 
-@kernel(inline="always")
-def _order_minus_one(rng: Generator, omega: float) -> float:
-    """GIG(−1, ω, ω): the law that a NIG model needs twice for each row, so it takes no logarithm.
+@kernel
+def _order_minus_one(rng: Generator, queue: Ints, a: Floats, b: Floats, draws: Floats) -> None:
+    """Fill `draws` at the places in `queue` with GIG(−1, a, b), the law that a NIG model needs twice a row.
 
-    w = cosh(log v) − 1 has density ∝ exp(−ω w) (1 + w) / √(w (w + 2)), which lies under
-    exp(−ω w) (1 + 1 / √(2 w)): a mixture of an exponential and a χ². Each w then has two roots v.
+    Trials are made a block at a time, without branches, and a rejected place rejoins the queue.
     """
-    odds = math.sqrt(0.5 * math.pi * omega)
-    while True:
-        if rng.random() * (1 + odds) < 1:
-            w = rng.standard_exponential() / omega
-        else:
-            w = rng.standard_normal() ** 2 / (2 * omega)
-        root = math.sqrt(w * (w + 2))
-        large = 1 + w + root
+    block = np.ones((_ROWS, _BLOCK))
+    lanes = as_lanes(block.reshape(_ROWS, _BLOCK // WIDTH, WIDTH))
+    waiting = len(queue)
+    while waiting:
+        size = min(waiting, _BLOCK)
+        waiting = first = waiting - size
+        for j in range(size):
+            block[0, j], block[1, j] = a[queue[first + j]], b[queue[first + j]]
+            block[2, j], block[3, j], block[4, j] = rng.random(), rng.random(), rng.random()
+        _try_order_minus_one(lanes, (size + WIDTH - 1) // WIDTH)
+        for j in range(size):
+            queue[waiting] = k = queue[first + j]
+            draws[k] = block[5 + (block[7, j] > 0), j]
+            waiting += block[8, j] < 0
+
+
+@inner
+def _try_order_minus_one(block: LaneArray, size: int) -> None:
+    """From rows of a, b and three uniforms to those of two roots, which to take, and whether to take any.
+
+    For v of GIG(−1, ω, ω), w = cosh(log v) − 1 has density ∝ exp(−ω w) (1 + w) / √(w (w + 2)). That lies
+    under exp(−ω w) (1 + 1 / √(2 w)), a mixture of an exponential and a χ², which is an exponential times the
+    squared cosine of a uniform angle. Each w then has two roots v.
+    """
+    for j in range(size):
+        omega = sqrt(block[0, j]) * sqrt(block[1, j])
+        odds = sqrt(0.5 * math.pi * omega)
+        angle = at_least(block[2, j] - (1.0 - block[2, j]) / odds, 0.0)
+        cosine = polynomial(_COSINE_SERIES, angle * angle)
+        w = (0.0 - log(1.0 - block[3, j])) * cosine * cosine / omega
+        root = sqrt(w * (w + 2.0))
+        large, unit = 1.0 + w + root, omega / block[0, j]
         # The hat's height is split among the large root (1 / large), the small (large) and rejection.
-        height = rng.random() * (2 * root + math.sqrt(2 * (w + 2)))
-        if height <= 2 * (1 + w):
-            return large if height * large < 1 else 1 / large
+        height = block[4, j] * (2.0 * root + sqrt(2.0 * (w + 2.0)))
+        block[5, j], block[6, j] = unit * large, unit / large
+        block[7, j], block[8, j] = height * large - 1.0, 2.0 * (1.0 + w) - height
 
 
 @kernel(inline="always")

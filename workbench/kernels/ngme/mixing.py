@@ -38,6 +38,26 @@ def inverse_gaussian_flow(v: Floats, h: Floats, nu: float) -> Floats:
 
 
 @kernel
+def gamma_flow(x: Floats, shape: Floats, digamma: Floats) -> Floats:
+    """d log x / d log shape at a fixed quantile of the gamma law with mean 1. `digamma` is of the shape."""
+    flow = np.empty(len(x))
+    for k in range(len(x)):
+        a, value = shape[k], x[k] * shape[k]
+        if value > a + 12 + 5 * math.sqrt(a):  # the tail is all but exponential, with this mean excess
+            excess = value / (value - a + 1)
+            flow[k] = excess * (math.log(value + excess) - digamma[k]) / x[k] - 1
+            continue
+        # The series of the incomplete gamma function, differentiated by its shape.
+        term, gap, total, n = 1.0, digamma[k] + 1 / a - math.log(value), 0.0, 1
+        while term > 1e-9:
+            total += term * gap
+            share = 1 / (a + n)
+            term, gap, n = term * value * share, gap + share, n + 1
+        flow[k] = total - 1
+    return flow
+
+
+@kernel
 def shock_scores(
     mean: Floats, covariance: Floats, excess: Floats, precision: Floats, skew: Floats, offsets: Ints
 ) -> tuple[Floats, Floats, Floats, Floats]:
