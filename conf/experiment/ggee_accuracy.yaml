@@ -14,25 +14,27 @@ method:
   ggee_bootstrap: {use: grouped_gee, correlation: matching, errors: bootstrap, resamples: 100}
 estimands: {group1.x1: group1.x1, group2.Intercept: group2.Intercept, group3.x2: group3.x2}
 measures: [squared_error_loss, classification_error, group_coverage, bias, coverage, runtime]
+plots: []
 replicates: 5000
 # Each published loss is the mean of the three rows of Table 1, whose labels are arbitrary.
 published: grouped_gee/accuracy.csv
 notes:
   - when: {measure: squared_error_loss, parameter: all}
     note: >-
-      Table 1 cannot be reached with the loss as defined: a GEE that is given the true groups already exceeds
-      it. The loss without the intercept is much closer.
+      Table 1 cannot be reached with the loss as defined: in every design, a GEE that is given the true groups
+      (known_groups) exceeds the published loss under the right correlation. Without the intercept ours is much closer.
   - when: {measure: squared_error_loss, parameter: slopes}
     note: >-
       That Table 1 leaves out the intercept is our inference. The cause of the remaining gap is unknown.
-  - when: {measure: classification_error, n_i: 20}
+  - when: {measure: classification_error}
     note: >-
-      With 20 visits we misclassify fewer subjects than Table 2 reports, although our fits equal those of the
-      authors' code on the same data. The cause is unknown.
-  - when: {measure: classification_error, n_i: 10}
-    note: >-
-      Our fits equal those of the authors' code on the same data, and with 5,000 replicates even a small
-      gap is significant. Its cause is unknown.
+      The cause is unknown. On a test data set the authors' code gives the same groups as ours under all four
+      correlations.
+  - when: {measure: classification_error, correlation: ar1, n_i: 20}
+    note: &floor >-
+      No published error is below 1.2%, and wherever ours is below 1.4% the published one is 0.5 to 0.8 points higher.
+  - when: {measure: classification_error, correlation: exchangeable, n_i: 20, method: ggee_ex}
+    note: *floor
 scales:
   smoke:
     sweep: {m: [180], n_i: [10]}
@@ -40,7 +42,7 @@ scales:
   quick:
     replicates: 200
     limits: [{when: {method: ggee_bootstrap}, replicates: 10}]
-  paper:
+  paper:  # without these limits, every cell has the published 5,000
     limits:
       - {when: {m: 270}, replicates: 1000}
       - {when: {n_i: 20}, replicates: 1000}

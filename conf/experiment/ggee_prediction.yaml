@@ -29,5 +29,5 @@ scales:
     sweep: {scenario: [S1, S3], n_i: [10]}
   quick:
     replicates: 30
-  paper:
+  paper:  # without this limit, every cell has the published 1,000
     limits: [{when: {n_i: [10, 20]}, replicates: 100}]
