@@ -46,7 +46,7 @@ notes:
   - when: { method: [model2, model3], parameter: beta1 }
     note: >-
       In the paper, a random scale lowers this standard error well below Model 1's on the same data. Here it
-      hardly does, and our intervals cover as they should. The cause is unknown.
+      hardly does, and ours matches the SD of the estimates over replicates. The cause is unknown.
 
 replicates: 1000
 scales:
