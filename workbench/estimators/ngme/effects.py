@@ -57,7 +57,7 @@ def _grid(mixing: Mixing) -> tuple[Floats, Floats]:
     def log_prior(v: Floats) -> Floats:
         return p * np.log(v) - (a * v + b / v) / 2
 
-    curvature = 2 + part.size + abs(p) + (a + part.skew @ part.skew) * max(1.0, mixing.v.max() / 2)
+    curvature = 2 + part.size + np.abs(p) + (a + part.skew @ part.skew) * max(1.0, mixing.v.max() / 2)
     v = np.exp(np.arange(-_WIDEST / 2, _WIDEST, max(1 / math.sqrt(curvature), _FINEST)))
     density = log_prior(v)
     kept = density > min(density.max() - 18, log_prior(mixing.v).min() - 10)

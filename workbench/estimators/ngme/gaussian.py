@@ -21,6 +21,7 @@ from workbench.kernels.ngme.kalman import cross_products
 _MOST_ITERATIONS = 200
 _GAIN = 1e-10  # of log-likelihood, promised by the next step: below this the search has converged
 _FLAT = 1e-6  # the same, once rounding error leaves no step that gains
+_SUFFICIENT = 0.01  # of the promised gain; a root and its negative are equally good, and would alternate
 _LONGEST_STEP = 2.0
 _DIFFERENCE = 3e-4
 _WIDEST = 30.0  # no logarithm strays further from 0
@@ -123,8 +124,7 @@ class GaussianFit:
         logs[:] = logs.clip([-4.0, -3.0][: len(logs)], [12.0, most_rate][: len(logs)])
         start = self.parameters(vector)
         root, floor = start.parts[EFFECTS].root, 0.03 * start.parts[NOISE].scale ** 2
-        root = np.linalg.cholesky(root @ root.T + floor * np.eye(len(root)))
-        return start.with_part(EFFECTS, Part.normal(root))
+        return start.with_part(EFFECTS, Part.with_covariance(root @ root.T + floor * np.eye(len(root))))
 
 
 def fit_gaussian(data: Scaled, operator: int) -> GaussianFit:
@@ -150,7 +150,7 @@ def fit_gaussian(data: Scaled, operator: int) -> GaussianFit:
         for length in 0.5 ** np.arange(20):
             trial = point + length * step
             trial[likelihood.n_roots :] = trial[likelihood.n_roots :].clip(-_WIDEST, _WIDEST)
-            if converged or loss(trial[None])[0] < value:
+            if converged or loss(trial[None])[0] < value - _SUFFICIENT * length * promised:
                 point = trial
                 break
         else:

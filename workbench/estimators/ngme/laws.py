@@ -22,6 +22,7 @@ class Law:
     mixed = False
     nu_range: tuple[float, float] | None = None  # None for a law with neither μ nor ν
     nu_start = math.nan
+    nu_floor = 0.0  # the search moves log(ν − nu_floor)
     heavy_limit: str | None = None  # the law that ν tends to at its lower bound
     normal_share = 0.0  # of h: a variance that is added to V
 
@@ -36,6 +37,10 @@ class Law:
     def centre_slope(self, nu: float) -> float:
         """d E V / d log ν."""
         return 0.0
+
+    def skew_unit(self, nu: float) -> tuple[float, float]:
+        """A μ at which the skewing term is about as wide as the rest, and d log of it / d log ν."""
+        return math.sqrt(nu), 0.5
 
     def variance(self, nu: float) -> float:
         """var V, for h = 1 and a law with a shape."""
@@ -93,7 +98,8 @@ class AsymmetricLaplace(Law):
 class Student(Law):
     name = "t"
     mixed = True
-    nu_range = (2.1, 100.0)  # V has no mean at 2
+    nu_range = (2.1, 100.0)
+    nu_floor = 2.0  # where V has no mean
     nu_start = 6.0
 
     def gig(self, h: Floats, nu: float) -> Gig:
@@ -104,6 +110,9 @@ class Student(Law):
 
     def centre_slope(self, nu: float) -> float:
         return -2 * nu / (nu - 2) ** 2
+
+    def skew_unit(self, nu: float) -> tuple[float, float]:
+        return (nu - 2) / math.sqrt(2 * nu), nu / (nu - 2) - 0.5
 
     def variance(self, nu: float) -> float:
         return 2 * nu**2 / ((nu - 2) ** 2 * (nu - 4)) if nu > 4 else math.inf

@@ -86,6 +86,4 @@ def _normal_limit(part: Part) -> Part:
     """The normal part of the same covariance."""
     mean, variance = part.law.centre(np.ones(1), part.nu), part.law.variance(part.nu)
     direction = part.root @ part.skew
-    return Part.normal(
-        np.linalg.cholesky(mean * part.root @ part.root.T + variance * np.outer(direction, direction))
-    )
+    return Part.with_covariance(mean * part.root @ part.root.T + variance * np.outer(direction, direction))

@@ -39,7 +39,7 @@ class Shocks:
 
     def gather(self, values: Floats) -> Floats:
         """From shocks to mixing variables."""
-        return np.bincount(self.owners, values, len(self.h)) if self.shared else values
+        return np.bincount(self.owners, values, len(self.h)).astype(float) if self.shared else values
 
     def total(self, values: Floats) -> Floats:
         """From mixing variables to subjects."""
@@ -149,13 +149,15 @@ class Mixing:
     @cached_property
     def _precisions(self) -> tuple[Floats, Floats]:
         """Roughly what the prior says of each log V, and what the prior and the data say together."""
-        part = self.part
+        part, seen = self.part, self.shocks.seen
+        assert seen is not None
         prior = 0.5 + self.shocks.h * (part.nu if part.law.nu_range else 0.0)
-        return prior, prior + self.shocks.seen * (0.5 + part.skew @ part.skew / part.size)
+        return prior, prior + seen * (0.5 + part.skew @ part.skew / part.size)
 
     @property
     def _scale_rate(self) -> Floats:
         """d log V / d log scale. The better the data show scale² V, the more it is held still."""
+        assert self.shocks.seen is not None
         return -self.shocks.seen / self._precisions[1]
 
     @cached_property

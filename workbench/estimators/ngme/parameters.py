@@ -11,7 +11,7 @@ from workbench.estimators.ngme.laws import NORMAL, Law
 
 PARTS = ("random", "process", "noise")  # the components of the table, in the order of `Parameters.parts`
 EFFECTS, PROCESS, NOISE = range(3)
-_MOST_TILT = 3.0  # of μ / √ν: the skewing term then carries nine tenths of the variance
+_MOST_TILT = 3.0  # the skewing term then carries nine tenths of the variance
 _EFFECTS_REACH = 10  # times the others' largest ν, since its score is free of the sampler's noise
 _KAPPA_RESOLUTION = 0.01
 _LEAST_ROOT = 1e-4  # of the effects, as a share of the noise's scale
@@ -30,9 +30,18 @@ class Part:
     def normal(cls, root: Floats) -> "Part":
         return cls(root, np.zeros(len(root)))
 
+    @classmethod
+    def with_covariance(cls, covariance: Floats) -> "Part":
+        return cls.normal(np.linalg.cholesky(covariance).astype(float))
+
     @property
     def size(self) -> int:
         return len(self.root)
+
+    @property
+    def tilt(self) -> Floats:
+        """η, the skew in the law's own unit. It is empty for a law with no shape."""
+        return self.skew / self.law.skew_unit(self.nu)[0] if self.law.nu_range else np.empty(0)
 
     @property
     def scale(self) -> float:
@@ -62,7 +71,7 @@ class Coordinates:
     """A vector for parameters shaped like `template`: β, each part in turn, then log κ.
 
     A part has the lower triangle of L, with its diagonal as logarithms, and then perhaps η and log ν.
-    Its root is L / √(1 + η'η) and its skew η √ν, so that L sets the variance whatever the skewness.
+    Its root is L / √(1 + η'η), so that L sets the variance whatever the skewness.
     """
 
     template: Parameters
@@ -90,13 +99,13 @@ class Coordinates:
     def vector(self, parameters: Parameters) -> Floats:
         pieces = [parameters.beta]
         for part in parameters.parts:
-            tilt = part.skew / math.sqrt(part.nu) if part.law.nu_range else np.empty(0)
+            tilt = part.tilt
             total = part.root * math.sqrt(1 + tilt @ tilt)
             np.fill_diagonal(total, np.log(total.diagonal()))
             pieces += [
                 total[np.tri(part.size, dtype=bool)],
                 tilt,
-                np.log([part.nu] * bool(part.law.nu_range)),
+                np.log([part.nu - part.law.nu_floor] * bool(part.law.nu_range)),
             ]
         return np.concatenate([*pieces, np.log([parameters.kappa] * bool(parameters.kappa))])
 
@@ -108,8 +117,9 @@ class Coordinates:
             root[np.tri(d, dtype=bool)] = values[: d * (d + 1) // 2]
             np.fill_diagonal(root, np.exp(root.diagonal()))
             if part.law.nu_range:
-                tilt, nu = values[-1 - d : -1], math.exp(values[-1])
-                parts.append(Part(root / math.sqrt(1 + tilt @ tilt), tilt * math.sqrt(nu), part.law, nu))
+                tilt, nu = values[-1 - d : -1], part.law.nu_floor + math.exp(values[-1])
+                skew = tilt * part.law.skew_unit(nu)[0]
+                parts.append(Part(root / math.sqrt(1 + tilt @ tilt), skew, part.law, nu))
             else:
                 parts.append(Part(root, part.skew, part.law))
         kappa = math.exp(vector[-1]) if self.template.kappa else 0.0
@@ -126,7 +136,9 @@ class Coordinates:
             if part.law.nu_range:
                 unit = self.time_unit if index == PROCESS else 1.0
                 lower[place][-1 - part.size :], upper[place][-1 - part.size :] = -_MOST_TILT, _MOST_TILT
-                lower[place][-1], upper[place][-1] = np.log(np.divide(part.law.nu_range, unit))
+                lower[place][-1], upper[place][-1] = np.log(
+                    np.subtract(part.law.nu_range, part.law.nu_floor) / unit
+                )
                 upper[place][-1] += math.log(_EFFECTS_REACH) * (index == EFFECTS)
         return lower, upper
 
@@ -148,7 +160,7 @@ class Coordinates:
 
 def part_scores(part: Part, by_root: Floats, by_skew: Floats, by_nu: Floats) -> Floats:
     """(m, k) scores in a part's coordinates, from those by A in root (I + A), by skew and by log ν."""
-    tilt = part.skew / math.sqrt(part.nu) if part.law.nu_range else np.empty(0)
+    tilt = part.tilt
     inflation = 1 + tilt @ tilt
     by_total = by_root
     if part.size > 1:
@@ -157,5 +169,7 @@ def part_scores(part: Part, by_root: Floats, by_skew: Floats, by_nu: Floats) -> 
     triangle = by_total[:, np.tri(part.size, dtype=bool)]
     if not part.law.nu_range:
         return triangle
-    by_tilt = math.sqrt(part.nu) * by_skew - np.einsum("iaa,b->ib", by_root, tilt / inflation)
-    return np.column_stack([triangle, by_tilt, by_nu + by_skew @ part.skew / 2])
+    unit, unit_slope = part.law.skew_unit(part.nu)
+    by_shape = (by_nu + unit_slope * by_skew @ part.skew) * (1 - part.law.nu_floor / part.nu)
+    by_tilt = unit * by_skew - np.einsum("iaa,b->ib", by_root, tilt / inflation)
+    return np.column_stack([triangle, by_tilt, by_shape])

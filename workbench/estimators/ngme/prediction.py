@@ -22,7 +22,7 @@ from workbench.estimators.ngme.targets import Kind, Question, horizons, with_his
 from workbench.kernels.ngme.codes import EXPONENTIAL
 
 _QUANTILE_STEPS = 60
-_QUANTILE_ERROR = 1e-3  # SDs; a Newton step this short leaves an error of about its square
+_QUANTILE_ERROR = 0.01  # of the tail; a last Newton step then leaves about its square
 
 
 @dataclass(frozen=True)
@@ -142,8 +142,7 @@ def mixture_quantile(
         low[open_], high[open_] = np.where(excess < 0, at, low[open_]), np.where(excess > 0, at, high[open_])
         ahead = at - excess / np.maximum(density, 1e-300)
         inside = (low[open_] <= ahead) & (ahead <= high[open_])
-        quantile[open_] = np.where(inside, ahead, (low[open_] + high[open_]) / 2)
-        open_ = open_[
-            np.abs(quantile[open_] - at) > _QUANTILE_ERROR * np.minimum(spread[open_], 1 / (density + 1e-300))
-        ]
+        close = np.abs(excess) < _QUANTILE_ERROR * min(probability, 1 - probability)
+        quantile[open_] = np.where(inside, ahead, np.where(close, at, (low[open_] + high[open_]) / 2))
+        open_ = open_[~close]
     return quantile

@@ -26,7 +26,7 @@ from workbench.estimators.ngme.sampler import Chain
 from workbench.estimators.threads import map_blocks
 
 _PARTING = 4  # sweeps for the chains to forget their common start
-_ROUND = 16  # sweeps of each chain
+_SHORTEST_ROUND, _ROUND = 6, 16  # sweeps of each chain
 _CURVATURE_ROWS = 60_000  # the complete information is averaged over about this many rows
 _LONGEST_STEP = 0.7
 _NEAR = 1.5  # SEs: rounds further than this from the estimate are forgotten
@@ -35,6 +35,7 @@ _SETTLED = 0.5  # SEs: the last round may ask for a step this long, or for three
 
 class Round(NamedTuple):
     vector: Floats
+    length: int  # sweeps of each chain
     scores: Floats  # (chains, m, k) averaged over the sweeps
     products: Floats  # (k, k) the outer products of single sweeps' scores, summed over subjects
     curvatures: list[Floats]  # draws of the complete information
@@ -68,20 +69,22 @@ def refine(
     reach, ridge = _LONGEST_STEP * coordinates.reach, np.diag(coordinates.ridge)
     wanted = math.ceil(_CURVATURE_ROWS / len(model.data.y))
     rounds: list[Round] = []
-    parting = _PARTING
+    parting, length = _PARTING, _ROUND
     while True:
         lacking = wanted - sum(len(each.curvatures) for each in rounds)
-        rounds.append(_run(chains, coordinates, vector, parting, lacking, jobs))
-        progress.spend(n_chains * (parting + _ROUND))
-        parting = 0
+        rounds.append(_run(chains, coordinates, vector, parting, length, lacking, jobs))
+        progress.spend(n_chains * (parting + length))
+        parting, total = 0, sum(each.length for each in rounds)
+        shares = [each.length / total for each in rounds]
 
-        information, noise = _information(rounds, coordinates)
+        information, noise = _information(rounds, shares, coordinates)
         damped = information + ridge
         room = np.maximum(lower - vector, -reach), np.minimum(upper - vector, reach)
         # Each round's score, carried to the current vector, estimates the score there.
         carried = np.array([each.scores.sum(axis=1) + damped @ (each.vector - vector) for each in rounds])
-        step = newton_step(damped, carried.mean(axis=(0, 1)), *room)
-        for number, score in enumerate(carried.mean(axis=0), start=1):
+        by_chain = np.average(carried, axis=0, weights=shares)
+        step = newton_step(damped, by_chain.mean(axis=0), *room)
+        for number, score in enumerate(by_chain, start=1):
             progress.record(number, coordinates.parameters(vector + newton_step(damped, score, *room)))
         latest = newton_step(damped, carried[-1].mean(axis=0), *room)
         vector = vector + step
@@ -91,7 +94,7 @@ def refine(
         monte_carlo = inverse @ noise @ inverse
         se = np.maximum(np.sqrt(inverse.diagonal()), coordinates.resolution)
         error = np.sqrt(monte_carlo.diagonal())
-        chance = 3 * math.sqrt(len(rounds)) * error  # how far one round's noise may move an estimate
+        chance = 3 * error / math.sqrt(shares[-1])  # how far the last round's noise may move an estimate
         drifting = np.abs(latest) > np.maximum(_SETTLED * se, chance)
         near = [(np.abs(each.vector - vector) <= _NEAR * se + chance)[free].all() for each in rounds]
         unsettled = free & (drifting | (error > tolerance * se) | (len(rounds) < 2) | (not all(near)))
@@ -99,6 +102,9 @@ def refine(
             covariance = _inverse(information, free) + monte_carlo
             np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), coordinates.resolution**2))
             return Estimate(vector, covariance, monte_carlo, unsettled)
+        # The Monte Carlo error falls as the root of the sweeps, so a short round may be all that is lacking.
+        short = 1.1 * total * np.max((error / (tolerance * se))[free]) ** 2 - total
+        length = int(np.clip(short, _SHORTEST_ROUND, _ROUND)) if len(rounds) > 1 and all(near) else _ROUND
         rounds = [each for each, kept in zip(rounds, near, strict=True) if kept]
         moved = model.under(coordinates.parameters(vector))
         for chain in chains:
@@ -110,6 +116,7 @@ def _run(
     coordinates: Coordinates,
     vector: Floats,
     skipped: int,
+    length: int,
     curvatures: int,
     jobs: int | None,
 ) -> Round:
@@ -122,27 +129,27 @@ def _run(
             chain.condition()
             chain.mix()
         summed, products = np.zeros((len(weights), len(vector))), np.zeros((len(vector),) * 2)
-        for _ in range(_ROUND):
+        for _ in range(length):
             scores = chain.sweep()
             summed += scores
             products += scores.T @ scores
         measured = [complete_information(chain, coordinates, weights)] if number < curvatures else []
-        return summed / _ROUND, products / _ROUND, measured
+        return summed / length, products / length, measured
 
     scores, products, measured = zip(*map_blocks(run, range(len(chains)), jobs), strict=True)
-    return Round(vector, np.array(scores), np.mean(products, axis=0), sum(measured, []))
+    return Round(vector, length, np.array(scores), np.mean(products, axis=0), sum(measured, []))
 
 
-def _information(rounds: list[Round], coordinates: Coordinates) -> tuple[Floats, Floats]:
+def _information(rounds: list[Round], shares: list[float], coordinates: Coordinates) -> tuple[Floats, Floats]:
     """The observed information, and the Monte Carlo covariance of the mean score.
 
     Both compare each subject's scores between chains, so that autocorrelation cannot bias them.
     """
-    scores = reduce(np.add, (each.scores for each in rounds)) / len(rounds)
+    scores = reduce(np.add, (share * each.scores for share, each in zip(shares, rounds, strict=True)))
     subjects = scores.mean(axis=0)
     deviations = (scores - subjects).reshape(-1, scores.shape[-1])
     noise = deviations.T @ deviations / (len(scores) * (len(scores) - 1))
-    products = np.mean([each.products for each in rounds], axis=0)
+    products = np.average([each.products for each in rounds], axis=0, weights=shares)
     complete = np.mean([draw for each in rounds for draw in each.curvatures], axis=0)
     missing = products - (subjects.T @ subjects - noise)
     return observed_information(

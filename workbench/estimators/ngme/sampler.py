@@ -56,14 +56,9 @@ class Chain:
 
     def __init__(self, rng: Generator, model: Model, mixings: list[Mixing]) -> None:
         self.rng, self.model, self.mixings = rng, model, mixings
-        n, nodes, (q, _), m = (
-            len(model.data.y),
-            len(model.mesh.lengths),
-            model.data.z.shape,
-            model.data.n_subjects,
-        )
-        shapes = (3, n), (3, nodes), (3, m * q), (m, q, q), m
-        self.posterior = Posterior(*map(np.empty, shapes))
+        (q, n), m, nodes = model.data.z.shape, model.data.n_subjects, len(model.mesh.lengths)
+        shapes = (3, n), (3, nodes), (3, m * q), (m, q, q), (m,)
+        self.posterior = Posterior(*(np.empty(shape) for shape in shapes))
         self.watch(Rows(np.zeros(m + 1, np.int64), np.empty(0, np.int64), np.empty((2, 0)), np.empty((q, 0))))
 
     def watch(self, probes: Rows) -> None:

@@ -26,8 +26,8 @@ class Scaled:
 
     def take(self, rows: Ints, counts: Ints) -> "Scaled":
         """These rows, as subjects of `counts` rows each."""
-        columns = (each.take(rows, axis=-1) for each in (self.y, self.x, self.z, self.time))
-        return Scaled(*columns, offsets_from_counts(counts))
+        y, x, z, time = (each.take(rows, axis=-1) for each in (self.y, self.x, self.z, self.time))
+        return Scaled(y, x, z, time, offsets_from_counts(counts))
 
 
 @dataclass(frozen=True)
@@ -41,15 +41,15 @@ class Units:
 
     @classmethod
     def of(cls, panel: Panel) -> "Units":
-        p, root_n = len(panel.x_names), math.sqrt(panel.n_obs)
-        triangle = np.linalg.qr(np.column_stack([panel.x, panel.y]), "r") / root_n
+        p = len(panel.x_names)
+        triangle = _triangle(np.column_stack([panel.x, panel.y]))
         if len(triangle) <= p or abs(triangle[p, p]) <= 1e-12 * np.linalg.norm(triangle[:, p]):
             raise InputError(
                 "The mean model fits the response exactly, and leaves no variation. Drop a term."
             )
         x_map = _inverse(triangle[:p, :p])
-        origin = np.linalg.solve(triangle[:p, :p], triangle[:p, p])
-        return cls(origin, abs(triangle[p, p]), x_map, _inverse(np.linalg.qr(panel.z, "r") / root_n))
+        origin = np.linalg.solve(triangle[:p, :p], triangle[:p, p]).astype(float)
+        return cls(origin, abs(triangle[p, p]), x_map, _inverse(_triangle(panel.z)))
 
     def scale(self, panel: Panel) -> Scaled:
         time = np.zeros(panel.n_obs) if panel.time is None else panel.time.copy()
@@ -57,9 +57,14 @@ class Units:
         return Scaled(y, self.x_map.T @ panel.x.T, self.z_map.T @ panel.z.T, time, panel.offsets.copy())
 
 
+def _triangle(matrix: Floats) -> Floats:
+    """R, with R'R the mean of the rows' outer products."""
+    return np.asarray(np.linalg.qr(matrix, "r")) / math.sqrt(len(matrix))
+
+
 def _inverse(triangle: Floats) -> Floats:
     """With a positive diagonal, so that a column of ones stays as it is."""
-    return np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None])
+    return np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None]).astype(float)
 
 
 def runs(firsts: Ints, counts: Ints) -> Ints:

@@ -112,11 +112,11 @@ def _assemble(
 ) -> None:
     """The normal equations: W's diagonals in `matrix`, its border and right side in `vectors`, and u's."""
     q, first, last = len(core), operator.starts[i], operator.starts[i + 1]
-    for k in range(last - first + 2 * PAD):
-        matrix[0, k] = matrix[1, k] = matrix[2, k] = 0.0
+    for place in range(last - first + 2 * PAD):
+        matrix[0, place] = matrix[1, place] = matrix[2, place] = 0.0
     for a in range(q + 2):
-        for k in range(last - first + 2 * PAD):
-            vectors[a, k] = 0.0
+        for place in range(last - first + 2 * PAD):
+            vectors[a, place] = 0.0
     k = np.uint64(operator.lead)
     for n in range(np.uint64(first), np.uint64(last)):
         b0, b1, b2 = operator.bands[0, n], operator.bands[1, n], operator.bands[2, n]

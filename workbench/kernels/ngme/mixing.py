@@ -11,13 +11,10 @@ from workbench.kernels.jit import kernel
 
 def _mills_polynomial() -> Floats:
     """Mills's ratio at z, over t = 4 / (4 + z), as a polynomial in 2 t − 1. It is good to about 1e-10."""
-
-    def ratio(s: Floats) -> Floats:
-        t = (s + 1) / 2
-        return math.sqrt(math.pi / 2) * erfcx((4 / t - 4) / math.sqrt(2)) / t
-
     series = np.polynomial.chebyshev
-    return series.cheb2poly(series.chebinterpolate(ratio, 14))[::-1]
+    t = (series.chebpts1(15) + 1) / 2
+    ratios = math.sqrt(math.pi / 2) * erfcx((4 / t - 4) / math.sqrt(2)) / t
+    return np.array(series.cheb2poly(series.chebfit(2 * t - 1, ratios, 14))[::-1], dtype=float)
 
 
 _MILLS = tuple(_mills_polynomial())
