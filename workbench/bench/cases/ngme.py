@@ -62,8 +62,8 @@ def exact(m: int, n_i: int) -> Work:
 
 
 def stochastic() -> Work:
-    panel, _ = simulate("nig_process", m=40, n_i=15, process_nu=0.1, noise_nu=0.3)
-    return Work(partial(_converged, panel, "matern", effects_law="normal", chains=2, tolerance=0.5))
+    panel, _ = simulate("nig_process", m=100, n_i=10, process=None, noise_nu=0.3)
+    return Work(partial(ngme, panel, noise_law="nig", chains=2, tolerance=0.5, jobs=1))
 
 
 def nowcast(fit: NgmeFit, subjects: int) -> Work:
