@@ -32,4 +32,4 @@ scales:
   quick:
     sweep: {m: [50000, 10000000]}
   paper:
-    jobs: 1 # the bootstrap of a million subjects holds 8 GB
+    jobs: 1 # the bootstrap of a million subjects holds 9 GB

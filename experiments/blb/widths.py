@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator
 from scipy.special import ndtri
 
 import workbench as wb
@@ -106,6 +107,9 @@ def _draw_paths(axes: Axes, results: Results, kinds: tuple[str, ...], **cell: An
         axes.plot(seconds, value, marker=marker, markersize=2.5, color=color, label=_label(results, method))
         axes.fill_between(seconds, value - mcse, value + mcse, color=color, alpha=0.15, linewidth=0)
     axes.set(xscale="log", xlabel="Time (s)")
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.tick_params(axis="x", which="minor", labelbottom=False)
     axes.grid(axis="y")
 
 
@@ -130,7 +134,7 @@ def _panels(results: Results, kinds: tuple[str, ...]) -> Figure | None:
 
 @wb.register_figure(
     "Relative error of the variance components' interval widths against time on one core, with one "
-    "Monte Carlo SE. Each of BLB's points adds a subset."
+    "Monte Carlo SE. Each of BLB's points adds a subset. A point's time is its share of the whole run's."
 )
 def error_against_time(results: Results) -> Figure | None:
     return _panels(results, ("blb", "bootstrap"))
