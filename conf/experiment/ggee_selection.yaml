@@ -20,8 +20,8 @@ published: grouped_gee/selection.csv
 notes:
   - when: {measure: selection_frequency}
     note: >-
-      Fits with surplus groups on a third of the subjects often diverge or lose a group. We guard against both,
-      which may change their instability; we have not confirmed that this is the cause.
+      The cause is unknown. Unlike the paper, we guard fits with surplus groups against divergence and empty
+      groups, which may change their instability.
 scales:
   smoke:
     replicates: 2
