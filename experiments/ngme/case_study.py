@@ -20,7 +20,7 @@ from workbench.estimators.plots.ngme import draw_qq
 from workbench.study.results import Results
 
 MODELS = {"normal": "Normal", "nig": "NIG"}
-_PARTS = {"noise": "noise_law", "random": "effects_law", "process": "process_law"}
+_PARTS = ("noise", "random", "process")
 
 
 def stored(name: str, table: pd.DataFrame) -> dict[str, float]:
@@ -82,17 +82,19 @@ def plot_cohort(results: Results, xlabel: str, ylabel: str, origin: float = 0) -
     return figure
 
 
-def plot_checks(results: Results) -> Figure | None:
-    """A row of Q-Q plots for each model that was checked."""
+def plot_checks(results: Results, effects_option: str) -> Figure | None:
+    """A row of Q-Q plots for each model that was checked. `effects_option` names the effects' law."""
     methods = [each for each in results.config["methods"] if not restored(results, each, "qq noise").empty]
     if not methods:
         return None
     figure = Figure(figsize=(6.5, 0.3 + 2.0 * len(methods)))
     for method, panels in zip(methods, figure.subplots(len(methods), 3, squeeze=False), strict=True):
         options = results.config["method"][method]
-        for axes, (part, option) in zip(panels, _PARTS.items(), strict=True):
+        for axes, part in zip(panels, _PARTS, strict=True):
             if not (rows := restored(results, method, f"qq {part}")).empty:
-                draw_qq(axes, rows, part, options.get(option, options.get("laws", "normal")))
+                draw_qq(
+                    axes, rows, part, options.get(effects_option if part == "random" else "laws", "normal")
+                )
     figure.supxlabel("Quantile of data simulated from the fit, with a joint 95% envelope")
     figure.supylabel("Quantile of the data")
     return figure

@@ -134,4 +134,4 @@ def figure5_residuals(results: Results) -> Figure | None:
     "outside the envelope, and reject the model."
 )
 def figure6_laws(results: Results) -> Figure | None:
-    return plot_checks(results)
+    return plot_checks(results, "effects_law")

@@ -86,7 +86,7 @@ def figure7_data(results: Results) -> Figure | None:
     "the model."
 )
 def figure8_laws(results: Results) -> Figure | None:
-    return plot_checks(results)
+    return plot_checks(results, "laws")
 
 
 @wb.register_figure(
