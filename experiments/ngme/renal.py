@@ -108,6 +108,6 @@ def figure9_referral(results: Results) -> Figure | None:
         above.set_title(f"A patient with {len(own)} visits")
         below.set(xlabel="Follow-up (years)", ylim=(-0.03, 1.03))
     panels[0, 0].set_ylabel("log eGFR")
-    panels[1, 0].set_ylabel("Probability of the criterion")
+    panels[1, 0].set_ylabel("P(falling 5% a year)")
     figure.legend(*above.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return figure
