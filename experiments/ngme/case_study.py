@@ -52,19 +52,14 @@ def estimates_and_checks(fit: NgmeFit, simulations: int, patients: int | None, s
     return found
 
 
-def by_visits(panel: Panel, shares: Any) -> Panel:
-    """The patients at these quantiles of the number of visits."""
-    ranks = (np.asarray(shares) * (panel.n_subjects - 1)).astype(int)
-    return panel.take(np.argsort(panel.counts, kind="stable")[ranks])
-
-
 @wb.register_method
 def cohort_sample(
     panel: Panel, rng: np.random.Generator, rows: int = 6000, patients: int = 6
 ) -> dict[str, float]:
     """Fits nothing: it keeps some rows, and a few patients' whole series, for the picture of the data."""
     some = pd.DataFrame({"time": panel.time, "y": panel.y}).sample(min(rows, panel.n_obs), random_state=rng)
-    few = by_visits(panel, np.linspace(0.25, 0.95, patients))
+    ranks = (np.linspace(0.25, 0.95, patients) * (panel.n_subjects - 1)).astype(int)
+    few = panel.take(np.argsort(panel.counts, kind="stable")[ranks])
     series = pd.DataFrame({"patient": few.subject_index, "time": few.time, "y": few.y})
     return stored("rows", some) | stored("series", series)
 

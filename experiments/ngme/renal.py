@@ -8,7 +8,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 from ngme.case_study import (
     MODELS,
-    by_visits,
     coefficients,
     estimates_and_checks,
     plot_checks,
@@ -53,16 +52,24 @@ def renal_model(
     simulations: int = 100,
     checked_patients: int | None = 5000,
 ) -> dict[str, Any]:
-    """A random intercept, an integrated random walk and noise, with nowcasts for two much-seen patients."""
+    """A random intercept, an integrated random walk and noise, with nowcasts for two patients."""
     options: dict[str, Any] = {"effects_law": laws, "process_law": laws, "noise_law": laws}
     fit = wb.ngme(panel, process="integrated_random_walk", seed=seed, jobs=1, **options)
-    two = replace(by_visits(panel, [0.85, 0.97]), rows=None)  # so that predictions keep this order
+    two = _declining(panel)
     mean_slope = renal_mean_slope(two, fit.coef())
     rows = fit.predict(
         two, kind="nowcasting", slope_below=_GUIDELINE, mean_slope=mean_slope, draws=2000, seed=seed
     )
-    nowcasts = rows[["time", "observed", "estimate", "probability"]].assign(patient=two.subject_index)
+    nowcasts = rows[["subject", "time", "observed", "estimate", "probability"]]
     return estimates_and_checks(fit, simulations, checked_patients, seed) | stored("nowcasts", nowcasts)
+
+
+def _declining(panel: Panel) -> Panel:
+    """Of the tenth of patients seen most, those at the 20th and 40th percentiles of last value less first."""
+    often = np.flatnonzero(panel.counts >= np.quantile(panel.counts, 0.9))
+    change = panel.y[panel.offsets[often + 1] - 1] - panel.y[panel.offsets[often]]
+    two = often[np.argsort(change, kind="stable")[[len(often) // 5, 2 * len(often) // 5]]]
+    return replace(panel.take(two), rows=None, subjects=np.arange(2))
 
 
 @wb.register_table("Fixed effects on log eGFR, which the paper does not print.")
@@ -101,7 +108,7 @@ def figure9_referral(results: Results) -> Figure | None:
     panels = figure.subplots(2, 2, sharex="col", height_ratios=[3, 2])
     for patient, (above, below) in enumerate(panels.T):
         for color, line, (model, rows) in zip(COLORS, ("--", "-"), nowcasts.items(), strict=False):
-            own = rows[rows["patient"] == patient]
+            own = rows[rows["subject"] == patient]
             above.plot(own["time"], own["estimate"], line, color=color, label=model)
             below.plot(own["time"], own["probability"], line, color=color)
         above.plot(own["time"], own["observed"], "o", color="black", markersize=2, label="Observed")
