@@ -42,10 +42,8 @@ scales:
   quick:
     replicates: 200
     limits: [{when: {method: ggee_bootstrap}, replicates: 10}]
-  paper:  # without these limits, every cell has the published 5,000
-    limits:
-      - {when: {m: 270}, replicates: 1000}
-      - {when: {n_i: 20}, replicates: 1000}
+  paper:
+    limits: # of the two methods that the paper does not have
       - {when: {method: known_groups}, replicates: 500}
       - {when: {method: ggee_bootstrap}, replicates: 100}
       - {when: {method: ggee_bootstrap, m: 270}, replicates: 0}

@@ -8,8 +8,9 @@ sweep:
 dgp:
   health_cohort: {file: "${data}"}
 stand_in: Simulated data in the shape of the Health and Retirement Study, not the study's own.
-methods: [grouped, instability]
+methods: [kmeans_start, grouped, instability]
 method:
+  kmeans_start: {use: health_groups, groups: 8, random_starts: 0}
   grouped: {use: health_groups, groups: 8, random_starts: 19}
   instability: {use: health_instability, most_groups: 10, splits: 10}
 measures: [estimate, model_se, runtime]
@@ -17,7 +18,7 @@ plots: []
 replicates: 1
 published: grouped_gee/health.csv
 notes:
-  - when: {method: grouped}
+  - when: {method: kmeans_start}
     note: >-
       Table 5 is close to a fit in which responses are paired with other people's covariates, and a
       pseudo-inverse keeps 3 of 15 directions. Group labels are arbitrary, and starts disagree.
@@ -27,6 +28,7 @@ scales:
     replicates: 1
     dgp: {health_cohort: {m: 600}}
     method:
+      kmeans_start: {groups: 3}
       grouped: {groups: 3, random_starts: 2}
       instability: {most_groups: 3, splits: 2}
   quick:

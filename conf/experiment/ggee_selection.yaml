@@ -29,5 +29,3 @@ scales:
   quick:
     replicates: 25
     sweep: {m: [180]}
-  paper:  # without this limit, every cell has the published 200
-    limits: [{when: {method: ggee_us, n_i: 20}, replicates: 100}]

@@ -93,10 +93,11 @@ def health_instability(panel: Panel, seed: int, most_groups: int = 10, splits: i
     return {f"instability.{row.groups}": (row.instability, row.se) for row in curve.itertuples()}
 
 
-def _parts(results: Results, pattern: str) -> pd.DataFrame:
-    """The parameters that match, with the pattern's named groups as columns."""
+def _parts(results: Results, method: str, pattern: str) -> pd.DataFrame:
+    """A method's parameters that match, with the pattern's named groups as columns."""
     values, errors = (
-        results.select(measure).set_index("parameter")["value"] for measure in ("estimate", "model_se")
+        results.select(measure, method=method).set_index("parameter")["value"]
+        for measure in ("estimate", "model_se")
     )
     parts = values.index.to_series().str.extract(f"^{pattern}$").dropna()
     return parts.assign(estimate=values.reindex(parts.index), se=errors.reindex(parts.index))
@@ -107,7 +108,7 @@ def _parts(results: Results, pattern: str) -> pd.DataFrame:
     "known. Wave effects are not shown."
 )
 def table5_coefficients(results: Results) -> pd.DataFrame | None:
-    rows = _parts(results, r"group(?P<group>\d+)\.(?P<term>\w+)")
+    rows = _parts(results, "kmeans_start", r"group(?P<group>\d+)\.(?P<term>\w+)")
     cells = [
         f"{row['estimate']:.0f}"
         if row["term"] == "size"
@@ -120,20 +121,20 @@ def table5_coefficients(results: Results) -> pd.DataFrame | None:
     return None if rows.empty else table.loc[["size", *_TERMS]].add_prefix("group ").reset_index()
 
 
-@wb.register_table("What the fit of Table 5 reported.")
+@wb.register_table("What the fit of Table 5, and the best of all the starts, reported.")
 def table5_notes(results: Results) -> pd.DataFrame | None:
-    messages = results.fits.query("method == 'grouped' and message != ''")["message"]
-    return None if messages.empty else pd.DataFrame({"notes": messages})
+    noted = results.fits.query("message != ''")
+    return None if noted.empty else noted[["method", "message"]].rename(columns={"message": "notes"})
 
 
 def _starts(results: Results) -> pd.DataFrame:
-    rows = _parts(results, r"start(?P<start>\d+)\.(?P<figure>\w+)")
+    rows = _parts(results, "grouped", r"start(?P<start>\d+)\.(?P<figure>\w+)")
     return rows.astype({"start": int}).pivot(index="start", columns="figure", values="estimate")
 
 
 @wb.register_table(
-    "Each start's criterion (lower is better), and the adjusted Rand index of its groups with those kept. "
-    "The first start is k-means, and the others are random."
+    "Each start's criterion (lower is better), and the adjusted Rand index of its groups with the best. "
+    "The first start is k-means, which gives Table 5, and the others are random."
 )
 def stability(results: Results) -> pd.DataFrame | None:
     if (starts := _starts(results)).empty:
@@ -146,7 +147,7 @@ def stability(results: Results) -> pd.DataFrame | None:
             "iterations": starts["iterations"].astype(int),
         }
     )
-    return table.assign(**flags).reset_index()
+    return table.assign(**flags).rename(columns={"kept": "best"}).reset_index()
 
 
 @wb.register_figure(
@@ -154,7 +155,7 @@ def stability(results: Results) -> pd.DataFrame | None:
     "and its share of healthy people (bottom). Pointwise intervals take the groups as known."
 )
 def figure1_groups(results: Results) -> Figure | None:
-    rows = _parts(results, r"group(?P<group>\d+)\.(?P<curve>effect|healthy)\.(?P<x>[-.\d]+)")
+    rows = _parts(results, "kmeans_start", r"group(?P<group>\d+)\.(?P<curve>effect|healthy)\.(?P<x>[-.\d]+)")
     if rows.empty:
         return None
     figure, z = Figure(figsize=(7.0, 3.6)), ndtri(0.5 + results.config["level"] / 2)
@@ -176,10 +177,11 @@ def figure1_groups(results: Results) -> Figure | None:
 
 @wb.register_figure(
     "Left: the instability of each number of groups, with its SE over the splits. Right: how well each start "
-    "fits, against how far its groups agree with those kept."
+    "fits, against how far its groups agree with the best."
 )
 def stability_of_groups(results: Results) -> Figure | None:
-    curve, starts = _parts(results, r"instability\.(?P<groups>\d+)").astype({"groups": int}), _starts(results)
+    curve = _parts(results, "instability", r"instability\.(?P<groups>\d+)").astype({"groups": int})
+    starts = _starts(results)
     if curve.empty or starts.empty:
         return None
     figure, curve = Figure(figsize=(7.0, 2.9)), curve.sort_values("groups")

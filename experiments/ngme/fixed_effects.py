@@ -120,7 +120,7 @@ def run_time(results: Results) -> pd.DataFrame:
     return table.replace({"method": MODELS}).rename(columns=DATA)
 
 
-@wb.register_figure("Coverage of 90% intervals for the fixed effects, under each model that was fitted.")
+@wb.register_figure("Coverage of each model's 90% intervals, with 95% Monte Carlo limits.")
 def coverage(results: Results) -> Figure:
     rows, terms = results.select("coverage"), list(results.config["estimands"])
     figure = Figure(figsize=(7.0, 4.0))
@@ -130,7 +130,8 @@ def coverage(results: Results) -> Figure:
         for k, (method, each) in enumerate(own.groupby("method", sort=False)):
             heights = each["parameter"].map(terms.index) + 0.11 * (k - 2.5)
             look = {"color": COLORS[k % len(COLORS)], "fmt": MARKERS[k % len(MARKERS)], "markersize": 3.5}
-            axes.errorbar(100 * each["value"], heights, label=MODELS.get(method, method), **look)
+            look |= {"xerr": 196 * each["mcse"], "elinewidth": 0.6, "label": MODELS.get(method, method)}
+            axes.errorbar(100 * each["value"], heights, **look)
         axes.hlines(np.arange(len(terms) - 1) + 0.5, 0, 100, color="0.9", linewidth=0.5, zorder=0)
         axes.set(
             title=DATA.get(dgp, dgp), xlabel="Coverage (%)", xlim=(0, 100), ylim=(len(terms) - 0.5, -0.5)

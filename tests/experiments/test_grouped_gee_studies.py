@@ -22,7 +22,8 @@ def test_the_health_study_lays_out_the_fit_of_the_users_file(tmp_path):
     table["srhs"] = rng.integers(1, 4, 2400) + person % 2
     table.to_csv(tmp_path / "health.csv", index=False)
     options = {"scale": "smoke", "data": str(tmp_path / "health.csv"), "out": tmp_path / "out", "jobs": 1}
-    found = wb.run_study("ggee_health", **options).select("estimate").set_index("parameter")["value"]
+    results = wb.run_study("ggee_health", **options)
+    found = results.select("estimate", method="kmeans_start").set_index("parameter")["value"]
     sizes, shares = found.filter(regex="size").to_numpy(), found.filter(regex=r"healthy\.1").to_numpy()
     assert sizes.sum() == 300 and sizes @ shares == approx((table["srhs"][wave == 0] <= 2).sum())
     assert "Simulated" not in (tmp_path / "out" / "tables" / "table5_coefficients.md").read_text()

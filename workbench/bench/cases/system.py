@@ -81,12 +81,12 @@ def _sweep(jobs: int, replicates: int) -> _Sweep:
     study = {"name": "sweep", "sweep": {"dgp": [DGP], "m": [_subjects()], "n_i": [10]}, "methods": ["wiser"]}
     with TemporaryDirectory() as out:
         start = time.perf_counter()
-        results = wb.run_study(study, replicates=replicates, jobs=jobs, out=out)
+        results = wb.run_study(study, replicates=replicates, jobs=jobs, out=out, plots=[])
         return _Sweep(time.perf_counter() - start, results.fits["seconds"].sum())
 
 
 def _fixed_seconds() -> float:
-    """What a study costs however small it is: starting a worker, and drawing the report."""
+    """What a study costs however small it is: starting a worker, and writing tables with no figures."""
     _sweep(1, 3)  # loads the runner's modules
     return _sweep(1, 4).wall
 
