@@ -1,0 +1,88 @@
+name: ggee_prediction
+title: Prediction by grouped GEE and four competitors
+aim: Measure the error in predicting each subject's next success probability when
+  subjects fall into exact groups (S1), rough groups (S2) or none (S3), as in Table
+  4 of Ito and Sugasawa (2023). The number of groups is chosen once for each data
+  set, under an exchangeable correlation.
+caveat: null
+code:
+- grouped_gee/prediction.py
+sweep:
+  dgp:
+  - correlated_binary
+  scenario:
+  - S1
+  - S2
+  - S3
+  n_i:
+  - 10
+  - 20
+dgp: {}
+data: null
+stand_in: null
+methods:
+- ggee_ex
+- ggee_us
+- random_coefficients
+- latent_class_mixture
+- mixed_model_tree
+- pairwise_lasso
+method:
+  ggee_ex:
+    groups:
+    - 2
+    - 3
+    - 4
+    - 5
+    - 6
+    - 7
+    chosen_under: exchangeable
+  ggee_us:
+    groups:
+    - 2
+    - 3
+    - 4
+    - 5
+    - 6
+    - 7
+    chosen_under: exchangeable
+  latent_class_mixture:
+    groups:
+    - 2
+    - 3
+    - 4
+    - 5
+    - 6
+    - 7
+    chosen_under: exchangeable
+estimands: null
+measures:
+- prediction_rmse
+- runtime
+level: 0.95
+reference: null
+published: grouped_gee/prediction.csv
+notes:
+- when:
+    method: mixed_model_tree
+  note: The published row matches a call in which subject identifiers are not aligned
+    with the rows. We use the right identifiers.
+  comparable: false
+plots: []
+seed: 1
+replicates: 1000
+limits:
+- when:
+    n_i:
+    - 10
+    - 20
+  replicates: 100
+target_mcse: null
+target_measure: null
+max_replicates: 10000
+time_limit: null
+jobs: null
+out: results/ggee_prediction/paper
+scale: paper
+backend:
+  name: local

@@ -1,0 +1,88 @@
+name: ggee_selection
+title: Choosing the number of groups
+aim: Count how often cross-validation with averaging chooses each number of groups
+  from 2 to 7, when there are three and the true correlation is exchangeable, as in
+  Table 3 of Ito and Sugasawa (2023).
+caveat: null
+code:
+- grouped_gee/selection.py
+sweep:
+  dgp:
+  - correlated_binary
+  m:
+  - 180
+  - 270
+  n_i:
+  - 10
+  - 20
+dgp: {}
+data: null
+stand_in: null
+methods:
+- ggee_id
+- ggee_ex
+- ggee_ar
+- ggee_us
+method:
+  ggee_id:
+    groups:
+    - 2
+    - 3
+    - 4
+    - 5
+    - 6
+    - 7
+  ggee_ex:
+    groups:
+    - 2
+    - 3
+    - 4
+    - 5
+    - 6
+    - 7
+  ggee_ar:
+    groups:
+    - 2
+    - 3
+    - 4
+    - 5
+    - 6
+    - 7
+  ggee_us:
+    groups:
+    - 2
+    - 3
+    - 4
+    - 5
+    - 6
+    - 7
+estimands: null
+measures:
+- selection_frequency
+- runtime
+level: 0.95
+reference: null
+published: grouped_gee/selection.csv
+notes:
+- when:
+    measure: selection_frequency
+  note: Fits with surplus groups on a third of the subjects often diverge or lose
+    a group. We guard against both, which may change their instability; we have not
+    confirmed that this is the cause.
+plots: []
+seed: 1
+replicates: 200
+limits:
+- when:
+    method: ggee_us
+    n_i: 20
+  replicates: 100
+target_mcse: null
+target_measure: null
+max_replicates: 10000
+time_limit: null
+jobs: null
+out: results/ggee_selection/paper
+scale: paper
+backend:
+  name: local
