@@ -16,6 +16,9 @@ import workbench as wb
 from workbench.bench.case import Measured, Work
 from workbench.bench.markdown import duration, figure
 from workbench.bench.meters import warm_timing
+from workbench.data.panel import Panel
+from workbench.dgp.location_scale import normal_normal_lognormal
+from workbench.dgp.registry import Truth
 from workbench.locations import PACKAGE
 
 DGP = "normal_normal_lognormal"
@@ -63,7 +66,8 @@ def single_fit() -> tuple[float, str]:
 
 class _Sweep(NamedTuple):
     wall: float  # of the whole study, from its config to its report
-    fitting: float  # summed over the replicates
+    fitting: float  # this and the next are summed over the replicates
+    drawing: float
 
 
 @cache
@@ -78,11 +82,24 @@ def _subjects() -> int:
 
 @cache
 def _sweep(jobs: int, replicates: int) -> _Sweep:
-    study = {"name": "sweep", "sweep": {"dgp": [DGP], "m": [_subjects()], "n_i": [10]}, "methods": ["wiser"]}
+    # Draws are timed in the run itself, since a shared machine's speed drifts from one minute to the next.
+    @wb.register_dgp
+    def timed_draw(rng: np.random.Generator, m: int = 100) -> tuple[Panel, Truth]:
+        start = time.perf_counter()
+        panel, truth = normal_normal_lognormal(rng, m=m, n_i=10)
+        return panel, {**truth, "drawing": time.perf_counter() - start}
+
+    @wb.register_measure
+    def drawing(truth: Truth) -> float:
+        return float(truth["drawing"])
+
+    study = {"name": "sweep", "sweep": {"dgp": timed_draw, "m": _subjects()}, "methods": ["wiser"]}
+    study["measures"] = ["bias", "empirical_se", "model_se", "coverage", "runtime", "drawing"]
     with TemporaryDirectory() as out:
         start = time.perf_counter()
         results = wb.run_study(study, replicates=replicates, jobs=jobs, out=out, plots=[])
-        return _Sweep(time.perf_counter() - start, results.fits["seconds"].sum())
+        wall = time.perf_counter() - start
+        return _Sweep(wall, results.fits["seconds"].sum(), results.scores["value"].sum())
 
 
 def _fixed_seconds() -> float:
@@ -92,9 +109,8 @@ def _fixed_seconds() -> float:
 
 
 def overhead() -> tuple[float, str]:
-    fixed, (wall, fitting) = _fixed_seconds(), _sweep(1, _REPLICATES)
-    draw = partial(wb.simulate, DGP, m=_subjects(), n_i=10)
-    rest = wall - fitting - _REPLICATES * warm_timing(Work(draw)).seconds
+    fixed, (wall, fitting, drawing) = _fixed_seconds(), _sweep(1, _REPLICATES)
+    rest = wall - fitting - drawing
     readings = f"fits of {duration(fitting / _REPLICATES)}; {duration(rest)} of {duration(wall)}"
     return 100 * rest / wall, f"{readings}, of which {duration(fixed)} is start-up and the report"
 
