@@ -56,6 +56,7 @@ for name in EXPERIMENTS:
         params:
             arguments=[name, *overrides],
             identity=identity(make_plan(source)),
-        threads: 1 if SCALE == "smoke" else workflow.cores  # a smoke run is mostly start-up
+        # A smoke run is mostly start-up, and a study that sets `jobs` does so to bound its memory.
+        threads: 1 if SCALE == "smoke" else source.config["jobs"] or workflow.cores
         shell:
             "{WORKBENCH:q} run {params.arguments:q} jobs={threads}"
