@@ -10,7 +10,7 @@ dgp:
 stand_in: Simulated data in the shape of the Health and Retirement Study, not the study's own.
 methods: [kmeans_start, grouped, instability]
 method:
-  kmeans_start: {use: health_groups, groups: 8, random_starts: 0}
+  kmeans_start: {groups: 8}
   grouped: {use: health_groups, groups: 8, random_starts: 19}
   instability: {use: health_instability, most_groups: 10, splits: 10}
 measures: [estimate, model_se, runtime]

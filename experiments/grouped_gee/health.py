@@ -85,6 +85,13 @@ def health_groups(panel: Panel, seed: int, groups: int = 8, random_starts: int =
 
 
 @wb.register_method
+def kmeans_start(panel: Panel, seed: int, groups: int = 8) -> dict[str, Any]:
+    """Grouped GEE with an unstructured correlation, from the paper's k-means start alone."""
+    found = health_groups(panel, seed, groups, random_starts=0)
+    return {name: value for name, value in found.items() if not name.startswith("start")}
+
+
+@wb.register_method
 def health_instability(panel: Panel, seed: int, most_groups: int = 10, splits: int = 10) -> dict[str, Any]:
     """The instability of each number of groups, by cross-validation with averaging."""
     curve = wb.grouped_gee(
