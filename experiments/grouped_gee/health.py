@@ -141,7 +141,7 @@ def _starts(results: Results) -> pd.DataFrame:
 
 @wb.register_table(
     "Each start's criterion (lower is better), and the adjusted Rand index of its groups with the best. "
-    "The first start is k-means, which gives Table 5, and the others are random."
+    "The first start is k-means, as for Table 5, and the others are random."
 )
 def stability(results: Results) -> pd.DataFrame | None:
     if (starts := _starts(results)).empty:

@@ -16,9 +16,12 @@ data: hrs.csv
 stand_in: Simulated data in the shape of the Health and Retirement Study, not the
   study's own.
 methods:
+- kmeans_start
 - grouped
 - instability
 method:
+  kmeans_start:
+    groups: 8
   grouped:
     use: health_groups
     groups: 8
@@ -37,7 +40,7 @@ reference: null
 published: grouped_gee/health.csv
 notes:
 - when:
-    method: grouped
+    method: kmeans_start
   note: Table 5 is close to a fit in which responses are paired with other people's
     covariates, and a pseudo-inverse keeps 3 of 15 directions. Group labels are arbitrary,
     and starts disagree.

@@ -68,6 +68,23 @@ notes:
   note: The published row matches a call in which subject identifiers are not aligned
     with the rows. We use the right identifiers.
   comparable: false
+- when:
+    method:
+    - ggee_ex
+    - ggee_us
+    scenario:
+    - S1
+    - S2
+    n_i: 20
+  note: The cause is unknown. With 20 visits we also misplace fewer subjects than
+    Table 2 reports, which would lower this error.
+- when:
+    method:
+    - random_coefficients
+    - latent_class_mixture
+    - pairwise_lasso
+  note: The cause is unknown. This competitor is our own implementation, not the one
+    that the authors ran.
 plots: []
 seed: 1
 replicates: 1000
