@@ -69,10 +69,29 @@ notes:
   note: A standard error depends on the visit times and covariates, and the paper's
     are not public.
   comparable: false
+- when:
+    measure: coverage
+    method:
+    - linear
+    - random_intercept
+    - random_slope
+  note: How far a wrong model under-covers depends on the visits and covariates, which
+    are a stand-in. The paper's SEs show that its design differs from ours, most of
+    all for pancreatic sufficiency.
+- when:
+    measure: relative_bias
+    dgp: cystic_fibrosis_normal
+  note: These estimators are unbiased on normal data, so this is Monte Carlo error,
+    ours or the paper's. All the methods see the same data sets, and so stray together.
 plots: null
 seed: 1
-replicates: 100
-limits: []
+replicates: 250
+limits:
+- when:
+    dgp:
+    - cystic_fibrosis_normal
+    - cystic_fibrosis_nig
+  replicates: 100
 target_mcse: null
 target_measure: null
 max_replicates: 10000
