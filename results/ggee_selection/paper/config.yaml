@@ -66,17 +66,12 @@ published: grouped_gee/selection.csv
 notes:
 - when:
     measure: selection_frequency
-  note: Fits with surplus groups on a third of the subjects often diverge or lose
-    a group. We guard against both, which may change their instability; we have not
-    confirmed that this is the cause.
+  note: The cause is unknown. Unlike the paper, we guard fits with surplus groups
+    against divergence and empty groups, which may change their instability.
 plots: []
 seed: 1
 replicates: 200
-limits:
-- when:
-    method: ggee_us
-    n_i: 20
-  replicates: 100
+limits: []
 target_mcse: null
 target_measure: null
 max_replicates: 10000

@@ -1,0 +1,93 @@
+name: wiser_heuristic
+title: WiSER against the residual-SD heuristic
+aim: Does regressing each subject's residual SD on its mean covariates find what drives
+  the within-subject variance? This is the study of Web Appendix F in German et al.
+  (2022). Age (tau3) has no effect, so its rejection rate is the type I error; the
+  others are power.
+caveat: null
+code:
+- wiser/heuristic.py
+sweep:
+  dgp:
+  - age_dependent_spread
+  m:
+  - 1000
+  - 2000
+  - 3000
+  - 4000
+  - 5000
+  - 6000
+  n_i:
+  - 10
+  - 25
+  - 50
+  - 100
+  - 1000
+dgp: {}
+data: null
+stand_in: null
+methods:
+- wiser
+- wiser_two_rounds
+- residual_sd
+method: {}
+estimands:
+  tau2: within.sex
+  tau3: within.age
+  tau4: within.c
+  tau5: within.u
+measures:
+- rejection_rate
+- runtime
+level: 0.95
+reference: null
+published: wiser/heuristic.csv
+notes:
+- when:
+    method: wiser
+  note: The authors ran two rounds, as wiser_two_rounds does. The default goes on
+    to convergence, which is steadier, so it has more power and a type I error nearer
+    the nominal one.
+- when:
+    method: wiser_two_rounds
+    parameter: tau3
+    m: 4000
+    n_i: 50
+  note: Likely chance. At the published rate, one rejection or none in 100 replicates
+    has a probability of 1.4%, and 360 cells are compared. An SE from a single rejection
+    overstates z.
+plots: null
+seed: 1
+replicates: 1000
+limits:
+- when:
+    n_i: 25
+    m:
+    - 3000
+    - 4000
+    - 5000
+    - 6000
+  replicates: 100
+- when:
+    n_i: 50
+    m:
+    - 2000
+    - 3000
+    - 4000
+    - 5000
+    - 6000
+  replicates: 100
+- when:
+    n_i:
+    - 100
+    - 1000
+  replicates: 100
+target_mcse: null
+target_measure: null
+max_replicates: 10000
+time_limit: null
+jobs: null
+out: results/wiser_heuristic/paper
+scale: paper
+backend:
+  name: local
