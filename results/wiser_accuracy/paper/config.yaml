@@ -56,6 +56,19 @@ reference: null
 published: wiser/accuracy.csv
 notes:
 - when:
+    measure: coverage
+    n_i:
+    - 25
+    - 50
+    - 100
+    - 1000
+  note: Chance, where the cell has 100 replicates and one miss. A true 95% gives one
+    miss or none 3.7% of the time, and an SE from a single miss overstates z.
+- when:
+    measure: median_mse
+  note: The cause is unknown. With 100 replicates a median's SE is itself rough, so
+    chance is likely.
+- when:
     measure: mean_seconds
   note: The authors timed other software on another machine.
   comparable: false
