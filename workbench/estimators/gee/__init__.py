@@ -36,7 +36,7 @@ def gee(
     """
     require_choice("errors", errors, get_args(Errors))
     panel = as_panel(formula, data, subject=subject, time=time, weights=weights, random=False, offset=True)
-    problem = prepare(panel, family, correlation)
+    problem = prepare(panel, family, correlation, by_content=False)
     solution = solve(problem)
     alpha, p = solution.correlation.alpha, len(panel.x_names)
     correlations = values(problem.schedule, alpha)

@@ -88,7 +88,11 @@ class Problem:
         return self.origin + coefficients @ self.transform.T
 
 
-def prepare(panel: Panel, family: str, correlation: str) -> Problem:
+def prepare(panel: Panel, family: str, correlation: str, by_content: bool = True) -> Problem:
+    """`by_content` orders subjects of one length by a digest of their data.
+
+    Random starts and splits then pick the same subjects however the rows were ordered.
+    """
     require_choice("family", family, FAMILIES)
     require_choice("correlation", correlation, STRUCTURES)
     require_range(panel, family)
@@ -114,9 +118,8 @@ def prepare(panel: Panel, family: str, correlation: str) -> Problem:
     else:
         table[OFFSET] += linked - working
 
-    # Subjects of one length are sorted by a digest of their data, so that random starts and splits
-    # pick the same subjects however the rows were ordered.
-    order = np.lexsort((np.add.reduceat(np.tanh(working), panel.offsets[:-1]), -counts))
+    digests = [np.add.reduceat(np.tanh(working), panel.offsets[:-1])] if by_content else []
+    order = np.lexsort((*digests, -counts))
     return Problem(
         panel=panel,
         family=family,
