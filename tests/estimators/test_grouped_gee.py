@@ -129,6 +129,22 @@ def test_the_best_of_the_starts_is_kept_and_their_agreement_reported():
     assert kept["criterion"] == approx(squares / len(frame) * np.exp(volume / len(frame)))
 
 
+def test_a_start_cannot_win_by_a_singular_correlation():
+    # Two waves that every group predicts almost exactly are no misfit, however correlated R says they are.
+    frame = pd.DataFrame({"id": np.repeat(np.arange(200), 4), "t": np.tile(np.arange(4), 200)})
+    frame["y"] = np.random.default_rng(1).normal(size=800) * np.where(frame["t"] < 2, 1e-3, 1)
+    problem = prepare(wb.make_panel("y ~ C(t)", frame, subject="id", time="t"), "gaussian", "unstructured")
+    algorithm = Algorithm(problem.model, problem.schedule, False)
+    sound = algorithm.run(problem.blocks, np.zeros(200, np.int64), 1, 1e-6, 50)
+    singular = np.eye(4)[None]
+    singular[0, 0, 1] = singular[0, 1, 0] = 0.99
+    worse = replace(sound, coefficients=sound.coefficients + [0, 0, 0.1, 0.1], alpha=singular)
+    fits = [sound] * 19
+
+    assert algorithm.criteria(problem.blocks, [*fits, worse]).argmin() == 19
+    assert algorithm.criteria(problem.blocks, [*fits, replace(worse, constrained=True)]).argmin() == 0
+
+
 def test_cross_validation_finds_three_groups_on_any_number_of_threads():
     fit, threaded = (binary(n_i=20, groups=range(2, 6), splits=4, jobs=jobs)[0] for jobs in (1, 2))
     curve = fit.instability.set_index("groups")["instability"]

@@ -150,10 +150,7 @@ def _best_of_starts(
     firsts = [first_labels(refitter.start, problem.family, problem.blocks, points, count, rng)]
     firsts += [random_labels(points, count, rng) for _ in range(random_starts)]
     fits = [algorithm.run(problem.blocks, labels, count, _TOLERANCE, _MOST_ITERATIONS) for labels in firsts]
-    criteria = [
-        algorithm.criterion(problem.blocks, fit) * problem.unit**2 if random_starts else np.nan
-        for fit in fits
-    ]
+    criteria = algorithm.criteria(problem.blocks, fits) * problem.unit**2 if random_starts else [np.nan]
     # The first of several starts that reach one solution is kept, whatever their rounding errors.
     best = min(range(len(fits)), key=lambda k: (not fits[k].converged, float(f"{criteria[k]:.6g}")))
     records = tuple(
@@ -161,7 +158,7 @@ def _best_of_starts(
             "start": "random" if k else refitter.start,
             "converged": fit.converged,
             "iterations": fit.iterations,
-            "criterion": criteria[k],
+            "criterion": float(criteria[k]),
             "agreement": 1.0 if k == best else adjusted_rand(fit.labels, fits[best].labels),
             "kept": k == best,
         }

@@ -1,6 +1,7 @@
 """Algorithm 1 of Ito and Sugasawa (2023), with guards against divergence, empty groups and cycles."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from workbench.arrays import Floats, Ints
 from workbench.estimators.gee.correlation import Rules, estimate_correlation, independent
 from workbench.estimators.gee.problem import Blocks
 from workbench.estimators.gee.schedule import Schedule
-from workbench.kernels.gee.blocks import BINOMIAL, GAUSSIAN, INDEPENDENCE, Model
+from workbench.kernels.gee.blocks import BINOMIAL, GAUSSIAN, INDEPENDENCE, UNSTRUCTURED, Model
 from workbench.kernels.gee.residuals import distances, log_determinants, pearson_residuals
 from workbench.kernels.gee.scoring import solve_groups
 
@@ -81,14 +82,20 @@ class Algorithm:
         found = distances(blocks.data, blocks.starts, self.model, alpha, coefficients)
         return found.swapaxes(1, 2).reshape(-1, len(coefficients))[: blocks.n_subjects]
 
-    def criterion(self, blocks: Blocks, state: Grouping) -> float:
-        """How badly a grouping fits: the mean of (3) for each row, times the geometric mean of det R.
+    def criteria(self, blocks: Blocks, fits: Sequence[Grouping]) -> Floats:
+        """How badly each grouping fits: the mean of (3) for each row, times the geometric mean of det R.
 
-        The second factor makes fits with different R comparable, as in a normal likelihood.
+        The second factor makes fits with different R comparable, as in a normal likelihood. It would reward
+        an unstructured R that is all but singular, so such a fit is judged under the mean R of all the fits.
         """
-        found, n = self.distances(blocks, state.coefficients, state.alpha), blocks.counts.sum()
-        volume = log_determinants(blocks.data, blocks.starts, self.model, state.alpha, state.labels)
-        return float(found[np.arange(len(found)), state.labels].sum() / n * np.exp(volume / n))
+        common = np.concatenate([fit.alpha for fit in fits]).mean(axis=0, keepdims=True)
+        subjects, n, criteria = np.arange(blocks.n_subjects), blocks.counts.sum(), []
+        for fit in fits:
+            alpha = common if fit.constrained and self.model.structure == UNSTRUCTURED else fit.alpha
+            squares = self.distances(blocks, fit.coefficients, alpha)[subjects, fit.labels].sum()
+            volume = log_determinants(blocks.data, blocks.starts, self.model, alpha, fit.labels)
+            criteria.append(squares / n * np.exp(volume / n))
+        return np.array(criteria)
 
     def _score(self, blocks: Blocks, state: Grouping, tolerance: float) -> float:
         """Equation (2). A group that diverges starts again from the pooled fit, with a stronger penalty."""
