@@ -43,7 +43,6 @@ scales:
     replicates: 200
     limits: [{when: {method: ggee_bootstrap}, replicates: 10}]
   paper:
-    limits: # of the two methods that the paper does not have
-      - {when: {method: known_groups}, replicates: 500}
+    limits: # the paper has no bootstrap, and one costs as much as 100 fits
       - {when: {method: ggee_bootstrap}, replicates: 100}
       - {when: {method: ggee_bootstrap, m: 270}, replicates: 0}
