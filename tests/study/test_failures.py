@@ -79,3 +79,19 @@ def test_a_dgp_that_raises_fails_every_fit_and_the_run(tmp_path, cli):
     assert "8 fits, 8 failed" in out and "The DGP raised ZeroDivisionError" in err
     summary = wb.load_results(study / "out").summary
     assert set(summary["n_failed"]) == {2} and summary["value"].isna().all()
+
+
+def test_without_a_time_limit_a_crash_is_still_pinned_on_its_own_fit(tmp_path):
+    study = write_study(
+        tmp_path,
+        sweep={"dgp": "toy"},
+        methods=["first_response", "die"],
+        method={"die": {"use": "faulty", "fault": "die"}},
+        measures=["bias"],
+        replicates=8,
+    )
+    results = wb.run_study(study)
+    doomed = list(results.estimates.query("parameter == 'first' and estimate > 2")["replicate"])
+    failed = results.fits.query("status != 'ok'")
+    assert len(results.fits) == 16 and max(doomed) > 2  # so some fits before it had not been sent
+    assert failed[["method", "status", "replicate"]].values.tolist() == [["die", "crash", k] for k in doomed]

@@ -4,22 +4,21 @@ import sys
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cache, cached_property
-from numbers import Real
+from functools import cache, cached_property, partial
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
 from workbench.arrays import Floats, read_only
 from workbench.errors import InputError
 from workbench.estimators.fit import Fit
+from workbench.study.estimates import ESTIMATE_COLUMNS, read_estimates
 from workbench.study.fingerprint import digest
 from workbench.study.plugins import Measure
 
-ESTIMATE_COLUMNS = ("truth", "estimate", "se", "lower", "upper", "p_value")
+Score = tuple[str, str, float]  # measure, parameter, value
 _REPEAT_BELOW = 1.0  # seconds
 
 
@@ -60,7 +59,7 @@ class Row(NamedTuple):
     seconds: float = np.nan
     parameters: tuple[str, ...] = ()
     estimates: Floats = np.empty((0, len(ESTIMATE_COLUMNS)))  # a row for each parameter
-    scores: tuple[tuple[str, str, float], ...] = ()  # measure, parameter, value
+    scores: tuple[Score, ...] = ()
 
 
 class Replicate:
@@ -72,6 +71,7 @@ class Replicate:
         self.recipe, self.cell, self.number, self.clock = recipe, recipe.cells[cell], number, clock
         self._shared: dict[str, tuple[Any, float]] = {}
         self._borrowed = 0.0
+        self._seeded = [np.random.default_rng(self.stream())]  # a draw that raises is tried on a new one
 
     def stream(self, *names: str) -> np.random.SeedSequence:
         words = (int(self.cell.stream, 16), self.number, *map(_word, names))
@@ -79,7 +79,8 @@ class Replicate:
 
     @cached_property
     def data(self) -> tuple[Any, Mapping[str, Any]]:
-        drawn = self.cell.dgp(np.random.default_rng(self.stream()), **self.cell.settings)
+        rng = self._seeded.pop() if self._seeded else np.random.default_rng(self.stream())
+        drawn = self.cell.dgp(rng, **self.cell.settings)
         if not (isinstance(drawn, tuple) and len(drawn) == 2 and isinstance(drawn[1], Mapping)):
             raise InputError(
                 f"The DGP {self.cell.factors['dgp']} must return a Panel and a dict of true values."
@@ -101,8 +102,8 @@ class Replicate:
             self._panel(), **method.options, **{each: supplies[each]() for each in method.wants}
         )
 
-    def row(self, name: str) -> Row:
-        """Fit a method and score it. A failure of either is a row too."""
+    def attempt(self, name: str) -> Callable[[], Row]:
+        """Fit a method now. The function that this returns gives its row; a failure is a row too."""
         seconds = np.nan
         try:
             modules = len(sys.modules)
@@ -110,16 +111,26 @@ class Replicate:
             if len(sys.modules) > modules and seconds < _REPEAT_BELOW:  # the time went on imports
                 self._shared.clear()
                 fit, seconds = self._timed(name)
-            return self.scored(name, fit)._replace(seconds=seconds)
+        except (Exception, SystemExit) as error:
+            return partial(Row, self.number, name, "error", describe(error), seconds)
+        if isinstance(fit, Fit):  # it cannot change, so its scoring can wait
+            return partial(self._row, name, fit, seconds)
+        row = self._row(name, fit, seconds)
+        return lambda: row
+
+    def scored(self, name: str, fit: Any, seconds: float = np.nan) -> Row:
+        message = " ".join(_listed(_entry(fit, "notes", ())))
+        parameters, estimates = read_estimates(fit, self.data[1], self.recipe.level)
+        if not _entry(fit, "converged", True):
+            return Row(self.number, name, "not_converged", message, seconds, parameters, estimates)
+        scores = self._scores(fit, parameters, estimates[:, 1])
+        return Row(self.number, name, "ok", message, seconds, parameters, estimates, scores)
+
+    def _row(self, name: str, fit: Any, seconds: float) -> Row:
+        try:
+            return self.scored(name, fit, seconds)
         except (Exception, SystemExit) as error:
             return Row(self.number, name, "error", describe(error), seconds)
-
-    def scored(self, name: str, fit: Any) -> Row:
-        message = " ".join(_listed(_entry(fit, "notes", ())))
-        row = Row(self.number, name, "ok", message, np.nan, *_estimates(fit, self.data[1], self.recipe.level))
-        if not _entry(fit, "converged", True):
-            return row._replace(status="not_converged")
-        return row._replace(scores=self._scores(fit, row))
 
     def _panel(self) -> Any:
         return self.data[0].copy() if isinstance(self.data[0], pd.DataFrame) else self.data[0]
@@ -139,12 +150,12 @@ class Replicate:
             self._shared[key] = answer, self.clock() - start
         return self._shared[key][0]
 
-    def _scores(self, fit: Any, row: Row) -> tuple[tuple[str, str, float], ...]:
+    def _scores(self, fit: Any, parameters: tuple[str, ...], estimates: Floats) -> tuple[Score, ...]:
         supplies: dict[str, Callable[[], Any]] = {
             "fit": lambda: fit,
             "truth": lambda: self.data[1],
             "panel": self._panel,
-            "estimates": lambda: dict(zip(row.parameters, row.estimates[:, 1], strict=True)),
+            "estimates": lambda: dict(zip(parameters, estimates, strict=True)),
         }
         scores = []
         for name, measure in self.recipe.measures.items():
@@ -159,37 +170,6 @@ class Replicate:
 
 def describe(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}"
-
-
-def _estimates(fit: Any, truth: Mapping[str, Any], level: float) -> tuple[tuple[str, ...], Floats]:
-    """The parameters that a method estimated, and their ESTIMATE_COLUMNS."""
-    if isinstance(fit, Fit):
-        names = tuple(term.key for term in fit.terms)
-        columns = [fit.estimate, fit.se, *fit.interval(level), fit.p_values()]
-    elif isinstance(fit, Mapping):
-        given = {key: numbers for key, value in fit.items() if (numbers := _numbers(value))}
-        names = tuple(map(str, given))
-        padded = [(*numbers, np.nan, np.nan, np.nan)[:4] for numbers in given.values()]
-        estimate, se, lower, upper = np.array(padded, dtype=float).reshape(-1, 4).T
-        if np.isnan(estimate).any() and fit.get("converged", True):
-            raise ValueError(f"the estimate of {names[np.isnan(estimate).argmax()]} is NaN")
-        half, wald = ndtri(0.5 + level / 2) * se, np.isnan(lower)
-        limits = np.where(wald, estimate - half, lower), np.where(wald, estimate + half, upper)
-        with np.errstate(divide="ignore", invalid="ignore"):  # an SE may be zero
-            columns = [estimate, se, *limits, 2 * ndtr(-np.abs(estimate / se))]
-    elif fit is None:
-        raise TypeError("the method returned None, not a Fit or a dict")
-    else:
-        names, columns = (), [np.empty(0)] * 5
-    true = [value if isinstance(value := truth.get(name), Real) else np.nan for name in names]
-    return names, np.array([true, *columns], dtype=float).T
-
-
-def _numbers(value: Any) -> tuple[Any, ...]:
-    """A dict's entry as (estimate, ...), or nothing if it is something else."""
-    numbers = tuple(value) if isinstance(value, tuple | list) else (value,)
-    is_estimate = all(isinstance(each, Real) and not isinstance(each, bool) for each in numbers)
-    return numbers if is_estimate and len(numbers) in (1, 2, 4) else ()
 
 
 def _entry(fit: Any, name: str, default: Any) -> Any:

@@ -16,7 +16,8 @@ import pyarrow.parquet as pq
 from workbench.data.panel import offsets_from_counts
 from workbench.errors import InputError
 from workbench.locations import write_atomically
-from workbench.study.replicate import ESTIMATE_COLUMNS, Row
+from workbench.study.estimates import ESTIMATE_COLUMNS
+from workbench.study.replicate import Row
 
 FORMAT_VERSION = 1
 _ESTIMATE = pa.struct([("parameter", pa.string()), *((name, pa.float64()) for name in ESTIMATE_COLUMNS)])

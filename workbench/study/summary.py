@@ -10,9 +10,9 @@ import pyarrow as pa
 
 from workbench.arrays import Floats, Ints
 from workbench.study import statistics
+from workbench.study.estimates import ESTIMATE_COLUMNS
 from workbench.study.performance import PERFORMANCE, RUNTIME
 from workbench.study.plan import Plan, Unit
-from workbench.study.replicate import ESTIMATE_COLUMNS
 from workbench.study.statistics import Estimate
 from workbench.study.store import unpack
 

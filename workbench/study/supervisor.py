@@ -18,6 +18,7 @@ from workbench.study.fingerprint import module_digest
 from workbench.study.replicate import Row
 
 START, PAUSE = "start", "pause"  # what a worker says to the clock of the time limit
+_HOLD = 0.05  # seconds for which a worker may gather rows before it sends them
 _ONE_THREAD = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR", "RAYON")
 # glibc would return a replicate's arrays to the system, and the next one would fault them in again:
 # a quarter of the time, at a million rows.
@@ -59,18 +60,18 @@ class _Worker:
         self.run, self.has_job, self.timed_out = run, False, False
         self._started: float | None = None
 
-    def compute(self, job: Job, batch: Batch, rows: list[Row]) -> float | None:
+    def compute(self, job: Job, batch: Batch, hold: float, rows: list[Row]) -> float | None:
         """Add to `rows` as fits end. Returns the batch's seconds, or None if the process died."""
         with self._watching(job.time_limit), suppress(EOFError, OSError, pickle.UnpicklingError):
-            self.process.stdin.write(pickle.dumps((None if self.has_job else job, batch)))
+            self.process.stdin.write(pickle.dumps((None if self.has_job else job, batch, hold)))
             self.process.stdin.flush()
             self.has_job = True
             while not isinstance(message := pickle.load(self.process.stdout), float):
                 if isinstance(message, InputError):
                     raise message
                 self._started = time.monotonic() if message == START else None
-                if isinstance(message, Row):
-                    rows.append(message)
+                if isinstance(message, list):
+                    rows += message
             return message
         return None
 
@@ -160,7 +161,8 @@ def run_batch(job: Job, batch: Batch) -> Outcome:
     while len(rows) < len(fits):
         left = [(n, [name for _, name in each]) for n, each in groupby(fits[len(rows) :], lambda fit: fit[0])]
         with _worker(job.run) as worker:
-            spent = worker.compute(job, Batch(batch.cell, left), rows)
+            hold = 0.0 if job.time_limit or crashed_at >= 0 else _HOLD
+            spent = worker.compute(job, Batch(batch.cell, left), hold, rows)
             if spent is None:
                 with suppress(subprocess.TimeoutExpired):
                     worker.process.wait(1)  # for its own exit code

@@ -1,7 +1,7 @@
 """The process that computes replicates: `python -m workbench.study.worker`.
 
-It reads pickled requests on standard input and answers on standard output, a message for each fit,
-so that its supervisor knows which fit it was in should it hang or die.
+It reads pickled requests on standard input and answers on standard output. Under a time limit, or after
+a death, there is a message for each fit, so that its supervisor knows in which one it hangs or dies.
 """
 
 import os
@@ -10,8 +10,11 @@ import queue
 import sys
 import tempfile
 import threading
+import time
 import warnings
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import IO, Any
@@ -44,23 +47,40 @@ def _unpack(job: Job, scratch: Path) -> Recipe:
     return recipe
 
 
-def _compute(recipe: Recipe, batch: Batch, clock: Clock, send: Callable[[Any], None]) -> None:
+def _compute(recipe: Recipe, batch: Batch, hold: float, clock: Clock, send: Callable[[Any], None]) -> None:
+    """Send the rows of a batch, gathered for `hold` seconds at a time, and then the batch's seconds.
+
+    A fit drives the runner's own code out of the CPU's caches. Seeding and scoring many in a row is thus
+    several times quicker than doing so between fits.
+    """
     start = clock()
+    held, since = [], time.monotonic()
+    for attempt in _attempts(recipe, batch, clock):
+        held.append(attempt)
+        del attempt  # a large data set must go before the next is drawn
+        if time.monotonic() - since >= hold:
+            send([row() for row in held])
+            held, since = [], time.monotonic()
+    send([row() for row in held])
+    send(clock() - start)
+
+
+def _attempts(recipe: Recipe, batch: Batch, clock: Clock) -> Iterator[Callable[[], Row]]:
+    waiting = deque(Replicate(recipe, batch.cell, number, clock) for number, _ in batch.replicates)
     for number, methods in batch.replicates:
-        replicate = Replicate(recipe, batch.cell, number, clock)
+        replicate = waiting.popleft()
         clock.tell(START)
         try:
-            _ = replicate.data
+            replicate.data  # noqa: B018 (drawn outside the time of any fit)
         except InputError:
             raise
         except Exception as error:
             for name in methods:
-                send(Row(number, name, "error", f"The DGP raised {describe(error)}"))
+                yield partial(Row, number, name, "error", f"The DGP raised {describe(error)}")
             continue
         for name in methods:
             clock.tell(START)
-            send(replicate.row(name))
-    send(clock() - start)
+            yield replicate.attempt(name)
 
 
 def _listen(
@@ -91,19 +111,19 @@ def main() -> None:
         except OSError:
             threading.Event().wait()  # the supervisor has gone, and the listener is ending this process
 
-    requests: queue.SimpleQueue[tuple[Job | None, Batch]] = queue.SimpleQueue()
+    requests: queue.SimpleQueue[tuple[Job | None, Batch, float]] = queue.SimpleQueue()
     scratch = tempfile.TemporaryDirectory()
     threading.Thread(target=_listen, args=(incoming, requests, scratch), daemon=True).start()
     clock = Clock()
     event.register("numba:compiler_lock", clock)
     while True:
-        job, batch = requests.get()
+        job, batch, hold = requests.get()
         try:
             if job:
                 recipe = _unpack(job, Path(scratch.name))
                 if job.time_limit:
                     clock.tell = send
-            _compute(recipe, batch, clock, send)
+            _compute(recipe, batch, hold, clock, send)
         except InputError as error:
             send(error)
         except Exception as error:
