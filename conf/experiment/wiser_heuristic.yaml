@@ -26,10 +26,8 @@ notes:
       360 cells are compared. An SE from a single rejection overstates z.
 
 replicates: 1000
-limits: # data sets of over 60,000 rows
-  - { when: { n_i: 25, m: [3000, 4000, 5000, 6000] }, replicates: 100 }
-  - { when: { n_i: 50, m: [2000, 3000, 4000, 5000, 6000] }, replicates: 100 }
-  - { when: { n_i: [100, 1000] }, replicates: 100 }
+limits: # data sets of a million rows or more
+  - { when: { n_i: 1000 }, replicates: 100 }
 scales:
   smoke: { replicates: 3, sweep: { m: [100], n_i: [10] } }
   quick: { replicates: 200, sweep: { m: [1000, 2000], n_i: [10, 25, 50] } }
