@@ -1,37 +1,18 @@
 """Measure the time and the memory of a call."""
 
 import gc
-import time
 import tracemalloc
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
 from workbench.bench.case import Setup, Work
+from workbench.study.clock import Clock
 
-_SCHEDULER = Path("/proc/thread-self/schedstat")
 _BUDGET = 0.5  # seconds of calls for one median
 _LONG = 3.0  # seconds, beyond which warming up makes no odds to code that needs no compiling
-
-
-def clock() -> float:
-    """Elapsed seconds, less (on Linux) those in which this thread stood waiting for a free core.
-
-    Other programs thus add little to a time, while sleep and I/O, which CPU time would miss, count.
-    """
-    while True:
-        queued, now = _queued(), time.perf_counter()
-        if queued == _queued():  # else the thread lost its core between the two readings
-            return now - queued
-
-
-def _queued() -> float:
-    try:
-        return int(_SCHEDULER.read_bytes().split()[1]) / 1e9
-    except OSError:
-        return 0.0
+clock = Clock()
 
 
 @contextmanager

@@ -10,11 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-ONE_THREAD = dict.fromkeys(
-    [f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA")]
-    + ["VECLIB_MAXIMUM_THREADS"],
-    "1",
-)
+from workbench.one_thread import ONE_THREAD
 
 
 class CaseError(Exception):

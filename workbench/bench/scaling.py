@@ -29,9 +29,8 @@ def measure_scaling(curves: Sequence[Scaling]) -> pd.DataFrame:
             for size in np.geomspace(low, high, _POINTS):
                 m, n_i = {"m": curve.m[0], "n_i": curve.n_i[0], varied: round(size)}.values()
                 with opened(partial(curve.setup, m, n_i)) as work:
-                    rows.append(
-                        [curve.title, varied, m, n_i, warm_timing(work).seconds, peak_bytes(work) / 1e6]
-                    )
+                    seconds, peak = warm_timing(work).seconds, max(peak_bytes(work), 1)  # for a log scale
+                rows.append([curve.title, varied, m, n_i, seconds, peak / 1e6])
     return pd.DataFrame(rows, columns=["case", "varied", "m", "n_i", *_MEASURES])
 
 

@@ -5,6 +5,7 @@ import json
 import os
 import sys
 import threading
+import time
 import warnings
 from contextlib import ExitStack
 from dataclasses import replace
@@ -63,10 +64,10 @@ class Requests:
         work = self._works[name]
 
         def slower() -> Any:
-            start = clock()
+            start = time.thread_time()  # far cheaper to read than `clock`, which would add to the plant
             result = work.call()
-            end = start + (1 + share) * (clock() - start)
-            while clock() < end:
+            end = start + (1 + share) * (time.thread_time() - start)
+            while time.thread_time() < end:
                 pass
             return result
 

@@ -10,6 +10,7 @@ import typer
 
 from workbench.errors import InputError, require_count
 from workbench.locations import write_atomically
+from workbench.one_thread import ONE_THREAD
 
 
 def _option(name: str, text: str, metavar: str | None = None) -> Any:
@@ -60,12 +61,11 @@ def bench(
     if slow and not (targets or peers):
         raise InputError("--slow goes with --targets or --peers.")
 
-    from workbench.bench.process import ONE_THREAD, CaseError
-
     if "numpy" not in sys.modules:  # NumPy and Numba read these once, as they load
         os.environ.update(ONE_THREAD)
 
     from workbench.bench import commands
+    from workbench.bench.process import CaseError
     from workbench.bench.verdict import Rules
 
     warnings.simplefilter("ignore")

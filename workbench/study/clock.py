@@ -1,4 +1,4 @@
-"""The clock that times fits in a worker."""
+"""The clock that times fits, in a study and in a benchmark."""
 
 import os
 import time
@@ -13,9 +13,10 @@ _SCHEDULER = "/proc/thread-self/schedstat"  # on Linux; its second figure is nan
 
 
 class Clock(event.Listener):
-    """Wall time, less what Numba spends compiling and what the thread spends queued behind other programs.
+    """Wall time, less what the thread that made the clock spends queued behind other programs.
 
-    CPU time would do the second too, but would miss the work of a method's own processes, such as R.
+    CPU time would do that too, but would miss sleep, I/O and a method's own processes, such as R.
+    Once it listens to Numba's compiler lock, it also leaves out compiling.
     """
 
     def __init__(self) -> None:

@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 import psutil
 
 from workbench.errors import InputError
+from workbench.one_thread import ONE_THREAD
 from workbench.study.fingerprint import module_digest
 from workbench.study.replicate import Row
 
 START, PAUSE = "start", "pause"  # what a worker says to the clock of the time limit
 _HOLD = 0.05  # seconds for which a worker may gather rows before it sends them
-_ONE_THREAD = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR", "RAYON")
 # glibc would return a replicate's arrays to the system, and the next one would fault them in again:
 # a quarter of the time, at a million rows.
 _KEEP_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**31 - 1)}
@@ -48,13 +48,12 @@ class Outcome(NamedTuple):
 
 class _Worker:
     def __init__(self, run: str) -> None:
-        limits = {f"{library}_NUM_THREADS": "1" for library in _ONE_THREAD} | {"VECLIB_MAXIMUM_THREADS": "1"}
         path = os.pathsep.join(entry or os.getcwd() for entry in sys.path)
         self.process: Any = subprocess.Popen(
             [sys.executable, "-P", "-m", "workbench.study.worker"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env={**_KEEP_MEMORY, **os.environ, **limits, "PYTHONPATH": path},
+            env={**_KEEP_MEMORY, **os.environ, **ONE_THREAD, "PYTHONPATH": path},
             process_group=0,  # Ctrl-C is the supervisor's to handle
         )
         self.run, self.has_job, self.timed_out = run, False, False
