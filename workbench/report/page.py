@@ -1,12 +1,13 @@
 """A study's report as one self-contained HTML page."""
 
 import base64
+import re
 from collections import Counter
 from typing import Any, NamedTuple
 
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from markupsafe import Markup
+from markupsafe import Markup, escape
 
 from workbench.display.tables import to_html
 from workbench.study.comparison import VERDICTS
@@ -60,8 +61,14 @@ def render(template: str, **context: Any) -> str:
         undefined=StrictUndefined,
     )
     environment.filters["table"] = lambda frame: Markup(to_html(frame))
+    environment.filters["prose"] = _prose
     environment.filters["png"] = lambda data: "data:image/png;base64," + base64.b64encode(data).decode()
     return environment.get_template(template).render(**context)
+
+
+def _prose(text: str) -> Markup:
+    """Escaped text, with what stands between backticks set as code."""
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
 
 
 def render_page(results: Results, shown: list[Shown], problems: list[str]) -> str:
