@@ -14,7 +14,6 @@ method:
   bootstrap: {resamples: 400}
 limits:
   - {when: {m: 10000000, method: [blb, bootstrap]}, replicates: 0}
-  - {when: {m: 1000000, method: [blb, bootstrap]}, replicates: 2}
 measures: [width_error, width_error_so_far, runtime]
 published: blb/scale.csv
 notes:

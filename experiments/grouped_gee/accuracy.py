@@ -6,10 +6,7 @@ import workbench as wb
 from workbench.study.results import Results
 
 _CELL = ["correlation", "m", "n_i"]
-_KEY = (
-    "Monte Carlo SEs are in parentheses, and published values in brackets. Where replicates are a range, "
-    "the methods of the paper have the most."
-)
+_KEY = "Monte Carlo SEs are in parentheses, and published values in brackets."
 _GUARDS = {"penalised": "no finite root", "cycled": "in a cycle", "refilled": "fell empty"}
 
 
@@ -34,7 +31,8 @@ def table2_classification(results: Results) -> pd.DataFrame:
 
 
 @wb.register_table(
-    "Coverage (%) of the nine coefficients. All intervals but `ggee_bootstrap` are sandwich ones."
+    "Coverage (%) of the nine coefficients. All intervals but the bootstrap's are sandwich ones. "
+    "Where replicates are a range, the bootstrap has the fewest."
 )
 def coverage(results: Results) -> pd.DataFrame:
     return _table(results, "group_coverage", without=[], digits=1)

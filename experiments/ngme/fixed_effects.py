@@ -90,12 +90,12 @@ def table6_nig_data(results: Results) -> pd.DataFrame | None:
 def _fixed_effects(results: Results, dgp: str) -> pd.DataFrame | None:
     if results.select("coverage", dgp=dgp).empty:
         return None
-    columns = {"Bi": ("relative_bias", 0, 100), "C": ("coverage", 0, 100), "Se": ("mean_se", 2, 1)}
+    columns = {"Bi": ("relative_bias", 0, 100), "C": ("coverage", 0, 100), "Se": ("mean_se", 4, 1)}
     cells = {}
     for heading, (measure, digits, scale) in columns.items():
         table = results.pivot(measure, ["method", "parameter"], "dgp", digits, scale, published=True, dgp=dgp)
         cells[heading] = table.pop(dgp)
-    cells["Se"] = cells["Se"].str.replace(" (0.00)", "")
+    cells["Se"] = cells["Se"].str.replace("00]", "]")  # the paper prints two decimals
     names = table[["method", "parameter"]].replace({"method": MODELS})
     return names.assign(**cells).join(table.drop(columns=names.columns))
 
@@ -108,7 +108,7 @@ def recovery(results: Results) -> pd.DataFrame | None:
     where: dict[str, Any] = {"dgp": "cystic_fibrosis_nig", "method": "nig"}
     if results.select("recovered", **where).empty:
         return None
-    ratios = results.pivot(["ratio_q05", "ratio_median", "ratio_q95"], "parameter", "measure", 2, **where)
+    ratios = results.pivot(["ratio_q05", "ratio_median", "ratio_q95"], "parameter", "measure", 3, **where)
     near = results.pivot("recovered", "parameter", "measure", 0, 100, **where)
     headings = {"ratio_q05": "5%", "ratio_median": "median", "ratio_q95": "95%"}
     return ratios[["parameter", *headings]].merge(near, how="right").fillna("").rename(columns=headings)

@@ -143,7 +143,7 @@ def _tick_at(axes: Axes, sizes: Any) -> None:
     """Label the swept sizes, less those that would crowd the one before."""
     kept: list[int] = []
     for size in sorted(sizes):
-        if not kept or size >= 1.5 * kept[-1]:
+        if not kept or size >= 2 * kept[-1]:
             kept.append(size)
     axes.set_xticks(kept, map(str, kept))
     axes.set_xticks([], minor=True)
