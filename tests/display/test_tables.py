@@ -41,6 +41,11 @@ def test_latex_is_booktabs_in_ascii():
     )
 
 
+def test_a_small_p_value_is_written_plainly_and_nothing_else_opens_a_tag():
+    text = to_markdown(pd.DataFrame({"p": ["<0.001", "<1e-23", "<1@a.org>", "<1<b>"]}))
+    assert "<0.001" in text and "<1e-23" in text and text.count("<") == 2
+
+
 def test_html_escapes_cells_headers_and_captions():
     page = to_html(pd.DataFrame({"<i>": ["<i>"]}), "<i>")
     assert "<i>" not in page and page.count("&lt;i&gt;") == 3

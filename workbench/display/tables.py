@@ -11,6 +11,7 @@ import pandas as pd
 # Figures, perhaps with an error or a mark: `0.95 (0.01)*`, `<0.001`, `[1.2, 3.4]`.
 _FIGURES = re.compile(r"[-+−<>(\[ ]*\d[-+−\d.,e%±×*†‡()\[\] ]*|[-–—]")
 _MARKDOWN = re.compile(r"[\\`*\[\]|$~]|(?<![^\W_])_|_(?![^\W_])")
+_BOUND = re.compile(r"<\d[-\d.e]*")  # such as <0.001, which is no tag, and should be legible in a terminal
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 _GREEK = {letter: unicodedata.name(letter).split()[-1].lower() for letter in "αβγδζηθικμνξπρστυφχψω"}
@@ -58,7 +59,8 @@ def format_cell(value: object) -> str:
 
 
 def escape_markdown(text: str) -> str:
-    return _MARKDOWN.sub(r"\\\g<0>", re.sub(r"&(?=#?\w+;)", "&amp;", format_cell(text))).replace("<", "&lt;")
+    text = _MARKDOWN.sub(r"\\\g<0>", re.sub(r"&(?=#?\w+;)", "&amp;", format_cell(text)))
+    return text if _BOUND.fullmatch(text) else text.replace("<", "&lt;")
 
 
 def escape_latex(text: str) -> str:
