@@ -30,6 +30,10 @@ notes:
     note: >-
       The cause is unknown. On a test data set the authors' code gives the same groups as ours under all four
       correlations.
+  - when: {measure: classification_error, n_i: 10}
+    note: >-
+      Covariates that were drawn once for a design, and not for each replicate, would move such a cell by an SD of
+      0.3 to 0.5 points, which covers all but one of these gaps.
   - when: {measure: classification_error, correlation: ar1, n_i: 20}
     note: &floor >-
       No published error is below 1.2%, and wherever ours is below 1.4% the published one is 0.5 to 0.8 points higher.
