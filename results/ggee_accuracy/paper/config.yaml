@@ -84,15 +84,6 @@ seed: 1
 replicates: 5000
 limits:
 - when:
-    m: 270
-  replicates: 1000
-- when:
-    n_i: 20
-  replicates: 1000
-- when:
-    method: known_groups
-  replicates: 500
-- when:
     method: ggee_bootstrap
   replicates: 100
 - when:
@@ -103,7 +94,7 @@ target_mcse: null
 target_measure: null
 max_replicates: 10000
 time_limit: null
-jobs: 1
+jobs: null
 out: results/ggee_accuracy/paper
 scale: paper
 backend:

@@ -88,12 +88,7 @@ notes:
 plots: []
 seed: 1
 replicates: 1000
-limits:
-- when:
-    n_i:
-    - 10
-    - 20
-  replicates: 100
+limits: []
 target_mcse: null
 target_measure: null
 max_replicates: 10000

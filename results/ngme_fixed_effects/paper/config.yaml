@@ -86,12 +86,7 @@ notes:
 plots: null
 seed: 1
 replicates: 250
-limits:
-- when:
-    dgp:
-    - cystic_fibrosis_normal
-    - cystic_fibrosis_nig
-  replicates: 100
+limits: []
 target_mcse: null
 target_measure: null
 max_replicates: 10000
