@@ -2,12 +2,16 @@
 
 import json
 import subprocess
+from collections import Counter
+from itertools import pairwise
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import workbench as wb
 from tests.support import ROOT
+from workbench.bench import gate
 from workbench.bench.baseline import load_baseline, save_baseline
 from workbench.bench.error_rates import Trials, error_rates_report
 from workbench.bench.revision import side_by_side
@@ -158,3 +162,19 @@ def test_the_gate_passes_its_trial_with_no_false_alarm_and_nine_catches_in_ten()
     assert "|One case 25% slower|yes|10|9|".replace(" ", "") in error_rates_report(trials).replace(" ", "")
     assert not Trials([quiet] * 19 + [caught], [caught] * 10).passed
     assert not Trials([quiet] * 20, [caught] * 8 + [missed] * 2).passed
+
+
+@pytest.mark.parametrize("cores", [[0], [0, 1], [0, 1, 2, 3]])
+def test_both_sides_inherit_a_warm_cache_equally_often(monkeypatch, cores):
+    monkeypatch.setattr(gate, "_CORES", cores)
+    samples = []
+
+    def side(label):
+        return SimpleNamespace(calls={}, sample=lambda name, calls, core: samples.append((label, core)))
+
+    gate._interleave([side("now"), side("before")], ["case"], range(gate._FIRST_ROUNDS))
+    steps = Counter(
+        (new[0], new[0] == old[0], new[1] == old[1]) for old, new in pairwise(samples + samples[:1])
+    )
+    for kind in [(False, False), (False, True), (True, False), (True, True)]:
+        assert steps["now", *kind] == steps["before", *kind]

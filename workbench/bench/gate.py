@@ -11,8 +11,8 @@ from workbench.bench.process import CaseError, Version, Worker
 from workbench.bench.verdict import Reading, Rules, Verdict, judge, time_ratio
 from workbench.errors import InputError
 
-_FIRST_ROUNDS = 7
-_ALL_ROUNDS = 31  # for a case that looks slower after the first rounds, and for a new baseline
+_FIRST_ROUNDS = 8  # both counts hold whole cycles of `_interleave`
+_ALL_ROUNDS = 32  # for a case that looks slower after the first rounds, and for a new baseline
 _SAMPLE_SECONDS = 0.003  # a shorter call is repeated within one sample
 # When glibc hands memory back depends on a process's history, and the page faults can double a time.
 _STEADY_HEAP = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**30)}
@@ -102,11 +102,15 @@ class _Side:
 
 
 def _interleave(sides: list[_Side], names: list[str], rounds: range) -> None:
-    """A round samples every case on each side, back to back on one core. Sides take turns to go first."""
+    """A round samples every case on each side, back to back on one core.
+
+    The core changes with every round and the order with every second, so that the sides fare alike. A side
+    that ended one round and began the next on the same core would find its data still in the cache.
+    """
     for number in rounds:
-        core = _CORES[number // 2 % len(_CORES)]
+        core = _CORES[number % len(_CORES)]
         for name in names:
-            for side in sides[:: -1 if number % 2 else 1]:
+            for side in sides[:: -1 if number // 2 % 2 else 1]:
                 side.sample(name, sides[0].calls.get(name, 1), core)
 
 
