@@ -44,7 +44,7 @@ target_mcse: null
 target_measure: null
 max_replicates: 10000
 time_limit: null
-jobs: 1
+jobs: 2
 out: results/blb_coverage/paper
 scale: paper
 backend:

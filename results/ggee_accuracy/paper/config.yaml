@@ -68,6 +68,12 @@ notes:
     groups as ours under all four correlations.
 - when:
     measure: classification_error
+    n_i: 10
+  note: Covariates that were drawn once for a design, and not for each replicate,
+    would move such a cell by an SD of 0.3 to 0.5 points, which covers all but one
+    of these gaps.
+- when:
+    measure: classification_error
     correlation: ar1
     n_i: 20
   note: No published error is below 1.2%, and wherever ours is below 1.4% the published
@@ -94,7 +100,7 @@ target_mcse: null
 target_measure: null
 max_replicates: 10000
 time_limit: null
-jobs: null
+jobs: 2
 out: results/ggee_accuracy/paper
 scale: paper
 backend:

@@ -61,32 +61,13 @@ seed: 1
 replicates: 1000
 limits:
 - when:
-    n_i: 25
-    m:
-    - 3000
-    - 4000
-    - 5000
-    - 6000
-  replicates: 100
-- when:
-    n_i: 50
-    m:
-    - 2000
-    - 3000
-    - 4000
-    - 5000
-    - 6000
-  replicates: 100
-- when:
-    n_i:
-    - 100
-    - 1000
+    n_i: 1000
   replicates: 100
 target_mcse: null
 target_measure: null
 max_replicates: 10000
 time_limit: null
-jobs: null
+jobs: 2
 out: results/wiser_heuristic/paper
 scale: paper
 backend:
