@@ -93,7 +93,7 @@ target_mcse: null
 target_measure: null
 max_replicates: 10000
 time_limit: null
-jobs: null
+jobs: 2
 out: results/ggee_prediction/paper
 scale: paper
 backend:

@@ -83,27 +83,14 @@ seed: 1
 replicates: 1000
 limits:
 - when:
-    n_i: 25
-    m:
-    - 3000
-    - 4000
-    - 5000
-    - 6000
-  replicates: 100
-- when:
     n_i: 50
     m:
-    - 2000
-    - 3000
-    - 4000
     - 5000
     - 6000
   replicates: 100
 - when:
     n_i: 100
     m:
-    - 1000
-    - 2000
     - 3000
     - 4000
     - 5000
@@ -116,7 +103,7 @@ target_mcse: null
 target_measure: null
 max_replicates: 10000
 time_limit: null
-jobs: null
+jobs: 2
 out: results/wiser_accuracy/paper
 scale: paper
 backend:

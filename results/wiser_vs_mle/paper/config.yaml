@@ -81,7 +81,7 @@ target_mcse: null
 target_measure: null
 max_replicates: 10000
 time_limit: null
-jobs: null
+jobs: 2
 out: results/wiser_vs_mle/paper
 scale: paper
 backend:
