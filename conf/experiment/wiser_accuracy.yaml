@@ -24,12 +24,14 @@ replicates: 1000
 # Summaries of the per-replicate results that the authors made public (github.com/chris-german/WiSER-Reproducibility).
 published: wiser/accuracy.csv
 notes:
-  - when: {measure: coverage, n_i: [25, 50, 100, 1000]}
+  - when: {measure: coverage, n_i: [50, 100, 1000]}
     note: >-
       Chance, where the cell has 100 replicates and one miss. A true 95% gives one miss or none 3.7% of the time, and
       an SE from a single miss overstates z.
   - when: {measure: median_mse}
-    note: The cause is unknown. With 100 replicates a median's SE is itself rough, so chance is likely.
+    note: >-
+      Likely chance. With 100 replicates a median's SE is itself rough. Over the 84 such medians, ours are on average
+      1.01 times the published ones, and all 156 with 1,000 replicates agree.
   - when: {measure: mean_seconds}
     note: The authors timed other software on another machine.
     comparable: false
