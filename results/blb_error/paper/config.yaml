@@ -84,7 +84,7 @@ target_mcse: null
 target_measure: null
 max_replicates: 10000
 time_limit: null
-jobs: null
+jobs: 2
 out: results/blb_error/paper
 scale: paper
 backend:

@@ -60,7 +60,7 @@ target_mcse: null
 target_measure: null
 max_replicates: 10000
 time_limit: null
-jobs: null
+jobs: 2
 out: results/ngme_renal/paper
 scale: paper
 backend:
