@@ -78,11 +78,6 @@ notes:
   note: How far a wrong model under-covers depends on the visits and covariates, which
     are a stand-in. The paper's SEs show that its design differs from ours, most of
     all for pancreatic sufficiency.
-- when:
-    measure: relative_bias
-    dgp: cystic_fibrosis_normal
-  note: These estimators are unbiased on normal data, so this is Monte Carlo error,
-    ours or the paper's. All the methods see the same data sets, and so stray together.
 plots: null
 seed: 1
 replicates: 250
@@ -91,7 +86,7 @@ target_mcse: null
 target_measure: null
 max_replicates: 10000
 time_limit: null
-jobs: null
+jobs: 2
 out: results/ngme_fixed_effects/paper
 scale: paper
 backend:
