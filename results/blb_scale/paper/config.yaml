@@ -54,12 +54,6 @@ limits:
     - blb
     - bootstrap
   replicates: 0
-- when:
-    m: 1000000
-    method:
-    - blb
-    - bootstrap
-  replicates: 2
 target_mcse: null
 target_measure: null
 max_replicates: 10000
