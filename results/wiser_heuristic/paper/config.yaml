@@ -48,14 +48,6 @@ notes:
   note: The authors ran two rounds, as wiser_two_rounds does. The default goes on
     to convergence, which is steadier, so it has more power and a type I error nearer
     the nominal one.
-- when:
-    method: wiser_two_rounds
-    parameter: tau3
-    m: 4000
-    n_i: 50
-  note: Likely chance. At the published rate, one rejection or none in 100 replicates
-    has a probability of 1.4%, and 360 cells are compared. An SE from a single rejection
-    overstates z.
 plots: null
 seed: 1
 replicates: 1000
