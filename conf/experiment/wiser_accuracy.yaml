@@ -27,11 +27,11 @@ notes:
   - when: {measure: coverage, n_i: [50, 100, 1000]}
     note: >-
       Chance, where the cell has 100 replicates and one miss. A true 95% gives one miss or none 3.7% of the time, and
-      an SE from a single miss overstates z.
+      an SE from a single miss overstates z. All seven such cells agree when given 1,000 replicates.
   - when: {measure: median_mse}
     note: >-
-      Likely chance. With 100 replicates a median's SE is itself rough. Over the 84 such medians, ours are on average
-      1.01 times the published ones, and all 156 with 1,000 replicates agree.
+      Likely chance: a median's SE is itself rough. The three medians that differ with 100 replicates agree when given
+      1,000. Over the 84 medians with 100 replicates, ours are on average 1.01 times the published ones.
   - when: {measure: mean_seconds}
     note: The authors timed other software on another machine.
     comparable: false
@@ -39,7 +39,8 @@ notes:
     note: >-
       Two rounds fail mostly where the paper's start lands far from the solution, and what follows such a
       start depends on the optimiser. Ours is not the authors', and gives up more often. That is the likely
-      cause; we have not run their software on these data.
+      cause; we have not run their software on these data. At m = 250, n_i = 1000, the one failure in 100 is still the
+      only one in 1,000, which agrees.
 scales:
   smoke:
     sweep: {m: [250, 500], n_i: [10, 25]}

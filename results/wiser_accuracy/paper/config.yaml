@@ -58,16 +58,17 @@ notes:
 - when:
     measure: coverage
     n_i:
-    - 25
     - 50
     - 100
     - 1000
   note: Chance, where the cell has 100 replicates and one miss. A true 95% gives one
-    miss or none 3.7% of the time, and an SE from a single miss overstates z.
+    miss or none 3.7% of the time, and an SE from a single miss overstates z. All
+    seven such cells agree when given 1,000 replicates.
 - when:
     measure: median_mse
-  note: The cause is unknown. With 100 replicates a median's SE is itself rough, so
-    chance is likely.
+  note: 'Likely chance: a median''s SE is itself rough. The three medians that differ
+    with 100 replicates agree when given 1,000. Over the 84 medians with 100 replicates,
+    ours are on average 1.01 times the published ones.'
 - when:
     measure: mean_seconds
   note: The authors timed other software on another machine.
@@ -77,7 +78,8 @@ notes:
   note: Two rounds fail mostly where the paper's start lands far from the solution,
     and what follows such a start depends on the optimiser. Ours is not the authors',
     and gives up more often. That is the likely cause; we have not run their software
-    on these data.
+    on these data. At m = 250, n_i = 1000, the one failure in 100 is still the only
+    one in 1,000, which agrees.
 plots: null
 seed: 1
 replicates: 1000
