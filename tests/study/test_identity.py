@@ -9,7 +9,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import workbench as wb
-from tests.studies import COMMAND, edit, shards, stored, wait_for, write_study
+from tests.studies import COMMAND, edit, is_alive, shards, stored, wait_for, write_study
 
 
 def assert_same(summary, expected):
@@ -52,13 +52,6 @@ def test_a_killed_run_resumes_and_leaves_no_worker(tmp_path, toy_results):
         wb.load_results(study / "out")
     assert_same(wb.run_study(study).summary, toy_results.summary)
     assert len(stored(study / "out")) == 80
-
-
-def is_alive(process):
-    try:
-        return process.status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
 
 
 def test_two_runs_on_one_folder_do_the_work_once(tmp_path, toy_results):

@@ -8,6 +8,7 @@ import psutil
 import pytest
 
 import workbench as wb
+from tests.studies import is_alive, wait_for
 from workbench.study.r_session import RError, RSession, missing_r
 
 pytestmark = pytest.mark.skipif(bool(missing_r()), reason=str(missing_r()))
@@ -64,5 +65,5 @@ def test_busy_r_ends_when_its_parent_is_killed():
     with subprocess.Popen([sys.executable, "-c", code], stderr=subprocess.PIPE) as parent:
         busy = psutil.Process(int(parent.stderr.readline()))
         parent.kill()
-        parent.communicate(timeout=30)  # R shares this pipe, so it closes only once R has gone
-    assert not busy.is_running() or busy.status() == psutil.STATUS_ZOMBIE
+        parent.communicate(timeout=30)  # R shares this pipe, so it closes only as R exits
+    wait_for(lambda: not is_alive(busy))
