@@ -37,5 +37,5 @@ $(BIN)/python:
 
 .venv/.extras: pyproject.toml pins.txt | $(BIN)/python
 	@echo "Installing the workbench and all its extras in .venv; this takes a minute or two."
-	$(INSTALL) --editable '.[workflow,cluster,formats,peers,dev]'
+	$(INSTALL) --editable '.[workflow,cluster,formats,peers,docs,dev]'
 	@touch .venv/.core $@

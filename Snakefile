@@ -10,8 +10,8 @@ import json
 import sys
 
 from workbench.report.index import index_paths
-from workbench.study.config import group, load_source
-from workbench.study.plan import make_plan
+from workbench.study.planning.config import group, load_source
+from workbench.study.planning.plan import make_plan
 
 SCALE = config.get("scale", "quick")
 OUT = Path(config.get("out", "results"))

@@ -30,7 +30,7 @@ def test_imports_point_down(layer):
     barred = [f"workbench.{above}." for above in LAYERS[: LAYERS.index(layer)]]
     barred += {"estimators": ["workbench.dgp."], "kernels": ["pandas.", "formulaic."]}.get(layer, [])
     for path in (ROOT / "workbench" / layer).rglob("*.py"):
-        knows_hydra = layer == "cli" or path == ROOT / "workbench" / "study" / "config.py"
+        knows_hydra = layer == "cli" or path == ROOT / "workbench" / "study" / "planning" / "config.py"
         names = (*barred, *([] if knows_hydra else ["hydra.", "omegaconf."]))
         assert not [name for name in imports(path) if f"{name}.".startswith(names)], path
 

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 import workbench as wb
 from workbench.display.style import COLORS, MARKERS
-from workbench.estimators.resampling import ResamplingFit
-from workbench.study.results import Results
+from workbench.estimators.resampling.result import ResamplingFit
+from workbench.study.storage.results import Results
 
 LABELS = {"blb_full": "BLB, full-data centre", "blb_subsets": "BLB, the paper's centre", "lmm": "Wald"}
 

@@ -17,7 +17,7 @@ from workbench.arrays import Floats
 from workbench.dgp.lmm import SimulatedSubjects
 from workbench.display.style import COLORS, MARKERS
 from workbench.estimators.resampling.result import ResamplingFit, percentile_limits
-from workbench.study.results import Results
+from workbench.study.storage.results import Results
 
 LEVEL = 0.95
 TITLES = {"lmm_normal": "Normal design", "lmm_skewed": "Skewed design"}

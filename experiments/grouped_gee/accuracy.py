@@ -3,7 +3,7 @@
 import pandas as pd
 
 import workbench as wb
-from workbench.study.results import Results
+from workbench.study.storage.results import Results
 
 _CELL = ["correlation", "m", "n_i"]
 _KEY = "Monte Carlo SEs are in parentheses, and published values in brackets."

@@ -9,10 +9,10 @@ from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
 import workbench as wb
-from workbench.data.columns import select
+from workbench.data.formulas.columns import select
 from workbench.data.panel import Panel
 from workbench.display.style import COLORS, MARKERS
-from workbench.study.results import Results
+from workbench.study.storage.results import Results
 
 _CODES = {"gender": 2, "race": 3, "education": 5, "srhs": 5}  # each runs from 1 to this
 _TERMS = ("Intercept", "male", "black", "other", "some_college", "college", "age", "age_squared")

@@ -3,7 +3,7 @@
 import pandas as pd
 
 import workbench as wb
-from workbench.study.results import Results
+from workbench.study.storage.results import Results
 
 
 @wb.register_table(

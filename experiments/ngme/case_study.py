@@ -15,9 +15,9 @@ from scipy.special import ndtr
 import workbench as wb
 from workbench.data.panel import Panel
 from workbench.display.style import COLORS
-from workbench.estimators.ngme import NgmeFit
-from workbench.estimators.plots.ngme import draw_qq
-from workbench.study.results import Results
+from workbench.estimators.ngme.plots import draw_qq
+from workbench.estimators.ngme.result import NgmeFit
+from workbench.study.storage.results import Results
 
 MODELS = {"normal": "Normal", "nig": "NIG"}
 _PARTS = ("noise", "random", "process")

@@ -9,13 +9,13 @@ from ngme.case_study import coefficients, estimates_and_checks, plot_checks, plo
 from scipy.special import ndtr, ndtri
 
 import workbench as wb
-from workbench.data.columns import select
+from workbench.data.formulas.columns import select
 from workbench.data.panel import Panel
 from workbench.dgp.nig_presets import cystic_fibrosis
 from workbench.display.style import COLORS
-from workbench.estimators.plots.ngme import draw_trace
+from workbench.estimators.ngme.plots import draw_trace
 from workbench.kernels.ngme.codes import VariableLaw
-from workbench.study.results import Results
+from workbench.study.storage.results import Results
 
 _CENTRE = 5  # of age
 _COHORTS, _REFERENCE = range(1948, 1999, 10), 1968

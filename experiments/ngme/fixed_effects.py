@@ -12,7 +12,7 @@ import workbench as wb
 from workbench.data.panel import Panel
 from workbench.display.style import COLORS, MARKERS
 from workbench.estimators.fit import Fit
-from workbench.study.results import Results
+from workbench.study.storage.results import Results
 
 MODELS = {
     "linear": "Linear",

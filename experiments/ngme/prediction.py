@@ -9,8 +9,8 @@ import workbench as wb
 from workbench.data.panel import Panel
 from workbench.dgp.clinics import renal_mean_slope
 from workbench.display.style import COLORS
-from workbench.estimators.ngme import NgmeFit
-from workbench.study.results import Results
+from workbench.estimators.ngme.result import NgmeFit
+from workbench.study.storage.results import Results
 
 MODELS = {"normal": "Normal", "nig": "NIG"}
 _FITS: dict[tuple[str, int], NgmeFit] = {}  # each worker's own; the seeds are fixed, so they agree

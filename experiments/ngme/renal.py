@@ -17,12 +17,12 @@ from ngme.case_study import (
 )
 
 import workbench as wb
-from workbench.data.columns import select
+from workbench.data.formulas.columns import select
 from workbench.data.panel import Panel
 from workbench.dgp.clinics import RENAL_KNOT, renal_mean_slope
 from workbench.dgp.nig_presets import renal
 from workbench.display.style import COLORS
-from workbench.study.results import Results
+from workbench.study.storage.results import Results
 
 _COLUMNS = {"id": "id", "sex": "female", "bage": "baseline_age", "fu": "follow_up", "log.egfr": "log_egfr"}
 _FORMULA = "log_egfr ~ female + baseline_age + follow_up + past_knot + (1 | id)"

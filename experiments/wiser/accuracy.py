@@ -13,7 +13,7 @@ from matplotlib.ticker import LogLocator
 
 import workbench as wb
 from workbench.display.style import COLORS, MARKERS
-from workbench.study.results import Results
+from workbench.study.storage.results import Results
 
 NORMAL, HEAVY = "normal_normal_lognormal", "mvt_gamma_invgamma"
 TITLES = {NORMAL: "Normal, normal, log-normal", HEAVY: "t, gamma, inverse gamma"}

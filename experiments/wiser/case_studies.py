@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 import workbench as wb
-from workbench.study.results import Results
+from workbench.study.storage.results import Results
 
 WOMENS_HEALTH = {
     "Intercept": "Intercept",

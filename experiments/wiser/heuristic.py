@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 
 import workbench as wb
 from workbench.display.style import COLORS, MARKERS
-from workbench.study.results import Results
+from workbench.study.storage.results import Results
 
 METHODS = {"wiser": "WiSER", "wiser_two_rounds": "WiSER, two rounds", "residual_sd": "Residual SD"}
 THEIRS: dict[str, Any] = {"linestyle": "", "marker": "o", "fillstyle": "none", "markersize": 5.5, "mew": 0.5}

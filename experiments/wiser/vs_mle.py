@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 import workbench as wb
 from workbench.display.style import COLORS, MARKERS
-from workbench.study.results import Results
+from workbench.study.storage.results import Results
 
 METHODS = {"wiser": "WiSER", "model1": "Model 1", "model2": "Model 2", "model3": "Model 3"}
 DGPS = {"normal_normal_lognormal": "Normal", "mvt_gamma_invgamma": "Heavy-tailed"}

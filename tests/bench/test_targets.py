@@ -9,7 +9,7 @@ from workbench.bench.case import Cost, Measured, Memory, Peer, Scaling, Speedup,
 from workbench.bench.r_peer import in_r
 from workbench.bench.scaling import measure_scaling, save_scaling, scaling_report
 from workbench.bench.targets import measure_targets
-from workbench.study.r_session import missing_r
+from workbench.study.r.session import missing_r
 
 
 def taking(seconds, answer=1.0, per=1):

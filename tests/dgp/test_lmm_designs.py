@@ -16,7 +16,7 @@ def test_any_subject_can_be_made_on_demand(dgp):
 
 
 def test_batches_cover_every_subject_once(monkeypatch):
-    monkeypatch.setattr("workbench.data.source.BATCH_VALUES", 1000)
+    monkeypatch.setattr("workbench.data.sources.source.BATCH_VALUES", 1000)
     source, _ = wb.simulate("lmm_normal", m=50, on_demand=True)
     assert_array_equal(np.concatenate([batch.y for batch in source]), source.take_all().y)
 

@@ -6,10 +6,10 @@ import pytest
 import workbench as wb
 from workbench.report.index import read_papers
 from workbench.report.outputs import outputs_of
-from workbench.study.code import load_code
-from workbench.study.comparison import read_published
-from workbench.study.config import group, load_source
-from workbench.study.plan import make_plan, matches
+from workbench.study.analysis.comparison import read_published
+from workbench.study.planning.code import load_code
+from workbench.study.planning.config import group, load_source
+from workbench.study.planning.plan import make_plan, matches
 
 ITEMS = [item for paper in read_papers().values() for item in paper["items"]]
 

@@ -7,10 +7,10 @@ import pytest
 
 import workbench as wb
 from workbench.dgp.registry import DGPS
-from workbench.study.config import group, load_source
-from workbench.study.plan import make_plan
+from workbench.study.planning.config import group, load_source
+from workbench.study.planning.plan import make_plan
 from workbench.study.plugins import MEASURES, METHODS
-from workbench.study.replicate import Replicate
+from workbench.study.running.replicate import Replicate
 
 
 @pytest.mark.parametrize("experiment", group("experiment"))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from workbench.bench.verdict import Reading
 from workbench.errors import InputError
 from workbench.locations import write_atomically
-from workbench.study.provenance import environment
+from workbench.study.storage.provenance import environment
 
 FORMAT_VERSION = 1
 

@@ -17,8 +17,8 @@ from workbench.bench.suite import find_cases
 from workbench.bench.targets import has_peer, measure_targets, targets_report
 from workbench.bench.verdict import Rules
 from workbench.errors import InputError, unknown
-from workbench.study.progress import say
-from workbench.study.provenance import environment
+from workbench.study.running.progress import say
+from workbench.study.storage.provenance import environment
 
 
 class Report(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 from workbench.bench.gate import Comparison
 from workbench.bench.markdown import hardware, table
 from workbench.bench.process import CaseError
-from workbench.study.progress import say
+from workbench.study.running.progress import say
 
 SLOWDOWN = 0.25
 _LEAST_CAUGHT = 0.9

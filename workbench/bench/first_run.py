@@ -9,7 +9,7 @@ import workbench
 from workbench.bench.case import Gate
 from workbench.bench.markdown import figure, hardware, table
 from workbench.bench.process import Version, Worker
-from workbench.study.progress import say
+from workbench.study.running.progress import say
 
 
 def one_for_each_estimator(gates: Sequence[Gate]) -> list[Gate]:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from workbench.bench.verdict import Verdict
 from workbench.display.tables import to_markdown
-from workbench.study.provenance import environment
+from workbench.study.storage.provenance import environment
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

@@ -8,7 +8,7 @@ from statistics import median
 from typing import Any, NamedTuple
 
 from workbench.bench.case import Setup, Work
-from workbench.study.clock import Clock
+from workbench.study.running.clock import Clock
 
 _BUDGET = 0.5  # seconds of calls for one median
 _LONG = 3.0  # seconds, beyond which warming up makes no odds to code that needs no compiling

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from workbench.bench.case import Work
-from workbench.study.r_session import RSession
+from workbench.study.r.session import RSession
 
 # R reports its own CPU time, so that neither the exchange of data nor a busy machine counts against it.
 _TIMED = """

@@ -12,7 +12,7 @@ from workbench.bench.case import Scaling
 from workbench.bench.markdown import duration, figure, hardware, table
 from workbench.bench.meters import opened, peak_bytes, warm_timing
 from workbench.display.style import COLORS, MARKERS, house_style
-from workbench.study.progress import say
+from workbench.study.running.progress import say
 
 _POINTS = 5
 _SIZES = {"m": "Subjects, $m$", "n_i": "Rows for each subject, $n_i$"}

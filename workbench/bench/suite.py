@@ -11,9 +11,9 @@ from workbench.bench import cases
 from workbench.bench.case import Case, Gate, Measured, Work
 from workbench.dgp.registry import DGPS, simulate
 from workbench.errors import InputError
-from workbench.study.code import load_code
+from workbench.study.planning.code import load_code
 from workbench.study.plugins import METHODS
-from workbench.study.replicate import Recipe, Replicate, describe
+from workbench.study.running.replicate import Recipe, Replicate, describe
 
 _DEFAULT_DATA = {"dgp": ["normal_normal_lognormal"], "m": [200], "n_i": [10]}
 
@@ -101,8 +101,8 @@ def _study_gates(study: str) -> list[Gate]:
 
 
 def _recipe(study: Any) -> Recipe:
-    from workbench.study.config import load_source  # Hydra is slow to import, and few runs need it
-    from workbench.study.plan import make_plan
+    from workbench.study.planning.config import load_source  # Hydra is slow to import, and few runs need it
+    from workbench.study.planning.plan import make_plan
 
     return make_plan(load_source(study)).recipe
 

@@ -14,18 +14,9 @@ import typer
 import workbench as wb
 from workbench.cli.flags import Parser, add_flags, flag, keywords
 from workbench.errors import InputError, require_choice, require_level
+from workbench.estimators.models import models
 from workbench.locations import write_atomically
 
-_METHODS = {
-    "wiser": "the mean and the within-subject variance, with no distribution assumed",
-    "location_scale": "the mixed-effects location-scale model, by maximum likelihood",
-    "lmm": "a linear mixed model",
-    "bootstrap": "a mixed model, with intervals from resampling subjects",
-    "blb": "the same by the bag of little bootstraps, for files of any size",
-    "gee": "generalised estimating equations",
-    "grouped_gee": "the same, with latent groups of subjects",
-    "ngme": "a mixed model with serial correlation and non-Gaussian parts",
-}
 _EXPORTS = {
     "text": "summary",
     "markdown": "to_markdown",
@@ -48,9 +39,9 @@ def fit(context: typer.Context) -> None:
     """Fit a model to a file."""
     method, *arguments = context.args or ["--help"]
     if method in ("-h", "--help"):
-        print(_USAGE.format(methods="\n".join(f"  {name:16}{about}" for name, about in _METHODS.items())))
+        print(_USAGE.format(methods="\n".join(f"  {name:16}{each.about}" for name, each in models().items())))
         raise typer.Exit(0 if context.args else 2)
-    require_choice("method", method := method.replace("-", "_"), _METHODS)
+    require_choice("method", method := method.replace("-", "_"), models())
     estimator = _load(method)
     options = _parser(method, estimator).parse(arguments)
     level, form, picture = options.pop("level"), options.pop("format"), options.pop("plot")
@@ -71,7 +62,7 @@ def _load(method: str) -> Callable[..., Any]:
     """Import an estimator. Its libraries leave no garbage, and looking for some would slow the start."""
     gc.disable()
     try:
-        return getattr(wb, method)
+        return models()[method].load()
     finally:
         gc.freeze()
         gc.enable()

@@ -18,7 +18,7 @@ def listing(
     from rich.console import Console
     from rich.table import Table
 
-    from workbench.study.catalogue import catalogue
+    from workbench.study.planning.catalogue import catalogue
 
     if kind is not None:
         require_choice("kind", kind, KINDS)

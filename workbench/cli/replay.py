@@ -20,7 +20,7 @@ def replay(
     """Rerun one replicate in the foreground, and print its fit or its traceback."""
     import pdb
 
-    from workbench.study.replay import find_replicate
+    from workbench.study.running.replay import find_replicate
 
     if malformed := [each for each in choice or [] if "=" not in each]:
         raise InputError(f"{malformed[0]!r} is not of the form name=value, such as replicate=17.")

@@ -12,7 +12,7 @@ from workbench.errors import InputError
 
 if TYPE_CHECKING:
     from workbench.report.draw import Report
-    from workbench.study.results import Results
+    from workbench.study.storage.results import Results
 
 FOLDER_HELP = "A result folder, or an experiment's name with the scale= or out= of its run."
 
@@ -23,7 +23,7 @@ def report(
 ) -> None:
     """Redraw the tables, figures and page of a finished study. Nothing is recomputed."""
     from workbench.report.draw import draw_report
-    from workbench.study.folder import locked
+    from workbench.study.storage.folder import locked
 
     results = find_results(folder, overrides or [])
     with locked(results.folder):
@@ -32,8 +32,8 @@ def report(
 
 def find_results(folder: str, overrides: list[str]) -> Results:
     """The results in a folder, or those that `workbench run` would write for these arguments."""
-    from workbench.study.config import load_source
-    from workbench.study.results import load_results
+    from workbench.study.planning.config import load_source
+    from workbench.study.storage.results import load_results
 
     if not (Path(folder) / "provenance.json").exists():
         return load_results(load_source(folder, overrides).config["out"])

@@ -21,11 +21,11 @@ def run(
     """Run a study, or resume it, and write its tables, figures and report."""
     from workbench.display.tables import to_markdown
     from workbench.report.run import run_source
-    from workbench.study.backend import local_workers
-    from workbench.study.config import load_source
-    from workbench.study.plan import make_plan
-    from workbench.study.progress import duration
-    from workbench.study.runner import forecast
+    from workbench.study.planning.config import load_source
+    from workbench.study.planning.plan import make_plan
+    from workbench.study.running.backend import local_workers
+    from workbench.study.running.progress import duration
+    from workbench.study.running.runner import forecast
 
     source = load_source(study, overrides or [])
     if not dry_run:

@@ -23,7 +23,7 @@ def simulate(
 
     import workbench as wb
     from workbench.locations import write_atomically
-    from workbench.study.catalogue import variant
+    from workbench.study.planning.catalogue import variant
 
     outs = [each.removeprefix("out=") for each in settings or [] if each.startswith("out=")]
     path = Path(outs[-1] if outs else f"{dgp}.csv").expanduser()

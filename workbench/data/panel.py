@@ -13,7 +13,7 @@ from workbench.arrays import Floats, Ints, read_only
 from workbench.errors import InputError
 
 if TYPE_CHECKING:
-    from workbench.data.design import Design
+    from workbench.data.formulas.design import Design
 
 _MATRICES = ("x", "z", "w")
 _ROW_VECTORS = ("y", "time", "linear_offset")

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from workbench.arrays import Ints
-from workbench.data.formula import make_panel
+from workbench.data.files.read import read_table
+from workbench.data.formulas.formula import make_panel
 from workbench.data.panel import Panel
-from workbench.data.read import read_table
 from workbench.dgp.location_scale import Matrix, draw_normal_response
 from workbench.dgp.registry import Truth
 from workbench.errors import InputError

@@ -10,7 +10,7 @@ import numpy as np
 from workbench.arrays import Floats, Ints
 from workbench.data.memory import require_memory
 from workbench.data.panel import Panel
-from workbench.data.source import Source
+from workbench.data.sources.source import Source
 from workbench.data.terms import random_terms
 from workbench.dgp.registry import Truth, register_dgp
 from workbench.errors import require_count

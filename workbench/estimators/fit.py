@@ -145,9 +145,10 @@ class Fit:
 
     def plot(self, level: float = 0.95) -> "Figure":
         """A Matplotlib figure: the coefficients with their intervals, and the model's own picture."""
-        from workbench.estimators.plots.coefficients import plot_fit
+        from workbench.display.coefficients import plot_fit
 
-        return plot_fit(self, level, own_picture=type(self).draw is not Fit.draw)
+        title = self.title + ("" if self.converged else " (did not converge)")
+        return plot_fit(self.table(level), title, level, None if type(self).draw is Fit.draw else self.draw)
 
     def summary(self, level: float = 0.95) -> str:
         """The text that `print` shows, with intervals at any level."""

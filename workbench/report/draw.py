@@ -16,9 +16,9 @@ from workbench.locations import write_atomically
 from workbench.report.outputs import Output, outputs_of
 from workbench.report.page import Shown, caveat, render_page
 from workbench.report.standard import standard_outputs
-from workbench.study.code import load_code
-from workbench.study.progress import say
-from workbench.study.results import MissingReplicates, Results, study_folder
+from workbench.study.planning.code import load_code
+from workbench.study.running.progress import say
+from workbench.study.storage.results import MissingReplicates, Results, study_folder
 
 MANIFEST = "outputs.json"
 

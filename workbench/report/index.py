@@ -13,11 +13,11 @@ from workbench.errors import InputError
 from workbench.locations import bundled, write_atomically
 from workbench.report.draw import read_manifest
 from workbench.report.page import caveat, fit_counts, is_simulated, render, unmatched, verdict_counts
-from workbench.study.comparison import VERDICTS
-from workbench.study.config import group, read_yaml
-from workbench.study.plan import matches
-from workbench.study.progress import duration
-from workbench.study.results import Results, load_results
+from workbench.study.analysis.comparison import VERDICTS
+from workbench.study.planning.config import group, read_yaml
+from workbench.study.planning.plan import matches
+from workbench.study.running.progress import duration
+from workbench.study.storage.results import Results, load_results
 
 
 def index_paths(root: Path, scale: str) -> tuple[Path, Path]:

@@ -10,9 +10,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
 from workbench.display.tables import to_html
-from workbench.study.comparison import VERDICTS
-from workbench.study.plan import label
-from workbench.study.results import Results
+from workbench.study.analysis.comparison import VERDICTS
+from workbench.study.planning.plan import label
+from workbench.study.storage.results import Results
 
 
 class Shown(NamedTuple):

@@ -10,8 +10,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from workbench.display.style import COLORS, MARKERS, literal
-from workbench.study.results import Results
-from workbench.study.summary import DIFFERENCE
+from workbench.study.analysis.summary import DIFFERENCE
+from workbench.study.storage.results import Results
 
 _Z = 1.96
 _MOST_CELLS = 12  # in a lollipop plot; the nested-loop plot shows any number

@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from workbench.report.draw import Report, draw_report
-from workbench.study.config import Source, load_source
-from workbench.study.folder import fill, locked
-from workbench.study.plan import make_plan
-from workbench.study.results import Results
+from workbench.study.planning.config import Source, load_source
+from workbench.study.planning.plan import make_plan
+from workbench.study.storage.folder import fill, locked
+from workbench.study.storage.results import Results
 
 
 def run_study(study: Any, /, *overrides: str, **options: Any) -> Results:

@@ -7,8 +7,8 @@ import pandas as pd
 
 from workbench.report import plots
 from workbench.report.outputs import Output
-from workbench.study.results import Results
-from workbench.study.summary import DIFFERENCE
+from workbench.study.analysis.summary import DIFFERENCE
+from workbench.study.storage.results import Results
 
 _MOST_PARAMETERS = 4  # a study with more of them chooses by `estimands`
 

@@ -17,10 +17,10 @@ from workbench.dgp.latent_process import draw_response
 from workbench.dgp.registry import Dgp, Truth, register_dgp
 from workbench.errors import InputError, require_choice, require_count
 from workbench.estimators.fit import Fit
-from workbench.estimators.lmm import LmmFit
-from workbench.estimators.location_scale import LocationScaleFit
+from workbench.estimators.lmm.result import LmmFit
+from workbench.estimators.location_scale.result import LocationScaleFit
 from workbench.estimators.ngme.result import NgmeFit
-from workbench.estimators.wiser import WiserFit
+from workbench.estimators.wiser.result import WiserFit
 
 Parameters = dict[str, float]  # by `Term.key`
 Law = Callable[[np.random.Generator, Panel, Parameters], Floats]  # draws y

@@ -11,8 +11,8 @@ from workbench.bench.case import Case, Cost, Gate, Peer, Scaling, Speedup, Work
 from workbench.bench.r_peer import in_r
 from workbench.data.panel import Panel
 from workbench.dgp.registry import simulate
-from workbench.estimators.gee import gee
-from workbench.estimators.grouped_gee import grouped_gee
+from workbench.estimators.gee.estimator import gee
+from workbench.estimators.grouped_gee.estimator import grouped_gee
 from workbench.settings import defaults
 from workbench.study.plugins import METHODS
 

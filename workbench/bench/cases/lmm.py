@@ -16,8 +16,8 @@ from workbench.bench.case import Case, Gate, Memory, Peer, Scaling, Speedup, Wor
 from workbench.bench.r_peer import in_r
 from workbench.data.panel import Panel
 from workbench.estimators.lmm.refit import Refitter
-from workbench.estimators.resampling import subsampling
 from workbench.estimators.resampling.draws import Stratum, resample
+from workbench.estimators.resampling.whole import subsampling
 
 # One subset of the paper's second experiment.
 SUBJECTS, SUBSET_SIZE, RESAMPLES = 1_000_000, 3981, 200

@@ -8,12 +8,13 @@ import pandas as pd
 
 from workbench.bench.case import Case, Cost, Gate, Memory, Peer, Scaling, Speedup, Work, lstsq
 from workbench.bench.r_peer import in_r
-from workbench.data.formula import make_panel
+from workbench.data.files.read import read_table
+from workbench.data.formulas.formula import make_panel
 from workbench.data.panel import Panel
-from workbench.data.read import read_table
 from workbench.dgp.registry import simulate
-from workbench.estimators.ngme import NgmeFit, ngme
+from workbench.estimators.ngme.estimator import ngme
 from workbench.estimators.ngme.mesh import build_mesh
+from workbench.estimators.ngme.result import NgmeFit
 from workbench.estimators.ngme.sampler import Chain
 from workbench.kernels.ngme.gig import draw_gig
 from workbench.locations import PACKAGE

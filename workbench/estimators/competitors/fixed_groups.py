@@ -6,10 +6,11 @@ from workbench.arrays import Ints
 from workbench.data.checks import require_subjects
 from workbench.data.panel import Panel
 from workbench.errors import require_count
-from workbench.estimators.gee import GeeFit, gee
 from workbench.estimators.gee.correlation import CorrelationName
+from workbench.estimators.gee.estimator import gee
 from workbench.estimators.gee.families import FamilyName
 from workbench.estimators.gee.problem import prepare
+from workbench.estimators.gee.result import GeeFit
 from workbench.estimators.grouped_gee.starts import kmeans_labels, subject_points
 
 

@@ -61,9 +61,18 @@ class GeeFit(MarginalFit):
         return in_table_order(self._means(panel, self.coef()), panel, data)
 
     def draw(self, figure: "SubFigure") -> None:
-        from workbench.estimators.plots.gee import draw_gee
+        from workbench.estimators.gee.plots import draw_gee
 
-        draw_gee(figure, self, self._panel, self._schedule, self._means(self._panel, self.coef()))
+        means = self._means(self._panel, self.coef())
+        variance = {
+            "gaussian": means**0,
+            "binomial": means * (1 - means),
+            "poisson": means,
+            "gamma": means**2,
+        }
+        residuals = (self._panel.y - means) / np.sqrt(self.dispersion * variance[self.family] + 1e-300)
+        alpha = self.estimate[len(self.coef()) :]
+        draw_gee(figure, self._panel, means, residuals, self._schedule, alpha)
 
 
 def in_table_order(means: Floats, panel: Panel, data: Any) -> pd.Series:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from workbench.arrays import Floats, Ints
-from workbench.data.columns import select
+from workbench.data.formulas.columns import select
 from workbench.data.panel import Panel
 from workbench.errors import InputError
 from workbench.estimators.fit import result
@@ -106,7 +106,7 @@ class GroupedGeeFit(MarginalFit):
         return {"groups": self.groups, "starts": self.starts, "instability": self.instability}
 
     def draw(self, figure: "SubFigure") -> None:
-        from workbench.estimators.plots.gee import draw_grouped_gee
+        from workbench.estimators.grouped_gee.plots import draw_grouped_gee
 
         rows = np.repeat(self._labels, self._panel.counts)
         draw_grouped_gee(

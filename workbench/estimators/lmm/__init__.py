@@ -1,5 +1,5 @@
 """The linear mixed model."""
 
-from workbench.estimators.lmm.model import LmmFit, lmm
+from workbench.estimators.models import Model
 
-__all__ = ["LmmFit", "lmm"]
+MODELS = [Model("lmm", "a linear mixed model", f"{__name__}.estimator")]

@@ -7,11 +7,11 @@ import numpy as np
 
 from workbench.arrays import Floats, Ints
 from workbench.data.panel import Panel
-from workbench.data.source import Passes
+from workbench.data.sources.source import Passes
 from workbench.estimators.lmm.basis import Basis
 from workbench.estimators.lmm.blocks import Block, Piece, pad, pieces
+from workbench.estimators.lmm.estimator import cold_start, lmm_terms, require_fittable, solve
 from workbench.estimators.lmm.likelihood import Sums, evaluate
-from workbench.estimators.lmm.model import cold_start, lmm_terms, require_fittable, solve
 from workbench.estimators.lmm.parametric import covariance_roots, simulate_block
 from workbench.estimators.lmm.scoring import maximise
 from workbench.kernels.lmm import subject_grams

@@ -8,14 +8,14 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from workbench.arrays import Floats
-from workbench.data.formula import as_panel
+from workbench.data.formulas.formula import as_panel
 from workbench.data.panel import Panel
 from workbench.data.terms import Term, random_terms, terms
 from workbench.errors import ConvergenceWarning, require_choice
 from workbench.estimators.location_scale.likelihood import Likelihood, Point
 from workbench.estimators.location_scale.maximise import MOST_NODES, Maximum, maximise, start
 from workbench.estimators.location_scale.result import MODELS, LocationScaleFit
-from workbench.estimators.wiser import wiser
+from workbench.estimators.wiser.estimator import wiser
 
 _BOUNDARY = 1e-3  # a diagonal entry of K this many standard errors from zero is zero
 

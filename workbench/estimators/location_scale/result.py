@@ -75,7 +75,7 @@ class LocationScaleFit(Fit):
         return {"subject_effects": self.subject_effects().reset_index()}
 
     def draw(self, figure: "SubFigure") -> None:
-        from workbench.estimators.plots.location_scale import draw_subjects
+        from workbench.estimators.location_scale.plots import draw_subjects
 
         draw_subjects(figure, self.subject_effects())
 

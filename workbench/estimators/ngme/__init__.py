@@ -1,6 +1,7 @@
 """Mixed models with a latent process and non-Gaussian parts (Asar, Bolin, Diggle and Wallin 2020)."""
 
-from workbench.estimators.ngme.estimator import ngme
-from workbench.estimators.ngme.result import NgmeFit
+from workbench.estimators.models import Model
 
-__all__ = ["NgmeFit", "ngme"]
+MODELS = [
+    Model("ngme", "a mixed model with serial correlation and non-Gaussian parts", f"{__name__}.estimator")
+]

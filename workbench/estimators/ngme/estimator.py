@@ -8,9 +8,9 @@ from typing import Any, get_args
 import numpy as np
 
 from workbench.data.checks import require_repeats
-from workbench.data.formula import as_panel
+from workbench.data.files.read import read_table
+from workbench.data.formulas.formula import as_panel
 from workbench.data.panel import Panel
-from workbench.data.read import read_table
 from workbench.errors import InputError, require_choice, require_count
 from workbench.estimators.ngme.fitted import Fitted
 from workbench.estimators.ngme.gaussian import fit_gaussian

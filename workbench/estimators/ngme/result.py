@@ -3,11 +3,13 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from workbench.arrays import Floats
 from workbench.data.panel import Panel
+from workbench.errors import InputError
 from workbench.estimators.fit import Fit, result
 from workbench.estimators.ngme.diagnostics import quantile_envelopes
 from workbench.estimators.ngme.fitted import Fitted
@@ -69,28 +71,38 @@ class NgmeFit(Fit):
 
     def plot_qq(self, simulations: int = 39, *, level: float = 0.95, seed: int = 1) -> "Figure":
         """`qq` as a figure. A curve that leaves its envelope rejects that part's law."""
-        from workbench.estimators.plots.ngme import plot_qq
+        from workbench.estimators.ngme.plots import plot_qq
 
         return plot_qq(self.qq(simulations, level=level, seed=seed), self.laws)
 
     def plot_traces(self) -> "Figure":
         """Each parameter's path through the search, and then each chain's own estimate."""
-        from workbench.estimators.plots.ngme import plot_traces
+        from workbench.estimators.ngme.plots import plot_traces
 
-        return plot_traces(self)
+        if not len(self._trace):
+            raise InputError("A fit with normal laws alone is exact, so it has no traces to plot.")
+        return plot_traces(self.trace, self.estimate, self.se)
 
     def plot_subject(
         self, subject: Any, *, kind: Kind = "nowcasting", slope_below: float | None = None, seed: int = 1
     ) -> "Figure":
         """A fitted subject's responses and predicted signal, and the probability of a slope below a value."""
-        from workbench.estimators.plots.ngme import plot_subject
+        from workbench.estimators.ngme.plots import plot_subject
 
-        return plot_subject(self, subject, kind, slope_below, seed)
+        labels = [str(each) for each in self.panel.subjects]
+        if str(subject) not in labels:
+            raise InputError(f"No fitted subject is called {subject!r}. They begin: {', '.join(labels[:5])}.")
+        own = self.panel.take([labels.index(str(subject))])
+        predicted = self.predict(own, kind=kind, slope_below=slope_below, seed=seed)
+        return plot_subject(predicted, subject, kind, slope_below)
 
     def draw(self, figure: "SubFigure") -> None:
-        from workbench.estimators.plots.ngme import draw_subjects
+        from workbench.estimators.ngme.plots import draw_subjects
 
-        draw_subjects(figure, self)
+        order = np.argsort(self.panel.counts, kind="stable")  # to show few, middling and many visits
+        chosen = self.panel.take(order[np.unique((np.array([0.25, 0.5, 0.75]) * len(order)).astype(int))])
+        mean = pd.Series(chosen.x @ self.coef(), index=chosen.rows)
+        draw_subjects(figure, self.predict(chosen).assign(mean=mean))
 
     def facts(self) -> dict[str, object]:
         facts = super().facts()

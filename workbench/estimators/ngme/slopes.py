@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from workbench.arrays import Floats
-from workbench.data.columns import as_dates, as_numbers
+from workbench.data.formulas.columns import as_dates, as_numbers
 from workbench.data.panel import Panel
 from workbench.errors import InputError
 

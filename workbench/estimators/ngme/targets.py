@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from workbench.arrays import Floats, Ints
-from workbench.data import columns
-from workbench.data.design import Design
+from workbench.data.formulas import columns
+from workbench.data.formulas.design import Design
 from workbench.data.panel import Panel, offsets_from_counts
 from workbench.errors import InputError
 from workbench.estimators.ngme.scaling import runs

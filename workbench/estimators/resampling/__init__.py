@@ -1,8 +1,10 @@
 """The bootstrap and the bag of little bootstraps (Zhou et al. 2022), in memory, on disk and across sites."""
 
-from workbench.estimators.resampling.little import blb
-from workbench.estimators.resampling.result import ResamplingFit
-from workbench.estimators.resampling.sites import combine_sites
-from workbench.estimators.resampling.whole import bootstrap, subsampling
+from workbench.estimators.models import Model
 
-__all__ = ["ResamplingFit", "blb", "bootstrap", "combine_sites", "subsampling"]
+MODELS = [
+    Model("bootstrap", "a mixed model, with intervals from resampling subjects", f"{__name__}.whole"),
+    Model(
+        "blb", "a mixed model by the bag of little bootstraps, for files of any size", f"{__name__}.estimator"
+    ),
+]

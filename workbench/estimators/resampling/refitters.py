@@ -7,12 +7,12 @@ from typing import Any, Literal
 import numpy as np
 
 from workbench.arrays import Floats
-from workbench.data.formula import as_panel
+from workbench.data.formulas.formula import as_panel
 from workbench.data.panel import Panel
-from workbench.data.source import Passes
+from workbench.data.sources.source import Passes
 from workbench.errors import InputError, require_choice
-from workbench.estimators import wiser
 from workbench.estimators.lmm.refit import Refitter as LmmRefitter
+from workbench.estimators.wiser import refit as wiser
 
 Estimator = Literal["lmm", "wiser"]
 NAMES = {"lmm": "the linear mixed model", "wiser": "WiSER"}

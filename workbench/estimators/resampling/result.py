@@ -96,9 +96,9 @@ class ResamplingFit(Fit):
         return {**super().facts(), **bag, **counted}
 
     def draw(self, figure: SubFigure) -> None:
-        from workbench.estimators.plots.resampling import draw_distributions
+        from workbench.estimators.resampling.plots import draw_distributions
 
-        draw_distributions(self, figure)
+        draw_distributions(figure, self.terms, self.estimate, self.draws, *self.interval())
 
 
 class _Parameters(dict[str, float]):

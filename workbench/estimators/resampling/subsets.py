@@ -13,7 +13,7 @@ import numpy as np
 
 from workbench.arrays import Floats, Ints
 from workbench.data.panel import Panel
-from workbench.data.source import Source
+from workbench.data.sources.source import Source
 from workbench.errors import InputError, require_count
 from workbench.estimators.resampling.draws import Stratum
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from workbench.arrays import Floats
 from workbench.data.panel import Panel
-from workbench.data.source import PanelSource
+from workbench.data.sources.source import PanelSource
 from workbench.errors import InputError
 from workbench.estimators.resampling.draws import Stratum, batch_sizes, require_resamples, resample, stream
 from workbench.estimators.resampling.refitters import (

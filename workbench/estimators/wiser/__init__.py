@@ -1,7 +1,11 @@
 """WiSER: the within-subject variance estimator by robust regression (German et al. 2022)."""
 
-from workbench.estimators.wiser.estimator import wiser
-from workbench.estimators.wiser.refit import Refitter
-from workbench.estimators.wiser.result import WiserFit
+from workbench.estimators.models import Model
 
-__all__ = ["Refitter", "WiserFit", "wiser"]
+MODELS = [
+    Model(
+        "wiser",
+        "the mean and the within-subject variance, with no distribution assumed",
+        f"{__name__}.estimator",
+    )
+]

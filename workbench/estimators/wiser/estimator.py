@@ -7,7 +7,7 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 
 from workbench.arrays import Floats
 from workbench.data.checks import require_repeats, require_subjects
-from workbench.data.formula import as_panel
+from workbench.data.formulas.formula import as_panel
 from workbench.data.panel import Panel
 from workbench.errors import InputError, require_count
 from workbench.estimators.wiser import solve

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from workbench.arrays import Floats
-from workbench.data.formula import as_panel
+from workbench.data.formulas.formula import as_panel
 from workbench.data.panel import Panel
 from workbench.estimators.wiser.descent import Evaluation, descend
 from workbench.estimators.wiser.solve import evaluate_likelihood, least_squares_start, likelihood_objective

@@ -77,6 +77,6 @@ class WiserFit(Fit):
         return columns @ self.estimate[chosen], np.sqrt(np.maximum(variance, 0))
 
     def draw(self, figure: "SubFigure") -> None:
-        from workbench.estimators.plots.wiser import draw_variance_check
+        from workbench.estimators.wiser.plots import draw_variance_check
 
         draw_variance_check(figure, self.panel, self.predict(self.panel), self.random_cov)

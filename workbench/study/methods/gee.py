@@ -1,8 +1,8 @@
 """GEE as a method of a study."""
 
 from workbench.data.panel import Panel
-from workbench.estimators import gee as estimator
 from workbench.estimators.fit import Fit
+from workbench.estimators.gee import estimator
 from workbench.estimators.gee.correlation import CorrelationName
 from workbench.estimators.gee.families import FamilyName
 from workbench.estimators.gee.sandwich import Errors

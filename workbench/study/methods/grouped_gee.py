@@ -12,7 +12,6 @@ from workbench.arrays import Floats, Ints
 from workbench.data.panel import Panel
 from workbench.data.terms import terms
 from workbench.errors import InputError
-from workbench.estimators import grouped_gee as estimator
 from workbench.estimators.competitors.fixed_groups import cluster_subjects, fit_groups
 from workbench.estimators.competitors.latent_classes import fit_latent_classes
 from workbench.estimators.competitors.mixed_logistic import fit_mixed_logistic
@@ -22,6 +21,7 @@ from workbench.estimators.competitors.rows import binary_rows
 from workbench.estimators.fit import Fit
 from workbench.estimators.gee.correlation import CorrelationName
 from workbench.estimators.gee.families import FAMILIES, FamilyName
+from workbench.estimators.grouped_gee import estimator
 from workbench.estimators.grouped_gee.labels import match
 from workbench.estimators.grouped_gee.starts import Start
 from workbench.study.methods.gee import natural_family

@@ -1,8 +1,8 @@
 """The linear mixed model as a method of a study."""
 
 from workbench.data.panel import Panel
-from workbench.estimators import lmm as estimator
 from workbench.estimators.fit import Fit
+from workbench.estimators.lmm import estimator
 from workbench.study.plugins import register_method
 
 

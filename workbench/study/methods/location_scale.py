@@ -9,8 +9,8 @@ from workbench.data.checks import require_full_rank
 from workbench.data.panel import Panel
 from workbench.data.terms import Term
 from workbench.errors import InputError
-from workbench.estimators import location_scale as likelihood
 from workbench.estimators.fit import Fit
+from workbench.estimators.location_scale import estimator as likelihood
 from workbench.study.plugins import register_method
 
 

@@ -1,8 +1,8 @@
 """The mixed model with a latent process as a method of a study."""
 
 from workbench.data.panel import Panel
-from workbench.estimators import ngme as estimator
 from workbench.estimators.fit import Fit
+from workbench.estimators.ngme import estimator
 from workbench.kernels.ngme.codes import NoiseMixing, Process, ProcessLaw, VariableLaw
 from workbench.study.plugins import register_method
 

@@ -8,7 +8,7 @@ from workbench.data.panel import Panel
 from workbench.data.terms import random_terms
 from workbench.errors import InputError
 from workbench.study.plugins import register_method
-from workbench.study.r_method import r_method
+from workbench.study.r.method import r_method
 
 lme4 = r_method("lme4.R")
 geepack = r_method("geepack.R")

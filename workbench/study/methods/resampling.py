@@ -3,10 +3,11 @@
 from typing import Literal
 
 from workbench.data.panel import Panel
-from workbench.data.source import Source
+from workbench.data.sources.source import Source
 from workbench.errors import InputError
-from workbench.estimators import resampling
 from workbench.estimators.fit import Fit
+from workbench.estimators.resampling import estimator as little
+from workbench.estimators.resampling import whole
 from workbench.estimators.resampling.refitters import Estimator
 from workbench.study.plugins import register_method
 
@@ -20,7 +21,7 @@ def bootstrap(
     parametric: bool = False,
 ) -> Fit:
     """The bootstrap of all subjects, with percentile intervals."""
-    return resampling.bootstrap(
+    return whole.bootstrap(
         _in_memory(panel),
         resamples=resamples,
         estimator=estimator,
@@ -42,7 +43,7 @@ def blb(
     centre: Literal["full", "subsets"] = "full",
 ) -> Fit:
     """The bag of little bootstraps, on subsets of N^gamma subjects."""
-    return resampling.blb(
+    return little.blb(
         panel,
         subset_size=_subset_size(panel, gamma),
         subsets=subsets,
@@ -61,7 +62,7 @@ def subsampling(
 ) -> Fit:
     """Subsampling: the spread of fits to subsets of N^gamma subjects, scaled to all N."""
     size = _subset_size(panel, gamma)
-    return resampling.subsampling(_in_memory(panel), size, resamples, estimator, seed)
+    return whole.subsampling(_in_memory(panel), size, resamples, estimator, seed)
 
 
 def _in_memory(panel: Panel | Source) -> Panel:

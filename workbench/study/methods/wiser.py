@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from workbench.data.panel import Panel
-from workbench.estimators import wiser as estimator
 from workbench.estimators.fit import Fit
+from workbench.estimators.wiser import estimator
 from workbench.study.plugins import register_method
 
 

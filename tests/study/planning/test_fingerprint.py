@@ -1,0 +1,72 @@
+"""What counts as other code."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from tests.studies import edit
+from workbench.study.planning.code import load_code
+from workbench.study.planning.fingerprint import Fingerprinter
+from workbench.study.plugins import METHODS
+
+CODE = """
+import numpy as np
+from neighbour import imported
+
+WEIGHTS = np.array([1.0, 2.0])
+UNUSED = 5
+
+class Tuning:
+    def rate(self):
+        return 0.25
+
+def helper(x):
+    return x + 11
+
+def method(panel, trim=0.1):
+    return helper(WEIGHTS) * imported() * Tuning().rate() * sum(k ** 3 for k in {4, 5})
+"""
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "counts"),
+    [
+        ("study.py", "+ 11", "+ 12", True),
+        ("study.py", "2.0]", "3.0]", True),
+        ("study.py", "trim=0.1", "trim=0.2", True),
+        ("study.py", "0.25", "0.5", True),
+        ("study.py", "** 3", "** 2", True),
+        ("neighbour.py", "return 1", "return 22", True),
+        ("study.py", "UNUSED = 5", "UNUSED = 6\n\n\n", False),
+        ("study.py", "(x):", '(x):\n    """Words."""', False),
+    ],
+)
+def test_an_edit_counts_if_the_method_runs_it(tmp_path, file, old, new, counts):
+    (tmp_path / "study.py").write_text(CODE)
+    (tmp_path / "neighbour.py").write_text("def imported():\n    return 1\n")
+    before = Fingerprinter()(load_code(tmp_path, ["study.py"])[0].method)
+    edit(tmp_path / file, old, new)
+    assert (Fingerprinter()(load_code(tmp_path, ["study.py"])[0].method) != before) == counts
+
+
+def test_a_built_in_method_is_tied_to_its_kernels_and_not_to_other_estimators():
+    code = Fingerprinter()
+    code(METHODS["wiser"].function)
+    assert any(name.startswith("workbench.kernels.wiser") for name in code.own_modules)
+    assert not any("gee" in name or "ngme" in name for name in code.own_modules)
+
+
+def test_the_keys_of_every_experiment_are_the_same_in_every_process():
+    script = """
+from workbench.study.planning.config import group, load_source
+from workbench.study.planning.plan import make_plan
+for name in group("experiment"):
+    print(name, *(unit.key for unit in make_plan(load_source(name, ["scale=smoke"])).units))
+"""
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", script], env={**os.environ, "PYTHONHASHSEED": seed})
+        for seed in "12"
+    )
+    assert first == second and b"wiser_accuracy" in first

@@ -1,0 +1,177 @@
+"""How a table becomes a Panel, remembered so that new rows get the very same columns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from workbench.arrays import Floats, Ints
+from workbench.data.formulas import columns
+from workbench.data.formulas.expressions import Expression, Use
+from workbench.data.formulas.matrices import (
+    Memory,
+    Variable,
+    count_columns,
+    design_matrix,
+    evaluate,
+    require_finite,
+)
+from workbench.data.formulas.syntax import Model
+from workbench.data.panel import Panel, offsets_from_counts
+from workbench.errors import InputError
+
+
+@dataclass(eq=False)
+class Design:
+    """A model's columns. The first table that it sees fixes factor levels, centres and knots for good."""
+
+    model: Model
+    kinds: dict[str, columns.Kind] = field(default_factory=dict)
+    memories: dict[Expression, Memory] = field(default_factory=dict)
+    first_day: float | None = None  # dates count days from here, itself in days since 1970
+
+    @property
+    def learnt_from_rows(self) -> list[str]:
+        """The variables, such as `scale(x)`, whose values depend on which rows came first."""
+        return [each.label for each, memory in self.memories.items() if memory.transforms]
+
+    def panel(self, data: Any, *, response: bool = True) -> Panel:
+        """The complete rows of `data`, sorted; `Panel.rows` says where each one came from.
+
+        With `response=False`, for prediction, only the predictors are needed and `y` is NaN.
+        Without a subject column each row is then a subject of its own.
+        """
+        model = self.model
+        wanted = model.expressions if response else model.predictors
+        needed = list(dict.fromkeys(name for each in wanted for name in each.columns))
+        timing = model.time.columns if model.time else ()
+        raw = columns.select(data, model.columns if response else needed, (model.subject, *timing))
+        n_rows = len(next(iter(raw.values()))) if raw else len(data)
+        if n_rows == 0:
+            raise InputError("The table has no rows.")
+        subject = raw.get(model.subject, pd.Series(range(n_rows)))
+        codes, labels = columns.label_codes(model.subject, subject)
+        uses = model.uses
+        table = {name: self._typed(name, name, raw[name], uses[name]) for name in needed}
+        # The time has an entry of its own, since the formula may take the same column as a factor.
+        clock = "".join(f"time={name}" for name in timing if name in raw)
+        if clock:
+            table[clock] = self._typed(clock, timing[0], raw[timing[0]], "numbers")
+
+        rows, offsets, present = _arrange(codes, _complete(table, model.subject, codes), table.get(clock))
+        if len(rows) < n_rows or (rows[1:] < rows[:-1]).any():
+            table = {name: column.take(rows) for name, column in table.items()}
+        self._count_days(table)
+        variables = {
+            each: evaluate(each, table, self.memories.setdefault(each, Memory()), rows) for each in wanted
+        }
+        known = [_vector(variables[each]) for each in model.linear_offsets]
+        subjects = _plain_labels(labels.take(present))
+        weights = _vector(variables[model.weights]) if response and model.weights else None
+        return Panel(
+            y=_vector(variables[model.response]) if response else np.full(len(rows), np.nan),
+            offsets=offsets,
+            time=table[clock].copy() if clock else None,
+            linear_offset=np.sum(known, axis=0) if known else None,
+            weights=None if weights is None else _subject_weights(weights, offsets, subjects),
+            subjects=subjects,
+            rows=rows,
+            n_dropped=n_rows - len(rows),
+            design=self,
+            **_matrices(model, variables, len(rows)),
+        )
+
+    def _typed(self, entry: str, name: str, column: pd.Series, use: Use) -> Any:
+        if entry not in self.kinds:
+            self.kinds[entry] = columns.kind_of(name, column, use)
+        read = {"numbers": columns.as_numbers, "dates": columns.as_dates, "labels": columns.as_labels}
+        return read[self.kinds[entry]](name, column)
+
+    def _count_days(self, table: dict[str, Any]) -> None:
+        """All dates share one origin, the earliest, so that a difference of two is right."""
+        for name in (dated := [name for name in table if self.kinds[name] == "dates"]):
+            if self.first_day is None:
+                self.first_day = min(float(table[each].min()) for each in dated)
+            table[name] = table[name] - self.first_day
+
+
+def _matrices(model: Model, variables: dict[Expression, Variable], n_rows: int) -> dict[str, Any]:
+    """A Panel's x, z and w, with their names."""
+    matrices: dict[str, Any] = {}
+    for letter, terms in {"x": model.mean, "z": model.random, "w": model.variance}.items():
+        if letter != "x" and terms == model.mean[: len(terms)]:  # a view of x saves the copy
+            width = count_columns(terms, variables)
+            matrix, names = matrices["x"][:, :width], matrices["x_names"][:width]
+        else:
+            matrix, names = design_matrix(terms, variables, n_rows)
+        matrices |= {letter: matrix, f"{letter}_names": names}
+    return matrices
+
+
+def _complete(table: dict[str, Any], subject: str, codes: Ints) -> Ints | None:
+    """The rows with no missing cell, or None if that is all of them."""
+    gaps = {subject: codes < 0}
+    for name, column in table.items():
+        if isinstance(column, pd.Categorical):
+            gaps[name] = column.codes < 0
+        elif not np.isfinite(column).all():
+            gaps[name] = np.isnan(column)
+            require_finite(f"Column {name!r}", column[~gaps[name]], np.flatnonzero(~gaps[name]))
+    missing = np.logical_or.reduce(list(gaps.values()))
+    if missing.all():
+        worst = max(gaps, key=lambda name: gaps[name].sum())
+        raise InputError(
+            f"No row is complete: {worst!r} is missing in {gaps[worst].sum():,} of {len(codes):,} rows. "
+            "Fill it in, or take it out of the model."
+        )
+    return np.flatnonzero(~missing) if missing.any() else None
+
+
+def _arrange(codes: Ints, kept: Ints | None, time: Floats | None) -> tuple[Ints, Ints, Ints]:
+    """The kept rows by subject and then time, each subject's offset, and its code in `codes`."""
+    if kept is None:
+        rows, subjects = np.arange(len(codes)), np.arange(codes.max() + 1)
+    else:
+        rows, time = kept, None if time is None else time[kept]
+        codes, subjects = pd.factorize(codes[kept])
+    offsets = offsets_from_counts(np.bincount(codes))
+    in_order = codes[1:] >= codes[:-1]
+    if time is not None:
+        in_order &= (codes[1:] != codes[:-1]) | (time[1:] >= time[:-1])
+    if not in_order.all():
+        # NumPy sorts 16-bit keys by radix, several times faster than it sorts wider ones.
+        digits: list[Any] = [codes.astype(np.uint16), (codes >> 16).astype(np.uint16)][
+            : 1 + (len(subjects) > 2**16)
+        ]
+        rows = rows[np.lexsort(digits if time is None else [time, *digits])]
+    return rows, offsets, subjects
+
+
+def _plain_labels(labels: pd.Index) -> Any:
+    """One missing ID makes floats of a column of whole numbers; subject 308 should not become 308.0."""
+    values = np.asarray(labels)
+    whole = values.dtype.kind == "f" and (np.abs(values) < 2**53).all() and (values % 1 == 0).all()
+    return values.astype(np.int64) if whole else values
+
+
+def _vector(variable: Variable) -> Floats:
+    """A copy, so that a later edit to the user's table cannot reach the Panel."""
+    if len(variable.numbers) != 1:
+        raise InputError(f"{variable.label} must be one column of numbers.")
+    return np.array(*variable.numbers.values())
+
+
+def _subject_weights(weights: Floats, offsets: Ints, subjects: Any) -> Floats:
+    lowest, highest = np.minimum.reduceat(weights, offsets[:-1]), np.maximum.reduceat(weights, offsets[:-1])
+    for faulty, fault in ((lowest < 0, "is negative for"), (lowest < highest, "varies within")):
+        if faulty.any():
+            raise InputError(
+                f"The column of weights {fault} subject {subjects[faulty.argmax()]}. "
+                "Give each subject one weight, of zero or more, on all of its rows."
+            )
+    if not highest.any():
+        raise InputError("All weights are zero. Give the subjects to be fitted a positive weight.")
+    return lowest

@@ -1,0 +1,75 @@
+"""From a formula and a table to a Panel."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from workbench.data.checks import require_full_ranks, require_subjects, require_varying_response
+from workbench.data.formulas.design import Design
+from workbench.data.formulas.syntax import parse_model
+from workbench.data.panel import Panel
+from workbench.errors import InputError
+
+
+def make_panel(
+    formula: str,
+    data: Any,
+    *,
+    variance: str | None = None,
+    subject: str | None = None,
+    time: str | None = None,
+    weights: str | None = None,
+) -> Panel:
+    """The Panel for a formula such as `y ~ x + (1 + t | id)`.
+
+    `data` is a pandas, Polars or Arrow table, or a file's path. `variance` is the formula of the log
+    within-subject variance, such as `~ w`. `subject`, `time` and `weights` name columns. A row that lacks
+    any column of the model is dropped and counted. Subjects are numbered by first appearance.
+    """
+    model = parse_model(formula, variance=variance, subject=subject, time=time, weights=weights)
+    panel = Design(model).panel(data)
+    require_subjects(panel, 2, "a longitudinal model")
+    require_full_ranks(panel)
+    return panel
+
+
+def as_panel(
+    formula: str | Panel,
+    data: Any = None,
+    *,
+    variance: str | None = None,
+    subject: str | None = None,
+    time: str | None = None,
+    weights: str | None = None,
+    random: bool = True,
+    offset: bool = False,
+) -> Panel:
+    """An estimator's first line: its Panel, from a formula and a table or as it was handed in.
+
+    `random` says whether the model has random effects, and `offset` whether it can use `offset()`.
+    A ready Panel keeps its own columns, and its ranks are not checked again; if it has no `w`,
+    `variance="~ 1"` gives it a constant one.
+    """
+    if isinstance(formula, Panel):
+        panel = formula
+        constant = isinstance(variance, str) and variance.replace(" ", "") == "~1"
+        given = {"data": data, "subject": subject, "time": time, "weights": weights}
+        for option, value in {**given, "variance": None if constant else variance}.items():
+            if value is not None:
+                raise InputError(f"A Panel already holds its columns. Give {option}= to make_panel instead.")
+        if constant and not panel.w_names:
+            panel = replace(panel, w=np.ones((panel.n_obs, 1)))
+        require_subjects(panel, 2, "a longitudinal model")
+    else:
+        panel = make_panel(formula, data, variance=variance, subject=subject, time=time, weights=weights)
+        if panel.z_names and not random:
+            raise InputError("This model has no random effects. Drop the (... | id) term and give subject=.")
+        require_varying_response(panel)
+    if random and not panel.z_names:
+        raise InputError("This model needs random effects. Add a term such as (1 | id) to the formula.")
+    if panel.linear_offset is not None and not offset:
+        raise InputError(
+            "This model takes no offset(). Subtract it from the response, as in I(y - known) ~ x."
+        )
+    return panel

@@ -1,0 +1,1 @@
+"""Subjects on demand, from disk."""

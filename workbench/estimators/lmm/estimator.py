@@ -1,0 +1,171 @@
+"""The public function `lmm`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from workbench.arrays import Floats, Ints
+from workbench.data.checks import require_full_ranks, require_repeats
+from workbench.data.formulas.formula import as_panel
+from workbench.data.panel import Panel
+from workbench.data.terms import Term, random_terms, terms
+from workbench.errors import InputError, require_choice
+from workbench.estimators.lmm.basis import Basis
+from workbench.estimators.lmm.blocks import Block, pieces
+from workbench.estimators.lmm.likelihood import Sums, condition, evaluate, restrict
+from workbench.estimators.lmm.result import LmmFit
+from workbench.estimators.lmm.scoring import MAX_ITERATIONS, Solution, directions_of, maximise, whitening
+
+TOLERANCE = 1e-6  # in standard errors
+ONE_FIT = np.zeros(1, dtype=np.int64)
+_NEGLIGIBLE = 1e-8  # as a share of a subject's variance, or of the information that it could carry
+
+
+def lmm(formula: str | Panel, data: Any = None, *, reml: bool = False, weights: str | None = None) -> LmmFit:
+    """Fit a linear mixed model, such as `y ~ x + (1 + t | id)`, by Fisher scoring.
+
+    `reml` maximises the restricted likelihood in place of the likelihood. `weights` names a column that
+    says how many times each subject counts.
+    """
+    require_choice("reml", reml, (False, True))
+    panel = as_panel(formula, data, weights=weights)
+    require_fittable(panel)
+    basis = Basis.of(panel)
+    blocks = [piece.block for piece in pieces(panel, basis)]
+    solution = solve(blocks, *cold_start(blocks), reml=reml)
+    beta, cov = solution.beta[0], solution.cov[0]
+    sums = sums_at(blocks, beta, cov, reml)
+    estimate = basis.estimates(solution.beta, solution.cov, sums.variance)[0]
+    n = sum(block.n_obs[0] for block in blocks)
+    singular, identified = _diagnose(sums, cov, sum(block.weights.sum() for block in blocks))
+
+    loglik = sums.loglik[0] - sums.n[0] * np.log(basis.unit)
+    if reml:  # log|X'V⁻¹X| depends on the units of X
+        loglik += np.log(basis.fixed.mix.diagonal()[:-1]).sum()
+    notes = {
+        "The fit is singular: a variance is zero, or random effects are perfectly correlated. The fixed "
+        "effects stand; for intervals on variances, use the bootstrap.": singular,
+        "The data cannot tell all of the variance parameters apart, so they have no standard errors. "
+        "Use fewer random effects.": not identified,
+        f"Scoring stopped short within {MAX_ITERATIONS} steps. Use fewer random effects.": (
+            not solution.converged[0]
+        ),
+    }
+    effects, effect_sds = _predict_effects(blocks, basis, beta, cov, sums.variance[0])
+    return LmmFit(
+        title=f"Linear mixed model by {'REML' if reml else 'maximum likelihood'}",
+        terms=lmm_terms(panel),
+        estimate=estimate,
+        covariance=_covariance(sums, basis, cov, singular, identified),
+        converged=solution.converged[0],
+        n_obs=panel.n_obs,
+        n_subjects=panel.n_subjects,
+        n_dropped=panel.n_dropped,
+        iterations=solution.iterations,
+        loglik=float(loglik),
+        notes=tuple(note for note, applies in notes.items() if applies),
+        reml=bool(reml),
+        singular=singular,
+        aic=float(2 * len(estimate) - 2 * loglik),
+        bic=float(np.log(n) * len(estimate) - 2 * loglik),
+        random_cov=sums.variance[0] * basis.effect_map @ cov @ basis.effect_map.T,
+        panel=panel,
+        effects=effects[: panel.n_subjects],
+        effect_sds=effect_sds[: panel.n_subjects],
+    )
+
+
+def lmm_terms(panel: Panel) -> tuple[Term, ...]:
+    return (*terms("mean", panel.x_names), *random_terms(panel.z_names), Term("noise", "variance"))
+
+
+def require_fittable(panel: Panel) -> None:
+    if panel.weights is not None:
+        if panel.weights @ panel.counts <= panel.x.shape[1]:
+            raise InputError("The weights add up to fewer rows than there are coefficients. Scale them up.")
+        if not panel.weights.all():
+            panel = panel.take(np.flatnonzero(panel.weights))
+    require_repeats(panel)
+    require_full_ranks(panel)
+
+
+def cold_start(blocks: list[Block]) -> tuple[Floats, Floats]:
+    """Least squares for β; σ² from within subjects, and the rest of the variance shared out over Σ.
+
+    Λ = 0 would be simpler, but in small samples it can be a local maximum.
+    """
+    p, q, _ = blocks[0].design.shape
+    n = sum(block.n_obs[0] for block in blocks)
+    within = np.sum([block.within[0] for block in blocks], axis=0) / n
+    values, vectors = np.linalg.eigh(within[:p, :p])
+    spanned = values > 1e-12
+    unexplained = within[p, p] - ((within[p, :p] @ vectors)[spanned] ** 2 / values[spanned]).sum()
+    df = sum(block.within_df[0] for block in blocks) - spanned.sum()
+    if df > 1e-6 and unexplained < 1e-14:
+        raise InputError(
+            "The model fits the response exactly within subjects, so there is no noise to estimate. "
+            "Check that the response varies within subjects, and is not among the predictors."
+        )
+    noise = min(unexplained * n / df, 0.9) if df > 1e-6 else 0.5  # the working response has variance 1
+    return np.zeros(p), (1 / noise - 1) / q * np.eye(q)
+
+
+def sums_at(blocks: Iterable[Block], beta: Floats, cov: Floats, reml: bool = False) -> Sums:
+    sums = evaluate(blocks, ONE_FIT, beta[None], cov[None])
+    return restrict(sums, blocks, beta, cov) if reml else sums
+
+
+def solve(
+    blocks: Iterable[Block], beta: Floats, cov: Floats, *, reml: bool = False, tolerance: float = TOLERANCE
+) -> Solution:
+    """One fit. Each iteration passes over `blocks` afresh, so they need not be in memory together."""
+
+    def at(fits: Ints, iteration: int, betas: Floats, covs: Floats) -> Sums:
+        return sums_at(blocks, betas[0], covs[0], reml)
+
+    return maximise(at, beta[None], cov[None], tolerance)
+
+
+def _diagnose(sums: Sums, cov: Floats, m: float) -> tuple[bool, bool]:
+    """Whether Λ is singular, and whether the data identify it."""
+    white = whitening(sums) * np.sqrt(m)
+    inverse = np.linalg.inv(white[0])
+    information = sums.cov_information(directions_of(white))[0] / m
+    least_share, least_information = (
+        np.linalg.eigvalsh(a)[0] for a in (inverse @ cov @ inverse.T, information)
+    )
+    return bool(least_share < _NEGLIGIBLE), bool(least_information > _NEGLIGIBLE)
+
+
+def _covariance(sums: Sums, basis: Basis, cov: Floats, singular: bool, identified: bool) -> Floats:
+    """The inverse Fisher information, carried from (β, Λ, log σ²) to (β, Σ, σ²)."""
+    variance, n, (rows, columns) = sums.variance[0], sums.n[0], np.triu_indices(len(cov))
+    beta = variance * basis.beta_map @ np.linalg.solve(sums.beta_information[0], basis.beta_map.T)
+    variances = np.full((len(rows) + 1,) * 2, np.nan)
+    if identified:
+        directions = directions_of(whitening(sums))
+        # Along each direction of Λ, log σ² moves with its profile; what is left of it is independent.
+        drift = -(directions[0] * sums.trace[0]).sum(axis=(1, 2)) / n
+        moves = np.concatenate((directions[0] + drift[:, None, None] * cov, cov[None]))
+        moves = (basis.effect_map @ moves @ basis.effect_map.T)[:, rows, columns]
+        jacobian = variance * np.column_stack((moves, np.append(drift, 1) * basis.unit**2))
+        variances = jacobian.T @ np.linalg.solve(
+            block_diag(sums.cov_information(directions)[0], n / 2), jacobian
+        )
+        if singular:  # Wald's theory does not hold on the boundary
+            variances[:-1] = variances[:, :-1] = np.nan
+    return block_diag(beta, variances)
+
+
+def _predict_effects(
+    blocks: list[Block], basis: Basis, beta: Floats, cov: Floats, variance: float
+) -> tuple[Floats, Floats]:
+    """Given its data, a subject's effects have mean Λu and covariance σ²(Λ - ΛGΛ)."""
+    gain, given = basis.effect_map @ cov, [condition(block, beta, cov) for block in blocks]
+    effects = np.concatenate([each.u.T for each in given]) @ gain.T
+    learnt = np.concatenate([np.einsum("ab,ac,bcm->ma", gain, gain, each.g) for each in given])
+    return effects, np.sqrt(variance * np.maximum((gain * basis.effect_map).sum(axis=1) - learnt, 0))

@@ -1,1 +1,0 @@
-"""The pictures of fitted models. Imported on first use, since Matplotlib is slow to load."""

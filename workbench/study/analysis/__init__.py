@@ -1,0 +1,1 @@
+"""Measures, Monte Carlo SEs and verdicts."""

@@ -1,0 +1,1 @@
+"""From a config to cells and methods, each with its identity."""

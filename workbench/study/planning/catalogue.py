@@ -1,0 +1,53 @@
+"""What a study can name: experiments, DGPs, methods and measures, with their variants."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from workbench.dgp.registry import DGPS
+from workbench.errors import unknown
+from workbench.settings import defaults
+from workbench.study.analysis.performance import BUILT_IN
+from workbench.study.planning.config import group, read_yaml
+from workbench.study.plugins import MEASURES, METHODS, SUPPLIED
+
+
+def variant(kind: str, name: str, entries: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The registered `dgp` or `method` behind a name, with its settings from conf/ and from `entries`."""
+    registry: Any = DGPS if kind == "dgp" else METHODS
+    files = group(kind)
+    given: dict[str, Any] = {}
+    followed: list[str] = []
+    while name not in followed:
+        followed.append(name)
+        given = {**(read_yaml(files[name]) if name in files else {}), **entries.get(name, {}), **given}
+        name = given.pop("use", name)
+    if name not in registry.all():
+        raise unknown(registry.kind, name, sorted({*registry.all(), *files, *entries} - {name}))
+    return registry[name], given
+
+
+def catalogue(kind: str) -> dict[str, tuple[str, str]]:
+    """What each name is, and its settings."""
+    if kind == "experiments":
+        return {name: (read_yaml(path)["title"], "") for name, path in group("experiment").items()}
+    if kind == "measures":
+        own = {name: about(measure.function) for name, measure in MEASURES.all().items()}
+        return {name: (text, "") for name, text in {**BUILT_IN, **own}.items()}
+    singular, entries = kind.removesuffix("s"), {}
+    for name in sorted({*(DGPS.all() if kind == "dgps" else METHODS.all()), *group(singular)}):
+        plugin, given = variant(singular, name, {})
+        function = plugin if kind == "dgps" else plugin.function
+        text = about(function) if name == function.__name__ else f"A variant of {function.__name__}."
+        entries[name] = text, spelled({**defaults(function, SUPPLIED), **given})
+    return entries
+
+
+def about(function: Any) -> str:
+    """The opening paragraph of a plug-in's docstring."""
+    return " ".join((inspect.getdoc(function) or "").partition("\n\n")[0].split())
+
+
+def spelled(settings: Mapping[str, Any]) -> str:
+    required = inspect.Parameter.empty
+    return ", ".join(name if value is required else f"{name} = {value}" for name, value in settings.items())

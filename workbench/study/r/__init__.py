@@ -1,0 +1,1 @@
+"""R scripts as methods of a study."""

@@ -1,0 +1,1 @@
+"""Batches, back ends, workers, and one replicate."""

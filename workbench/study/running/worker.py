@@ -1,0 +1,134 @@
+"""The process that computes replicates: `python -m workbench.study.running.worker`.
+
+It reads pickled requests on standard input and answers on standard output. Under a time limit, or after
+a death, there is a message for each fit, so that its supervisor knows in which one it hangs or dies.
+"""
+
+import os
+import pickle
+import queue
+import sys
+import tempfile
+import threading
+import time
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import IO, Any
+
+from numba.core import event
+
+from workbench.errors import InputError
+from workbench.study.plugins import METHODS
+from workbench.study.running.clock import Clock
+from workbench.study.running.replicate import Recipe, Replicate, Row, describe
+from workbench.study.running.supervisor import START, Batch, Job, kill_children
+
+
+def _unpack(job: Job, scratch: Path) -> Recipe:
+    recipe: Recipe = pickle.loads(job.recipe)
+    for k, (path, content) in enumerate(job.files.items()):
+        copy = scratch / f"{k}-{Path(path).name}"
+        copy.write_bytes(content)
+        for cell in recipe.cells:
+            if cell.settings.get("file") == path:
+                cell.settings["file"] = str(copy)
+    for method in recipe.methods.values():
+        getattr(method.function, "prepare", lambda: None)()  # such as starting R, which is no part of a fit
+    if job.time_limit:  # imports must not count against it
+        METHODS.all()
+        for method in recipe.methods.values():
+            for requirement in method.requires:
+                if requirement.partition(":")[0] != "R":
+                    import_module(requirement)
+    return recipe
+
+
+def _compute(recipe: Recipe, batch: Batch, hold: float, clock: Clock, send: Callable[[Any], None]) -> None:
+    """Send the rows of a batch, gathered for `hold` seconds at a time, and then the batch's seconds.
+
+    A fit drives the runner's own code out of the CPU's caches. Seeding and scoring many in a row is thus
+    several times quicker than doing so between fits.
+    """
+    start = clock()
+    held, since = [], time.monotonic()
+    for attempt in _attempts(recipe, batch, clock):
+        held.append(attempt)
+        del attempt  # a large data set must go before the next is drawn
+        if time.monotonic() - since >= hold:
+            send([row() for row in held])
+            held, since = [], time.monotonic()
+    send([row() for row in held])
+    send(clock() - start)
+
+
+def _attempts(recipe: Recipe, batch: Batch, clock: Clock) -> Iterator[Callable[[], Row]]:
+    waiting = deque(Replicate(recipe, batch.cell, number, clock) for number, _ in batch.replicates)
+    for number, methods in batch.replicates:
+        replicate = waiting.popleft()
+        clock.tell(START)
+        try:
+            replicate.data  # noqa: B018 (drawn outside the time of any fit)
+        except InputError:
+            raise
+        except Exception as error:
+            for name in methods:
+                yield partial(Row, number, name, "error", f"The DGP raised {describe(error)}")
+            continue
+        for name in methods:
+            clock.tell(START)
+            yield replicate.attempt(name)
+
+
+def _listen(
+    pipe: IO[bytes], requests: queue.SimpleQueue[Any], scratch: tempfile.TemporaryDirectory[str]
+) -> None:
+    """Pass requests on, and end this process, even in mid-fit, once the supervisor has gone."""
+    try:
+        while True:
+            requests.put(pickle.load(pipe))
+    finally:
+        kill_children(os.getpid())
+        scratch.cleanup()
+        os._exit(0)
+
+
+def main() -> None:
+    # The pipes are private: a method that prints or reads cannot disturb them.
+    incoming, outgoing = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    sys.stdout = sys.stderr
+    warnings.simplefilter("ignore")  # a row's status and message carry them
+
+    def send(message: Any) -> None:
+        try:
+            outgoing.write(pickle.dumps(message))
+            outgoing.flush()
+        except OSError:
+            threading.Event().wait()  # the supervisor has gone, and the listener is ending this process
+
+    requests: queue.SimpleQueue[tuple[Job | None, Batch, float]] = queue.SimpleQueue()
+    scratch = tempfile.TemporaryDirectory()
+    threading.Thread(target=_listen, args=(incoming, requests, scratch), daemon=True).start()
+    clock = Clock()
+    event.register("numba:compiler_lock", clock)
+    while True:
+        job, batch, hold = requests.get()
+        try:
+            if job:
+                recipe = _unpack(job, Path(scratch.name))
+                if job.time_limit:
+                    clock.tell = send
+            _compute(recipe, batch, hold, clock, send)
+        except InputError as error:
+            send(error)
+        except Exception as error:
+            send(InputError(f"A worker could not load the study's code: {describe(error)}"))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The result folder: its shards, its provenance, and reading it back."""
