@@ -97,6 +97,7 @@ def health_instability(panel: Panel, seed: int, most_groups: int = 10, splits: i
     curve = wb.grouped_gee(
         panel, groups=range(2, most_groups + 1), splits=splits, seed=seed, **_MODEL
     ).instability
+    assert curve is not None  # there were several candidates
     return {f"instability.{row.groups}": (row.instability, row.se) for row in curve.itertuples()}
 
 

@@ -20,7 +20,7 @@ def _fitted(laws: str, patients: int) -> NgmeFit:
     """As in the paper, each model is fitted once, and all replicates are predicted from that fit."""
     if (laws, patients) not in _FITS:
         cohort, _ = wb.simulate("renal", m=patients)
-        options = dict.fromkeys(("effects_law", "process_law", "noise_law"), laws)
+        options: dict[str, Any] = dict.fromkeys(("effects_law", "process_law", "noise_law"), laws)
         _FITS[laws, patients] = wb.ngme(cohort, process="integrated_random_walk", jobs=1, **options)
     return _FITS[laws, patients]
 

@@ -14,7 +14,7 @@ from workbench.study.running.progress import say
 
 def one_for_each_estimator(gates: Sequence[Gate]) -> list[Gate]:
     """The first case that covers each public estimator; all the cases, if none covers any."""
-    firsts = {name: gate for gate in reversed(gates) for name in gate.covers if name in workbench.__all__}
+    firsts = {name: gate for gate in reversed(gates) for name in gate.covers if name in dir(workbench)}
     return [gate for gate in gates if gate in firsts.values()] or list(gates)
 
 

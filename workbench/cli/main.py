@@ -43,10 +43,18 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"Warning: {message}", file=sys.stderr)
 
 
+def _keep_every_character(stream: Any) -> None:
+    """Write UTF-8 to files and pipes, where Windows would use a code page that lacks ≥ and Greek letters."""
+    if hasattr(stream, "reconfigure"):
+        stream.reconfigure(
+            encoding=stream.encoding if stream.isatty() else "utf-8", errors="backslashreplace"
+        )
+
+
 def main() -> None:
     warnings.showwarning = _show_warning
-    stdout: Any = sys.stdout
-    stdout.reconfigure(errors="replace")  # tables hold Greek letters, which not every console has
+    _keep_every_character(sys.stdout)
+    _keep_every_character(sys.stderr)
     try:
         app(prog_name="workbench")
     except InputError as error:

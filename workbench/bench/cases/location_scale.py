@@ -1,6 +1,7 @@
 """The location-scale likelihood, and the heuristic that it replaces."""
 
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from workbench.bench.cases.wiser import FORMULA, GLMMTMB, NORMAL, SEED, VARIANCE
 from workbench.study.methods.location_scale import residual_sd
 
 
-def fit(m: int, n_i: int, random_scale: str = "correlated") -> Work:
+def fit(m: int, n_i: int, random_scale: Literal["none", "independent", "correlated"] = "correlated") -> Work:
     panel, _ = wb.simulate(NORMAL, SEED, m=m, n_i=n_i)
     return Work(lambda: wb.location_scale(panel, random_scale=random_scale, jobs=1), panel=panel)
 
