@@ -1,37 +1,26 @@
-"""The one decorator that compiles kernels."""
+"""The one decorator that compiles kernels, and the cache that keeps their machine code."""
 
 import hashlib
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, overload
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core import event
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Enough for sums to vectorise. Full fastmath would also delete the checks for NaN and infinity.
 _VECTOR_MATH = {"reassoc", "contract", "arcp", "nsz"}
-_KERNEL_IMPORT = re.compile(r"^from workbench\.kernels\.([\w.]+) import", re.MULTILINE)
-
-
-@cache
-def _digest(source: Path) -> str:
-    """A hash of a file and of every kernel module that it imports."""
-    text = source.read_text(encoding="utf-8")
-    callees = (
-        Path(__file__).parent / f"{name.replace('.', '/')}.py" for name in _KERNEL_IMPORT.findall(text)
-    )
-    return hashlib.sha256("".join([text, *map(_digest, callees)]).encode()).hexdigest()
-
-
-class _CalleeAwareCache(FunctionCache):
-    """Numba's own cache goes stale when a callee in another file is edited; this one does not."""
-
-    def _index_key(self, sig: Any, codegen: Any) -> Any:
-        return (*super()._index_key(sig, codegen), _digest(Path(self._py_func.__code__.co_filename)))
+_KERNEL_IMPORT = re.compile(rb"^from workbench\.kernels([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
+_KERNELS = Path(__file__).parent
+_LOCK_SECONDS = 10
+# Read now, because a `git pull` under a live session changes the files but not the code that it runs.
+_SOURCES = {path: path.read_bytes() for path in _KERNELS.rglob("[!.]*.py")}
 
 
 @overload
@@ -49,5 +38,78 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
     defaults = {"nogil": True, "error_model": "numpy", "fastmath": _VECTOR_MATH}
     compiled = numba.njit(**{**defaults, **options})(function)
     if not numba.config.DISABLE_JIT:
-        compiled._cache = _CalleeAwareCache(function)
+        with suppress(OSError, RuntimeError):  # with nowhere to write, each process compiles for itself
+            digest, files = _identify(Path(function.__code__.co_filename))
+            if all(file.read_bytes() == _SOURCES[file] for file in files):  # else old and new code are mixed
+                compiled._cache = _Cache(function, digest)
     return compiled
+
+
+def on_compile(tell: Callable[[], object]) -> None:
+    """Call `tell` whenever this process starts to compile a kernel. Loading a cached one does not count."""
+
+    class Listener(event.Listener):
+        def on_start(self, started: Any) -> None:
+            if str(started.data["dispatcher"].py_func.__module__).startswith("workbench."):
+                tell()
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    event.register("numba:compile", Listener())
+
+
+@cache
+def _identify(source: Path) -> tuple[str, list[Path]]:
+    """A hash of a file and of every kernel module that it imports, and those files."""
+    files = [source]
+    if source not in _SOURCES:
+        _SOURCES[source] = source.read_bytes()
+    for file in files:
+        for module, names in _KERNEL_IMPORT.findall(_SOURCES[file]):
+            path = _KERNELS.joinpath(*module.decode().split("."))
+            inside = (path / f"{name.decode()}.py" for name in [b"__init__", *re.findall(rb"\w+", names)])
+            files += [each for each in (path.with_suffix(".py"), *inside) if each in _SOURCES.keys() - files]
+    return hashlib.sha256(b"".join(_SOURCES[file] for file in files)).hexdigest(), files
+
+
+class _Cache(FunctionCache):
+    """Numba's own cache goes stale when a callee in another file is edited; this one does not."""
+
+    def __init__(self, function: Callable[..., Any], digest: str) -> None:
+        super().__init__(function)
+        self._digest = digest
+        self._cache_file = _Index(self.cache_path, self._impl.filename_base, digest)
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        return (*super()._index_key(sig, codegen), self._digest, numba.__version__)
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError, NotImplementedError):  # a full disk, or one without locks, must not fail a fit
+            super().save_overload(sig, data)
+
+
+class _Index(IndexDataCacheFile):
+    """The list of a kernel's compiled signatures, which several processes may extend at once.
+
+    Numba numbers the files of machine code and uses the numbers again. Each file therefore carries its key,
+    so that a write that failed halfway cannot pass off other code under this one's name.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        from filelock import FileLock  # slow to import, and most processes compile nothing
+
+        with FileLock(Path(self._cache_path, "kernels.lock"), timeout=_LOCK_SECONDS):
+            super().save(key, (key, data))
+
+    def load(self, key: Any) -> Any:
+        with suppress(Exception):  # an entry that is absent or damaged is compiled again
+            stored_key, data = super().load(key)
+            if stored_key == key:
+                return data
+        return None
+
+    def _load_index(self) -> dict[Any, str]:
+        with suppress(Exception):  # a damaged index is replaced
+            return super()._load_index()
+        return {}
