@@ -1,0 +1,89 @@
+"""Notes for a fit whose intervals rest on too few subjects, in all or for one term."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from workbench.arrays import Floats, read_only
+from workbench.data.panel import Panel
+from workbench.kernels.leverage import effective_subjects
+
+Inference = Literal["sandwich", "model", "corrected"]
+
+
+class _Needs(NamedTuple):
+    """The numbers of subjects below which a 95% interval covers less than about 92% of the time."""
+
+    in_all: int
+    for_term: int
+
+
+_NEEDS = {"sandwich": _Needs(30, 15), "model": _Needs(16, 4), "corrected": _Needs(0, 4)}
+_FIRST_SAMPLE = 256  # rows; on healthy data these are enough to clear every term
+_MOST_NAMED = 4
+_UNWEIGHTED = read_only(np.empty(0))
+
+
+def few_subjects_notes(
+    panel: Panel, inference: Inference, remedy: str = "", *, variance: bool = False
+) -> tuple[str, ...]:
+    """What a fit must say if it has too few subjects, or a term rests on too few. Mostly nothing.
+
+    Parameters
+    ----------
+    panel
+        The data that were fitted. Subject weights count as copies.
+    inference
+        How the intervals are made. `sandwich`: from the spread between subjects, as a bootstrap's are too.
+        `model`: Wald's, from a likelihood. `corrected`: either, with a small-sample correction.
+    remedy
+        The model's own cure for few subjects, as a sentence: `Use errors="mancl_derouen".`
+    variance
+        Whether to look at the terms of the within-subject variance, `panel.w`, as well.
+    """
+    needs = _NEEDS[inference]
+    subjects = panel.n_subjects if panel.weights is None else float(panel.weights.sum())
+    # Where all terms rest on few subjects, only those that rest on far fewer are worth naming.
+    least = min(needs.for_term, subjects / 4)
+    designs = {"": (panel.x, panel.x_names), "within.": (panel.w, panel.w_names if variance else ())}
+    rare = {
+        prefix + name: count
+        for prefix, (columns, names) in designs.items()
+        if names
+        for name, count in zip(names, _counts(panel, columns, least, inference).tolist(), strict=True)
+        if count < least - 1e-6
+    }
+    notes = []
+    if subjects < needs.in_all:
+        notes.append(
+            f"With only {subjects:.3g} subjects, the standard errors are unreliable: the intervals are too "
+            f"narrow and the p-values too small. {remedy or 'Treat them as rough.'}"
+        )
+    if rare:
+        # No correction makes up for a term that hardly anyone carries.
+        curable = inference == "sandwich" and not notes and max(rare.values()) >= _NEEDS["corrected"].for_term
+        notes.append(_rare_note(rare, remedy if curable else ""))
+    return tuple(notes)
+
+
+def _counts(panel: Panel, columns: Floats, least: float, inference: Inference) -> Floats:
+    """Each column's effective number of subjects, from no more rows than show that it is `least` or more."""
+    weights = _UNWEIGHTED if panel.weights is None else panel.weights
+    size, rows = _FIRST_SAMPLE, panel.n_obs
+    while True:
+        size = size if 2 * size <= rows else rows
+        counts = effective_subjects(columns.T, panel.offsets, weights, size, inference == "sandwich")
+        if size == rows or all(count >= 1.5 * least for count in counts.tolist()):
+            return counts
+        size *= 8
+
+
+def _rare_note(rare: dict[str, float], remedy: str) -> str:
+    worst = sorted(rare, key=lambda name: round(rare[name]))
+    listed = ", ".join(f"{name} (about {max(round(rare[name]), 1)})" for name in worst[:_MOST_NAMED])
+    others = f" and {len(worst) - _MOST_NAMED} more" if len(worst) > _MOST_NAMED else ""
+    what = "its interval and p-value" if len(worst) == 1 else "their intervals and p-values"
+    advice = "merge rare levels, look for outlying values of the covariate, or drop the term."
+    return f"Too few subjects determine {listed}{others}, so {what} may be far off. " + (
+        f"{remedy} Or {advice}" if remedy else advice.capitalize()
+    )

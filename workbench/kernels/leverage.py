@@ -1,0 +1,106 @@
+"""How many subjects each coefficient of a regression rests on.
+
+A least-squares coefficient is a'y, for a row a of (X'X)⁻¹X'. Subject i's partial leverage s_i is its share
+of the sum of squares of a, and 1 / Σ s_i² is the effective number of subjects: m if all count alike, and
+about k for a covariate that k subjects carry (Carter, Schnepel and Steigerwald 2017).
+"""
+
+import math
+
+import numpy as np
+
+from workbench.arrays import Floats, Ints
+from workbench.kernels.jit import kernel
+
+_GOLDEN = 0.6180339887498949  # spaces the sampled rows so that they follow no schedule of visits
+_COLLINEAR = 1e-20  # the least share of a column's sum of squares that those before it must leave
+_MISSED = 1.35  # one subject with a quarter of a column's spread raises that spread by this factor
+
+
+@kernel
+def effective_subjects(
+    x: Floats, offsets: Ints, weights: Floats, size: int, by_row: bool
+) -> Floats:  # fmt: skip
+    """(p,) effective numbers of subjects, from `size` evenly spread rows of `x` (p, N).
+
+    `weights` is empty if each subject counts once. Unless `by_row`, a long series counts no more than a
+    short one. The answer is NaN if those rows are collinear or, with `by_row`, miss an outlying value.
+    """
+    p, n = x.shape
+    sample, owners, scales = np.empty((p, size)), np.empty(size, np.int64), np.empty(size)
+    rows, subject = np.empty(size, np.uint64), 0
+    for k in range(size):
+        row = k if size == n else min(int((k + k * _GOLDEN - int(k * _GOLDEN)) * n / size), n - 1)
+        while offsets[subject + 1] <= row:
+            subject += 1
+        weight = weights[subject] if len(weights) else 1.0
+        scales[k] = math.sqrt(weight if by_row else weight / (offsets[subject + 1] - offsets[subject]))
+        rows[k], owners[k] = row, subject
+    found = np.full(p, np.nan)
+    for j in range(p):
+        for k in range(size):
+            sample[j, k] = x[j, rows[k]]
+        if by_row and size < n and _misses_spread(sample[j], x[j]):
+            return found
+        for k in range(size):
+            sample[j, k] *= scales[k]
+    if not _to_dual_basis(sample):
+        return found
+    for j in range(p):
+        own, total, squares = 0.0, 0.0, 0.0
+        for k in range(size):
+            own += sample[j, k] * sample[j, k]
+            if own > 0 and (k + 1 == size or owners[k + 1] != owners[k]):
+                squares += own * own / weights[owners[k]] if len(weights) else own * own
+                own, total = 0.0, total + own
+        found[j] = total * total / squares
+    return found
+
+
+@kernel
+def _misses_spread(sample: Floats, column: Floats) -> bool:
+    centre, sampled, whole = 0.0, 0.0, 0.0
+    for k in range(len(sample)):
+        centre += sample[k]
+    centre /= len(sample)
+    for k in range(len(sample)):
+        sampled += (sample[k] - centre) ** 2
+    for k in range(len(column)):
+        whole += (column[k] - centre) ** 2
+    return whole / len(column) > _MISSED * sampled / len(sample)
+
+
+@kernel
+def _to_dual_basis(x: Floats) -> bool:
+    """Overwrite X' (p, n) with (X'X)⁻¹X', by Gram-Schmidt and back substitution. False if collinear."""
+    p, n = x.shape
+    shares, squares = np.zeros((p, p)), np.zeros(p)
+    for j in range(p):
+        before = _dot(x[j], x[j])
+        for k in range(j):
+            shares[k, j] = _dot(x[k], x[j]) / squares[k]
+            _subtract(x[j], shares[k, j], x[k])
+        squares[j] = _dot(x[j], x[j])
+        if not squares[j] > _COLLINEAR * before:
+            return False
+    for j in range(p - 1, -1, -1):
+        scale = 1.0 / squares[j]
+        for t in range(n):
+            x[j, t] *= scale
+        for k in range(j + 1, p):
+            _subtract(x[j], shares[j, k], x[k])
+    return True
+
+
+@kernel
+def _dot(a: Floats, b: Floats) -> float:
+    total = 0.0
+    for t in range(len(a)):
+        total += a[t] * b[t]
+    return total
+
+
+@kernel
+def _subtract(a: Floats, factor: float, b: Floats) -> None:
+    for t in range(len(a)):
+        a[t] -= factor * b[t]
