@@ -18,6 +18,7 @@ def simulate(
     ] = None,
 ) -> None:
     """Write one simulated data set to a file, and print its true parameters as JSON."""
+    import pandas as pd
     from hydra.core.override_parser.overrides_parser import OverridesParser
     from hydra.errors import HydraException
 
@@ -39,14 +40,14 @@ def simulate(
             f"Settings are written name=value, such as m=500: {str(error).splitlines()[0]}"
         ) from None
     function, preset = variant("dgp", dgp, {})
-    panel, truth = wb.simulate(function.__name__, **{**preset, **{o.key_or_group: o.value() for o in parsed}})
-    table = panel.to_frame()
-    try:
-        write_atomically(
-            path, table.to_csv(index=False) if path.suffix == ".csv" else table.to_parquet(index=False)
-        )
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+    data, truth = wb.simulate(function.__name__, **{**preset, **{o.key_or_group: o.value() for o in parsed}})
+    table = data.to_frame() if isinstance(data, wb.Panel) else data
+    if not isinstance(table, pd.DataFrame):
+        raise InputError(f"{dgp} returns a {type(data).__name__}. Only a table or a Panel can be written.")
+    table = table.reset_index(drop=not any(table.index.names))
+    write_atomically(
+        path, table.to_csv(index=False) if path.suffix == ".csv" else table.to_parquet(index=False)
+    )
     print(
         json.dumps({key: float(value) for key, value in truth.items() if isinstance(value, Real)}, indent=1)
     )

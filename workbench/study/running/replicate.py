@@ -36,6 +36,7 @@ class Contender(NamedTuple):
     options: dict[str, Any]
     wants: tuple[str, ...]  # which of SUPPLIED it takes
     requires: tuple[str, ...]
+    name: str = ""  # without the swept options; it names the method's random stream
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,7 @@ class Row(NamedTuple):
     parameters: tuple[str, ...] = ()
     estimates: Floats = np.empty((0, len(ESTIMATE_COLUMNS)))  # a row for each parameter
     scores: tuple[Score, ...] = ()
+    warnings: str = ""  # a line for each
 
 
 class Replicate:
@@ -91,8 +93,8 @@ class Replicate:
         """Whatever the method returns. Its exceptions pass through."""
         method = self.recipe.methods[name]
         supplies: dict[str, Callable[[], Any]] = {
-            "rng": lambda: np.random.default_rng(self.stream(name)),
-            "seed": lambda: _integer(self.stream(name)),
+            "rng": lambda: np.random.default_rng(self.stream(method.name or name)),
+            "seed": lambda: _integer(self.stream(method.name or name)),
             "truth": lambda: self.data[1],
             "settings": lambda: _frozen(self.cell.settings),
             "level": lambda: self.recipe.level,

@@ -19,7 +19,7 @@ from workbench.locations import write_atomically
 from workbench.study.running.estimates import ESTIMATE_COLUMNS
 from workbench.study.running.replicate import Row
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _ESTIMATE = pa.struct([("parameter", pa.string()), *((name, pa.float64()) for name in ESTIMATE_COLUMNS)])
 _SCORE = pa.struct([("measure", pa.string()), ("parameter", pa.string()), ("value", pa.float64())])
 _SCHEMA = pa.schema(
@@ -30,6 +30,7 @@ _SCHEMA = pa.schema(
         "replicate": pa.int64(),
         "status": pa.string(),
         "message": pa.string(),
+        "warnings": pa.string(),
         "seconds": pa.float64(),
         "worker_seconds": pa.float64(),
         "estimates": pa.list_(_ESTIMATE),
@@ -52,7 +53,7 @@ def as_table(
     """The rows of one batch. `keys` has each method's key, and `seconds` is the whole batch's time."""
     numbers = np.concatenate([row.estimates for row in rows])
     names = pa.array([name for row in rows for name in row.parameters], pa.string())
-    estimates = pa.StructArray.from_arrays([names, *map(pa.array, numbers.T)], type=_ESTIMATE)
+    estimates = pa.StructArray.from_arrays([names, *map(pa.array, numbers.T)], fields=list(_ESTIMATE))
     offsets = offsets_from_counts([len(row.parameters) for row in rows]).astype(np.int32)
     columns = {name: [getattr(row, name) for row in rows] for name in _SCHEMA.names if name in Row._fields}
     fitting = np.nan_to_num(columns["seconds"])
@@ -79,10 +80,23 @@ def read_shards(folder: Path, keys: Collection[str]) -> pa.Table:
             with pq.ParquetFile(path) as file:
                 table = file.read(use_threads=False)
             require_known_format(int((table.schema.metadata or {})[b"format_version"]), path)
-            tables.append(table.filter(pc.is_in(table["key"], wanted)).cast(_SCHEMA))
+            tables.append(_upgraded(table.filter(pc.is_in(table["key"], wanted))))
         except (pa.ArrowException, OSError, KeyError):
             warnings.warn(f"{path} is not a readable shard. It is left in place, and not used.", stacklevel=2)
     return pa.concat_tables(tables)
+
+
+def _upgraded(table: pa.Table) -> pa.Table:
+    """Rows of any format in today's columns. What an earlier format did not store is empty or NaN."""
+    if table.schema.equals(_SCHEMA):
+        return table
+    blank = {field.name: "" for field in _SCHEMA if field.type == pa.string()}
+    unknown = dict.fromkeys(ESTIMATE_COLUMNS, np.nan)
+    rows = [
+        {**blank, **row, "estimates": [{**unknown, **each} for each in row["estimates"]]}
+        for row in table.to_pylist()
+    ]
+    return pa.Table.from_pylist(rows, schema=_SCHEMA)
 
 
 def unpack(table: pa.Table, counts: Mapping[str, int]) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
