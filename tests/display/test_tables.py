@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 from markdown_it import MarkdownIt
 
-from workbench.display.tables import escape_latex, to_csv, to_html, to_latex, to_markdown
+from workbench.display.latex import to_latex
+from workbench.display.tables import to_csv, to_html, to_markdown
+from workbench.display.tex_text import escape_latex
 
 TABLE = pd.DataFrame({"term": ["β₁", "n_i"], "value": [-1.23456789, np.nan], "n": [10, 20000]}, index=[7, 8])
 HOSTILE = ["<script>x</script>", "a|b", "*a* _b_ `c` ~~d~~", "[a](b) ![c](d)", "&lt; & \\", "$x$", "a\\|b"]
@@ -33,7 +35,7 @@ def test_text_survives_a_markdown_renderer_as_text(text):
 def test_latex_is_booktabs_in_ascii():
     latex = to_latex(TABLE, "95% of τ")
     assert latex.isascii()
-    for part in (r"\caption{95\% of $\tau$}", "{lrr}", r"\midrule", r"n\_i", r"$\beta$$_{1}$", "$-$1.235"):
+    for part in (r"\caption{95\% of $\tau$}", "lrr", r"\midrule", r"n\_i", r"$\beta$$_{1}$", "$-$1.235"):
         assert part in latex
     assert (
         escape_latex(r"\input{x} #&~^")

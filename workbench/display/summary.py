@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from workbench.display import tables
+from workbench.display.latex import to_latex
 
 _WIDTH = 100
 
@@ -36,7 +37,7 @@ class Summary:
         return tables.to_markdown(self._table(), self._caption()) + notes
 
     def latex(self) -> str:
-        return tables.to_latex(self._table(), " ".join([self._caption(), *self.notes]))
+        return to_latex(self._table(), " ".join([self._caption(), *self.notes]))
 
     def html(self) -> str:
         notes = "".join(f"<p>Note: {html.escape(note)}</p>\n" for note in self.notes)

@@ -1,52 +1,29 @@
-"""A DataFrame as Markdown, LaTeX, HTML, CSV or plain text. The index is left out, and text stays text."""
+"""A DataFrame as Markdown, HTML, CSV or plain text. The index is left out, and text stays text."""
 
 import html
 import re
-import unicodedata
+from collections import Counter
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
+from typing import NamedTuple
 
 import pandas as pd
 
-# Figures, perhaps with an error or a mark: `0.95 (0.01)*`, `<0.001`, `[1.2, 3.4]`.
-_FIGURES = re.compile(r"[-+−<>(\[ ]*\d[-+−\d.,e%±×*†‡()\[\] ]*|[-–—]")
+# Figures, perhaps with an error or a mark: `0.95 (0.01)*`, `<0.001`, `[1.2, 3.4]`, `28 of 50`.
+_FIGURES = re.compile(r"[-+−<>(\[ ]*\d(?:[-+−–\d.,e%±×*†‡()\[\] ]|of|inf)*|[-–—]†?|-?inf")
+_TAIL = re.compile(r"(?:[-−]?[\d.]+(?:e[-+]\d+)?|–)((?: [(\[]|[*†]).*)")
 _MARKDOWN = re.compile(r"[\\`*\[\]|$~]|(?<![^\W_])_|_(?![^\W_])")
 _BOUND = re.compile(r"<\d[-\d.e]*")  # such as <0.001, which is no tag, and should be legible in a terminal
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
-_GREEK = {letter: unicodedata.name(letter).split()[-1].lower() for letter in "αβγδζηθικμνξπρστυφχψω"}
-_GREEK |= {letter.upper(): _GREEK[letter].title() for letter in "γδθξπσφψω"}
-_GREEK |= {
-    "λ": "lambda",
-    "Λ": "Lambda",
-    "ε": "varepsilon",
-    "ϵ": "epsilon",
-    "ϕ": "phi",
-    "\N{MICRO SIGN}": "mu",
-}
-_SYMBOLS = {"±": "pm", "×": "times", "≤": "leq", "≥": "geq", "≈": "approx", "≠": "neq", "∞": "infty"}
-_SYMBOLS |= {"·": "cdot", "→": "to", "†": "dagger", "‡": "ddagger", "ℓ": "ell", "√": "surd"}
-_LATEX = str.maketrans(
-    {
-        **{character: f"\\{character}" for character in "&%$#_{}"},
-        **{character: f"${character}$" for character in "<>|"},
-        **{character: f"$\\{name}$" for character, name in (_GREEK | _SYMBOLS).items()},
-        **{character: f"$_{{{k}}}$" for k, character in enumerate("₀₁₂₃₄₅₆₇₈₉")},
-        **{character: f"$^{{{k}}}$" for k, character in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
-        # Straight after a row's \\, a bare [ or * would be read as its argument.
-        **{
-            "[": "{[}",
-            "]": "{]}",
-            "*": "{*}",
-            "−": "$-$",
-            "–": "--",
-            "—": "---",
-            "ᵢ": "$_{i}$",
-            "⁻": "$^{-}$",
-        },
-        **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
-    }
-)
+
+class Column(NamedTuple):
+    """A column as text."""
+
+    header: str
+    cells: list[str]
+    figures: bool  # whether it holds numbers, which stand to the right
+    pads: list[str]  # what each cell lacks of the others' errors and marks; its width aligns the values
 
 
 def format_cell(value: object) -> str:
@@ -63,78 +40,109 @@ def escape_markdown(text: str) -> str:
     return text if _BOUND.fullmatch(text) else text.replace("<", "&lt;")
 
 
-def escape_latex(text: str) -> str:
-    text = re.sub(r"(?<![\w.)-])-(?=\.?\d)", "−", unicodedata.normalize("NFC", format_cell(text)))
-    return text.translate(_LATEX)
+def columns_of(frame: pd.DataFrame) -> list[Column]:
+    columns = []
+    for name, values in frame.items():
+        cells = [format_cell(value) for value in values.array]
+        figures = any(cells) and all(map(_FIGURES.fullmatch, filter(None, cells)))
+        header = " ".join(map(str, name)).strip() if isinstance(name, tuple) else name
+        columns.append(
+            Column(format_cell(header), cells, figures, _pads(cells) if figures else [""] * len(cells))
+        )
+    return columns
 
 
-def _grid(frame: pd.DataFrame, escape: Callable[[str], str]) -> tuple[list[list[str]], list[bool]]:
-    """The header and rows as escaped text, and whether each column holds figures."""
-    columns = [[format_cell(value) for value in column.array] for _, column in frame.items()]
-    figures = [any(column) and all(map(_FIGURES.fullmatch, filter(None, column))) for column in columns]
-    header = [" ".join(map(str, name)).strip() if isinstance(name, tuple) else name for name in frame.columns]
-    rows = [[format_cell(name) for name in header], *zip(*columns, strict=True)]
-    return [[escape(cell) for cell in row] for row in rows], figures
-
-
-def _padded(rows: list[list[str]], figures: Sequence[bool], least: int = 0) -> list[list[str]]:
-    widths = [max(least, *map(len, column)) for column in zip(*rows, strict=True)]
-    layout = list(zip(widths, figures, strict=True))
+def _pads(cells: list[str]) -> list[str]:
+    matches = map(_TAIL.fullmatch, cells)
+    tails = [Counter(re.sub(r"\d", "0", match[1]) if match else "") for match in matches]
+    whole: Counter[str] = Counter()
+    for tail in tails:
+        whole |= tail
     return [
-        [
-            cell.rjust(width) if right else cell.ljust(width)
-            for cell, (width, right) in zip(row, layout, strict=True)
-        ]
-        for row in rows
+        "".join((whole - tail).elements()) if cell else "" for cell, tail in zip(cells, tails, strict=True)
     ]
+
+
+def count_keys(columns: Sequence[Column]) -> int:
+    """How many leading columns name the rows: the fewest that tell them apart, and any text after those."""
+    rows = len(columns[0].cells)
+    for count, column in enumerate(columns[:-1]):
+        told_apart = len(set(zip(*(each.cells for each in columns[:count]), strict=True))) == rows
+        if any(map(_TAIL.fullmatch, column.cells)) or (told_apart and column.figures):
+            return count
+    return len(columns) - 1
+
+
+def split_columns(widths: Sequence[float], keys: int, room: float) -> list[list[int]]:
+    """The fewest blocks of columns that fit the room, as even as can be. Each starts with the keys."""
+
+    def filled(most: int) -> list[list[int]]:
+        blocks = [list(range(keys))]
+        for k in range(keys, len(widths)):
+            taken = len(blocks[-1]) - keys
+            if taken == most or (taken and sum(widths[j] for j in [*blocks[-1], k]) > room):
+                blocks.append(list(range(keys)))
+            blocks[-1].append(k)
+        return blocks
+
+    return min(map(filled, range(1, len(widths) + 1)), key=len)
+
+
+def _aligned(column: Column, escape: Callable[[str], str], least: int = 0) -> list[str]:
+    """The header and the cells, all of one width."""
+    cells = (
+        escape(cell) + " " * len(escape(pad)) for cell, pad in zip(column.cells, column.pads, strict=True)
+    )
+    lines = [escape(column.header), *cells]
+    width = max(least, *map(len, lines))
+    return [line.rjust(width) if column.figures else line.ljust(width) for line in lines]
 
 
 def to_text(frame: pd.DataFrame) -> str:
     """Aligned columns for a terminal."""
-    return "\n".join("  ".join(row).rstrip() for row in _padded(*_grid(frame, str))) + "\n"
+    columns = [_aligned(column, str) for column in columns_of(frame)]
+    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True)) + "\n"
 
 
-def to_markdown(frame: pd.DataFrame, caption: str | None = None) -> str:
-    """A pipe table, below its caption."""
-    rows, figures = _grid(frame, escape_markdown)
-    header, *body = _padded(rows, figures, least=3)
+def to_markdown(frame: pd.DataFrame, caption: str | None = None, notes: Sequence[str] = ()) -> str:
+    """A pipe table, between its caption and its notes."""
+    columns = columns_of(frame)
+    plain = (column._replace(pads=[""] * len(frame)) for column in columns)
+    header, *body = zip(*(_aligned(column, escape_markdown, least=3) for column in plain), strict=True)
     rule = [
-        "-" * (len(name) - 1) + (":" if right else "-") for name, right in zip(header, figures, strict=True)
+        "-" * (len(name) - 1) + (":" if column.figures else "-")
+        for name, column in zip(header, columns, strict=True)
     ]
     table = "".join(f"| {' | '.join(row)} |\n" for row in (header, rule, *body))
-    return f"{escape_markdown(caption)}\n\n{table}" if caption else table
+    above = f"{escape_markdown(caption)}\n\n" if caption else ""
+    return above + table + "".join(f"\n{escape_markdown(note)}\n" for note in notes)
 
 
-def to_latex(frame: pd.DataFrame, caption: str | None = None) -> str:
-    """A booktabs `tabular`; with a caption, inside a `table`."""
-    rows, figures = _grid(frame, escape_latex)
-    header, *body = (" & ".join(row) + r" \\" for row in _padded(rows, figures))
-    alignment = "".join("r" if right else "l" for right in figures)
-    lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", header, r"\midrule", *body]
-    lines += [r"\bottomrule", r"\end{tabular}"]
-    if caption:
-        lines = [
-            r"\begin{table}",
-            r"\centering",
-            rf"\caption{{{escape_latex(caption)}}}",
-            *lines,
-            r"\end{table}",
-        ]
-    return "\n".join(lines) + "\n"
+def from_markdown(text: str) -> pd.DataFrame:
+    """The table that `to_markdown` wrote, as text."""
+    lines = (line[2:-2].split(" | ") for line in text.splitlines() if line.startswith("| "))
+    header, _, *body = (
+        [html.unescape(re.sub(r"\\(.)", r"\1", cell.strip())) for cell in row] for row in lines
+    )
+    return pd.DataFrame(body, columns=header)
 
 
 def to_html(frame: pd.DataFrame, caption: str | None = None) -> str:
     """A `<table>`, with figures aligned to the right."""
-    (header, *body), figures = _grid(frame, html.escape)
-    styles = [f' style="text-align:{"right" if right else "left"}"' for right in figures]
+    columns = columns_of(frame)
 
-    def line(tag: str, row: list[str]) -> str:
-        cells = (f"<{tag}{style}>{cell}</{tag}>" for cell, style in zip(row, styles, strict=True))
-        return f"<tr>{''.join(cells)}</tr>\n"
+    def tag(name: str, column: Column, text: str, pad: str = "") -> str:
+        style = f' style="text-align:{"right" if column.figures else "left"}"'
+        padding = f' data-pad="{html.escape(pad)}"' if pad else ""
+        return f"<{name}{style}{padding}>{html.escape(text)}</{name}>"
 
+    head = "".join(tag("th", column, column.header) for column in columns)
+    lines = (
+        "".join(tag("td", each, each.cells[k], each.pads[k]) for each in columns) for k in range(len(frame))
+    )
+    rows = "".join(f"<tr>{line}</tr>\n" for line in lines)
     title = f"<caption>{html.escape(caption)}</caption>\n" if caption else ""
-    rows = "".join(line("td", row) for row in body)
-    return f"<table>\n{title}<thead>{line('th', header)}</thead>\n<tbody>\n{rows}</tbody>\n</table>\n"
+    return f"<table>\n{title}<thead><tr>{head}</tr>\n</thead>\n<tbody>\n{rows}</tbody>\n</table>\n"
 
 
 def to_csv(frame: pd.DataFrame) -> str:

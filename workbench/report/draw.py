@@ -9,8 +9,9 @@ from typing import NamedTuple
 import pandas as pd
 from matplotlib.figure import Figure
 
+from workbench.display.latex import to_latex
 from workbench.display.style import house_style, literal
-from workbench.display.tables import to_latex, to_markdown
+from workbench.display.tables import to_markdown
 from workbench.errors import InputError
 from workbench.locations import write_atomically
 from workbench.report.outputs import Output, outputs_of
