@@ -1,0 +1,76 @@
+"""Climb the likelihood: Fisher scoring from afar, and Newton's steps near the top."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dposv
+
+from workbench.arrays import Floats
+from workbench.estimators.mmrm.likelihood import Point, Problem, Slopes, differentiate, evaluate
+from workbench.estimators.mmrm.patterns import Patterns
+from workbench.estimators.mmrm.structures import Structure
+
+MAX_ITERATIONS = 200
+_TOLERANCE = 1e-5  # the length of the next step, in standard errors
+_NEAR = 2.0  # and the length below which Newton's step is the better one
+_ENOUGH = 0.1  # the share of its first-order promise that a step must keep
+_ROUNDING = 1e-6  # a smaller promise than this is lost in the rounding of the log-likelihood
+_LEAST_START = 1e-6  # eigenvalue of the starting correlation matrix
+
+
+class Solution(NamedTuple):
+    point: Point
+    slopes: Slopes
+    converged: bool
+    iterations: int
+
+
+def residual_moments(arm: Patterns) -> Floats:
+    """(T, T) the mean products of the working response, which is the residual of least squares."""
+    residuals = arm.rows[:, :, -1]
+    return residuals.T @ residuals / np.maximum(arm.together, 1e-300)
+
+
+def start(structure: Structure, arm: Patterns) -> Floats:
+    """Moments from different subjects need not fit together, so covariances are shrunk until they do."""
+    moments, together = residual_moments(arm), arm.together
+    variances = np.diag(moments.diagonal())
+    for share in (1, 0.9, 0.7, 0.4, 0.1, 0):
+        theta = structure.start(share * moments + (1 - share) * variances, together)
+        sigma = structure.matrix(theta)
+        sds = np.sqrt(sigma.diagonal())
+        least = np.linalg.eigvalsh(sigma / sds / sds[:, None])[0]
+        if least > (_LEAST_START if len(arm.counts) == 1 else 0.02):
+            break
+    return theta
+
+
+def maximise(problem: Problem, point: Point, slopes: Slopes) -> Solution:
+    for iteration in range(MAX_ITERATIONS):
+        if (step := _solve(slopes.expected, slopes.score)) is None:
+            break
+        newton = _solve(slopes.observed, slopes.score) if step @ slopes.score < _NEAR**2 else None
+        step = step if newton is None else newton
+        promise = step @ slopes.score
+        if promise < _TOLERANCE**2:
+            return Solution(point, slopes, newton is not None, iteration)
+        if (higher := _search(problem, point, step.reshape(point.theta.shape), promise)) is None:
+            break
+        point, slopes = higher, differentiate(problem, higher)
+    return Solution(point, slopes, False, iteration)
+
+
+def _solve(information: Floats, score: Floats) -> Floats | None:
+    *_, step, failed = dposv(information, score)
+    return None if failed else step
+
+
+def _search(problem: Problem, point: Point, step: Floats, promise: float) -> Point | None:
+    """Halve the step until it gains enough."""
+    for halvings in range(30):
+        length = 0.5**halvings
+        with np.errstate(invalid="ignore"):  # the root of a negative variance
+            trial = evaluate(problem, point.theta + length * step)
+        if trial and (promise < _ROUNDING or trial.loglik - point.loglik >= _ENOUGH * length * promise):
+            return trial
+    return None

@@ -1,0 +1,67 @@
+"""The data of the subjects who share a covariance, pooled by their pattern of visits.
+
+The likelihood sees a pattern's subjects only through their number and the cross-products of their
+rows of [X y]. So a few stand-ins with the same cross-products replace them, and after that no work
+depends on the number of subjects.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dpstrf
+
+from workbench.arrays import Floats, Ints
+
+_FEW = 24  # subjects of one pattern, who are cheaper to keep than to replace
+
+
+class Patterns(NamedTuple):
+    """G patterns of T visits, with R stand-ins in all."""
+
+    pairs: Floats  # (G, T, T) 1 where the pattern has both visits
+    gaps: Floats  # (G, T, T) 1 on the diagonal where it lacks the visit
+    counts: Floats  # (G,) the weighted number of subjects
+    rows: Floats  # (R, T, p + 1) each stand-in's [X y], zero at the visits that it lacks
+    starts: Ints  # (G,) each pattern's first stand-in
+    owners: Ints  # (R,) each stand-in's pattern
+
+    @property
+    def together(self) -> Floats:
+        """(T, T) the weighted number of subjects seen at both visits."""
+        return np.tensordot(self.counts, self.pairs, 1)
+
+
+def pool(rows: Floats, places: Ints, weights: Floats) -> Patterns:
+    """`places` (m, T) says which of `rows` each subject has at each visit. Row -1 is all zeros."""
+    keys = np.packbits(places >= 0, axis=1)
+    order = np.lexsort(keys.T)
+    keys, places, weights = keys[order], places[order], weights[order]
+    firsts = np.flatnonzero(np.append(True, (keys[1:] != keys[:-1]).any(axis=1)))
+    subjects = rows.take(places, axis=0) * np.sqrt(weights)[:, None, None]
+    ends = [*firsts[1:].tolist(), len(places)]
+    parts = [_stand_ins(subjects[first:end]) for first, end in zip(firsts.tolist(), ends, strict=True)]
+    sizes = np.array([len(part) for part in parts])
+    seen = (places[firsts] >= 0).astype(float)
+    return Patterns(
+        pairs=seen[:, :, None] * seen[:, None],
+        gaps=(1 - seen)[:, None] * np.eye(places.shape[1]),
+        counts=np.add.reduceat(weights, firsts),
+        rows=np.concatenate(parts),
+        starts=np.cumsum(sizes) - sizes,
+        owners=np.repeat(np.arange(len(sizes)), sizes),
+    )
+
+
+def _stand_ins(subjects: Floats) -> Floats:
+    """The rows of a pivoted Cholesky factor of the cross-products. In a trial there are about T + 3."""
+    m, n_visits, width = subjects.shape
+    if m <= max(_FEW, n_visits + width):
+        return subjects
+    flat = subjects.reshape(m, -1)
+    gram = flat.T @ flat
+    scale = np.sqrt(gram.diagonal()) + 1e-150
+    factor, pivots, rank, _ = dpstrf(gram / scale / scale[:, None], tol=1e-14)
+    rank = max(rank, 1)
+    result = np.empty((rank, len(gram)))
+    result[:, pivots - 1] = np.triu(factor[:rank])
+    return (result * scale).reshape(rank, n_visits, width)
