@@ -10,11 +10,12 @@ import workbench as wb
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
+EXAMPLES = ROOT / "workbench" / "data" / "examples"
 RESTRICTED = Path(os.environ.get("WORKBENCH_RESTRICTED_DATA", ROOT.parent / "shared" / "reference"))
 
 
 def reference_path(name):
-    for folder in (REFERENCE, RESTRICTED):
+    for folder in (EXAMPLES, REFERENCE, RESTRICTED):
         if (folder / name).exists():
             return folder / name
     return pytest.skip(f"{name} may not be redistributed; set WORKBENCH_RESTRICTED_DATA to its folder")
@@ -24,9 +25,9 @@ def reference_data(name):
     return wb.read_table(reference_path(name))
 
 
-def expected(model):
-    """The cases of expected.json for one model, as pytest parameters."""
-    cases = json.loads((REFERENCE / "expected.json").read_text())
+def expected(model, file="expected.json"):
+    """The cases of other software's answers for one model, as pytest parameters."""
+    cases = json.loads((REFERENCE / file).read_text())
     return [
         pytest.param(case, id=f"{case['data']}-{k}") for k, case in enumerate(cases) if case["model"] == model
     ]

@@ -8,7 +8,7 @@ import pytest
 
 import workbench as wb
 from tests.studies import stored
-from tests.support import REFERENCE, ROOT
+from tests.support import EXAMPLES, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 TUTORIAL = ROOT / "docs" / "tutorial.md"
@@ -30,7 +30,7 @@ def run_commands(script, cli):
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    for file in REFERENCE.glob("*.csv"):
+    for file in EXAMPLES.glob("*.csv"):
         shutil.copy(file, tmp_path)
     monkeypatch.chdir(tmp_path)
     return tmp_path

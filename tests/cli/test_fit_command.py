@@ -8,9 +8,9 @@ import pytest
 
 import workbench as wb
 from tests.estimators.test_fit import FIELDS
-from tests.support import REFERENCE
+from tests.support import EXAMPLES
 
-SLEEP = REFERENCE / "sleepstudy.csv"
+SLEEP = EXAMPLES / "sleepstudy.csv"
 MODEL = "Reaction ~ Days + (1 + Days | Subject)"
 METHODS = ["wiser", "location_scale", "lmm", "bootstrap", "blb", "gee", "grouped_gee", "ngme"]
 

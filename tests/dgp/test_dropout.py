@@ -6,7 +6,7 @@ import pytest
 from scipy.special import expit
 
 import workbench as wb
-from tests.support import REFERENCE
+from tests.support import EXAMPLES
 from workbench.data.panel import offsets_from_counts
 from workbench.dgp.dropout import visits_attended
 
@@ -76,7 +76,7 @@ def test_a_table_in_any_order_keeps_its_rows():
 
 
 def test_a_study_sweeps_dropout_over_a_resimulated_pilot(tmp_path):
-    pilot = wb.lmm("Reaction ~ Days + (1 | Subject)", pd.read_csv(REFERENCE / "sleepstudy.csv"))
+    pilot = wb.lmm("Reaction ~ Days + (1 | Subject)", pd.read_csv(EXAMPLES / "sleepstudy.csv"))
     wb.with_dropout(wb.resimulate(pilot, slope="Days"), "pilot")
 
     @wb.register_method

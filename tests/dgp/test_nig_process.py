@@ -5,8 +5,8 @@ import pytest
 from scipy import integrate, stats
 
 import workbench as wb
+from workbench.data.responses.latent_process import draw_response
 from workbench.dgp.clinics import renal_mean_slope
-from workbench.dgp.latent_process import draw_response
 
 TIMES = np.array([0.5, 0.5, 0.83, 2.0])
 KAPPA, SCALE = 1.3, 1.5

@@ -83,7 +83,7 @@ def require_repeats(panel: Panel) -> None:
 
 
 def require_varying_response(panel: Panel) -> None:
-    if panel.y.min() == panel.y.max():
+    if panel.y.min() == panel.y.max() and (panel.trials is None or np.ptp(panel.trials) == 0):
         name = "" if panel.design is None else f" {panel.design.model.response.label}"
         raise InputError(f"The response{name} is constant: it is always {panel.y[0]:g}. Check that column.")
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 from workbench.arrays import Floats, Ints, read_only
 from workbench.errors import InputError
 
-if TYPE_CHECKING:
-    from workbench.data.formulas.design import Design
-
 _MATRICES = ("x", "z", "w")
-_ROW_VECTORS = ("y", "time", "linear_offset")
+_ROW_VECTORS = ("y", "time", "linear_offset", "trials")
 
 
 def _no_columns() -> Floats:
@@ -46,7 +43,11 @@ class Panel:
     w_names: tuple[str, ...] = ()
     rows: Ints | None = None  # (N,) each row's position in the table that it came from
     n_dropped: int = 0  # rows of that table left out for missing values
-    design: Design | None = None  # how the columns were made from that table
+    design: Any = None  # the `Design` that made the columns from that table
+    index: Any = None  # that table's row labels, if it was a pandas table
+    trials: Floats | None = None  # (N,) for a binomial count; `y` is then the number of successes
+    z_blocks: tuple[int, ...] = ()  # the widths of z's independent blocks; empty if all are correlated
+    visits: tuple[str, ...] = ()  # if the time is a factor, its levels; `time` then counts them from 1
 
     def __post_init__(self) -> None:
         offsets = np.ascontiguousarray(self.offsets, dtype=np.int64)
@@ -68,6 +69,8 @@ class Panel:
             if len(names) != matrix.shape[1]:
                 raise InputError(f"{name} has {matrix.shape[1]} columns but {len(names)} names.")
             object.__setattr__(self, f"{name}_names", names)
+        if self.z_blocks and sum(self.z_blocks) != self.z.shape[1]:
+            raise InputError(f"z has {self.z.shape[1]} columns, but z_blocks is {self.z_blocks}.")
 
     def _set(self, name: str, array: NDArray[Any], length: int, ndim: int = 1) -> None:
         if array.ndim != ndim or len(array) != length:
@@ -130,7 +133,7 @@ class Panel:
     def to_frame(self) -> pd.DataFrame:
         """A long table: `id`, `time` if there is one, `y`, and each named column but the intercept."""
         given = {"id": np.repeat(self.subjects, self.counts), "time": self.time, "y": self.y}
-        given["offset"] = self.linear_offset
+        given |= {"offset": self.linear_offset, "trials": self.trials}
         given["weight"] = None if self.weights is None else np.repeat(self.weights, self.counts)
         columns = {name: column for name, column in given.items() if column is not None}
         for part in _MATRICES:
@@ -139,6 +142,15 @@ class Panel:
                     taken = name in columns and not np.array_equal(columns[name], column)
                     columns[f"{part}_{name}" if taken else name] = column
         return pd.DataFrame(columns)
+
+    def in_table_order(self, values: Floats, name: str) -> pd.Series:
+        """(N,) values in the rows of the table that this came from, with NaN in the rows left out."""
+        if self.rows is None:
+            return pd.Series(values, name=name)
+        length = max(self.n_obs + self.n_dropped, self.rows.max() + 1)
+        scattered = np.full(length if self.index is None else len(self.index), np.nan)
+        scattered[self.rows] = values
+        return pd.Series(scattered, index=self.index, name=name)
 
     def __repr__(self) -> str:
         parts = "".join(

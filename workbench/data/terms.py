@@ -29,9 +29,13 @@ def terms(component: str, names: Iterable[str], group: int | None = None) -> tup
     return tuple(Term(component, name, group) for name in names)
 
 
-def random_terms(names: Sequence[str]) -> tuple[Term, ...]:
-    """The lower triangle of a covariance, column by column: the order of `S[np.triu_indices(q)]`."""
-    pairs = ((a, b) for k, a in enumerate(names) for b in names[k:])
+def random_terms(names: Sequence[str], blocks: Sequence[int] = ()) -> tuple[Term, ...]:
+    """The lower triangle of a covariance, column by column: the order of `S[np.triu_indices(q)]`.
+
+    `blocks` are the widths of independent blocks. Covariances between them are left out.
+    """
+    block = [k for k, width in enumerate(blocks or [len(names)]) for _ in range(width)]
+    pairs = ((a, b) for j, a in enumerate(names) for k, b in enumerate(names[j:], j) if block[j] == block[k])
     return terms("random", (f"var({a})" if a == b else f"cov({a},{b})" for a, b in pairs))
 
 

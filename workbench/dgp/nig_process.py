@@ -8,9 +8,9 @@ import numpy as np
 from numpy.random import Generator
 
 from workbench.data.panel import Panel
+from workbench.data.responses.latent_process import draw_response
 from workbench.data.terms import random_terms, skew_terms
 from workbench.dgp import clinics
-from workbench.dgp.latent_process import draw_response
 from workbench.dgp.registry import Truth, register_dgp
 from workbench.dgp.visits import Visits
 from workbench.errors import InputError

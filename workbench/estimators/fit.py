@@ -2,21 +2,28 @@
 
 import os
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, TypeVar, dataclass_transform
+from typing import TYPE_CHECKING, Any, TypeVar, dataclass_transform
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import chdtrc, ndtr, ndtri
+from scipy.special import chdtrc, fdtrc
 
 from workbench.arrays import Floats, read_only
+from workbench.data.formulas.columns import select
+from workbench.data.panel import Panel
+from workbench.data.responses.normal import Law
 from workbench.data.terms import Term
 from workbench.display.summary import Summary, to_json
 from workbench.display.tables import to_csv
 from workbench.errors import ConvergenceWarning, InputError, require_level, unknown
+from workbench.estimators import contrasts, margins, nesting
+from workbench.estimators.contrasts import FTest, WaldTest, Weights
+from workbench.estimators.margins import Names
+from workbench.estimators.nesting import LikelihoodRatioTest
 from workbench.locations import write_atomically
 
 if TYPE_CHECKING:
@@ -34,17 +41,42 @@ def result(cls: type[T]) -> type[T]:
     return dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
 
 
-class WaldTest(NamedTuple):
-    statistic: float
-    df: int
-    p_value: float
-
-
 @result
 class Fit:
-    """Estimates with their joint covariance, and how the fit went."""
+    """Estimates with their joint covariance, and how the fit went. Every estimator returns one.
 
-    title: str  # the model and how it was fitted, in words
+    Attributes
+    ----------
+    title
+        The model and how it was fitted, in words.
+    terms
+        The component, name and group of each parameter.
+    estimate, covariance
+        The estimates, and their joint covariance, which is NaN where there is none.
+    df
+        The degrees of freedom of each estimate, or None if the intervals use the normal law.
+    converged, iterations
+        Whether the fit reached its solution, and in how many steps.
+    n_obs, n_subjects, n_dropped
+        The rows and subjects that were used, and the rows left out for missing values.
+    loglik
+        The log-likelihood, or None if the method has none.
+    notes
+        What the reader must know, such as a boundary, too few subjects, or why it did not converge.
+    panel
+        The data that were fitted, or None if they were never in memory.
+
+    Examples
+    --------
+    >>> import workbench as wb
+    >>> fit = wb.lmm("Reaction ~ Days + (1 | Subject)", wb.example("sleepstudy"))
+    >>> round(float(fit.params["Days"]), 2)
+    10.47
+    >>> round(float(fit.contrast({"Intercept": 1, "Days": 7})["estimate"]), 1)
+    324.7
+    """
+
+    title: str
     terms: tuple[Term, ...]
     estimate: Floats  # (k,) one for each term
     covariance: Floats  # (k, k), NaN where there is none
@@ -54,7 +86,9 @@ class Fit:
     n_dropped: int = 0
     iterations: int = 0
     loglik: float | None = None
-    notes: tuple[str, ...] = ()  # what the user must know: a boundary, or why it did not converge
+    notes: tuple[str, ...] = ()
+    df: Floats | None = None  # (k,) infinite for a term that keeps the normal law
+    panel: Panel | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "converged", bool(self.converged))
@@ -65,7 +99,13 @@ class Fit:
             warnings.warn(" ".join([f"{self.title} did not converge.", *self.notes]), ConvergenceWarning, 4)
 
     @property
+    def params(self) -> pd.Series:
+        """Every estimate, under its name in a study: `Days`, `within.Days`, `noise.variance`."""
+        return pd.Series(self.estimate, index=self._keys, name="estimate", copy=True)
+
+    @property
     def se(self) -> Floats:
+        """The standard errors, in the table's order."""
         with np.errstate(invalid="ignore"):
             return np.sqrt(np.diag(self.covariance))
 
@@ -79,7 +119,7 @@ class Fit:
     def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
         """Wald limits, on the log scale for variances and other positive parameters."""
         require_level(level)
-        half = ndtri(0.5 + level / 2) * self.se
+        half = contrasts.quantile(level, self.df) * self.se
         positive = [term.positive for term in self.terms]
         with np.errstate(all="ignore"):
             factor = np.where(self.estimate > 0, np.exp(half / self.estimate), np.nan)
@@ -89,42 +129,217 @@ class Fit:
     def p_values(self) -> Floats:
         """Two-sided Wald tests of zero; NaN where zero is a boundary."""
         with np.errstate(all="ignore"):
-            p = 2 * ndtr(-np.abs(self.estimate / self.se))
+            p = contrasts.two_sided(self.estimate / self.se, self.df)
         return np.where([term.positive for term in self.terms], np.nan, p)
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for each parameter: component, term, estimate, se, lower, upper, p_value."""
+        """A row for each parameter: component, term, estimate, se, lower, upper, p_value, and any df."""
         components, names, groups = zip(*self.terms, strict=True)
         lower, upper = self.interval(level)
         columns = {"component": components, "term": names, "estimate": self.estimate, "se": self.se}
         table = pd.DataFrame({**columns, "lower": lower, "upper": upper, "p_value": self.p_values()})
+        if self.df is not None:
+            table["df"] = self.df
         if any(groups):
             table["group"] = pd.array(groups, dtype="Int64")
         return table
 
-    def wald(self, parameters: str | Sequence[str], null: ArrayLike = 0.0) -> WaldTest:
-        """The joint test that `parameters`, such as `["Days", "within.Days"]`, equal `null`.
+    def contrast(
+        self,
+        weights: Weights | Sequence[Weights] | Mapping[str, Weights],
+        null: float = 0.0,
+        level: float = 0.95,
+    ) -> Any:
+        """Estimate and test a linear combination of the parameters.
 
-        The name of a factor stands for all of its levels.
+        Parameters
+        ----------
+        weights
+            A weight for each parameter, as in `{"x": 1, "z": -1}`. For several contrasts, give a list of
+            those, or a dict of them by name.
+        null
+            The value that is tested.
+        level
+            The level of the interval.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            The estimate, se, lower, upper, statistic, df and p_value; a row of them for each of several.
         """
-        keys = [term.key for term in self.terms]
-        chosen: list[int] = []
-        for name in [parameters] if isinstance(parameters, str) else parameters:
-            found = [k for k, key in enumerate(keys) if name in (key, _without_levels(key))]
-            if not found:
-                raise unknown("parameter", name, keys)
-            chosen += [k for k in found if k not in chosen]
-        if not chosen or np.size(null) not in (1, len(chosen)):
-            raise InputError(f"Name one or more parameters, and give one null value or {len(chosen)}.")
-        se = self.se[chosen]
-        if not (se > 0).all() or any(self.terms[k].positive for k in chosen) and not np.all(null):
+        many: Any = dict(enumerate(weights)) if isinstance(weights, list | tuple) else weights
+        if not (isinstance(many, Mapping) and many and all(isinstance(w, Mapping) for w in many.values())):
+            return (
+                self._combine(contrasts.weight_row(weights, self._keys)[None], level, null)
+                .iloc[0]
+                .rename(None)
+            )
+        rows = np.array([contrasts.weight_row(each, self._keys) for each in many.values()])
+        return self._combine(rows, level, null).set_axis(list(many))
+
+    def wald(self, parameters: str | Sequence[str | Weights], null: ArrayLike = 0.0) -> WaldTest | FTest:
+        """Test several parameters or contrasts at once.
+
+        Parameters
+        ----------
+        parameters
+            Names, such as `["Days", "within.Days"]`, or weights as in `contrast`. The name of a factor
+            stands for all of its levels.
+        null
+            The value that is tested: one for all, or one for each.
+
+        Returns
+        -------
+        WaldTest or FTest
+            The statistic, df and p_value. A fit with degrees of freedom gives an F test, which also has
+            denominator_df.
+        """
+        rows = contrasts.hypothesis_rows(parameters, self._keys)
+        if not len(rows) or np.size(null) not in (1, len(rows)):
+            raise InputError(f"Name one or more parameters, and give one null value or {len(rows)}.")
+        values, covariance = contrasts.combined(rows, self.estimate, self.covariance)
+        se = np.sqrt(np.abs(covariance.diagonal()))
+        if not (se > 0).all() or self._at_boundary(rows, null).any():
             raise InputError("A Wald test needs standard errors, and a null value that is not on a boundary.")
-        z = (self.estimate[chosen] - np.asarray(null, dtype=float)) / se
-        correlation = self.covariance[np.ix_(chosen, chosen)] / np.outer(se, se)
-        if not np.isfinite(correlation).all() or np.linalg.matrix_rank(correlation, 1e-10) < len(chosen):
+        z, correlation = (values - np.asarray(null, dtype=float)) / se, covariance / np.outer(se, se)
+        if not np.isfinite(correlation).all() or np.linalg.matrix_rank(correlation, 1e-10) < len(rows):
             raise InputError("These estimates have a singular joint covariance. Test fewer at once.")
-        statistic = float(z @ np.linalg.solve(correlation, z))
-        return WaldTest(statistic, len(chosen), float(chdtrc(len(chosen), statistic)))
+        statistic, count = float(z @ np.linalg.solve(correlation, z)), len(rows)
+        scale, df = self._f_law(rows)
+        if df == np.inf:
+            return WaldTest(statistic, count, float(chdtrc(count, statistic)))
+        statistic *= scale / count
+        return FTest(statistic, count, float(df), float(fdtrc(count, df, statistic)))
+
+    def likelihood_ratio(self, other: "Fit") -> LikelihoodRatioTest:
+        """Test the smaller of two nested fits against the larger.
+
+        Parameters
+        ----------
+        other
+            A fit of the same data by the same function. It may be the smaller or the larger.
+
+        Returns
+        -------
+        LikelihoodRatioTest
+            The statistic, df and p_value. A variance of zero is on the boundary, so if the larger fit
+            adds one, the null law is an equal mixture of two chi-squares, and df holds both.
+        """
+        if type(other) is not type(self):
+            raise InputError("A likelihood-ratio test needs two fits by the same function.")
+        if self.loglik is None or other.loglik is None or self.panel is None or other.panel is None:
+            raise InputError("This method has no likelihood. Test its parameters with wald().")
+        if not (self.converged and other.converged):
+            raise InputError("A likelihood-ratio test needs two fits that converged.")
+        if len(self.terms) < len(other.terms):
+            return other.likelihood_ratio(self)
+        if (restricted := getattr(self, "reml", False)) != getattr(other, "reml", False):
+            raise InputError("One fit is by REML and the other is not. Fit both with reml=False.")
+        nesting.require_nested(other.panel, self.panel, restricted)
+        if len(self.terms) == len(other.terms):
+            raise InputError("These fits have equally many parameters, so neither is a test of the other.")
+        self._require_nests(other)
+        added = len(self.terms) - len(other.terms)
+        return nesting.likelihood_ratio_test(
+            self.loglik - other.loglik, added, self._variances > other._variances
+        )
+
+    def fitted(self) -> pd.Series:
+        """The fitted mean of each row, in the table's order, with NaN in the rows that were left out."""
+        return self._data.in_table_order(self._fitted_values(), "fitted")
+
+    def residuals(self) -> pd.Series:
+        """The response less `fitted()`. A binomial count is taken as a proportion."""
+        panel = self._data
+        observed = panel.y if panel.trials is None else panel.y / panel.trials
+        return panel.in_table_order(observed - self._fitted_values(), "residual")
+
+    def predict(self, data: Any = None) -> pd.Series:
+        """The mean response for each row of a table.
+
+        Parameters
+        ----------
+        data
+            A table or a Panel; by default, the fitted rows.
+
+        Returns
+        -------
+        pandas.Series
+            In the table's order, with NaN where a predictor is missing.
+        """
+        panel = self._new_panel(data)
+        return self._labelled(self._inverse_link(self._linear_predictor(panel)), panel, data)
+
+    def marginal_means(
+        self, of: Names, by: Names | None = None, *, at: Mapping[str, Any] | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Estimated marginal means, also called least-squares means.
+
+        Other numeric predictors are held at their means. Other factors, and numbers with two values, are
+        averaged with equal weight on each level. Random effects are zero.
+
+        Parameters
+        ----------
+        of, by
+            Columns of the table, such as `"arm"` and `"visit"`. Each combination of their values gets a row.
+        at
+            Values to use for some columns, such as `{"age": 50, "week": [0, 12]}`.
+        level
+            The level of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `contrast`, on the scale of the linear predictor. Under a link, `response`,
+            `response_lower` and `response_upper` are on the scale of the response.
+        """
+        focus = [*margins.names_of(by), *margins.names_of(of)]
+        table = self._marginal_table(*margins.averaged_rows(self._data, focus, at or {}), level)
+        limits = table[["estimate", "lower", "upper"]].to_numpy()
+        if not np.array_equal(means := self._inverse_link(limits), limits, equal_nan=True):
+            table[["response", "response_lower", "response_upper"]] = means
+        return table
+
+    def marginal_differences(
+        self,
+        of: str,
+        by: Names | None = None,
+        *,
+        reference: Any = None,
+        at: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Differences of marginal means from a reference level, such as each arm less placebo at each visit.
+
+        Parameters
+        ----------
+        of
+            The column whose levels are compared.
+        by
+            Columns within whose values they are compared.
+        reference
+            The level that is subtracted; by default, the first.
+        at, level
+            As in `marginal_means`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `contrast`, on the scale of the linear predictor, with no adjustment for
+            multiple comparisons.
+        """
+        if not isinstance(of, str):
+            raise InputError("Compare the levels of one column, and give the others as by=.")
+        cells, x, offset = margins.averaged_rows(self._data, [*margins.names_of(by), of], at or {})
+        cells, rows, bases = margins.against_reference(cells, of, reference)
+        return self._marginal_table(cells, x[rows] - x[bases], offset[rows] - offset[bases], level)
+
+    def response_law(self) -> Law:
+        """How `resimulate` draws a response from this model."""
+        raise InputError(
+            "resimulate needs a model of the whole response, such as a fit by lmm, mmrm or glmm. A GEE "
+            "models the mean alone, and a bootstrap adds nothing to its estimator's model."
+        )
 
     def facts(self) -> dict[str, object]:
         """The labelled figures above the table in a summary. Subclasses add their own."""
@@ -180,6 +395,102 @@ class Fit:
         }
         return _saved(to_json(content), path)
 
+    # What a model may override.
+
+    def _f_law(self, rows: Floats) -> tuple[float, float]:
+        """For (r, k) contrasts: the factor that scales their F statistic, and its denominator df."""
+        return 1.0, np.inf
+
+    def _require_nests(self, smaller: Any) -> None:
+        """Refuse a smaller fit whose options are no special case of this one's."""
+
+    def _inverse_link(self, linear: Floats) -> Floats:
+        return linear
+
+    def _fitted_values(self) -> Floats:
+        """(N,) in the Panel's order."""
+        return self._inverse_link(self._linear_predictor(self._data))
+
+    def _combine(self, rows: Floats, level: float, null: float | Floats = 0.0) -> pd.DataFrame:
+        """The table of (r, k) contrasts."""
+        require_level(level)
+        values, covariance = contrasts.combined(rows, self.estimate, self.covariance)
+        df = np.array([self._f_law(row[None])[1] for row in rows])
+        with np.errstate(all="ignore"):
+            se = np.sqrt(covariance.diagonal())
+            half, statistic = contrasts.quantile(level, df) * se, (values - null) / se
+        p = np.where(self._at_boundary(rows, null), np.nan, contrasts.two_sided(statistic, df))
+        table = {"estimate": values, "se": se, "lower": values - half, "upper": values + half}
+        return pd.DataFrame({**table, "statistic": statistic, "df": df, "p_value": p})
+
+    # Helpers.
+
+    @property
+    def _keys(self) -> list[str]:
+        return [term.key for term in self.terms]
+
+    @property
+    def _variances(self) -> int:
+        return sum(term.positive for term in self.terms if term.component in ("random", "scale"))
+
+    @property
+    def _data(self) -> Panel:
+        if self.panel is None:
+            raise InputError("This fit does not hold its data. Use contrast(), or predict() with a table.")
+        return self.panel
+
+    @property
+    def _template(self) -> Panel:
+        """A Panel with the fitted columns."""
+        return self._data
+
+    def _at_boundary(self, rows: Floats, null: ArrayLike) -> Any:
+        """Which contrasts test that variances are zero."""
+        free = rows[:, [not term.positive for term in self.terms]].any(axis=1)
+        return ~free & ((rows >= 0).all(axis=1) | (rows <= 0).all(axis=1)) & (np.asarray(null) == 0)
+
+    def _linear_predictor(self, panel: Panel) -> Floats:
+        return panel.x @ self.coef() + (0.0 if panel.linear_offset is None else panel.linear_offset)
+
+    def _marginal_table(self, cells: pd.DataFrame, x: Floats, offset: Floats, level: float) -> pd.DataFrame:
+        tables = []
+        for group in dict.fromkeys(term.group for term in self.terms if term.component == "mean"):
+            rows = np.zeros((len(x), len(self.terms)))
+            rows[:, [term.component == "mean" and term.group == group for term in self.terms]] = x
+            table = self._combine(rows, level, -offset)
+            table[["estimate", "lower", "upper"]] += offset[:, None]
+            tables.append(pd.concat([cells, table if group is None else table.assign(group=group)], axis=1))
+        return pd.concat(tables, ignore_index=True)
+
+    def _new_panel(self, data: Any, *, response: bool = False, random: bool = False) -> Panel:
+        """`data` in the fitted columns. It needs those of the random effects only if `random`."""
+        if data is None:
+            return self._data
+        fitted = self._template
+        if isinstance(data, Panel):
+            parts = ("x_names", "w_names", "z_names")[: 3 if random else 2]
+            if any(getattr(fitted, part) not in ((), getattr(data, part)) for part in parts):
+                raise InputError(f"To predict, a Panel needs the columns of the fitted one, {fitted}.")
+            return data
+        if (design := fitted.design) is None:
+            raise InputError("This fit was made from a Panel without a formula, so give new data as a Panel.")
+        if not (random or response):
+            design = replace(design, model=replace(design.model, random_blocks=(), numeric_random=()))
+        return design.panel(data, response=response)
+
+    def _names_subjects(self, data: Any) -> bool:
+        """Without a subject column a Panel numbers its rows, and those numbers are not subjects."""
+        if data is None or isinstance(data, Panel) or (design := self._template.design) is None:
+            return True
+        return design.model.subject in select(data, [], (design.model.subject,))
+
+    @staticmethod
+    def _labelled(means: Floats, panel: Panel, data: Any) -> pd.Series:
+        """Predictions in the order of `data`."""
+        return (
+            pd.Series(means, name="mean") if isinstance(data, Panel) else panel.in_table_order(means, "mean")
+        )
+
     def _summary(self, level: float = 0.95) -> Summary:
         return Summary(self.title, self.facts(), self.table(level), level, self.notes)
 
@@ -199,7 +510,3 @@ def _saved(text: str, path: Destination) -> str:
         except OSError as error:
             raise InputError(f"Cannot write {path}: {error.strerror}.") from None
     return text
-
-
-def _without_levels(key: str) -> str:
-    return ":".join(factor.partition("[")[0] for factor in key.split(":"))

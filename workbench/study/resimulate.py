@@ -1,29 +1,19 @@
 """A DGP that draws from a model fitted to the user's own data, for power and sample-size planning."""
 
 import inspect
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from keyword import iskeyword
 from typing import Any
 
 import numpy as np
 
-from workbench.arrays import Floats
 from workbench.data.memory import require_memory
 from workbench.data.panel import Panel, offsets_from_counts
-from workbench.data.terms import Term, random_terms, terms
-from workbench.dgp.latent_process import draw_response
+from workbench.data.responses.normal import Law, Parameters
 from workbench.dgp.registry import Dgp, Truth, register_dgp
 from workbench.errors import InputError, require_choice, require_count
 from workbench.estimators.fit import Fit
-from workbench.estimators.lmm.result import LmmFit
-from workbench.estimators.location_scale.result import LocationScaleFit
-from workbench.estimators.ngme.result import NgmeFit
-from workbench.estimators.wiser.result import WiserFit
 
-Parameters = dict[str, float]  # by `Term.key`
-Law = Callable[[np.random.Generator, Panel, Parameters], Floats]  # draws y
 _RESERVED = ("rng", "m", "n_i", "dgp", "file", "seed", "use", "method", "parameter", "measure", "value")
 
 
@@ -70,17 +60,14 @@ def resimulate(fit: Fit, name: str = "resimulated", **effects: str) -> Dgp:
 
 def _law_of(fit: Fit) -> tuple[Law, Panel]:
     """How to draw a response, and the fitted design, without its responses or labels."""
-    if not isinstance(fit, LmmFit | LocationScaleFit | WiserFit | NgmeFit):
-        raise InputError(
-            "resimulate needs a fit by lmm, location_scale, wiser or ngme. A GEE models the mean alone, "
-            "and a bootstrap adds nothing to its estimator's model, so neither defines a law to draw from."
-        )
+    if not isinstance(fit, Fit):
+        raise InputError(f"resimulate needs a fitted model, not a {type(fit).__name__}.")
+    law = fit.response_law()
     if not fit.converged:
         raise InputError("This fit did not converge, so its estimates are no basis for a simulation.")
-    design = replace(fit.panel, y=np.zeros(fit.n_obs), subjects=np.empty(0), rows=None, design=None)
-    if isinstance(fit, NgmeFit):
-        return partial(_ngme_law, fit.process, dict(fit.laws), fit.noise_mixing), design
-    return _normal_law, design
+    assert fit.panel is not None  # a fit with a law keeps its data
+    blank: dict[str, Any] = dict.fromkeys(("rows", "index", "design"))
+    return law, replace(fit.panel, y=np.zeros(fit.n_obs), subjects=np.empty(0), **blank)
 
 
 def _cohort(rng: np.random.Generator, design: Panel, m: int, n_i: int | None) -> Panel:
@@ -102,54 +89,10 @@ def _cohort(rng: np.random.Generator, design: Panel, m: int, n_i: int | None) ->
     kept = np.arange(cohort.n_obs) - cohort.offsets[cohort.subject_index] < n_i
     columns = {
         part: column[kept]
-        for part in ("y", "x", "z", "w", "time")
+        for part in ("y", "x", "z", "w", "time", "linear_offset", "trials")
         if (column := getattr(cohort, part)) is not None
     }
     return replace(cohort, offsets=offsets_from_counts(cohort.counts.clip(max=n_i)), **columns)
-
-
-def _normal_law(rng: np.random.Generator, cohort: Panel, parameters: Parameters) -> Floats:
-    """The location-scale model, of which the linear mixed model and WiSER's are special cases."""
-    names, q = cohort.z_names, len(cohort.z_names)
-    joint = np.zeros((q + 1, q + 1))
-    joint[np.triu_indices(q)] = _values(parameters, random_terms(names))
-    scale = terms("scale", [*(f"cov({name},scale)" for name in names), "variance"])
-    joint[:, q] = [parameters.get(term.key, 0.0) for term in scale]
-    effects = (rng.standard_normal((cohort.n_subjects, q + 1)) @ _root(joint).T)[cohort.subject_index]
-    if "noise.variance" in parameters:
-        log_variance = np.log(parameters["noise.variance"])
-    else:
-        log_variance = cohort.w @ _values(parameters, terms("within", cohort.w_names)) + effects[:, q]
-    mean = cohort.x @ _values(parameters, terms("mean", cohort.x_names))
-    noise = np.exp(log_variance / 2) * rng.standard_normal(cohort.n_obs)
-    return mean + (cohort.z * effects[:, :q]).sum(axis=1) + noise
-
-
-def _ngme_law(
-    process: str | None,
-    laws: dict[str, str],
-    noise_mixing: str,
-    rng: np.random.Generator,
-    cohort: Panel,
-    parameters: Parameters,
-) -> Floats:
-    return draw_response(rng, cohort, parameters, process, laws, noise_mixing).y
-
-
-def _root(upper: Floats) -> Floats:
-    """R with RR' equal to a covariance, which may be singular, from its upper triangle."""
-    sd = np.sqrt(np.abs(upper.diagonal()))
-    unit = np.where(sd > 0, sd, 1)
-    values, vectors = np.linalg.eigh(upper / np.outer(unit, unit), "U")
-    if not values[0] > -1e-8:
-        raise InputError(
-            "These effects give the random effects an impossible covariance. Raise the variances."
-        )
-    return sd[:, None] * (vectors * np.sqrt(values.clip(0))) @ vectors.T
-
-
-def _values(parameters: Parameters, wanted: tuple[Term, ...]) -> Floats:
-    return np.array([parameters[term.key] for term in wanted])
 
 
 def _truth(parameters: Parameters) -> Truth:

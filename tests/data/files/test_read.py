@@ -13,12 +13,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import workbench as wb
-from tests.support import REFERENCE, ROOT
+from tests.support import EXAMPLES, ROOT
 from workbench.data.files.dialect import sniff
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-CLEAN = pd.read_csv(REFERENCE / "dietox.csv").head(120)
+CLEAN = pd.read_csv(EXAMPLES / "dietox.csv").head(120)
 TEXT = CLEAN.to_csv(index=False, lineterminator="\n")
 HEADER, BODY = TEXT.split("\n", 1)
 EUROPEAN = TEXT.replace(",", ";").replace(".", ",")
@@ -206,9 +206,9 @@ def test_bad_files_are_refused_with_the_cause(read, content, options, message):
 
 def test_a_mistyped_path_gets_the_nearest_file():
     with pytest.raises(wb.InputError, match="Did you mean dietox.csv"):
-        wb.read_table(REFERENCE / "detox.csv")
+        wb.read_table(EXAMPLES / "detox.csv")
     with pytest.raises(wb.InputError, match="neither an ordinary file"):
-        wb.read_table(REFERENCE)
+        wb.read_table(EXAMPLES)
 
 
 def test_options_settle_the_layout(read, tmp_path):

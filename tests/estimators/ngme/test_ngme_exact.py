@@ -14,7 +14,7 @@ from scipy.stats import norm
 import workbench as wb
 from tests.estimators.ngme import dense_ngme as dense
 from tests.estimators.ngme.dense_ngme import FORMULA, PROCESSES
-from tests.support import REFERENCE, expected, reference_data
+from tests.support import EXAMPLES, expected, reference_data
 
 KINDS = ["smoothing", "nowcasting", "forecasting"]
 
@@ -128,7 +128,7 @@ def test_a_result_is_frozen_and_can_be_pickled():
 
 
 def test_the_command_line(cli):
-    arguments = "fit", "ngme", REFERENCE / "milk.csv", "protein ~ Time + Diet + (1 | id)", "--time", "Time"
+    arguments = "fit", "ngme", EXAMPLES / "milk.csv", "protein ~ Time + Diet + (1 | id)", "--time", "Time"
     code, out, _ = cli(*arguments, "--process", "exponential", "--json")
     assert code == 0 and json.loads(out)["loglik"] == pytest.approx(-35.0697676)
     code, _, err = cli(*arguments, "--process-law", "nig")

@@ -1,6 +1,7 @@
 """Take a column from a user's table as numbers, dates or labels, or say which cell is in the way."""
 
 import os
+import re
 from collections.abc import Mapping
 from datetime import date
 from typing import Any, Literal
@@ -186,6 +187,38 @@ def as_labels(name: str, column: pd.Series) -> pd.Categorical:
     if values.dtype == object or isinstance(values.dtype, pd.ArrowDtype) or _holds_dates(column):
         values = values.astype(str)
     return pd.Categorical(values).take(codes, allow_fill=True)
+
+
+def visit_labels(name: str, column: pd.Series) -> tuple[str, ...]:
+    """The levels of a time that is a factor; none if it is numbers or dates.
+
+    A categorical column has its own order. Text goes by the numbers in it, so week 2 is before week 10.
+    """
+    if types.is_numeric_dtype(column) or types.is_timedelta64_dtype(column) or _holds_dates(column):
+        return ()
+    text = _distinct(name, column)[1]
+    text = text[~text.isin(cells.MISSING_NUMBER)]
+    plain = text.str.fullmatch(cells.NUMBER_LIKE) | text.str.fullmatch(cells.DATE_LIKE)
+    if 2 * plain.sum() > len(text) or text.str.lower().isin(cells.YES_NO).all():
+        return ()
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = column.cat.categories.astype(str).str.strip()
+        return tuple(levels[levels.isin(text)].unique())
+    return tuple(sorted(set(text), key=_with_numbers))
+
+
+def _with_numbers(label: str) -> list[Any]:
+    pieces = re.split(r"(\d+(?:\.\d+)?)", label.casefold())
+    return [float(piece) if k % 2 else piece for k, piece in enumerate(pieces)]
+
+
+def as_visit_numbers(name: str, column: pd.Series, visits: tuple[str, ...]) -> Floats:
+    """Each row's place among `visits`, from 1, with NaN where missing."""
+    codes, text = _distinct(name, column)
+    places = pd.Index(visits).get_indexer(text) + 1.0
+    if (stray := (places == 0) & ~text.isin(cells.MISSING_NUMBER).to_numpy()).any():
+        raise unknown(f"level of {name}", text[stray].iloc[0], visits)
+    return np.append(np.where(places > 0, places, np.nan), np.nan)[codes]
 
 
 def label_codes(name: str, column: pd.Series) -> tuple[Any, pd.Index]:

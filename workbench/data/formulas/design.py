@@ -32,6 +32,8 @@ class Design:
     kinds: dict[str, columns.Kind] = field(default_factory=dict)
     memories: dict[Expression, Memory] = field(default_factory=dict)
     first_day: float | None = None  # dates count days from here, itself in days since 1970
+    visits: tuple[str, ...] = ()  # the levels of the time, if it is a factor
+    seen: dict[str, Any] | None = None  # the first table's predictors, where the Panel's x lacks them
 
     @property
     def learnt_from_rows(self) -> list[str]:
@@ -59,7 +61,7 @@ class Design:
         # The time has an entry of its own, since the formula may take the same column as a factor.
         clock = "".join(f"time={name}" for name in timing if name in raw)
         if clock:
-            table[clock] = self._typed(clock, timing[0], raw[timing[0]], "numbers")
+            table[clock] = self._time(clock, timing[0], raw[timing[0]])
 
         rows, offsets, present = _arrange(codes, _complete(table, model.subject, codes), table.get(clock))
         if len(rows) < n_rows or (rows[1:] < rows[:-1]).any():
@@ -71,8 +73,14 @@ class Design:
         known = [_vector(variables[each]) for each in model.linear_offsets]
         subjects = _plain_labels(labels.take(present))
         weights = _vector(variables[model.weights]) if response and model.weights else None
+        y = _vector(variables[model.response]) if response else np.full(len(rows), np.nan)
+        matrices = _matrices(model, variables, len(rows))
+        if self.seen is None:
+            absent = (name for each in model.predictors for name in each.columns)
+            self.seen = {name: table[name].copy() for name in absent if name not in matrices["x_names"]}
         return Panel(
-            y=_vector(variables[model.response]) if response else np.full(len(rows), np.nan),
+            y=y,
+            trials=_trials(y, variables[model.failures], rows) if response and model.failures else None,
             offsets=offsets,
             time=table[clock].copy() if clock else None,
             linear_offset=np.sum(known, axis=0) if known else None,
@@ -81,8 +89,26 @@ class Design:
             rows=rows,
             n_dropped=n_rows - len(rows),
             design=self,
-            **_matrices(model, variables, len(rows)),
+            index=data.index if isinstance(data, pd.DataFrame) else None,
+            visits=self.visits if clock else (),
+            **matrices,
         )
+
+    def mean_columns(self, table: dict[str, Any], n_rows: int) -> tuple[Floats, Floats]:
+        """x and the offset, for columns that are already typed as those of `seen` are."""
+        model, rows = self.model, np.arange(n_rows)
+        wanted = {each for term in (*model.mean, model.linear_offsets) for each in term}
+        variables = {each: evaluate(each, table, self.memories[each], rows) for each in wanted}
+        offset = sum((_vector(variables[each]) for each in model.linear_offsets), np.zeros(n_rows))
+        return design_matrix(model.mean, variables, n_rows)[0], offset
+
+    def _time(self, entry: str, name: str, column: pd.Series) -> Floats:
+        if entry not in self.kinds:
+            self.visits = columns.visit_labels(name, column)
+        if not self.visits:
+            return self._typed(entry, name, column, "numbers")
+        self.kinds[entry] = "numbers"
+        return columns.as_visit_numbers(name, column, self.visits)
 
     def _typed(self, entry: str, name: str, column: pd.Series, use: Use) -> Any:
         if entry not in self.kinds:
@@ -100,15 +126,36 @@ class Design:
 
 def _matrices(model: Model, variables: dict[Expression, Variable], n_rows: int) -> dict[str, Any]:
     """A Panel's x, z and w, with their names."""
+    for each in (variables[each] for term in model.numeric_random for each in term):
+        if each.factor or len(each.numbers) > 1:
+            raise InputError(
+                f"|| is ambiguous for {each.label}, which has several columns. Make a numeric column for "
+                "each effect, or write the blocks as separate terms, as in (1 | id) + (0 + a + b | id)."
+            )
     matrices: dict[str, Any] = {}
     for letter, terms in {"x": model.mean, "z": model.random, "w": model.variance}.items():
-        if letter != "x" and terms == model.mean[: len(terms)]:  # a view of x saves the copy
+        if letter == "z" and len(model.random_blocks) > 1:
+            parts = [design_matrix(block, variables, n_rows) for block in model.random_blocks]
+            matrix, names = np.hstack([each for each, _ in parts]), sum((each for _, each in parts), ())
+            matrices["z_blocks"] = tuple(len(each) for _, each in parts)
+        elif letter != "x" and terms == model.mean[: len(terms)]:  # a view of x saves the copy
             width = count_columns(terms, variables)
             matrix, names = matrices["x"][:, :width], matrices["x_names"][:width]
         else:
             matrix, names = design_matrix(terms, variables, n_rows)
         matrices |= {letter: matrix, f"{letter}_names": names}
     return matrices
+
+
+def _trials(successes: Floats, failures: Variable, rows: Ints) -> Floats:
+    counts = np.array([successes, _vector(failures)])
+    if (faulty := ((counts < 0) | (counts % 1 != 0)).any(axis=0) | ~counts.any(axis=0)).any():
+        first = np.flatnonzero(faulty)[rows[faulty].argmin()]
+        raise InputError(
+            f"Row {rows[first] + 1} has {counts[0, first]:g} successes and {counts[1, first]:g} failures. "
+            "cbind takes two whole numbers of zero or more, and a row needs at least one trial."
+        )
+    return counts.sum(axis=0)
 
 
 def _complete(table: dict[str, Any], subject: str, codes: Ints) -> Ints | None:

@@ -11,6 +11,8 @@ from workbench.data.formulas.syntax import parse_model
 from workbench.data.panel import Panel
 from workbench.errors import InputError
 
+_NEEDS_EFFECTS = "This model needs random effects. Add a term such as (1 | id) to the formula."
+
 
 def make_panel(
     formula: str,
@@ -42,12 +44,16 @@ def as_panel(
     subject: str | None = None,
     time: str | None = None,
     weights: str | None = None,
-    random: bool = True,
+    random: bool | None = True,
     offset: bool = False,
+    blocks: bool = False,
+    trials: bool = False,
+    visits: bool = False,
 ) -> Panel:
     """An estimator's first line: its Panel, from a formula and a table or as it was handed in.
 
-    `random` says whether the model has random effects, and `offset` whether it can use `offset()`.
+    `random` says whether the model has random effects, and is None if they are optional. The other flags
+    say whether it can use `offset()`, uncorrelated effects, `cbind()` and a time that is a factor.
     A ready Panel keeps its own columns, and its ranks are not checked again; if it has no `w`,
     `variance="~ 1"` gives it a constant one.
     """
@@ -62,14 +68,28 @@ def as_panel(
             panel = replace(panel, w=np.ones((panel.n_obs, 1)))
         require_subjects(panel, 2, "a longitudinal model")
     else:
+        if subject is None and random is not None and isinstance(formula, str) and "|" not in formula:
+            raise InputError(_NEEDS_EFFECTS if random else "Name the subject column, as in subject='id'.")
         panel = make_panel(formula, data, variance=variance, subject=subject, time=time, weights=weights)
-        if panel.z_names and not random:
+        if panel.z_names and random is False:
             raise InputError("This model has no random effects. Drop the (... | id) term and give subject=.")
         require_varying_response(panel)
     if random and not panel.z_names:
-        raise InputError("This model needs random effects. Add a term such as (1 | id) to the formula.")
+        raise InputError(_NEEDS_EFFECTS)
     if panel.linear_offset is not None and not offset:
         raise InputError(
             "This model takes no offset(). Subtract it from the response, as in I(y - known) ~ x."
+        )
+    if len(panel.z_blocks) > 1 and not blocks:
+        raise InputError(
+            "This model does not support uncorrelated random effects (|| or several terms). "
+            "Write one term, as in (1 + t | id)."
+        )
+    if panel.trials is not None and not trials:
+        raise InputError("This model does not support cbind(successes, failures). gee and glmm do.")
+    if panel.visits and not visits:
+        raise InputError(
+            f"This model needs a time that is a number or a date, not a label such as {panel.visits[0]!r}. "
+            "Recode the time column."
         )
     return panel

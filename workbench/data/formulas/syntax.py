@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 from formulaic import Formula
 from formulaic.errors import FormulaicError
@@ -33,12 +33,18 @@ class Model:
 
     response: Expression
     mean: Terms
-    random: Terms
+    random_blocks: tuple[Terms, ...]  # independent of each other
+    numeric_random: Terms = ()  # the terms before a ||, which must be single columns
+    failures: Expression | None = None  # of `cbind(successes, failures)`
     variance: Terms
     linear_offsets: tuple[Expression, ...]
     subject: str
     time: Expression | None
     weights: Expression | None
+
+    @property
+    def random(self) -> Terms:
+        return tuple(term for block in self.random_blocks for term in block)
 
     @property
     def predictors(self) -> list[Expression]:
@@ -47,7 +53,7 @@ class Model:
 
     @property
     def expressions(self) -> list[Expression]:
-        return [self.response, *self.predictors, *filter(None, [self.weights])]
+        return [self.response, *self.predictors, *filter(None, [self.failures, self.weights])]
 
     @property
     def uses(self) -> dict[str, Use]:
@@ -78,19 +84,23 @@ def parse_model(
     left, right = _sides(formula, "formula", _EXAMPLE)
     if not left:
         raise InputError(f"The formula {formula!r} has no response. Write it like {_EXAMPLE!r}.")
-    response = parse_expression(left)
-    fixed, random, grouping = _split_random(right)
+    response, failures = _responses(left)
+    fixed, bars = _split_random(right)
+    subject = _subject([bar.subject for bar in bars], subject)
+    blocks, apart = _blocks(bars)
     mean = _terms(fixed)
     offsets = [term for term in mean if len(term) == 1 and _is_offset(term[0])]
     if (response,) in mean:
         raise InputError(f"The response {response.label!r} is also a predictor. Take it off the right side.")
     model = Model(
-        response=column_expression(response.columns[0], "numbers") if response.is_column else response,
+        response=response,
+        failures=failures,
         mean=tuple(term for term in mean if term not in offsets),
-        random=() if random is None else _terms(random),
+        random_blocks=blocks,
+        numeric_random=apart,
         variance=() if variance is None else _variance_terms(variance),
         linear_offsets=tuple(term[0] for term in offsets),
-        subject=_subject(grouping, subject),
+        subject=subject,
         time=None if time is None else column_expression(time, "numbers"),
         weights=None if weights is None else column_expression(weights, "numbers"),
     )
@@ -99,6 +109,25 @@ def parse_model(
     if not model.mean:
         raise InputError(f"The formula {formula!r} has no fixed effect. Keep at least the intercept.")
     return model
+
+
+def _responses(left: str) -> tuple[Expression, Expression | None]:
+    """The response, and the failures if it is written `cbind(successes, failures)`."""
+    parts = [left]
+    if (call := re.match(r"cbind\s*\(", left)) and _closing(left, call.end() - 1) == len(left):
+        commas = [k for k, depth in enumerate(_depths(left)) if depth == 1 and _masked(left)[k] == ","]
+        if len(commas) != 1:
+            raise InputError(f"cbind takes two counts, the successes and the failures, unlike {left!r}.")
+        parts = [left[call.end() : commas[0]], left[commas[0] + 1 : -1]]
+    first, *others = (
+        column_expression(each.columns[0], "numbers") if each.is_column else each
+        for each in map(parse_expression, parts)
+    )
+    return first, others[0] if others else None
+
+
+def _depths(text: str) -> list[int]:
+    return list(accumulate((character in "({") - (character in ")}") for character in _masked(text)))
 
 
 def _is_offset(expression: Expression) -> bool:
@@ -134,48 +163,78 @@ def _closing(text: str, start: int) -> int:
     raise InputError(f"The bracket in {text[start:]!r} is never closed.")
 
 
-def _split_random(right: str) -> tuple[str, str | None, str | None]:
-    """The fixed terms, and the two sides of `(effects | subject)` if it is there."""
-    masked = _masked(right)
-    found = []
-    depths = list(accumulate((character in "({") - (character in ")}") for character in masked))
+class _Bar(NamedTuple):
+    """A term `(effects | subject)`."""
+
+    effects: str
+    subject: str
+    correlated: bool  # False for ||
+
+
+def _split_random(right: str) -> tuple[str, list[_Bar]]:
+    """The fixed terms, and the random ones."""
+    masked, depths = _masked(right), _depths(right)
+    fixed, position, found = "", 0, []
     for opening in re.finditer(r"(?:^|\+)\s*\(", masked):
         if depths[opening.end() - 1] == 1:
             end = _closing(right, opening.end() - 1)
             if bars := [k for k in range(opening.end(), end) if masked[k] == "|" and depths[k] == 1]:
-                found.append((opening, bars, end))
-    if not found:
-        return right, None, None
-    opening, bars, end = found[0]
-    if len(found) > 1 or len(bars) > 1:
-        raise InputError(
-            "A model takes one random-effects term, with one subject column and correlated effects, "
-            "such as (1 + t | id). Several terms and || are not supported."
-        )
-    fixed = (right[: opening.start()] + right[end:]).strip().removeprefix("+")
-    return fixed or "1", right[opening.end() : bars[0]], right[bars[0] + 1 : end - 1]
+                if bars[-1] - bars[0] > 1:
+                    raise InputError(
+                        f"A random-effects term has one | or ||, unlike {right[bars[0] : end]!r}."
+                    )
+                found.append(
+                    _Bar(right[opening.end() : bars[0]], right[bars[-1] + 1 : end - 1], len(bars) == 1)
+                )
+                fixed, position = fixed + right[position : opening.start()], end
+    return (fixed + right[position:]).strip().removeprefix("+") or "1", found
 
 
-def _subject(grouping: str | None, option: str | None) -> str:
-    if grouping is None:
+def _blocks(bars: list[_Bar]) -> tuple[tuple[Terms, ...], Terms]:
+    """The independent blocks of random effects, and the terms that a || set apart."""
+    blocks: list[Terms] = []
+    apart: Terms = ()
+    for bar in bars:
+        terms = _terms(bar.effects)
+        if any(set(term) == set(earlier) for term in terms for block in blocks for earlier in block):
+            raise InputError(
+                f"({bar.effects.strip()} | {bar.subject.strip()}) repeats an earlier random effect. Each "
+                "term has an intercept unless it begins with 0 +, as in (1 | id) + (0 + t | id)."
+            )
+        blocks += [terms] if bar.correlated else [(term,) for term in terms]
+        apart += () if bar.correlated else terms
+    return tuple(filter(None, blocks)), apart
+
+
+def _subject(groupings: list[str], option: str | None) -> str:
+    if not groupings:
         if option is None:
             raise InputError("Name the subject column: add a term such as (1 | id), or give subject='id'.")
         return column_name(option)
+    name, *others = dict.fromkeys(map(_grouping_column, groupings))
+    if others:
+        raise InputError(
+            f"The random effects are grouped by both {name!r} and {others[0]!r}, but a model has one subject "
+            "column. Nested and crossed groups are not supported."
+        )
+    if option is not None and column_name(option) != name:
+        raise InputError(f"The formula's subject is {name!r}, but subject={option!r}. Give one of them.")
+    return name
+
+
+def _grouping_column(grouping: str) -> str:
     named = re.fullmatch(rf"(?:(?:as\.)?factor|C)\(\s*({NAME})\s*\)|({NAME})", grouping.strip())
     if named is None:
         raise InputError(
             f"After | comes one column that names the subject, not {grouping.strip()!r}. "
             "Nested and crossed groups are not supported."
         )
-    name = column_name((named[1] or named[2]).strip("`"))
-    if option is not None and column_name(option) != name:
-        raise InputError(f"The formula's subject is {name!r}, but subject={option!r}. Give one of them.")
-    return name
+    return column_name((named[1] or named[2]).strip("`"))
 
 
 def _variance_terms(variance: str) -> Terms:
     left, right = _sides(variance, "variance formula", "~ w")
-    if left or _split_random(right)[1] is not None:
+    if left or _split_random(right)[1]:
         raise InputError(f"The variance formula takes only predictors, like '~ w', not {variance!r}.")
     if not (terms := _terms(right)):
         raise InputError(f"The variance formula {variance!r} has no term. '~ 1' is a constant variance.")

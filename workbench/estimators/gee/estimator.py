@@ -59,7 +59,7 @@ def gee(
         family=family,
         correlation=correlation,
         dispersion=solution.correlation.dispersion * problem.unit**2,
-        _panel=panel,
+        panel=panel,
         _schedule=problem.schedule,
     )
 

@@ -110,7 +110,7 @@ def grouped_gee(
         correlation=correlation,
         dispersion=state.dispersion * problem.unit**2,
         n_groups=count,
-        _panel=panel,
+        panel=panel,
         _schedule=problem.schedule,
         _labels=state.labels[place],
         _alpha=state.alpha,

@@ -6,13 +6,12 @@ import numpy as np
 import pandas as pd
 
 from workbench.arrays import Floats, Ints
-from workbench.data.formulas.columns import select
 from workbench.data.panel import Panel
 from workbench.errors import InputError
 from workbench.estimators.fit import result
 from workbench.estimators.gee.families import require_range
 from workbench.estimators.gee.problem import Blocks, tabulate
-from workbench.estimators.gee.result import MarginalFit, in_table_order
+from workbench.estimators.gee.result import MarginalFit
 from workbench.estimators.grouped_gee.alternate import Algorithm
 
 if TYPE_CHECKING:
@@ -34,13 +33,13 @@ class GroupedGeeFit(MarginalFit):
     @property
     def groups(self) -> pd.Series:
         """Each subject's group."""
-        return _series(self._labels, self._panel)
+        return _series(self._labels, self.panel)
 
     @property
     def coefficients(self) -> pd.DataFrame:
         """A row for each group, and a column for each term."""
         index = pd.RangeIndex(1, self.n_groups + 1, name="group")
-        return pd.DataFrame(self._beta, index=index, columns=list(self._panel.x_names))
+        return pd.DataFrame(self._beta, index=index, columns=list(self.panel.x_names))
 
     @property
     def starts(self) -> pd.DataFrame:
@@ -88,7 +87,7 @@ class GroupedGeeFit(MarginalFit):
             raise InputError("To use a history, the rows to predict need the subject column too.")
         means = np.array([self._means(panel, beta) for beta in self._beta])
         means = np.vstack([means, self._sizes @ means / self.n_subjects])  # the last row serves label -1
-        return in_table_order(means[np.repeat(labels, panel.counts), np.arange(panel.n_obs)], panel, data)
+        return self._labelled(means[np.repeat(labels, panel.counts), np.arange(panel.n_obs)], panel, data)
 
     def facts(self) -> dict[str, object]:
         facts = {**super().facts(), "group sizes": ", ".join(map(str, self._sizes))}
@@ -108,9 +107,9 @@ class GroupedGeeFit(MarginalFit):
     def draw(self, figure: "SubFigure") -> None:
         from workbench.estimators.grouped_gee.plots import draw_grouped_gee
 
-        rows = np.repeat(self._labels, self._panel.counts)
+        rows = np.repeat(self._labels, self.panel.counts)
         draw_grouped_gee(
-            figure, self._panel, self._means(self._panel, self._beta[rows]), rows, self.instability
+            figure, self.panel, self._means(self.panel, self._beta[rows]), rows, self.instability
         )
 
     @property
@@ -121,12 +120,8 @@ class GroupedGeeFit(MarginalFit):
     def _sizes(self) -> Ints:
         return np.bincount(self._labels)
 
-    def _names_subjects(self, data: Any) -> bool:
-        """Without a subject column a Panel numbers its rows, and those numbers are not subjects."""
-        if data is None or isinstance(data, Panel):
-            return True
-        assert self._panel.design is not None
-        return self._panel.design.model.subject in select(data, [], (self._panel.design.model.subject,))
+    def _fitted_values(self) -> Floats:
+        return self._means(self.panel, self._beta[np.repeat(self._labels, self.panel.counts)])
 
 
 def _series(labels: Ints, panel: Panel) -> pd.Series:

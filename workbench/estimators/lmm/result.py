@@ -2,38 +2,30 @@
 
 from typing import TYPE_CHECKING
 
-import pandas as pd
-
 from workbench.arrays import Floats
-from workbench.data.panel import Panel
-from workbench.estimators.fit import Fit, result
+from workbench.data.responses.normal import Law, normal_response
+from workbench.estimators.fit import result
+from workbench.estimators.mixed import MixedFit
 
 if TYPE_CHECKING:
     from matplotlib.figure import SubFigure
 
 
 @result
-class LmmFit(Fit):
+class LmmFit(MixedFit):
     """A linear mixed model. Under REML, `loglik` and the criteria are the restricted ones."""
 
     reml: bool
-    singular: bool  # whether Σ is on the boundary
     aic: float
     bic: float
     random_cov: Floats  # (q, q) Σ
-    panel: Panel  # the data that were fitted
-    effects: Floats  # (m, q) each subject's predicted random effects
-    effect_sds: Floats  # (m, q) their SDs given the subject's data, with the parameters taken as known
 
     @property
     def noise_variance(self) -> float:
         return float(self.estimate[-1])
 
-    @property
-    def random_effects(self) -> pd.DataFrame:
-        """The predicted random effects, a row for each subject."""
-        index = pd.Index(self.panel.subjects, name="subject")
-        return pd.DataFrame(self.effects, index=index, columns=list(self.panel.z_names), copy=True)
+    def response_law(self) -> Law:
+        return normal_response
 
     def facts(self) -> dict[str, object]:
         return {**super().facts(), "AIC": self.aic, "BIC": self.bic, "singular": self.singular}

@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -14,7 +14,7 @@ from workbench.data.terms import Term, random_terms, terms
 from workbench.errors import ConvergenceWarning, require_choice
 from workbench.estimators.location_scale.likelihood import Likelihood, Point
 from workbench.estimators.location_scale.maximise import MOST_NODES, Maximum, maximise, start
-from workbench.estimators.location_scale.result import MODELS, LocationScaleFit
+from workbench.estimators.location_scale.result import MODELS, Errors, LocationScaleFit
 from workbench.estimators.wiser.estimator import wiser
 
 _BOUNDARY = 1e-3  # a diagonal entry of K this many standard errors from zero is zero
@@ -26,26 +26,54 @@ def location_scale(
     *,
     variance: str = "~ 1",
     random_scale: Literal["none", "independent", "correlated"] = "correlated",
-    sandwich: bool = False,
+    errors: Errors = "model",
     subject: str | None = None,
     weights: str | None = None,
     jobs: int | None = None,
+    sandwich: bool = False,
 ) -> LocationScaleFit:
     """Fit a mixed model in which each subject also has a variance of its own, by maximum likelihood.
 
-    formula: the mean and the random location effects, as in `y ~ x + (1 + t | id)`; or a Panel.
-    variance: the log within-subject variance, as in `~ w`.
-    random_scale: whether that has a normal random intercept, and whether it is correlated with the
-        location effects.
-    sandwich: standard errors that do not rely on normality, in place of the model's own.
-    subject: the subject column, for a formula with no random location effects.
-    weights: a column that says how many times each subject counts.
-    jobs: threads for a large fit; by default, one for each core. The answer does not depend on it.
+    Parameters
+    ----------
+    formula
+        The mean and the random location effects, as in `y ~ x + (1 + t | id)`; or a Panel.
+    data
+        A table with a row for each visit, or a file's path.
+    variance
+        The log within-subject variance, as in `~ w`.
+    random_scale
+        Whether that variance has a normal random intercept, and whether it is correlated with the location
+        effects.
+    errors
+        `model` for the inverse information, or `sandwich` for standard errors that do not rely on normality.
+    subject
+        The subject column, for a formula with no random location effects.
+    weights
+        A column that says how many times each subject counts.
+    jobs
+        Threads for a large fit; by default, one for each core. The answer does not depend on it.
+    sandwich
+        The earlier spelling of `errors="sandwich"`.
+
+    Returns
+    -------
+    LocationScaleFit
+        With the components `mean`, `within`, `random` and `scale`.
+
+    Examples
+    --------
+    >>> import workbench as wb
+    >>> sleep = wb.example("sleepstudy")
+    >>> fit = wb.location_scale("Reaction ~ Days + (1 + Days | Subject)", sleep, variance="~ Days")
+    >>> fit.converged, bool(fit.params["within.Days"] > 0)
+    (True, True)
     """
     require_choice("random_scale", random_scale, MODELS)
     require_choice("sandwich", sandwich, (False, True))
-    located = bool(formula.z_names) if isinstance(formula, Panel) else subject is None or "|" in str(formula)
-    panel = as_panel(formula, data, variance=variance, subject=subject, weights=weights, random=located)
+    require_choice("errors", errors, get_args(Errors))
+    sandwich = sandwich or errors == "sandwich"
+    panel = as_panel(formula, data, variance=variance, subject=subject, weights=weights, random=None)
     likelihood = Likelihood(panel, random_scale, *_wiser_start(panel, jobs), jobs)
     top = maximise(likelihood, start(likelihood))
 
@@ -57,10 +85,10 @@ def location_scale(
     estimate, jacobian = _natural(likelihood, theta, factor)
     if failure := _failure(panel, top):
         covariance = np.full_like(jacobian, np.nan)
-        effects = effects_sd = np.full((panel.n_subjects, len(factor)), np.nan)
+        effects = effect_sds = np.full((panel.n_subjects, len(factor)), np.nan)
     else:
         covariance = _covariance(likelihood, top, jacobian, sandwich)
-        effects, effects_sd = _predict(likelihood, top.point, factor)
+        effects, effect_sds = _predict(likelihood, top.point, factor)
     return LocationScaleFit(
         title=f"Location-scale model (maximum likelihood{', sandwich standard errors' * sandwich})",
         terms=_terms(panel, random_scale),
@@ -73,10 +101,11 @@ def location_scale(
         iterations=top.iterations,
         loglik=top.point.loglik,
         notes=(failure,) if failure else _cautions(panel, top, bool(boundary), factor, sandwich),
+        singular=bool(boundary),
         random_scale=random_scale,
         nodes=top.point.nodes,
         effects=effects,
-        effects_sd=effects_sd,
+        effect_sds=effect_sds,
         panel=panel,
     )
 

@@ -77,8 +77,7 @@ def ngme(
     _require_positive("subsample", 1 if subsample is None else subsample, most=1)
     _require_positive("mesh", 1 if mesh is None else mesh)
     data = read_table(data) if isinstance(data, str | os.PathLike) else data
-    random = bool(formula.z_names) if isinstance(formula, Panel) else subject is None or "|" in str(formula)
-    panel = as_panel(formula, data, subject=subject, time=time, random=random)
+    panel = as_panel(formula, data, subject=subject, time=time, random=None)
     laws: list[str] = [effects_law, process_law, noise_law]
     _require_parts(panel, process, laws)
 

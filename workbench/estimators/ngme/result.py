@@ -1,6 +1,8 @@
 """The result of `ngme`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +11,8 @@ from numpy.typing import ArrayLike
 
 from workbench.arrays import Floats
 from workbench.data.panel import Panel
+from workbench.data.responses.latent_process import draw_response
+from workbench.data.responses.normal import Law, Parameters
 from workbench.errors import InputError
 from workbench.estimators.fit import Fit, result
 from workbench.estimators.ngme.diagnostics import quantile_envelopes
@@ -104,6 +108,24 @@ class NgmeFit(Fit):
         mean = pd.Series(chosen.x @ self.coef(), index=chosen.rows)
         draw_subjects(figure, self.predict(chosen).assign(mean=mean))
 
+    def response_law(self) -> Law:
+        return partial(_response, self.process, dict(self.laws), self.noise_mixing)
+
+    def _fitted_values(self) -> Floats:
+        in_order = replace(self.panel, rows=None)
+        return self.predict(in_order)["estimate"].to_numpy()
+
+    def _require_nests(self, smaller: Any) -> None:
+        if (self.process, self.laws, self.noise_mixing) != (
+            smaller.process,
+            smaller.laws,
+            smaller.noise_mixing,
+        ):
+            raise InputError(
+                "These fits differ in their process or laws, where the likelihood ratio is not chi-square. "
+                "Compare their log-likelihoods or their forecast scores."
+            )
+
     def facts(self) -> dict[str, object]:
         facts = super().facts()
         if len(self._trace):
@@ -112,3 +134,14 @@ class NgmeFit(Fit):
 
     def details(self) -> dict[str, object]:
         return {"process": self.process, "laws": dict(self.laws), "monte_carlo_se": self.monte_carlo_se}
+
+
+def _response(
+    process: str | None,
+    laws: dict[str, str],
+    noise_mixing: str,
+    rng: np.random.Generator,
+    cohort: Panel,
+    parameters: Parameters,
+) -> Floats:
+    return draw_response(rng, cohort, parameters, process, laws, noise_mixing).y

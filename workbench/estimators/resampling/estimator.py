@@ -90,7 +90,8 @@ def blb(
         _opened(formula, data, variance, reading) as source,
         resampling(subsets * resamples, progress) as advance,
     ):
-        model = {} if save_site is None else describe_model(source.take(np.arange(1)))
+        columns = source.take(np.arange(1))
+        model = {} if save_site is None else describe_model(columns)
         sampler = Sampler.of(source, choose_size(subset_size, source.n_subjects))
 
         def run(number: int) -> _Subset:
@@ -132,6 +133,8 @@ def blb(
         n_dropped=source.n_dropped,
         subset_size=sampler.size,
         subset_estimates=estimates,
+        panel=source.panel if isinstance(source, PanelSource) else None,
+        _columns=columns,
     )
     if save_site is not None:
         write_site(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from workbench.arrays import Floats
+from workbench.data.panel import Panel
 from workbench.data.terms import Term
 from workbench.errors import InputError, require_level, unknown
 from workbench.estimators.fit import Fit, result
@@ -27,6 +28,7 @@ class ResamplingFit(Fit):
     draws: Floats  # (subsets, resamples, k) the resampled estimates, as centred; NaN where a fit failed
     subset_size: int | None = None
     subset_estimates: Floats | None = None  # (subsets, k)
+    _columns: Panel | None = None  # a subject of data that stay on disk, to make new rows like its own
 
     @classmethod
     def of(
@@ -94,6 +96,16 @@ class ResamplingFit(Fit):
         bag = {} if self.subset_size is None else {"subsets": subsets, "subset size": self.subset_size}
         counted = {"resamples": subsets * resamples, "failed resamples": self.n_failed}
         return {**super().facts(), **bag, **counted}
+
+    def _combine(self, rows: Floats, level: float, null: float | Floats = 0.0) -> pd.DataFrame:
+        lower, upper = percentile_limits(self.draws @ rows.T, level)
+        return super()._combine(rows, level, null).assign(lower=lower, upper=upper)
+
+    @property
+    def _template(self) -> Panel:
+        if (columns := self.panel or self._columns) is None:
+            raise InputError("The sites' files hold no formula to predict from. Use contrast() instead.")
+        return columns
 
     def draw(self, figure: SubFigure) -> None:
         from workbench.estimators.resampling.plots import draw_distributions

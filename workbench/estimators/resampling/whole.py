@@ -99,4 +99,5 @@ def _fit(title: str, draws: Floats, refitter: Refitter, panel: Panel) -> Resampl
         n_obs=panel.n_obs,
         n_subjects=panel.n_subjects,
         n_dropped=panel.n_dropped,
+        panel=panel,
     )

@@ -66,7 +66,7 @@ def wiser(
         loglik=float(-tiled.mean_weight * (descent.last.value + constant)) if rounds is None else None,
         notes=_notes(failure, descent.on_boundary, restarted, counted.n_subjects <= len(terms)),
         restarted=restarted,
-        on_boundary=descent.on_boundary,
+        singular=descent.on_boundary,
         panel=panel,
     )
 

@@ -1,6 +1,7 @@
 """What `wiser` returns."""
 
-from dataclasses import replace
+import warnings
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,8 +10,10 @@ from scipy.special import ndtri
 
 from workbench.arrays import Floats
 from workbench.data.panel import Panel
-from workbench.errors import InputError, require_level
+from workbench.data.responses.normal import Law, normal_response
+from workbench.errors import require_level
 from workbench.estimators.fit import Fit, result
+from workbench.estimators.mixed import effects_table
 from workbench.estimators.wiser.symmetric import unvech
 
 if TYPE_CHECKING:
@@ -21,7 +24,7 @@ if TYPE_CHECKING:
 class WiserFit(Fit):
     """Estimates of beta (`mean`), tau (`within`) and Sigma (`random`), with their sandwich covariance."""
 
-    on_boundary: bool  # whether Sigma is singular
+    singular: bool  # whether Sigma is singular
     restarted: bool  # whether the rounds failed from the paper's start, and began again from the default fit
     panel: Panel  # the data that were fitted
 
@@ -30,6 +33,21 @@ class WiserFit(Fit):
         """(q, q) Sigma."""
         return unvech(self.coef("random"))
 
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """The best linear predictions of the random effects, a row for each subject."""
+        return effects_table(self.panel, self._predicted_effects[0])
+
+    @property
+    def effect_sds(self) -> Floats:
+        """(m, q) the SDs of those predictions' errors, with the parameters taken as known."""
+        return self._predicted_effects[1].copy()
+
+    @property
+    def on_boundary(self) -> bool:
+        """The earlier name of `singular`."""
+        return self.singular
+
     def predict(self, data: Any = None, level: float = 0.95) -> pd.DataFrame:
         """The population mean and the within-subject variance at each row, with confidence limits.
 
@@ -37,7 +55,7 @@ class WiserFit(Fit):
         gets NaN. The default is the fitted rows, labelled by their positions in the table.
         """
         require_level(level)
-        panel = self._panel_of(data)
+        panel = self._new_panel(data)
         mean, mean_se = self._linear("mean", panel.x)
         log_variance, log_se = self._linear("within", panel.w)
         z = ndtri(0.5 + level / 2)
@@ -57,16 +75,25 @@ class WiserFit(Fit):
         predicted = predicted.reindex(range(panel.n_obs + panel.n_dropped))
         return predicted.set_axis(data.index) if isinstance(data, pd.DataFrame) else predicted
 
-    def _panel_of(self, data: Any) -> Panel:
-        if data is None:
-            return self.panel
-        if isinstance(data, Panel):
-            if data.x_names != self.panel.x_names or data.w_names != self.panel.w_names:
-                raise InputError(f"To predict, a Panel needs the columns of the fitted one, {self.panel}.")
-            return data
-        if (design := self.panel.design) is None:
-            raise InputError("This fit was made without a formula, so it can predict only for a Panel.")
-        return replace(design, model=replace(design.model, random=())).panel(data, response=False)
+    def response_law(self) -> Law:
+        return normal_response
+
+    def _require_nests(self, smaller: Any) -> None:
+        warnings.warn(
+            "WiSER's likelihood assumes normal errors and no random scale, and this test rejects too often "
+            "without them. wald() needs neither assumption.",
+            stacklevel=3,
+        )
+
+    @cached_property
+    def _predicted_effects(self) -> tuple[Floats, Floats]:
+        """With G = Z'D⁻¹Z, the error of the prediction has covariance Σ(I + GΣ)⁻¹."""
+        panel, cov = self.panel, self.random_cov
+        scaled = panel.z * np.exp(-self._linear("within", panel.w)[0])[:, None]
+        gram = np.add.reduceat(scaled[:, :, None] * panel.z[:, None], panel.offsets[:-1])
+        score = np.add.reduceat(scaled * (panel.y - self._fitted_values())[:, None], panel.offsets[:-1])
+        error = cov @ np.linalg.inv(np.eye(len(cov)) + gram @ cov)
+        return np.einsum("mab,mb->ma", error, score), np.sqrt(np.einsum("maa->ma", error).clip(0))
 
     def _linear(self, component: str, columns: Floats) -> tuple[Floats, Floats]:
         """One component's linear predictor, and its standard error."""

@@ -1,0 +1,1 @@
+"""Draw a response on a Panel's design. Both simulated studies and fitted models do that."""
