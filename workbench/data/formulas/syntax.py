@@ -86,9 +86,9 @@ def parse_model(
         raise InputError(f"The formula {formula!r} has no response. Write it like {_EXAMPLE!r}.")
     response, failures = _responses(left)
     fixed, bars = _split_random(right)
+    mean = _terms(fixed)
     subject = _subject([bar.subject for bar in bars], subject)
     blocks, apart = _blocks(bars)
-    mean = _terms(fixed)
     offsets = [term for term in mean if len(term) == 1 and _is_offset(term[0])]
     if (response,) in mean:
         raise InputError(f"The response {response.label!r} is also a predictor. Take it off the right side.")
