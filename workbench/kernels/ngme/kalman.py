@@ -10,6 +10,7 @@ import numpy as np
 
 from workbench.arrays import Floats, Ints
 from workbench.kernels.jit import kernel
+from workbench.kernels.lanes import inner
 from workbench.kernels.linalg import cholesky, log_determinant, solve_lower
 from workbench.kernels.ngme.codes import ABSENT, EXPONENTIAL, INTEGRATED_RANDOM_WALK
 
@@ -54,14 +55,23 @@ def cross_products(
 
     `columns` is (q + c, N): those of the random effects, then C. A row of `scalars` (k, 3) is the noise
     variance, the process variance and κ; `factors` (k, q, q) are roots of the random effects' covariance.
+    Neighbouring points with equal `scalars` share one pass over the rows.
     """
     width, q = len(columns), factors.shape[1]
     determinants, products = np.zeros(len(scalars)), np.zeros((len(scalars), width - q, width - q))
     value, slope, error = np.empty(width), np.empty(width), np.empty(width)
     gram, loaded, core = np.empty((width, width)), np.empty((width, q)), np.empty((q, q))
-    for point in range(len(scalars)):
-        noise, variance, kappa = scalars[point, 0], scalars[point, 1], scalars[point, 2]
-        pending = 1.0  # factors of the determinant that await one shared logarithm
+    end = 0
+    while end < len(scalars):
+        begin, end = end, end + 1
+        noise, variance, kappa = scalars[begin, 0], scalars[begin, 1], scalars[begin, 2]
+        while end < len(scalars) and (scalars[end, 0], scalars[end, 1], scalars[end, 2]) == (
+            noise,
+            variance,
+            kappa,
+        ):
+            end += 1
+        shared, pending = 0.0, 1.0  # of the log determinant, and its factors that await one logarithm
         for i in range(len(offsets) - 1):
             # A random walk starts at rest at time 0. To a stationary process, 100/κ is an eternity.
             first = time[offsets[i]]
@@ -79,8 +89,7 @@ def cross_products(
                 precision = 1 / (p00 + noise)
                 pending *= p00 + noise
                 if not 1e-100 < pending < 1e100:
-                    determinants[point] += math.log(pending)
-                    pending = 1.0
+                    shared, pending = shared + math.log(pending), 1.0
                 gain0, gain1 = p00 * precision, p01 * precision
                 p00, p01, p11 = gain0 * noise, gain1 * noise, p11 - gain1 * p01
                 for a in range(width):
@@ -90,12 +99,14 @@ def cross_products(
                     value[a] = forecast + gain0 * miss
                     for b in range(a + 1):
                         gram[a, b] += miss * precision * error[b]
-            determinants[point] += _remove_effects(gram, factors[point], loaded, core, products[point])
-        determinants[point] += math.log(pending)
+            for point in range(begin, end):
+                determinants[point] += _remove_effects(gram, factors[point], loaded, core, products[point])
+        for point in range(begin, end):
+            determinants[point] += shared + math.log(pending)
     return determinants, products
 
 
-@kernel
+@inner
 def _remove_effects(gram: Floats, factor: Floats, loaded: Floats, core: Floats, total: Floats) -> float:
     """Add C'C − C'ZF (I + F'Z'ZF)⁻¹ F'Z'C to `total`, and return log det(I + F'Z'ZF)."""
     width, q = loaded.shape

@@ -1,0 +1,159 @@
+"""The highest maximum of the exact likelihood: Newton's method from each promising place on a wide grid.
+
+The effects, the process and the noise can stand in for one another, and each way of sharing the variance
+among them may have a maximum of its own.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from workbench.arrays import Floats, Ints
+from workbench.estimators.ngme.likelihood import Likelihood
+from workbench.kernels.ngme.codes import ABSENT, EXPONENTIAL, INTEGRATED_RANDOM_WALK
+
+_MOST_ITERATIONS = 200
+_GAIN = 1e-10  # of log-likelihood, promised by the next step: below this a climb has converged
+_FLAT = 1e-6  # the same, once rounding error leaves no step that gains
+_SUFFICIENT = 0.01  # of the promised gain; a root and its negative are equally good, and would alternate
+_LONGEST_STEP = 2.0
+_DIFFERENCE = 3e-4
+_WIDEST = 60.0  # no logarithm strays further from 0
+_ROOTS = (0.06, 0.35, 1.0, 3.0, 12.0, 60.0)
+_MOST_PEAKS = 5
+_HOPELESS = 30  # a climb ends when it trails by this many times the gain of its last two steps
+
+
+class Summit(NamedTuple):
+    point: Floats
+    loss: float
+    hessian: Floats
+    iterations: int
+    converged: bool
+
+
+def highest_summit(likelihood: Likelihood) -> Summit:
+    """With several effects, the model without the last is fitted first, and is one of the starts."""
+    data, starts = likelihood.data, list(grid_starts(likelihood))
+    if (q := len(data.z)) > 1:
+        smaller = Likelihood(replace(data, z=data.z[:-1]), likelihood.operator)
+        starts.append(np.insert(highest_summit(smaller).point, smaller.n_roots, np.full(q, _ROOTS[0] / 3)))
+    found: list[Summit] = []
+    for start in starts:
+        found.append(climb(likelihood, start, found))
+    return min(found, key=lambda each: each.loss - _FLAT * each.converged)
+
+
+def grid_starts(likelihood: Likelihood) -> Floats:
+    """The grid's own peaks, and its best point on each face where a part has all but vanished."""
+    q, axes = len(likelihood.triangle), _process_axes(likelihood)
+    sizes = [_ROOTS] * min(q, 2)  # of the first effect, and of all the others
+    roots = [
+        np.diag([*each, *each[-1:] * (q - 2)])[likelihood.triangle] if q else [] for each in product(*sizes)
+    ]
+    logs = np.array(list(product(*axes)))
+    points = np.hstack([np.tile(roots, (len(logs), 1)), np.repeat(logs, len(roots), axis=0)])
+    losses = likelihood.profile(points).reshape([len(each) for each in (*axes, *sizes)])
+    places, peak = np.arange(losses.size).reshape(losses.shape), np.ones(losses.shape, dtype=bool)
+    faces = []
+    for axis in range(losses.ndim):
+        rises, own = np.diff(losses.swapaxes(0, axis), axis=0), peak.swapaxes(0, axis)
+        own[:-1] &= rises >= 0
+        own[1:] &= rises < 0
+        for end in [0] if axis >= len(axes) else [0, -1] if axis == 0 else []:
+            faces.append(places.take(end, axis).flat[losses.take(end, axis).argmin()])
+    chosen = {int(losses.argmin()), *places[peak][np.argsort(losses[peak])[:_MOST_PEAKS]], *faces}
+    return points[sorted(chosen, key=lambda place: losses.flat[place])]
+
+
+def _process_axes(likelihood: Likelihood) -> list[Floats]:
+    """Log odds from a process that never shows to one that hides the noise, and κ from slow to white."""
+    if likelihood.operator == ABSENT:
+        return []
+    short, typical = likelihood.gaps
+    if likelihood.operator == INTEGRATED_RANDOM_WALK:
+        return [
+            np.arange(3 * math.log(typical / likelihood.span) - 3, 6 + 3 * math.log(typical / short), 1.5)
+        ]
+    odds = np.arange(-2.5, 5 if likelihood.operator == EXPONENTIAL else 10, 2.0)
+    return [odds, np.arange(-1.0, max(math.log(likelihood.span / short), 0) + 1.5, 1.0)]
+
+
+def climb(likelihood: Likelihood, point: Floats, rivals: Sequence[Summit] = ()) -> Summit:
+    """Newton's method. It gives up once it cannot hope to pass the best of `rivals`."""
+    n_roots, best = likelihood.n_roots, min((each.loss for each in rivals), default=math.inf)
+    converged, iterations, gains = False, 0, [math.inf]
+    while not converged and iterations < _MOST_ITERATIONS:
+        iterations += 1
+        # β is all but independent of the rest, so that holding it for a step loses little.
+        loss = likelihood.loss(likelihood.least_squares(point)[0])
+        value, gradient, hessian = _derivatives(loss, point, differences(point, n_roots))
+        if not np.isfinite(hessian).all():
+            break
+        sizes = np.maximum(np.abs(point), 1.0)
+        sizes[n_roots:] = 1.0
+        step = sizes * _newton_step(sizes * gradient, hessian * np.outer(sizes, sizes))
+        promised = -gradient @ step / 2
+        converged = promised < _GAIN
+        for length in 0.5 ** np.arange(20):
+            trial = point + length * step
+            trial[n_roots:] = trial[n_roots:].clip(-_WIDEST, _WIDEST)
+            reached = value if converged else loss(trial[None])[0]
+            if converged or reached < value - _SUFFICIENT * length * promised:
+                gains.append(value - reached)
+                point, value = trial, reached
+                break
+        else:
+            converged = promised < _FLAT
+            break
+        if value - best > _HOPELESS * sum(gains[-2:]) or any(_joins(point, value, each) for each in rivals):
+            break
+    return Summit(point, float(value), hessian, iterations, converged)
+
+
+def _joins(point: Floats, loss: float, summit: Summit) -> bool:
+    """Whether a point lies on the last slope of a known summit."""
+    return bool(0 <= loss - summit.loss < 0.5 and (np.abs(point - summit.point) < 0.3).all())
+
+
+def differences(point: Floats, n_roots: int) -> Floats:
+    """The steps for numerical derivatives."""
+    steps = np.full(len(point), _DIFFERENCE)
+    steps[:n_roots] *= np.maximum(np.abs(point[:n_roots]), 0.05)
+    return steps
+
+
+@cache
+def _stencil(k: int) -> tuple[Floats, Ints, Ints, Ints]:
+    """Moves along no axis, each axis and each pair, sorted to share the filter's passes; the way back; the pairs."""
+    axes, (first, second) = np.eye(k), np.nonzero(np.tri(k, k, -1))
+    moves = np.vstack([np.zeros(k), axes, -axes, axes[first] + axes[second]])
+    order = np.lexsort(moves.T) if k else np.arange(1)
+    return moves[order], np.argsort(order), first, second
+
+
+def _derivatives(
+    loss: Callable[[Floats], Floats], point: Floats, steps: Floats
+) -> tuple[float, Floats, Floats]:
+    """Value, gradient and Hessian by differences, from one call of `loss`."""
+    k = len(point)
+    moves, back, first, second = _stencil(k)
+    values = loss(point + moves * steps)[back]
+    with np.errstate(invalid="ignore"):
+        changes = values[1:] - values[0]
+        ahead, behind, both = changes[:k], changes[k : 2 * k], changes[2 * k :]
+        hessian = np.diag(ahead + behind)
+        hessian[first, second] = hessian[second, first] = both - ahead[first] - ahead[second]
+        return values[0], (ahead - behind) / (2 * steps), hessian / np.outer(steps, steps)
+
+
+def _newton_step(gradient: Floats, hessian: Floats) -> Floats:
+    """Downhill along every axis of the Hessian, whatever its sign, and never too far along any."""
+    curvatures, axes = np.linalg.eigh(hessian)
+    slopes = gradient @ axes
+    return -axes @ (slopes / np.maximum(np.abs(curvatures), np.abs(slopes) / _LONGEST_STEP + 1e-12))
