@@ -94,7 +94,7 @@ def mmrm(
     given, arms = with_arms(given, covariance_by)
     panel = _counted(given, check_rank=given is formula)
     visits = Visits.of(panel)
-    places, arm, size = visits.places(panel), arm_of(panel, arms), len(visits.labels)
+    places, arm = visits.places(panel), arm_of(panel, arms)
     copies = np.ones(panel.n_subjects) if panel.weights is None else panel.weights
 
     # In working columns X is orthonormal, and y is its residual, scaled. So units change nothing.
