@@ -1,11 +1,5 @@
-# Every key of a study, with its default; docs/studies.md explains them. Later entries override earlier ones.
-defaults:
-  - _self_
-  - study@_global_: base # the experiment's own file
-  - scale: quick
-  - backend: local
-  - at_scale@_global_: base # what that file says under `scales`
-
+# Every key of a study, with its default; docs/studies.md explains them. Each of these overrides the last:
+# this file, the study's own, scale/, backend/, what the study says under `scales`, and the command line.
 name: study
 title: ${name}
 aim: ""
@@ -13,6 +7,7 @@ caveat: null
 code: []
 
 sweep: {}
+scenarios: null
 dgp: {}
 data: null
 stand_in: null
@@ -21,10 +16,15 @@ method: {}
 estimands: null
 measures: [bias, empirical_se, model_se, coverage, runtime]
 level: 0.95
+null_value: 0
+alternative: two-sided
+target_power: 0.8
 reference: null
+reference_options: {}
 published: null
 notes: []
 plots: null
+labels: {}
 
 seed: 1
 replicates: 200
@@ -34,5 +34,6 @@ target_measure: null
 max_replicates: 10000
 time_limit: null
 
+fresh: false
 jobs: null
 out: results/${name}/${scale}

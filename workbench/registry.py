@@ -1,15 +1,20 @@
 """Named plug-ins: built in, installed through an entry point, or registered by the user."""
 
 import pkgutil
-from functools import cache
+import sys
+from collections.abc import Callable
+from functools import cache, partial
 from importlib import import_module
 from importlib.metadata import entry_points
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from workbench.errors import InputError, unknown
+from workbench.settings import inner
 
 Plugin = TypeVar("Plugin")
 ENTRY_POINT_GROUP = "workbench.plugins"
+_REGISTRARS = (__name__, "workbench.study.plugins", "workbench.dgp.registry")
+_names: dict[int, tuple[Any, str]] = {}  # by the id of each function, which the entry keeps alive
 
 
 class Registry(Generic[Plugin]):
@@ -41,6 +46,45 @@ class Registry(Generic[Plugin]):
         if name not in plugins:
             raise unknown(self.kind, name, plugins)
         return plugins[name]
+
+
+def named(function: Callable[..., Any], name: str | None = None) -> Callable[..., Any]:
+    """A plug-in that has `name`, a module and a docstring, as a `partial` or a callable object may not."""
+    if not callable(function):
+        raise InputError(f"Only a function can be registered, not {function!r}. Give a name as name=.")
+    own = getattr(function, "__name__", None)
+    if name is None and own is None:
+        name = getattr(inner(function), "__name__", type(inner(function)).__name__)
+        for other, taken in _names.values():
+            if taken == name and inner(other) is inner(function) and repr(other) != repr(function):
+                raise InputError(f"Another version of {name} is registered. Give this one a name with name=.")
+    if name is not None and not (isinstance(name, str) and name.strip()):
+        raise InputError(f"name must be some text, not {name!r}.")
+    if name is None or name == own:
+        _names[id(function)] = function, str(own)
+        return function
+    if id(function) not in _names or _names[id(function)][1] != own:
+        _names[id(function)] = function, name
+    caller: Any = sys._getframe()
+    while caller.f_globals.get("__name__") in _REGISTRARS:
+        caller = caller.f_back
+    plugin = partial(function)
+    module = caller.f_globals.get("__name__", "__main__")
+    vars(plugin).update(__name__=name, __module__=module, __doc__=inner(function).__doc__)
+    if hasattr(function, "prepare"):
+        vars(plugin)["prepare"] = function.prepare
+    return plugin
+
+
+def name_of(function: Callable[..., Any]) -> str:
+    """The name that a function was registered under, or else its own."""
+    if id(function) in _names:
+        return _names[id(function)][1]
+    if not hasattr(function, "__name__"):
+        raise InputError(
+            f"{function!r} has no name. Register it first, as in wb.register_method(f, name=...)."
+        )
+    return function.__name__
 
 
 @cache

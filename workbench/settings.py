@@ -4,10 +4,16 @@ import inspect
 import types
 import typing
 from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from numbers import Integral, Real
 from typing import Any, Literal
 
 from workbench.errors import InputError, unknown
+
+
+def inner(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function that a `partial` calls; any other is itself."""
+    return inner(function.func) if isinstance(function, partial) else function
 
 
 def defaults(function: Callable[..., Any], supplied: Collection[str] = ()) -> dict[str, Any]:
@@ -30,7 +36,7 @@ def resolve(
         if name not in settings and not takes_any:
             raise unknown(f"{owner} setting", name, settings)
     try:
-        hints = typing.get_type_hints(function)
+        hints = typing.get_type_hints(inner(function))
     except (NameError, TypeError):
         hints = {}
     resolved = {}

@@ -3,20 +3,24 @@
 import inspect
 import shutil
 import subprocess
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, TypeVar, overload
 
 from workbench.errors import require_choice
-from workbench.registry import Registry
+from workbench.registry import Registry, named
+from workbench.settings import defaults
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 # A method that has a parameter of one of these names is given its value; see docs/studies.md.
-SUPPLIED = ("rng", "seed", "truth", "settings", "level", "shared")
+SUPPLIED = ("rng", "seed", "truth", "settings", "level", "shared", "hypothesis")
 MEASURE_INPUTS = ("fit", "truth", "estimates", "panel")
 STATISTICS = ("mean", "median", "root_mean", "count")
 Statistic = str | float  # one of STATISTICS, or the probability of a quantile
+Summary = Statistic | Mapping[str, Statistic]
 
 
 @dataclass(frozen=True)
@@ -36,44 +40,121 @@ class Measure:
     summaries: Mapping[str, Statistic]  # the summary's name for each statistic of the scores
     on_failure: float | None = None
 
+    @property
+    def needs_fit(self) -> bool:
+        """Whether it reads more of a replicate than the estimates and the truth."""
+        return not set(self.inputs.values()) <= {"estimates", "truth"}
+
 
 METHODS: Registry[Method] = Registry("method", "workbench.study.methods")
 MEASURES: Registry[Measure] = Registry("measure", "workbench.study.measures")
 
 
-def register_method(function: Any = None, /, *, requires: Sequence[str] = ()) -> Any:
-    """Make a function `(panel, **options) -> Fit or dict` available to studies under its name.
+@overload
+def register_method(function: F, /, *, name: str | None = None, requires: Sequence[str] = ()) -> F: ...
+@overload
+def register_method(*, name: str | None = None, requires: Sequence[str] = ()) -> Callable[[F], F]: ...
+def register_method(function: Any = None, /, *, name: str | None = None, requires: Sequence[str] = ()) -> Any:
+    """Make a function available to studies as a method. Use it as a decorator, or call it.
 
-    `requires` lists Python modules, and R packages as `R:lme4`. Without one, the method is skipped.
+    Parameters
+    ----------
+    function : callable
+        `function(data, **options)` returns a `Fit`, or a dict from each parameter to its estimate. It may
+        be a `functools.partial`, a lambda or a callable object.
+    name : str, optional
+        What studies call the method. The default is the function's own name.
+    requires : list of str, optional
+        Python modules, and R packages as `R:lme4`. Where one is missing, the method is skipped.
+
+    Returns
+    -------
+    callable
+        The function, unchanged.
+
+    Examples
+    --------
+    >>> from functools import partial
+    >>> import numpy as np
+    >>> import workbench as wb
+    >>> @wb.register_method
+    ... def quantile(y, q: float = 0.5):
+    ...     return {"centre": float(np.quantile(y, q))}
+    >>> upper = wb.register_method(partial(quantile, q=0.75), name="upper_quartile")
+    >>> upper([1, 2, 3, 4, 5])
+    {'centre': 4.0}
     """
     if function is None:
-        return lambda later: register_method(later, requires=requires)
+        return lambda later: register_method(later, name=name, requires=requires)
     needs = (requires,) if isinstance(requires, str) else tuple(requires)
-    METHODS.add(function.__name__, Method(function, needs), function.__module__)
+    plugin = named(function, name)
+    METHODS.add(plugin.__name__, Method(plugin, needs), plugin.__module__)
     return function
 
 
+@overload
+def register_measure(
+    function: F, /, *, name: str | None = None, summary: Summary = "mean", on_failure: float | None = None
+) -> F: ...
+@overload
+def register_measure(
+    *, name: str | None = None, summary: Summary = "mean", on_failure: float | None = None
+) -> Callable[[F], F]: ...
 def register_measure(
     function: Any = None,
     /,
     *,
-    summary: Statistic | Mapping[str, Statistic] = "mean",
+    name: str | None = None,
+    summary: Summary = "mean",
     on_failure: float | None = None,
 ) -> Any:
-    """Make a function `(fit, truth) -> score or {parameter: score}` available to studies.
+    """Make a function that scores one fit available to studies. Use it as a decorator, or call it.
 
-    `summary` is the statistic taken over replicates, or several under names of their own. A failed
-    fit has no score, unless `on_failure` gives it one.
+    Parameters
+    ----------
+    function : callable
+        It takes any of `fit`, `estimates`, `truth` and `panel`, by those names. It returns a score, a dict
+        from each parameter to its score, or None. One that takes only `estimates` and `truth` can be added
+        to a finished study without fitting anything again.
+    name : str, optional
+        What studies call the measure. The default is the function's own name.
+    summary : str, float or dict, default "mean"
+        The statistic taken over replicates: `mean`, `median`, `root_mean`, `count` (the sum), or the
+        probability of a quantile. A dict gives several, each under its own name.
+    on_failure : float, optional
+        The score of a failed fit, which otherwise has none.
+
+    Returns
+    -------
+    callable
+        The function, unchanged.
+
+    Examples
+    --------
+    >>> import workbench as wb
+    >>> @wb.register_measure(summary="median")
+    ... def absolute_error(estimates, truth):
+    ...     return abs(estimates["slope"] - truth["slope"])
+    >>> absolute_error({"slope": 1.25}, {"slope": 1.0})
+    0.25
     """
     if function is None:
-        return lambda later: register_measure(later, summary=summary, on_failure=on_failure)
-    summaries = dict(summary) if isinstance(summary, Mapping) else {function.__name__: summary}
+        return lambda later: register_measure(later, name=name, summary=summary, on_failure=on_failure)
+    plugin = named(function, name)
+    summaries = dict(summary) if isinstance(summary, Mapping) else {plugin.__name__: summary}
     for statistic in summaries.values():
         if not (isinstance(statistic, float) and 0 < statistic < 1):
             require_choice("summary", statistic, STATISTICS)
-    measure = Measure(function, _inputs(function), summaries, on_failure)
-    MEASURES.add(function.__name__, measure, function.__module__)
+    MEASURES.add(plugin.__name__, Measure(plugin, _inputs(plugin), summaries, on_failure), plugin.__module__)
     return function
+
+
+def supplied(method: Callable[..., Any], options: Collection[str] = ()) -> tuple[str, ...]:
+    """Which of SUPPLIED a method takes. A `hypothesis` with a value of its own is an ordinary option."""
+    takes = defaults(method)
+    if "hypothesis" in options or isinstance(takes.get("hypothesis"), str | int | float | tuple):
+        takes.pop("hypothesis", None)
+    return tuple(name for name in SUPPLIED if name in takes)
 
 
 def _inputs(function: Callable[..., Any]) -> dict[str, str]:

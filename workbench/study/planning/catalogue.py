@@ -9,7 +9,7 @@ from workbench.errors import unknown
 from workbench.settings import defaults
 from workbench.study.analysis.performance import BUILT_IN
 from workbench.study.planning.config import group, read_yaml
-from workbench.study.plugins import MEASURES, METHODS, SUPPLIED
+from workbench.study.plugins import MEASURES, METHODS, supplied
 
 
 def variant(kind: str, name: str, entries: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -20,11 +20,21 @@ def variant(kind: str, name: str, entries: Mapping[str, Any]) -> tuple[Any, dict
     followed: list[str] = []
     while name not in followed:
         followed.append(name)
-        given = {**(read_yaml(files[name]) if name in files else {}), **entries.get(name, {}), **given}
+        for entry in (entries.get(name, {}), read_yaml(files[name]) if name in files else {}):
+            given = _over(given, entry)
         name = given.pop("use", name)
     if name not in registry.all():
         raise unknown(registry.kind, name, sorted({*registry.all(), *files, *entries} - {name}))
     return registry[name], given
+
+
+def _over(near: dict[str, Any], far: Mapping[str, Any]) -> dict[str, Any]:
+    """A variant's settings over those that it inherits. An option is fixed or swept as the variant says."""
+    ours, theirs = near.get("sweep") or {}, far.get("sweep") or {}
+    if not (isinstance(ours, dict) and isinstance(theirs, dict) and (ours or theirs)):
+        return {**far, **near}
+    sweep = {name: values for name, values in theirs.items() if name not in near} | ours
+    return {name: value for name, value in far.items() if name not in ours} | near | {"sweep": sweep}
 
 
 def catalogue(kind: str) -> dict[str, tuple[str, str]]:
@@ -39,7 +49,7 @@ def catalogue(kind: str) -> dict[str, tuple[str, str]]:
         plugin, given = variant(singular, name, {})
         function = plugin if kind == "dgps" else plugin.function
         text = about(function) if name == function.__name__ else f"A variant of {function.__name__}."
-        entries[name] = text, spelled({**defaults(function, SUPPLIED), **given})
+        entries[name] = text, spelled({**defaults(function, supplied(function)), **given})
     return entries
 
 

@@ -1,26 +1,29 @@
-"""Find a study and compose its config with Hydra."""
+"""Find a study and compose its config, with overrides in Hydra's grammar."""
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import yaml
-from hydra import compose, initialize_config_dir
-from hydra.core.config_store import ConfigStore
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.utils import setup_globals
 from hydra.errors import HydraException
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, ListConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from workbench.errors import InputError, require_choice, unknown
 from workbench.locations import bundled
+from workbench.registry import name_of
+from workbench.study.planning import scenarios
 from workbench.study.planning.validation import validate
 
 Config = dict[str, Any]
 STUDY_FILE = "study.yaml"
-_OPEN_KEYS = ("sweep", "dgp", "method", "estimands")  # their own keys are checked against the plug-ins
-_PATH_KEYS = ("out", "data")
+_PATH_KEYS = ("out", "data", "scenarios")
 
 
 @dataclass(frozen=True)
@@ -74,12 +77,16 @@ def load_source(
         require_choice("scale", scale, group("scale"))
     at_scale = scales.get(choices["scale"]) or {}
     keys = [*read_yaml(bundled("conf") / "config.yaml"), *choices]
-    keys.remove("defaults")
     for key in [*base, *at_scale, *changes]:
         require_choice("config key", key, keys)
-    chosen = [f"{name}={value}" for name, value in choices.items()]
-    config = _compose(base, [at_scale, changes], [*chosen, *(_checked(each, keys) for each in rest)])
-    return Source(config, folder, _compose(base, [at_scale], chosen) if rest or changes else config)
+    backend = {"backend": read_yaml(group("backend")[choices["backend"]])}
+    layers = [read_yaml(bundled("conf") / "config.yaml"), base, read_yaml(group("scale")[choices["scale"]])]
+    layers += [backend, at_scale]
+    original = config = _compose([*layers, changes], [_checked(each, keys) for each in rest], folder)
+    if rest or changes:
+        with suppress(InputError):  # a study may leave it to the overrides to name its methods
+            original = _compose(layers, [], folder)
+    return Source(config, folder, original)
 
 
 def _find(study: Any) -> tuple[Config, Path]:
@@ -104,13 +111,15 @@ def _plain(value: Any) -> Any:
     """Python arguments as YAML would give them. A registered function stands for its name."""
     if isinstance(value, Mapping):
         return {key: _plain(each) for key, each in value.items()}
-    if isinstance(value, list | tuple | range):
+    if isinstance(value, pd.DataFrame):
+        return _plain(scenarios.from_table(value))
+    if isinstance(value, list | tuple | range | ListConfig):
         return [_plain(each) for each in value]
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if hasattr(value, "tolist"):
         return value.tolist()
-    return value.__name__ if callable(value) else value
+    return name_of(value) if callable(value) else value
 
 
 def _checked(override: str, keys: list[str]) -> str:
@@ -125,22 +134,45 @@ def _checked(override: str, keys: list[str]) -> str:
     if root in ("m", "n_i"):
         raise InputError(f"{root} is a setting of the DGP. Write 'sweep.{root}=[{value.strip('[]')}]'.")
     require_choice("config key", root, keys)
-    if key in _PATH_KEYS and value not in ("null", "") and value[0] not in "'\"":
+    if (
+        key in _PATH_KEYS
+        and value not in ("null", "")
+        and value[0] not in ("'\"[{" if key == "scenarios" else "'\"")
+    ):
         # A path may hold spaces, accents and commas, which Hydra's grammar takes only in quotes.
         escaped = os.path.expanduser(value).rstrip("\\").replace("'", "\\'")
         return f"{target}='{escaped}'"
-    return f"++{override}" if root in _OPEN_KEYS and key == target else override
+    return override
 
 
-def _compose(base: Config, layers: list[Config], overrides: list[str]) -> Config:
+def _compose(layers: list[Config], overrides: list[str], folder: Path) -> Config:
+    """Hydra's `compose` keeps global state, which may belong to an application that calls us: use none."""
+    if not OmegaConf.has_resolver("now"):
+        setup_globals()
     try:
-        store = ConfigStore.instance()
-        store.store(group="study", name="base", node=base)
-        store.store(group="at_scale", name="base", node=OmegaConf.merge(*layers))
-        with initialize_config_dir(str(bundled("conf").resolve()), version_base="1.3"):
-            config: Any = OmegaConf.to_container(compose("config", overrides), resolve=True)
-    except (HydraException, OmegaConfBaseException, TypeError) as error:
+        merged: Any = OmegaConf.merge(*layers)
+        for override in overrides:
+            _apply(override, merged)
+        config: Any = OmegaConf.to_container(merged, resolve=True)
+    except (HydraException, OmegaConfBaseException, TypeError, ValueError) as error:
         cause = str(error.__cause__ or error).strip() or type(error).__name__
-        mend = "An override is key=value, and a list goes in brackets and quotes: 'sweep.m=[100,200]'."
-        raise InputError(f"The config does not compose: {cause.splitlines()[0]}. {mend}") from None
-    return validate(config)
+        remedy = "An override is key=value, and a list goes in brackets and quotes: 'sweep.m=[100,200]'."
+        raise InputError(f"The config does not compose: {cause.splitlines()[0]}. {remedy}") from None
+    if isinstance(config.get("scenarios"), str):  # the rows are stored, so the results outlive the file
+        config["scenarios"] = scenarios.from_file(config["scenarios"], folder)
+    return validate(layers[0] | config)
+
+
+def _apply(text: str, config: DictConfig) -> None:
+    (override,) = OverridesParser.create().parse_overrides([text])
+    key = override.key_or_group
+    if override.is_sweep_override():
+        raise ValueError(f"{text} gives several values")
+    if override.is_delete():
+        parent, _, last = key.rpartition(".")
+        if OmegaConf.select(config, key) is None:
+            raise ValueError(f"there is no {key} to delete")
+        node = OmegaConf.select(config, parent)
+        del node[int(last) if isinstance(node, ListConfig) else last]
+    else:
+        OmegaConf.update(config, key, override.value(), merge=True)

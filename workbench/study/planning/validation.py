@@ -4,7 +4,7 @@ from typing import Any
 
 from workbench.errors import InputError, require_choice, require_count, require_level
 
-PLOTS = ("lollipop", "zip", "nested_loop")
+PLOTS = ("lollipop", "zip", "nested_loop", "curve", "power")
 _RULE_KEYS = {"limits": ("when", "replicates"), "notes": ("when", "note", "comparable")}
 _BACKEND_KEYS = {"local": ("name",), "dask": ("name", "address", "wait")}
 
@@ -14,22 +14,49 @@ def listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
+def require_levels(key: str, values: Any) -> list[Any]:
+    """The values of `key` as a list, which must have at least one, and none twice."""
+    values = listed(values)
+    if not values:
+        raise InputError(f"{key} is empty. Name at least one.")
+    if repeated := [value for k, value in enumerate(values) if value in values[:k]]:
+        raise InputError(f"{key} lists {repeated[0]!r} twice.")
+    return values
+
+
 def validate(config: dict[str, Any]) -> dict[str, Any]:
     """The config, with single values made lists, or an InputError that names the key at fault."""
-    for key in ("sweep", "dgp", "method", "estimands"):
+    for key in ("sweep", "dgp", "method", "estimands", "labels", "reference_options"):
         if not isinstance(config.get(key), dict) and (key != "estimands" or config.get(key) is not None):
             raise InputError(f"{key} must hold keys and values, not {config.get(key)!r}.")
     for key in ("code", "methods", "measures", "limits", "notes"):
         config[key] = [] if config.get(key) is None else listed(config[key])
-    config["sweep"] = {name: listed(values) for name, values in config["sweep"].items()}
-    lists = {"sweep.dgp": [], **{f"sweep.{name}": values for name, values in config["sweep"].items()}}
-    for key, values in {**lists, "methods": config["methods"], "measures": config["measures"]}.items():
-        if not values:
-            raise InputError(f"{key} is empty. Name at least one.")
-        if repeated := [value for k, value in enumerate(values) if value in values[:k]]:
-            raise InputError(f"{key} lists {repeated[0]!r} twice.")
-        if key in ("sweep.dgp", "methods", "measures") and not all(isinstance(v, str) for v in values):
+    config["sweep"] = {name: require_levels(f"sweep.{name}", each) for name, each in config["sweep"].items()}
+    if config["scenarios"] is None:
+        dgps = config["sweep"].get("dgp", [])
+    else:
+        config["scenarios"] = listed(config["scenarios"])
+        dgps = _scenario_dgps(config["scenarios"], config["sweep"])
+    for key, values in {
+        "sweep.dgp": dgps,
+        "methods": config["methods"],
+        "measures": config["measures"],
+    }.items():
+        if not all(isinstance(value, str) for value in require_levels(key, values)):
             raise InputError(f"{key} must be a list of names, not {values!r}.")
+    if isinstance(config["reference"], dict):
+        config["reference_options"] = dict(config["reference"])
+        config["reference"] = config["reference_options"].pop("method", [])
+    if not isinstance(config["reference"], str | None):
+        raise InputError("reference must name one method, as `trimmed` or `{method: trimmed, trim: 0}`.")
+    for name, text in config["labels"].items():
+        if not isinstance(text, str | int | float):
+            raise InputError(f"labels.{name} must be the text to show for {name}, not {text!r}.")
+    config["labels"] = {str(name): str(text) for name, text in config["labels"].items()}
+    if not isinstance(config["fresh"], bool):
+        raise InputError(f"fresh must be true or false, not {config['fresh']!r}.")
+    if not (isinstance(config["target_power"], float) and 0 < config["target_power"] < 1):
+        raise InputError(f"target_power must lie between 0 and 1, not {config['target_power']!r}.")
 
     require_count("seed", config["seed"], least=0)
     require_count("replicates", config["replicates"])
@@ -57,3 +84,22 @@ def validate(config: dict[str, Any]) -> dict[str, Any]:
     for rule in config["limits"]:
         require_count("replicates in limits", rule["replicates"], least=0)
     return config
+
+
+def _scenario_dgps(scenarios: list[Any], sweep: dict[str, Any]) -> list[Any]:
+    """Check the scenarios, and return the DGPs that they are drawn from."""
+    if not scenarios:
+        raise InputError("scenarios is empty. Give at least one row.")
+    for number, row in enumerate(scenarios, 1):
+        if not isinstance(row, dict) or not all(isinstance(name, str) for name in row):
+            raise InputError(
+                f"Scenario {number} must hold settings, as in {{m: 20, effect: 0}}, not {row!r}."
+            )
+        if both := [name for name in row if name in sweep]:
+            raise InputError(f"{both[0]} is set in both `sweep` and `scenarios`. Remove it from one.")
+        if "dgp" not in row and "dgp" not in sweep:
+            raise InputError(
+                f"Scenario {number} has no DGP. Write `sweep: {{dgp: <name>}}`, or give each a dgp."
+            )
+    named = [row.get("dgp") for row in scenarios]
+    return sweep.get("dgp") or [name for k, name in enumerate(named) if name not in named[:k]]
