@@ -8,6 +8,8 @@ from functools import partial
 from numbers import Integral, Real
 from typing import Any, Literal
 
+import numpy as np
+
 from workbench.errors import InputError, unknown
 
 
@@ -65,6 +67,7 @@ def _convert(value: Any, hint: Any) -> Any:
                 continue
         raise ValueError
     if origin in (tuple, list, Sequence):
+        value = value.tolist() if isinstance(value, np.ndarray) else value
         if not isinstance(value, list | tuple):
             raise ValueError
         fixed = origin is tuple and Ellipsis not in arguments

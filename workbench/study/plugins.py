@@ -42,8 +42,8 @@ class Measure:
 
     @property
     def needs_fit(self) -> bool:
-        """Whether it reads more of a replicate than the estimates and the truth."""
-        return not set(self.inputs.values()) <= {"estimates", "truth"}
+        """Whether it reads what a method returned, which is not stored."""
+        return "fit" in self.inputs.values()
 
 
 METHODS: Registry[Method] = Registry("method", "workbench.study.methods")
@@ -114,7 +114,7 @@ def register_measure(
     ----------
     function : callable
         It takes any of `fit`, `estimates`, `truth` and `panel`, by those names. It returns a score, a dict
-        from each parameter to its score, or None. One that takes only `estimates` and `truth` can be added
+        from each parameter to its score, or None. One that does not take `fit` can be added
         to a finished study without fitting anything again.
     name : str, optional
         What studies call the measure. The default is the function's own name.

@@ -70,7 +70,7 @@ def _stream(dgp: Callable[..., Any], settings: dict[str, Any]) -> str:
 
 def _same(a: Any, b: Any) -> bool:
     numbers = isinstance(a, int | float) and isinstance(b, int | float)
-    return a is b or (a == b if numbers else canonical(a) == canonical(b))
+    return a == b if numbers else a is b or canonical(a) == canonical(b)
 
 
 def tied(settings: dict[str, Any]) -> dict[str, Any]:

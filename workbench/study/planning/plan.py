@@ -84,9 +84,7 @@ def make_plan(source: Source) -> Plan:
 
     code = Fingerprinter()
     measure_keys = {name: code(measure.function) for name, measure in recipe.measures.items()}
-    # A measure of the estimates alone can score stored rows, so it is no part of their key.
-    scoring = {name: key for name, key in measure_keys.items() if recipe.measures[name].needs_fit}
-    common = digest(repr([config["seed"], config["level"], sorted(scoring.items())]))
+    common = digest(repr([config["seed"], config["level"]]))
     units = _units(config, recipe, entries, code, common)
     if not units:
         raise InputError(

@@ -57,9 +57,7 @@ def from_file(name: str, folder: Path) -> list[Scenario]:
             remedy = 'Put a list in quotes: "[5, 15]".'
             raise InputError(f"{path}, line {line}: {len(cells)} values for {len(names)} names. {remedy}")
         filled = {k: cell.strip() for k, cell in enumerate(cells) if cell.strip() not in _BLANK}
-        if unnamed := [
-            k for k in filled if k and not names[k]
-        ]:  # a first column with no name numbers the rows
+        if unnamed := [k for k in filled if k and not names[k]]:  # the first may number the rows
             raise InputError(f"{path}: column {unnamed[0] + 1} has values but no name.")
         rows.append({names[k]: _value(cell, delimiter) for k, cell in filled.items() if names[k]})
     return rows

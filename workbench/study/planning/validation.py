@@ -99,7 +99,7 @@ def _scenario_dgps(scenarios: list[Any], sweep: dict[str, Any]) -> list[Any]:
             raise InputError(f"{both[0]} is set in both `sweep` and `scenarios`. Remove it from one.")
         if "dgp" not in row and "dgp" not in sweep:
             raise InputError(
-                f"Scenario {number} has no DGP. Write `sweep: {{dgp: <name>}}`, or give each a dgp."
+                f"Scenario {number} has no DGP. Write `sweep: {{dgp: <name>}}`, or a column dgp."
             )
     named = [row.get("dgp") for row in scenarios]
     return sweep.get("dgp") or [name for k, name in enumerate(named) if name not in named[:k]]
