@@ -62,6 +62,8 @@ class Summary:
         }
         for name, heading in headings.items():
             shown[heading] = [_rounded(value, each) for value, each in zip(table[name], places, strict=True)]
+        if "df" in table:
+            shown["df"] = [_rounded(df, 1) if df < math.inf else "" for df in table["df"]]
         shown["p-value"] = ["<0.0001" if p < 1e-4 else _rounded(p, 4) for p in table["p_value"]]
         return shown
 
