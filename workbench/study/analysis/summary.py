@@ -1,7 +1,7 @@
 """From the stored rows to the summary: a value and its Monte Carlo SE for each measure."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,16 +9,35 @@ import pandas as pd
 import pyarrow as pa
 
 from workbench.arrays import Floats, Ints
-from workbench.study.analysis import statistics
-from workbench.study.analysis.performance import PERFORMANCE, RUNTIME
-from workbench.study.analysis.statistics import Estimate
+from workbench.study.analysis import denominators, statistics
+from workbench.study.analysis.hypothesis import Hypothesis
+from workbench.study.analysis.performance import COVERAGES, PERFORMANCE, RUNTIME
+from workbench.study.analysis.statistics import Pooled
 from workbench.study.planning.plan import Plan, Unit
+from workbench.study.plugins import Measure
 from workbench.study.running.estimates import ESTIMATE_COLUMNS
 from workbench.study.storage.store import unpack
 
-COLUMNS = ["method", "parameter", "measure", "value", "mcse", "n_used", "n_failed"]
+COLUMNS = [
+    *("method", "parameter", "measure", "value", "mcse", "n_used", "n_failed"),
+    *("n_attempted", "n_warned", "unused", "nominal"),
+]
 DIFFERENCE = "_difference"
-Groups = dict[str, dict[Any, dict[str, Any]]]  # key -> group -> column -> array
+_NOTHING = np.empty(0)
+Columns = dict[str, Any]
+Groups = dict[Any, Columns]
+
+
+class Stored(NamedTuple):
+    """The rows of one method in one cell."""
+
+    fits: Columns
+    parameters: Groups  # of the fits that succeeded, by parameter
+    scores: Groups  # by measure and parameter
+
+    @property
+    def ok(self) -> Any:
+        return self.fits["status"] == "ok"
 
 
 class Scores(NamedTuple):
@@ -26,7 +45,12 @@ class Scores(NamedTuple):
 
     replicates: Ints
     values: Floats
-    statistic: Callable[[Floats], Estimate]
+    statistic: Callable[[Floats], Pooled]
+    unused: Counter[str]  # why the other replicates are not here
+    nominal: float = np.nan
+
+    def pooled(self, rows: Any = slice(None)) -> Pooled:
+        return self.statistic(self.values[rows]) if len(self.values) else Pooled(np.nan, np.nan, _NOTHING)
 
 
 def summary_measures(plan: Plan) -> list[str]:
@@ -39,96 +63,170 @@ def summary_measures(plan: Plan) -> list[str]:
 
 def summarise(plan: Plan, table: pa.Table, counts: Mapping[str, int]) -> pd.DataFrame:
     """The summary of each unit's first `counts[key]` replicates."""
-    fits, estimates, scores = unpack(table, counts)
-    outcomes = _grouped(fits.assign(ok=fits["status"] == "ok"), ["ok"])
-    parameters = _grouped(estimates[estimates["status"] == "ok"], ["parameter"])
-    scored = _grouped(scores, ["measure", "parameter"])
-    # A method that never succeeded still gets its rows, for the parameters that the others have.
-    fallback: list[dict[Any, Any]] = [
-        {each: {} for unit in plan.units for each in groups[unit.key]} for groups in (parameters, scored)
+    units: Any = plan.units
+    if not hasattr(plan, "reference"):  # until units carry their factors
+        from types import SimpleNamespace
+
+        units = [
+            SimpleNamespace(**vars(unit), factors=plan.recipe.cells[unit.cell].factors) for unit in units
+        ]
+    references = {unit.cell: unit for unit in units if unit.method == plan.config["reference"]}
+    reference = getattr(plan, "reference", lambda unit: references.get(unit.cell))
+    return summarise_units(plan.config, plan.recipe.measures, units, reference, unpack(table, counts))
+
+
+def summarise_units(
+    config: Mapping[str, Any],
+    measures: Mapping[str, Measure],
+    units: Sequence[Unit],
+    reference: Callable[[Unit], Unit | None],
+    frames: tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame],
+) -> pd.DataFrame:
+    """The same from the fits, estimates and scores that `unpack` gives, wherever they were made."""
+    fits, estimates, scores = frames
+    outcomes = _grouped(fits.assign(warned=fits["warnings"] != "")[["key", *_OF_A_FIT]], [])
+    parameters = _grouped(estimates[estimates["status"] == "ok"].drop(columns="status"), ["parameter"])
+    scored = _grouped(scores.drop(columns="status"), ["measure", "parameter"])
+    # A method that gave nothing still gets its rows, for the parameters that the others have.
+    others = [
+        dict.fromkeys(each for unit in units for each in group[unit.key]) for group in (parameters, scored)
     ]
+    stored = {
+        unit.key: Stored(outcomes[unit.key][()], parameters[unit.key], scored[unit.key]) for unit in units
+    }
     rows = []
     with np.errstate(all="ignore"):
-        found = {}
-        for unit in plan.units:
-            worked = (True,) in outcomes[unit.key]
-            own = (parameters[unit.key], scored[unit.key]) if worked else fallback
-            found[unit.cell, unit.method] = dict(_scores(plan, outcomes[unit.key], own[0], own[1], worked))
-        for unit in plan.units:
-            failed = len(outcomes[unit.key].get((False,), {}).get("replicate", ()))
-            factors = plan.recipe.cells[unit.cell].factors.values()
-            for parameter, measure, estimate in _estimates(plan, unit, found):
-                used = len(estimate.influence)
-                rows.append((*factors, unit.method, parameter, measure, *estimate[:2], used, failed))
-    return pd.DataFrame(rows, columns=[*plan.factors, *COLUMNS])
+        found = {key: dict(_scores(config, measures, each, *others)) for key, each in stored.items()}
+        for unit in units:
+            own, other = stored[unit.key], reference(unit)
+            attempted, failed, warned = len(own.ok), (~own.ok).sum(), own.fits["warned"].sum()
+            lines = [
+                (*name, each.pooled(), attempted, each.unused, each.nominal)
+                for name, each in found[unit.key].items()
+                if name[1] != "relative_efficiency"
+            ]
+            if other is not None and other is not unit:
+                common = np.intersect1d(own.fits["replicate"], stored[other.key].fits["replicate"])
+                lines += _paired(found[unit.key], found[other.key], len(common))
+            places = {name: k for k, name in enumerate(found[unit.key])}
+            lines.sort(key=lambda line: places.get(line[:2], len(places)))
+            for parameter, measure, pooled, size, unused, nominal in lines:
+                counts = len(pooled.influence), failed, size, warned, denominators.spelled(unused)
+                rows.append(
+                    (*unit.factors.values(), unit.method, parameter, measure, *pooled[:2], *counts, nominal)
+                )
+    return pd.DataFrame(rows, columns=[*units[0].factors, *COLUMNS])
 
 
-def _grouped(frame: pd.DataFrame, by: list[str]) -> Groups:
-    columns = {name: frame[name].to_numpy() for name in frame.select_dtypes("number")}
-    groups: Groups = defaultdict(dict)
-    indices = frame.groupby(["key", *by], sort=False).indices if len(frame) else {}
-    for (key, *group), rows in sorted(indices.items(), key=lambda item: item[1][0]):
+_OF_A_FIT = ("replicate", "status", "seconds", "warned")
+
+
+def _grouped(frame: pd.DataFrame, by: list[str]) -> dict[str, Groups]:
+    """Each key's rows as arrays, in groups that keep the order of their first rows."""
+    columns = {name: frame[name].to_numpy() for name in frame if name not in ("key", *by)}
+    groups: dict[str, Groups] = defaultdict(dict)
+    indices = frame.groupby(["key", *by] if by else "key", sort=False).indices if len(frame) else {}
+    for label, rows in sorted(indices.items(), key=lambda item: item[1][0]):
+        key, *group = label if by else (label,)
         groups[key][tuple(group)] = {name: column[rows] for name, column in columns.items()}
     return groups
 
 
 def _scores(
-    plan: Plan, outcomes: dict[Any, Any], parameters: dict[Any, Any], scored: dict[Any, Any], worked: bool
+    config: Mapping[str, Any], measures: Mapping[str, Measure], own: Stored, parameters: Any, scored: Any
 ) -> Iterator[tuple[tuple[str, str], Scores]]:
     """One unit's scores, by parameter and measure."""
-    config, nothing = plan.config, np.empty(0)
-    estimands = config["estimands"]
-    if estimands is None:
-        estimands = {key: key for (key,) in parameters} or ({} if worked else {"": ""})
+    ok, hypothesis = own.ok, Hypothesis.of(config)
+    failed = denominators.failures(own.fits["status"][~ok])
+    estimands = config["estimands"] or {key: key for (key,) in own.parameters or parameters}
+    if not estimands and not own.scores:
+        estimands = {"": ""}
+    performance = {
+        (parameter, name): _performance(name, key, own, failed, hypothesis)
+        for name in config["measures"]
+        if name in PERFORMANCE
+        for parameter, key in estimands.items()
+    }
+    # A row without a value is kept where the study asked for it, or the method would be out of sight.
+    all_wanted = config["estimands"] or not ok.any()
+    all_wanted = all_wanted or not (own.scores or any(len(each.values) for each in performance.values()))
     for name in config["measures"]:
         if name == "runtime":
-            fits = outcomes.get((True,), {})
             for measure, statistic in RUNTIME.items():
                 yield (
                     ("", measure),
-                    Scores(fits.get("replicate", nothing), fits.get("seconds", nothing), statistic),
+                    Scores(own.fits["replicate"][ok], own.fits["seconds"][ok], statistic, failed),
                 )
-        elif name in plan.recipe.measures:
-            own = plan.recipe.measures[name]
-            failures = outcomes.get((False,), {}).get("replicate", nothing)
-            chosen = {parameter: each for (measure, parameter), each in scored.items() if measure == name}
-            for parameter, columns in (chosen or ({} if worked else {"": {}})).items():
-                replicates, values = columns.get("replicate", nothing), columns.get("value", nothing)
-                if own.on_failure is not None:
-                    replicates = np.concatenate([replicates, failures])
-                    values = np.concatenate([values, np.full(len(failures), own.on_failure)])
-                known = ~np.isnan(values)
-                for measure, kind in own.summaries.items():
-                    yield (
-                        (parameter, measure),
-                        Scores(replicates[known], values[known], statistics.named(kind)),
-                    )
-        else:
-            _, score, statistic = PERFORMANCE["empirical_se" if name == "relative_efficiency" else name]
+        elif name in PERFORMANCE:
             for parameter, key in estimands.items():
-                columns = parameters.get((key,)) or dict.fromkeys(("replicate", *ESTIMATE_COLUMNS), nothing)
-                values = score({**columns, "level": config["level"]})
-                if (known := ~np.isnan(values)).any() or not worked:
-                    yield (parameter, name), Scores(columns["replicate"][known], values[known], statistic)
+                truth = own.parameters.get((key,), {}).get("truth", _NOTHING)
+                if all_wanted or len(performance[parameter, name].values) or not np.isnan(truth).all():
+                    yield (parameter, name), performance[parameter, name]
+        else:
+            chosen = [
+                parameter for measure, parameter in (own.scores if ok.any() else scored) if measure == name
+            ]
+            for parameter in chosen or ([] if ok.any() else [""]):
+                replicates, values, unused = _own_scores(
+                    measures[name], own, own.scores.get((name, parameter), {})
+                )
+                for measure, kind in measures[name].summaries.items():
+                    yield (parameter, measure), Scores(replicates, values, statistics.named(kind), unused)
 
 
-def _estimates(
-    plan: Plan, unit: Unit, found: dict[tuple[int, str], dict[tuple[str, str], Scores]]
-) -> Iterator[tuple[str, str, Estimate]]:
-    reference = found.get((unit.cell, plan.config["reference"]), {})
-    differences = []
-    for (parameter, measure), own in found[unit.cell, unit.method].items():
-        if measure != "relative_efficiency":
-            empty = Estimate(np.nan, np.nan, own.values)
-            yield parameter, measure, own.statistic(own.values) if len(own.values) else empty
-        other = reference.get((parameter, measure))
-        if other is None or other is own:
+def _performance(name: str, key: str, own: Stored, failed: Counter[str], hypothesis: Hypothesis) -> Scores:
+    _, needs, score, statistic = PERFORMANCE[name]
+    columns = own.parameters.get((key,)) or dict.fromkeys(("replicate", *ESTIMATE_COLUMNS), _NOTHING)
+    unused, usable = failed.copy(), np.ones(len(columns["replicate"]), bool)
+    unused[denominators.NOT_RETURNED] = len(own.fits["replicate"]) - failed.total() - len(usable)
+
+    def leave_out(rows: Any, cause: str) -> None:
+        unused[cause] += int((usable & rows).sum())
+        usable[rows] = False
+
+    if name == "rejection_rate" and hypothesis.alternative != "two-sided":
+        closed = np.isfinite(columns["lower"]) & np.isfinite(columns["upper"])
+        leave_out(closed & np.isnan(columns["rejected"]), denominators.TWO_SIDED)
+    for column in needs:
+        leave_out(np.isnan(columns[column]), denominators.LACKING[column])
+    if name == "relative_bias":
+        leave_out(columns["truth"] == 0, denominators.ZERO_TRUTH)
+    if not usable.all():
+        columns = {column: values[usable] for column, values in columns.items()}
+    nominal = 1 - hypothesis.alpha if name in COVERAGES else np.nan
+    if name == "rejection_rate" and usable.any() and (columns["truth"] == hypothesis.null(key)).all():
+        nominal = hypothesis.alpha
+    return Scores(columns["replicate"], score(columns), statistic, unused, round(nominal, 15))
+
+
+def _own_scores(measure: Measure, own: Stored, columns: Columns) -> tuple[Ints, Floats, Counter[str]]:
+    replicates, values = columns.get("replicate", _NOTHING), columns.get("value", _NOTHING)
+    failures = own.fits["replicate"][~own.ok]
+    unused = denominators.failures(own.fits["status"][~own.ok])
+    if measure.on_failure is not None:
+        replicates = np.concatenate([replicates, failures])
+        values = np.concatenate([values, np.full(len(failures), measure.on_failure)])
+        unused.clear()
+    known = ~np.isnan(values)
+    unused[denominators.NO_SCORE] = len(own.ok) - unused.total() - int(known.sum())
+    return replicates[known], values[known], unused
+
+
+def _paired(
+    own: Mapping[tuple[str, str], Scores], reference: Mapping[tuple[str, str], Scores], attempted: int
+) -> Iterator[tuple[str, str, Pooled, int, Counter[str], float]]:
+    """Each measure against the reference's, on the replicates where both have a value."""
+    for (parameter, measure), mine in own.items():
+        if (theirs := reference.get((parameter, measure))) is None:
             continue
-        both, mine, theirs = np.intersect1d(own.replicates, other.replicates, return_indices=True)
+        both, first, second = np.intersect1d(mine.replicates, theirs.replicates, return_indices=True)
+        is_ratio = measure == "relative_efficiency"
         if len(both):
-            pair = own.statistic(own.values[mine]), own.statistic(other.values[theirs])
-            if measure == "relative_efficiency":
-                yield parameter, measure, statistics.variance_ratio(*pair)
-            else:
-                differences.append((parameter, measure + DIFFERENCE, statistics.difference(*pair)))
-    yield from differences
+            contrast = statistics.variance_ratio if is_ratio else statistics.difference
+            pooled = contrast(mine.pooled(first), theirs.pooled(second))
+        elif is_ratio:
+            pooled = Pooled(np.nan, np.nan, _NOTHING)
+        else:
+            continue
+        unused = Counter({denominators.UNPAIRED: attempted - len(both)})
+        yield parameter, measure + ("" if is_ratio else DIFFERENCE), pooled, attempted, unused, np.nan

@@ -3,6 +3,8 @@
 import os
 import re
 import sys
+import warnings
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -12,11 +14,18 @@ import pandas as pd
 
 from workbench.data.panel import Panel
 from workbench.errors import InputError
+from workbench.study.analysis.hypothesis import UNINFORMED, Hypothesis
 from workbench.study.plugins import register_method
+from workbench.study.r.columns import names_a_column, read_row, read_test
 from workbench.study.r.session import RError, RSession
+from workbench.study.running.forms import Detailed
 
 _LIBRARY = re.compile(r"""\blibrary\(\s*["']?([A-Za-z][\w.]*)["']?\s*\)""")
 _HARNESS = Path(__file__).with_suffix(".R")
+
+
+class RWarning(UserWarning):
+    """A warning that R gave."""
 
 
 class RMethod:
@@ -43,12 +52,28 @@ class RMethod:
             self._live_session()
 
     def __call__(
-        self, panel: Panel | pd.DataFrame, seed: int = 1, level: float = 0.95, **options: Any
-    ) -> Any:
+        self,
+        panel: Any,
+        seed: int = 1,
+        level: float = 0.95,
+        hypothesis: Hypothesis | None = None,
+        truth: Mapping[str, Any] | None = None,
+        **options: Any,
+    ) -> dict[str, Any]:
         data, formulas, terms = _for_r(panel) if isinstance(panel, Panel) else (panel, {}, {})
+        test, terms = hypothesis or Hypothesis(alpha=1 - level), _r_names(truth or {}) | terms
         request = {"data": data, "formulas": formulas, "seed": seed, "level": level, "options": options}
+        request["hypothesis"] = {**vars(test), "alternative": test.alternative.replace("-", ".")}
         answer = self._live_session().run(".call_fit(.request)", **{".request": request})
-        return {_parameter(name, terms): value for name, value in answer.items()}
+        for message in answer["warnings"]:
+            warnings.warn(message, RWarning, stacklevel=2)
+        found, is_blind = {}, not (test.is_usual or answer["knows_hypothesis"])
+        for name, sent in answer["entries"].items():
+            found[parameter := _parameter(name, terms)] = value = _read(sent, level, test)
+            in_a_row = isinstance(value, Detailed) and ".test" not in sent and value.whole.p_value is not None
+            if is_blind and (in_a_row or parameter == "p_value"):
+                warnings.warn(UNINFORMED, stacklevel=2)
+        return found
 
     def _live_session(self) -> RSession:
         if self._session is None or not self._session.alive:
@@ -59,10 +84,31 @@ class RMethod:
 
 
 def r_method(script: str | os.PathLike[str], name: str | None = None) -> RMethod:
-    """Register an R script that defines `fit <- function(data, ...)` as a method, and return it.
+    """Register an R script that defines `fit <- function(data, ...)` as a method of studies.
 
-    The path is taken from the folder of the calling file. The name defaults to the script's own. The
-    method is skipped where R, or a package that the script loads with `library`, is missing.
+    The method is skipped where R, or a package that the script loads with `library`, is missing.
+
+    Parameters
+    ----------
+    script : str or path
+        The script, from the folder of the calling file. Its `fit` may return a model, a test, a table or
+        named numbers, which are read by their names.
+    name : str, optional
+        The method's name. By default it is the script's own.
+
+    Returns
+    -------
+    RMethod
+        The method, to list in a study's `methods`.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import workbench as wb
+    >>> script = Path("least_squares.R").resolve()
+    >>> _ = script.write_text("fit <- function(data, mean_formula) lm(mean_formula, data)")
+    >>> wb.r_method(script).__name__
+    'least_squares'
     """
     caller = sys._getframe(1).f_globals
     path = Path(caller.get("__file__", "notebook")).parent / script
@@ -104,3 +150,21 @@ def _parameter(name: str, terms: dict[str, str]) -> str:
     """A coefficient's name in a study, from its name in R."""
     plain = re.sub(r"(?<!\w)\(Intercept\)", "Intercept", name.replace("`", ""))
     return terms.get(plain, plain)
+
+
+def _r_names(truth: Mapping[str, Any]) -> dict[str, str]:
+    """A study's name for each of R's that differs: `arm[T.active]` is R's `armactive`."""
+    names = {"p.value": "p_value"} | {re.sub(r"\[(?:T\.)?(.*?)\]", r"\1", name): name for name in truth}
+    return {theirs: ours for theirs, ours in names.items() if theirs not in truth}
+
+
+def _read(sent: Any, level: float, hypothesis: Hypothesis) -> Any:
+    """One entry, as method.R sends it."""
+    if isinstance(sent, dict) and ".test" in sent:
+        return Detailed(read_test(sent[".test"], level, hypothesis))
+    if not (isinstance(sent, dict) and ".columns" in sent):
+        return sent
+    columns, values = sent[".columns"], sent[".values"]
+    if sent[".in_table"] or names_a_column(columns):
+        return Detailed(read_row(columns, values, level, hypothesis))
+    return values if len(values) > 1 else values[0]

@@ -1,65 +1,199 @@
-"""Read what a method returned, a Fit or a dict, as a table of estimates."""
+"""Read what a method returned as a table of estimates, each with its interval and its test."""
 
 import math
 from collections.abc import Mapping
-from functools import cache
-from numbers import Real
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+import pandas as pd
 
 from workbench.arrays import Floats
 from workbench.estimators.fit import Fit
+from workbench.study.analysis.hypothesis import Hypothesis, critical_value
+from workbench.study.analysis.performance import PERFORMANCE
+from workbench.study.plugins import Measure
+from workbench.study.running import forms
+from workbench.study.running.forms import Estimate as Estimate
 
-ESTIMATE_COLUMNS = ("truth", "estimate", "se", "lower", "upper", "p_value")
+ESTIMATE_COLUMNS = ("truth", "estimate", "se", "lower", "upper", "p_value", "df", "rejected")
+_REMARKS = ("converged", "notes")
 
 
-def read_estimates(fit: Any, truth: Mapping[str, Any], level: float) -> tuple[tuple[str, ...], Floats]:
+class UnreadError(TypeError):
+    """A method returned something whose meaning is not plain."""
+
+    def __init__(self, problem: str) -> None:
+        super().__init__(problem if forms.ACCEPTED in problem else f"{problem}. {forms.ACCEPTED}")
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What a study asks of the values that its methods return."""
+
+    level: float = 0.95
+    hypothesis: Hypothesis = Hypothesis()
+    estimands: tuple[str, ...] = ()  # the parameters that the config names, if it does
+    needs_estimates: bool = True  # some measure uses them
+    needs_names: bool = False  # no measure can use an estimate that the truth and the estimands do not name
+    scores_fits: bool = False  # some measure takes the returned value, which may then be anything
+
+    @classmethod
+    def of(cls, config: Mapping[str, Any], measures: Mapping[str, Measure]) -> "Reading":
+        built_in = [PERFORMANCE[name] for name in config["measures"] if name in PERFORMANCE]
+        inputs = {each for measure in measures.values() for each in measure.inputs.values()}
+        return cls(
+            config["level"],
+            Hypothesis.of(config),
+            tuple((config["estimands"] or {}).values()),
+            bool(built_in) or "estimates" in inputs,
+            not measures and any("truth" in each.needs or config["estimands"] for each in built_in),
+            "fit" in inputs,
+        )
+
+    @property
+    def identity(self) -> list[Any]:
+        """What the stored intervals and tests depend on."""
+        return [self.level, asdict(self.hypothesis)]
+
+
+def entry(returned: Any, name: str, default: Any) -> Any:
+    """A remark on a fit, such as `converged`, which may be an entry or an attribute."""
+    if isinstance(returned, Mapping | pd.Series):
+        return returned.get(name, default)
+    return default if isinstance(returned, pd.DataFrame) else getattr(returned, name, default)
+
+
+def read_estimates(
+    returned: Any, truth: Mapping[str, Any], reading: Reading | float
+) -> tuple[tuple[str, ...], Floats]:
     """The parameters that a method estimated, and their ESTIMATE_COLUMNS."""
-    if fit is None:
-        raise TypeError("the method returned None, not a Fit or a dict")
-    if isinstance(fit, Fit):
-        names = tuple(term.key for term in fit.terms)
-        columns = fit.estimate, fit.se, *fit.interval(level), fit.p_values()
-        return names, np.array([[_true(truth, name) for name in names], *columns], dtype=float).T
-    keys, rows = [], []
-    for key, value in fit.items() if isinstance(fit, Mapping) else ():
-        if numbers := _numbers(value):
-            if math.isnan(numbers[0]) and fit.get("converged", True):
-                raise ValueError(f"the estimate of {key} is NaN")
-            keys.append(str(key))
-            rows.append((_true(truth, str(key)), *_completed(level, *numbers)))
-    return tuple(keys), np.array(rows, dtype=float).reshape(-1, len(ESTIMATE_COLUMNS))
+    if not isinstance(reading, Reading):
+        reading = Reading(reading, Hypothesis(alpha=1 - reading), scores_fits=True)
+    if returned is None:
+        raise UnreadError("the method returned None")
+    converged = entry(returned, "converged", True)
+    true = {str(name): number for name, value in truth.items() if (number := _true(value)) is not None}
+    if isinstance(returned, Fit):
+        names, rows = tuple(term.key for term in returned.terms), _of_a_fit(returned, reading)
+    else:
+        found = _entries(returned, true, reading, strict=converged and reading.needs_estimates)
+        for name, each in found.items():
+            if converged and each.estimate is not None and math.isnan(each.estimate):
+                raise ValueError(f"the estimate of {name} is NaN")
+        names, rows = tuple(found), [completed(name, each, reading) for name, each in found.items()]
+    table = np.empty((len(names), len(ESTIMATE_COLUMNS)))
+    for k, (name, row) in enumerate(zip(names, rows, strict=True)):
+        if converged and math.isinf(row[0]) and name in (reading.estimands or names):
+            raise ValueError(f"the estimate of {name} is infinite")
+        table[k] = true.get(name, math.nan), *row
+    return names, table
 
 
-def _completed(
-    level: float, estimate: float, se: float = math.nan, lower: float = math.nan, upper: float = math.nan
-) -> tuple[float, ...]:
-    """With a p-value, and with Wald limits unless it has its own."""
-    if math.isnan(lower):
-        half = _quantile(level) * se
+def completed(name: str, given: Estimate, reading: Reading) -> tuple[float, ...]:
+    """The ESTIMATE_COLUMNS after `truth`. This is where it is decided which test counts."""
+    test, nan = reading.hypothesis, math.nan
+    estimate, se = (nan if each is None else each for each in (given.estimate, given.se))
+    own_limits = given.lower is not None or given.upper is not None
+    if own_limits:
+        lower = -math.inf if given.lower is None else given.lower
+        upper = math.inf if given.upper is None else given.upper
+    else:
+        half = critical_value(reading.level, given.df) * se
         lower, upper = estimate - half, estimate + half
-    z = estimate / se if se else estimate * math.inf
-    return estimate, se, lower, upper, math.erfc(abs(z) / math.sqrt(2))
+    df = nan if given.df is None else given.df
+
+    if given.p_value is not None:
+        p_value = given.p_value
+    elif own_limits and test.limits_decide(lower, upper):
+        return estimate, se, lower, upper, nan, df, test.rejected_by_limits(name, lower, upper)
+    elif own_limits and given.df is None:
+        p_value = nan  # a z test is not this method's test
+    else:
+        p_value = test.p_value(estimate - test.null(name), se, given.df)
+    return estimate, se, lower, upper, p_value, df, test.rejected_by_p_value(p_value)
 
 
-@cache
-def _quantile(level: float) -> float:
-    return float(ndtri(0.5 + level / 2))
+def _of_a_fit(fit: Fit, reading: Reading) -> list[tuple[float, ...]]:
+    test, own = reading.hypothesis, getattr(fit, "df", None)
+    estimate, se = fit.estimate.tolist(), fit.se.tolist()
+    df = [math.nan] * len(se) if own is None else np.asarray(own, dtype=float).tolist()
+    p_values = fit.p_values().tolist()
+    for k, term in enumerate(() if test.is_usual else fit.terms):
+        null, spare = test.null(term.key), None if math.isnan(df[k]) else df[k]
+        if not term.positive:
+            p_values[k] = test.p_value(estimate[k] - null, se[k], spare)
+        elif null > 0 and estimate[k] > 0:  # on the log scale, as its interval is
+            p_values[k] = test.p_value(math.log(estimate[k] / null), se[k] / estimate[k], spare)
+    lower, upper = fit.interval(reading.level)
+    rejected = map(test.rejected_by_p_value, p_values)
+    return list(zip(estimate, se, lower.tolist(), upper.tolist(), p_values, df, rejected, strict=True))
 
 
-def _numbers(value: Any) -> list[float]:
-    """A dict's entry as [estimate, ...], or nothing if it is something else."""
-    numbers = value if isinstance(value, tuple | list) else (value,)
-    if len(numbers) in (1, 2, 4) and all(_is_real(each) and not isinstance(each, bool) for each in numbers):
-        return [float(each) for each in numbers]
-    return []
+def _entries(returned: Any, true: Mapping[str, float], reading: Reading, strict: bool) -> dict[str, Estimate]:
+    """The estimates by name. If `strict`, it is an error to leave unread what the study asks for."""
+    if reading.scores_fits and not (reading.needs_estimates or isinstance(returned, Mapping)):
+        return {}
+    requested, known = reading.estimands or tuple(true), {*true, *reading.estimands}
+    entries = forms.by_name(returned)
+    if entries is None:
+        return _unnamed(returned, true, reading, strict)
+    entries = {str(name): value for name, value in entries.items() if name not in _REMARKS}
+    if not reading.scores_fits and forms.has_fields(entries) and known.isdisjoint(entries):
+        return _unnamed(entries, true, reading, strict)
+
+    found = _unnamed(entries.pop(""), true, reading, strict) if "" in entries else {}
+    for name, value in entries.items():
+        if name in known or forms.is_plain(value) or not reading.scores_fits and forms.has_fields(value):
+            try:
+                estimate = forms.as_estimate(value)
+            except ValueError as error:
+                if strict and name in (reading.estimands or entries):
+                    raise ValueError(f"for {name}: {error}") from None
+                estimate = None
+            if estimate is not None:
+                found[name] = estimate
+            elif strict and name in requested:
+                raise UnreadError(f"the method returned {forms.described(value)} for {name}")
+    if strict and not reading.scores_fits:
+        if not found:
+            raise UnreadError(f"the method returned {forms.described(returned)} with no estimate in it")
+        if known and known.isdisjoint(found) and reading.needs_names:
+            raise UnreadError(
+                f"the method returned {_some(found)}, and the study asks for {_some(requested)}"
+            )
+    return found
 
 
-def _true(truth: Mapping[str, Any], name: str) -> float:
-    return truth[name] if _is_real(truth.get(name)) else math.nan
+def _unnamed(value: Any, true: Mapping[str, float], reading: Reading, strict: bool) -> dict[str, Estimate]:
+    """An estimate without a name is that of the one parameter that it can be."""
+    requested = tuple(dict.fromkeys(reading.estimands or true))
+    # Two numbers could be the estimates of two parameters, even if the study asks for only one of them.
+    positional = isinstance(value, tuple | list | np.ndarray) and not isinstance(value, forms.Detailed)
+    positional = positional and forms.as_number(value) is None and not forms.has_fields(value)
+    try:
+        estimate = forms.as_estimate(value)
+    except ValueError:
+        if strict and not reading.scores_fits:
+            raise
+        estimate = None
+    problem = f"the method returned {forms.described(value)}"
+    if estimate is not None:
+        is_test = estimate.estimate is None and estimate.p_value is not None
+        if len(requested) == 1 and (len(true) <= 1 or is_test or not positional):
+            return {requested[0]: estimate}
+        if not requested or is_test and not reading.estimands:
+            return {"test" if is_test else "estimate": estimate}
+        problem += f", which does not say which of {_some({**dict.fromkeys(requested), **true})} it is for"
+    if strict and not reading.scores_fits:
+        raise UnreadError(problem)
+    return {}
 
 
-def _is_real(value: Any) -> bool:
-    return isinstance(value, (float, Real))  # the first is the usual case, and far quicker to check
+def _true(value: Any) -> float | None:
+    """Only the truth's single numbers are estimands."""
+    return float(value) if isinstance(value, bool) else forms.as_number(value)
+
+
+def _some(names: Any) -> str:
+    return ", ".join(list(names)[:8]) + (", ..." if len(names) > 8 else "")

@@ -1,7 +1,6 @@
 """A finished study, read back from its folder."""
 
 import json
-import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,13 +12,18 @@ import numpy as np
 import pandas as pd
 import yaml
 
+from workbench.display.pivot import pivot
 from workbench.errors import InputError, require_choice
 from workbench.locations import bundled
+from workbench.study.analysis import denominators
+from workbench.study.analysis.summary import DIFFERENCE
 from workbench.study.planning.validation import listed
 from workbench.study.storage.store import read_shards, require_known_format, unpack
 
-_NUMBERS = {"value": float, "mcse": float, "published": float, "z": float, "n_used": int, "n_failed": int}
-_ROUNDING = 1e-11  # a smaller difference between two methods is the arithmetic's
+_NUMBERS = {
+    **dict.fromkeys(("value", "mcse", "nominal", "published", "z"), float),
+    **dict.fromkeys(("n_used", "n_failed", "n_attempted", "n_warned"), int),
+}
 
 
 class MissingReplicates(InputError):
@@ -28,7 +32,36 @@ class MissingReplicates(InputError):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Results:
-    """The tables of a study, as DataFrames. Those of single replicates load on first use."""
+    """The tables of a study, as DataFrames. Those of single replicates load on first use.
+
+    Attributes
+    ----------
+    summary : DataFrame
+        The factors, then `method, parameter, measure, value, mcse`, and what the value rests on:
+        `n_used, n_failed, n_attempted, n_warned`, the causes in `unused`, and the `nominal` value.
+    comparison : DataFrame
+        The summary's rows that have a published value, with `published, z, verdict, note`.
+    fits : DataFrame
+        A row for each attempted fit: factors, `method, replicate, status, message, warnings, seconds`.
+    estimates : DataFrame
+        Factors, `method, replicate, parameter, truth, estimate, se, lower, upper, p_value, df, rejected`.
+    scores : DataFrame
+        Factors, `method, replicate, measure, parameter, value`.
+    factors, options : list of str
+        The columns that label a cell, and those among them that are options of a method.
+    folder : Path
+        Where the results are.
+    config, provenance : dict
+        The resolved config, and the record of the run.
+
+    Examples
+    --------
+    >>> import workbench as wb
+    >>> results = wb.import_results({"b": [0.4, 0.5, 0.9]}, estimate="b", truth=0.5, plots=[])
+    >>> results.select("bias")[["value", "mcse", "n_used"]].round(2)
+       value  mcse  n_used
+    0    0.1  0.15       3
+    """
 
     folder: Path
     config: dict[str, Any]
@@ -39,6 +72,10 @@ class Results:
     @property
     def factors(self) -> list[str]:
         return list(self.provenance["factors"])
+
+    @property
+    def options(self) -> list[str]:
+        return list(self.provenance.get("options", []))
 
     @property
     def fits(self) -> pd.DataFrame:
@@ -64,6 +101,9 @@ class Results:
             )
         names = {key: name for name, key in (self.config["estimands"] or {}).items()}
         estimates = estimates[estimates["status"] == "ok"].replace({"parameter": names})
+        if self.provenance["format_version"] == 1:  # its tests were the stored p-values
+            p_values = estimates["p_value"]
+            estimates["rejected"] = np.where(p_values.isna(), np.nan, p_values < 1 - self.config["level"])
         labels = pd.DataFrame(
             [{**unit["cell"], "method": unit["method"], "key": unit["key"]} for unit in units]
         )
@@ -75,7 +115,19 @@ class Results:
         return [labels.merge(frame, on="key").drop(columns="key") for frame in frames]
 
     def select(self, measure: str | Sequence[str], **where: Any) -> pd.DataFrame:
-        """The summary's rows for a measure. Each of `where` is a column's value, or a list of them."""
+        """The summary's rows for a measure.
+
+        Parameters
+        ----------
+        measure : str or list of str
+            Such as `"coverage"`.
+        **where
+            A column's value, or a list of them. None picks the rows in which an option is blank.
+
+        Returns
+        -------
+        DataFrame
+        """
         return _where(self.summary, measure=measure, **where)
 
     def pivot(
@@ -88,53 +140,62 @@ class Results:
         published: bool = False,
         **where: Any,
     ) -> pd.DataFrame:
-        """A table of cells `value (mcse)`, times `scale`, with `[published value]` if asked.
+        """A table of cells `value (mcse)`. Last columns show failed fits and unused replicates, if any.
 
-        `digits` are decimal places; None gives each cell as many as its Monte Carlo SE warrants. Failed
-        fits are counted in a last column, as are the replicates where rows differ in them.
+        Parameters
+        ----------
+        measure : str or list of str
+            Such as `"coverage"`.
+        rows, columns : str or list of str
+            The summary's columns to lay out down and across.
+        digits : int, optional
+            Decimal places. None gives each column as many as its Monte Carlo SEs warrant.
+        scale : float
+            A factor for every number, such as 100 for percentages.
+        published : bool
+            Whether to add `[published value]` to each cell that has one.
+        **where
+            As for `select`.
+
+        Returns
+        -------
+        DataFrame
         """
-        down, across = ([each] if isinstance(each, str) else list(each) for each in (rows, columns))
-        chosen = self.select(measure, **where)
-        for name in down + across:
-            require_choice("column of the summary", name, chosen.columns)
-        if chosen.duplicated(down + across).any():
-            free = [
-                name
-                for name in [*self.factors, "method", "parameter", "measure"]
-                if name not in down + across
-            ]
-            loose = ", ".join(name for name in free if chosen[name].nunique() > 1)
-            raise InputError(f"Several results fall in one cell of the table. Lay out or fix: {loose}.")
-        keys = [*self.factors, "method", "parameter", "measure"]
-        theirs = {
-            tuple(row[key] for key in keys): row["published"] for row in self.comparison.to_dict("records")
-        }
-        table: dict[tuple[Any, ...], dict[str, Any]] = {}
-        units: dict[tuple[Any, ...], dict[tuple[Any, ...], tuple[int, int]]] = {}
-        planned = {
-            (*unit["cell"].values(), unit["method"]): unit["replicates"] for unit in self.provenance["units"]
-        }
-        for row in chosen.to_dict("records"):
-            place, identity = tuple(row[name] for name in down), tuple(row[key] for key in keys)
-            heading = ", ".join(_heading(name, row[name]) for name in across if row[name] != "") or "value"
-            other = theirs.get(identity, math.nan) if published else math.nan
-            cell = _cell(scale * row["value"], abs(scale) * row["mcse"], scale * other, digits)
-            table.setdefault(place, dict(zip(down, place, strict=True)))[heading] = cell
-            units.setdefault(place, {})[identity[:-2]] = planned.get(identity[:-2], 0), row["n_failed"]
-        frame = pd.DataFrame(table.values(), columns=None if table else down).fillna("")
-        sizes = [sorted({n for n, _ in each.values()}) for each in units.values()]
-        if any(each != [self.config["replicates"]] for each in sizes):
-            frame["replicates"] = ["–".join(map(str, sorted({each[0], each[-1]}))) for each in sizes]
-        if any(failed := [sum(n for _, n in each.values()) for each in units.values()]):
-            frame["failed fits"] = failed
-        return frame
+        return pivot(
+            self.select(measure, **where),
+            rows,
+            columns,
+            factors=self.factors,
+            replicates=self.config["replicates"],
+            digits=digits,
+            scale=scale,
+            published=self.comparison if published else None,
+        )
 
     def __repr__(self) -> str:
         return f"Results of {self.config['name']} in {self.folder}: {len(self.summary)} summary rows"
 
 
 def load_results(folder: str | os.PathLike[str]) -> Results:
-    """Open the folder that a study wrote."""
+    """Open the folder that a study wrote, in this release or an earlier one.
+
+    Parameters
+    ----------
+    folder : str or path
+        The study's `out`.
+
+    Returns
+    -------
+    Results
+        The summary and the replicates, as `run_study` returns them. Nothing is computed.
+
+    Examples
+    --------
+    >>> import workbench as wb
+    >>> _ = wb.import_results({"b": [0.4, 0.5, 0.9]}, estimate="b", truth=0.5, plots=[], out="theirs")
+    >>> wb.load_results("theirs").estimates["estimate"].tolist()
+    [0.4, 0.5, 0.9]
+    """
     path = Path(folder)
     provenance = read_provenance(path)
     if "units" not in provenance:
@@ -144,7 +205,39 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         tables = [_read_csv(path / f"{name}.csv", provenance) for name in ("summary", "comparison")]
     except (OSError, ValueError, yaml.YAMLError) as error:
         raise InputError(f"{path} is damaged ({error}). Run the study again to rewrite it.") from None
+    tables = [each if "unused" in each else _with_denominators(each, config, provenance) for each in tables]
     return Results(path, config, provenance, *tables)
+
+
+def _with_denominators(
+    frame: pd.DataFrame, config: dict[str, Any], provenance: dict[str, Any]
+) -> pd.DataFrame:
+    """A table of format 1, with what its folder tells of the columns that came later."""
+    factors = provenance["factors"]
+    sizes = {
+        (*(unit["cell"][name] for name in factors), unit["method"]): unit["replicates"]
+        for unit in provenance["units"]
+    }
+    attempted, unused = [], []
+    for row in frame.to_dict("records"):
+        cell = [row[name] for name in factors]
+        size = sizes.get((*cell, row["method"]), row["n_used"] + row["n_failed"])
+        if row["measure"].endswith((DIFFERENCE, "relative_efficiency")):
+            size = min(size, sizes.get((*cell, config["reference"]), size))
+            counts = {denominators.UNPAIRED: size - row["n_used"]}
+        else:
+            failed = min(row["n_failed"], size - row["n_used"])
+            counts = {denominators.FAILED: failed, denominators.NO_VALUE: size - row["n_used"] - failed}
+        attempted.append(size)
+        unused.append(denominators.spelled(counts))
+    added = frame.assign(
+        n_attempted=np.array(attempted, dtype=int),
+        n_warned=0,
+        unused=pd.Series(unused, dtype=str),
+        nominal=np.where(frame["measure"] == "coverage", config["level"], np.nan),
+    )
+    split = list(frame).index("n_failed") + 1
+    return added[[*frame.columns[:split], *added.columns[-4:], *frame.columns[split:]]]
 
 
 def read_provenance(folder: Path) -> dict[str, Any]:
@@ -175,6 +268,7 @@ def _read_csv(path: Path, provenance: dict[str, Any]) -> pd.DataFrame:
             frame[name] = column.str.replace(r"^'(?=[=+\-@\t\r])", "", regex=True)
     for name in provenance["factors"]:
         levels = {str(unit["cell"][name]): unit["cell"][name] for unit in provenance["units"]}
+        levels.setdefault("", np.nan)  # an option that the method does not sweep
         levels |= {str(float(each)): each for each in levels.values() if type(each) is int}
         frame[name] = pd.Series(
             [levels.get(each, each) for each in frame[name]], dtype=object
@@ -185,19 +279,6 @@ def _read_csv(path: Path, provenance: dict[str, Any]) -> pd.DataFrame:
 def _where(frame: pd.DataFrame, **where: Any) -> pd.DataFrame:
     for name, values in where.items():
         require_choice("column of the summary", name, frame.columns)
-        frame = frame[frame[name].isin(list(values) if isinstance(values, tuple) else listed(values))]
+        wanted = list(values) if isinstance(values, tuple) else listed(values)
+        frame = frame[frame[name].isin(wanted) | (frame[name].isna() & any(each is None for each in wanted))]
     return frame
-
-
-def _heading(name: str, value: Any) -> str:
-    return value if isinstance(value, str) and name != "n_i" else f"{name} = {value}"
-
-
-def _cell(value: float, mcse: float, published: float, digits: int | None) -> str:
-    if math.isnan(value):
-        return "–"
-    if digits is None:  # two significant digits of the error, or three of the value
-        size = mcse * 10 if mcse > 0 else abs(value)
-        digits = max(2 - math.floor(math.log10(size)), 0) if _ROUNDING < size < math.inf else 0
-    text = f"{value:z.{digits}f}" + ("" if math.isnan(mcse) else f" ({mcse:.{digits}f})")
-    return text + ("" if math.isnan(published) else f" [{published:z.{digits}f}]")
