@@ -32,6 +32,8 @@ class Degrees(ABC):
 
         `root` is an R with RR' equal to the covariance of the coefficients.
         """
+        if len(contrasts) == 1:
+            return float(self.df(contrasts)[0])
         each = self.df(np.linalg.svd(contrasts @ root, full_matrices=False)[0].T @ contrasts)
         if each.min() <= 2:  # that F has no mean
             return float(np.clip(2, each.min(), each.max()))
@@ -88,6 +90,16 @@ def kenward_roger_covariance(root: Floats, spread: Floats, second_order: Floats)
     """
     inflation = second_order - (spread @ spread).sum(axis=0)
     return root @ (np.eye(len(root)) + inflation + inflation.T) @ root.T
+
+
+def df_of_terms(degrees: Degrees | None, p: int, k: int) -> Floats | None:
+    """(k,) for a fit's table, whose first p terms are coefficients. The others keep the normal law."""
+    return None if degrees is None else np.append(degrees.df(np.eye(p)), np.full(k - p, np.inf))
+
+
+def f_law(degrees: Degrees | None, rows: Floats, p: int) -> tuple[float, float]:
+    """`Degrees.joint` for (r, k) contrasts of all terms, or the chi-square law if they hold a variance."""
+    return (1.0, np.inf) if degrees is None or rows[:, p:].any() else degrees.joint(rows[:, :p])
 
 
 def require_reml(df: str | None, reml: bool) -> None:

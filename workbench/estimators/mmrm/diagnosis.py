@@ -7,18 +7,11 @@ import numpy as np
 from workbench.arrays import Floats
 from workbench.errors import InputError
 from workbench.estimators.mmrm.likelihood import Problem, differentiate, evaluate
-from workbench.estimators.mmrm.maximise import Solution, residual_moments
+from workbench.estimators.mmrm.maximise import Solution
 from workbench.estimators.mmrm.patterns import Patterns
-from workbench.estimators.mmrm.structures import CovarianceName
+from workbench.estimators.mmrm.structures import SPECIAL_CASES, CovarianceName
 from workbench.estimators.mmrm.visits import Visits, listed
 
-_SIMPLER = {
-    "unstructured": ("heterogeneous_ar1", "toeplitz", "ar1", "exchangeable"),
-    "heterogeneous_ar1": ("ar1", "exchangeable"),
-    "toeplitz": ("ar1", "exchangeable"),
-    "ar1": ("exchangeable",),
-    "exchangeable": (),
-}
 _EXACT = 1e-10  # a variance, as a share of the mean squared residual of least squares
 _NO_INFORMATION = 1e-9  # as a share of the most that there is on any parameter
 _NEARLY_SINGULAR = 1e-4
@@ -46,7 +39,7 @@ class Diagnosis:
                 pair = listed([self.visits.labels[k] for k in (first[0], second[0])])
                 others = f" (nor {len(first) - 1} more pairs of visits)" if len(first) > 1 else ""
                 raise self._error(arm, f"no subject has both {self.visits.name} {pair}{others}")
-        exact = residual_moments(patterns).diagonal() < _EXACT
+        exact = patterns.moments.diagonal() < _EXACT
         if exact.all():
             raise InputError(
                 f"The model fits the response exactly{self._in(arm)}, so there is no covariance to estimate. "
@@ -101,7 +94,7 @@ class Diagnosis:
 
     def _collapse(self, arm: int, patterns: Patterns, sigma: Floats) -> list[str]:
         """The visits with a combination whose variance is going to zero."""
-        sds = np.sqrt(np.maximum(residual_moments(patterns).diagonal(), sigma.diagonal()))
+        sds = np.sqrt(np.maximum(patterns.moments.diagonal(), sigma.diagonal()))
         values, vectors = np.linalg.eigh(sigma / sds / sds[:, None] * patterns.pairs + patterns.gaps)
         worst = values[:, 0].argmin()
         if values[worst, 0] > _NEARLY_SINGULAR:
@@ -128,10 +121,9 @@ class Diagnosis:
 
     def _remedy(self, pooled: bool = False) -> str:
         """With `pooled`, only structures that have one variance for all visits will do."""
-        names = [f'"{name}"' for name in _SIMPLER[self.covariance] if not (pooled and "hetero" in name)]
-        remedies = (
-            [f"a simpler structure (covariance={listed(names).replace(' and ', ' or ')})"] if names else []
-        )
+        simpler = SPECIAL_CASES[self.covariance] or ["exchangeable"] * (self.covariance == "ar1")
+        names = " or ".join(f'"{name}"' for name in simpler if not (pooled and "heterogeneous" in name))
+        remedies = [f"a simpler structure (covariance={names})"] if names else []
         remedies += ["one covariance for all arms"] * bool(self.arms)
         return f"Use {', or '.join(remedies or ['fewer terms in the mean'])}."
 

@@ -11,7 +11,7 @@ from workbench.data.memory import require_memory
 from workbench.data.panel import Panel
 from workbench.data.terms import terms
 from workbench.errors import InputError, require_choice
-from workbench.estimators.degrees import IN_WORDS, DegreesName, require_reml
+from workbench.estimators.degrees import IN_WORDS, DegreesName, df_of_terms, require_reml
 from workbench.estimators.leverage import few_subjects_notes
 from workbench.estimators.lmm.basis import Columns
 from workbench.estimators.mmrm.diagnosis import Diagnosis
@@ -89,10 +89,10 @@ def mmrm(
         None if covariance_by is None or isinstance(formula, Panel) else f"~ 0 + factor(`{covariance_by}`)"
     )
     given = as_panel(
-        formula, data, variance=by_arm, subject=subject, time=time, weights=weights, random=False
+        formula, data, variance=by_arm, subject=subject, time=time, weights=weights, random=False, visits=True
     )
     given, arms = with_arms(given, covariance_by)
-    panel = _counted(given, check_rank=given is formula)
+    panel = _counted(given)
     visits = Visits.of(panel)
     places, arm = visits.places(panel), arm_of(panel, arms)
     copies = np.ones(panel.n_subjects) if panel.weights is None else panel.weights
@@ -100,6 +100,8 @@ def mmrm(
     # In working columns X is orthonormal, and y is its residual, scaled. So units change nothing.
     columns = Columns.of(panel.x, panel.y)
     rows = np.concatenate((columns.apply(panel.x, panel.y), np.zeros((1, len(columns.centre)))))
+    if np.einsum("np,np->p", rows, rows)[:-1].min() < 0.999 * panel.n_obs:  # only a collinear column is short
+        require_full_rank(panel.x, panel.x_names)
     diagnosis = Diagnosis(covariance, visits, arms)
     problem = _problem(rows, places, copies, arm, diagnosis, bool(reml))
     solution = _solve(problem)
@@ -134,11 +136,12 @@ def mmrm(
         iterations=solution.iterations,
         loglik=float(loglik),
         notes=diagnosis.notes(problem, solution) + _few_subjects(panel, df, errors),
-        degrees=degrees,
+        df=df_of_terms(degrees, p, len(joint)),
+        _degrees=degrees,
         reml=bool(reml),
         aic=float(2 * n_parameters - 2 * loglik),
         bic=float(np.log(copies.sum()) * n_parameters - 2 * loglik),
-        law=Law(covariance, visits, arms),
+        _law=Law(covariance, visits, arms),
         panel=given,
     )
 
@@ -158,13 +161,11 @@ def _check_options(covariance: str, by: str | None, reml: bool, df: str | None, 
         )
 
 
-def _counted(panel: Panel, check_rank: bool) -> Panel:
+def _counted(panel: Panel) -> Panel:
     """The subjects whose weight is not zero."""
     if panel.weights is not None and not panel.weights.all():
-        panel, check_rank = panel.take(np.flatnonzero(panel.weights)), True
+        panel = panel.take(np.flatnonzero(panel.weights))
     require_repeats(panel)
-    if check_rank:
-        require_full_rank(panel.x, panel.x_names)
     if panel.weights is not None and panel.weights @ panel.counts <= panel.x.shape[1]:
         raise InputError("The weights add up to fewer rows than there are coefficients. Scale them up.")
     return panel

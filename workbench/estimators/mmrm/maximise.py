@@ -25,15 +25,9 @@ class Solution(NamedTuple):
     iterations: int
 
 
-def residual_moments(arm: Patterns) -> Floats:
-    """(T, T) the mean products of the working response, which is the residual of least squares."""
-    residuals = arm.rows[:, :, -1]
-    return residuals.T @ residuals / np.maximum(arm.together, 1e-300)
-
-
 def start(structure: Structure, arm: Patterns) -> Floats:
     """Moments from different subjects need not fit together, so covariances are shrunk until they do."""
-    moments, together = residual_moments(arm), arm.together
+    moments, together = arm.moments, arm.together
     variances = np.diag(moments.diagonal())
     for share in (1, 0.9, 0.7, 0.4, 0.1, 0):
         theta = structure.start(share * moments + (1 - share) * variances, together)

@@ -5,6 +5,7 @@ rows of [X y]. So a few stand-ins with the same cross-products replace them, and
 depends on the number of subjects.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy.linalg.lapack import dpstrf
 
 from workbench.arrays import Floats, Ints
 
-_FEW = 24  # subjects of one pattern, who are cheaper to keep than to replace
+_FEW = 40  # subjects of one pattern, who are cheaper to keep than to replace
 
 
 class Patterns(NamedTuple):
@@ -24,31 +25,31 @@ class Patterns(NamedTuple):
     rows: Floats  # (R, T, p + 1) each stand-in's [X y], zero at the visits that it lacks
     starts: Ints  # (G,) each pattern's first stand-in
     owners: Ints  # (R,) each stand-in's pattern
-
-    @property
-    def together(self) -> Floats:
-        """(T, T) the weighted number of subjects seen at both visits."""
-        return np.tensordot(self.counts, self.pairs, 1)
+    together: Floats  # (T, T) the weighted number of subjects seen at both visits
+    moments: Floats  # (T, T) the mean over them of the product of y at the two
 
 
 def pool(rows: Floats, places: Ints, weights: Floats) -> Patterns:
     """`places` (m, T) says which of `rows` each subject has at each visit. Row -1 is all zeros."""
-    keys = np.packbits(places >= 0, axis=1)
+    keys, n_visits = np.packbits(places >= 0, axis=1), places.shape[1]
     order = np.lexsort(keys.T)
     keys, places, weights = keys[order], places[order], weights[order]
-    firsts = np.flatnonzero(np.append(True, (keys[1:] != keys[:-1]).any(axis=1)))
-    subjects = rows.take(places, axis=0) * np.sqrt(weights)[:, None, None]
-    ends = [*firsts[1:].tolist(), len(places)]
-    parts = [_stand_ins(subjects[first:end]) for first, end in zip(firsts.tolist(), ends, strict=True)]
-    sizes = np.array([len(part) for part in parts])
-    seen = (places[firsts] >= 0).astype(float)
+    bounds = np.flatnonzero(np.concatenate(([True], (keys[1:] != keys[:-1]).any(axis=1), [True])))
+    subjects = rows.take(places, axis=0)
+    subjects *= np.sqrt(weights)[:, None, None]
+    parts = [_stand_ins(subjects[first:end]) for first, end in pairwise(bounds.tolist())]
+    sizes, counts = np.array([len(part) for part in parts]), np.add.reduceat(weights, bounds[:-1])
+    stand_ins, seen = np.concatenate(parts), (places[bounds[:-1]] >= 0).astype(float)
+    y, together = stand_ins[:, :, -1], seen.T * counts @ seen
     return Patterns(
         pairs=seen[:, :, None] * seen[:, None],
-        gaps=(1 - seen)[:, None] * np.eye(places.shape[1]),
-        counts=np.add.reduceat(weights, firsts),
-        rows=np.concatenate(parts),
-        starts=np.cumsum(sizes) - sizes,
-        owners=np.repeat(np.arange(len(sizes)), sizes),
+        gaps=(1 - seen)[:, None] * np.eye(n_visits),
+        counts=counts,
+        rows=stand_ins,
+        starts=sizes.cumsum() - sizes,
+        owners=np.arange(len(sizes)).repeat(sizes),
+        together=together,
+        moments=y.T @ y / np.maximum(together, 1e-300),
     )
 
 

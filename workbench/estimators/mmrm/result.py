@@ -7,9 +7,11 @@ import pandas as pd
 
 from workbench.arrays import Floats
 from workbench.data.panel import Panel
-from workbench.estimators.degrees import Degrees
+from workbench.errors import InputError
+from workbench.estimators.degrees import Degrees, f_law
 from workbench.estimators.fit import Fit, result
 from workbench.estimators.mmrm.law import Law
+from workbench.estimators.mmrm.structures import SPECIAL_CASES
 from workbench.estimators.mmrm.visits import arm_of
 
 if TYPE_CHECKING:
@@ -45,26 +47,29 @@ class MmrmFit(Fit):
     aic: float
     bic: float
     panel: Panel
-    law: Law
-    degrees: Degrees | None
+    _law: Law
+    _degrees: Degrees | None
 
     @property
     def visit_cov(self) -> pd.DataFrame:
-        visits = pd.Index(self.law.visits.labels, name=self.law.visits.name)
-        rows = pd.MultiIndex.from_product([self.law.arms, visits]) if self.law.arms else visits
+        visits = pd.Index(self._law.visits.labels, name=self._law.visits.name)
+        rows = pd.MultiIndex.from_product([self._law.arms, visits]) if self._law.arms else visits
         return pd.DataFrame(np.concatenate(self._matrices()), index=rows, columns=visits)
 
+    def response_law(self) -> Law:
+        return self._law
+
     def facts(self) -> dict[str, object]:
-        return {**super().facts(), "visits": len(self.law.visits.labels), "AIC": self.aic, "BIC": self.bic}
+        return {**super().facts(), "visits": len(self._law.visits.labels), "AIC": self.aic, "BIC": self.bic}
 
     def details(self) -> dict[str, object]:
-        labels = {"visits": self.law.visits.labels, "arms": self.law.arms}
-        return {"reml": self.reml, "structure": self.law.covariance, **labels, "visit_cov": self._matrices()}
+        labels = {"visits": self._law.visits.labels, "arms": self._law.arms}
+        return {"reml": self.reml, "structure": self._law.covariance, **labels, "visit_cov": self._matrices()}
 
     def draw(self, figure: "SubFigure") -> None:
         from workbench.estimators.mmrm.plots import draw_covariances
 
-        visits, arms, fitted = self.law.visits, self.law.arms, self._matrices()
+        visits, arms, fitted = self._law.visits, self._law.arms, self._matrices()
         panel = self.panel
         places, arm = visits.places(panel), arm_of(panel, arms)
         copies = (arm == np.arange(len(fitted))[:, None]) * (1 if panel.weights is None else panel.weights)
@@ -73,7 +78,25 @@ class MmrmFit(Fit):
             observed = np.sqrt(copies @ squares / (copies @ (places >= 0).astype(float)))
         draw_covariances(figure, visits.name, visits.labels, arms, fitted, observed)
 
+    def _f_law(self, rows: Floats) -> tuple[float, float]:
+        return f_law(self._degrees, rows, len(self.panel.x_names))
+
+    def _require_nests(self, smaller: "MmrmFit") -> None:
+        mine, theirs = self._law, smaller._law
+        if theirs.covariance not in (mine.covariance, *SPECIAL_CASES[mine.covariance]):
+            fault = f"{theirs.covariance} is no special case of {mine.covariance}"
+        elif theirs.arms and not mine.arms:
+            fault = "only the smaller has a covariance for each arm"
+        elif not np.array_equal(*(np.sort(fit._marked_responses()) for fit in (self, smaller))):
+            fault = "they place the rows at different visits"
+        else:
+            return
+        raise InputError(f"These fits are not nested: {fault}. Compare them by AIC.")
+
+    def _marked_responses(self) -> Floats:
+        """(N,) numbers that differ if a response is at another visit."""
+        assert self.panel.time is not None
+        return self.panel.y * (1 + self._law.visits.positions(self.panel.time))
+
     def _matrices(self) -> Floats:
-        return self.law.matrices(
-            {term.key: each for term, each in zip(self.terms, self.estimate, strict=True)}
-        )
+        return self._law.matrices(dict(zip(self._keys, self.estimate, strict=True)))

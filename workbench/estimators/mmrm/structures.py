@@ -12,6 +12,13 @@ from workbench.arrays import Floats
 from workbench.data.terms import Term
 
 CovarianceName = Literal["unstructured", "ar1", "exchangeable", "toeplitz", "heterogeneous_ar1"]
+SPECIAL_CASES = {
+    "unstructured": ("heterogeneous_ar1", "toeplitz", "ar1", "exchangeable"),
+    "heterogeneous_ar1": ("ar1",),
+    "toeplitz": ("ar1", "exchangeable"),
+    "ar1": (),
+    "exchangeable": (),
+}
 
 
 class Structure(ABC):

@@ -35,21 +35,16 @@ class Visits:
                 f"{panel.counts.max()} rows. An MMRM needs visits that subjects share: give the scheduled "
                 "visit as time=, or fit lmm, which takes any times."
             )
-        if not (levels := getattr(panel, "time_labels", ())):
+        if not panel.visits:
             labels = [f"{time:.15g}" for time in times.tolist()]
             return cls(name, tuple(labels), times, _uneven(name, times, labels))
-        labels = [levels[int(time)] for time in times]
-        if labels != sorted(labels):  # someone chose this order
-            return cls(name, tuple(labels), times, "")
+        labels = [panel.visits[int(time) - 1] for time in times]
         if (numbers := _numbers_in(labels)) is None:
-            doubt = (
-                f"The visits are taken in alphabetical order: {listed(labels)}. If that is not their order "
-                f"in time, give {name} as numbers, or as a Categorical with its levels in order."
-            )
-            return cls(name, tuple(labels), times, doubt)
-        order = np.argsort(numbers)  # Week 2 comes before Week 12
-        labels = [labels[k] for k in order]
-        return cls(name, tuple(labels), times[order], _uneven(name, numbers[order], labels))
+            return cls(name, tuple(labels), times, _alphabetical(name, labels))
+        if labels == sorted(labels) or numbers.min() < 0:  # as text, Week 12 sorts before Week 2
+            order = np.argsort(numbers)
+            labels, times, numbers = [labels[k] for k in order], times[order], numbers[order]
+        return cls(name, tuple(labels), times, _uneven(name, numbers, labels))
 
     def positions(self, time: Floats) -> Ints:
         """(N,) each row's visit, from 0."""
@@ -89,8 +84,18 @@ def _numbers_in(labels: list[str]) -> Floats | None:
     return np.array([float(each[1]) for each in parts])
 
 
+def _alphabetical(name: str, labels: list[str]) -> str:
+    words = [re.split(r"\d", label.casefold())[0] for label in labels]
+    if len(labels) < 3 or words != sorted(words) and labels != sorted(labels):  # someone chose this order
+        return ""
+    return (
+        f"The visits are taken in this order: {listed(labels)}. If that is not their order in time, "
+        f"give {name} as numbers, or as a Categorical with its levels in order."
+    )
+
+
 def _uneven(name: str, times: Floats, labels: list[str]) -> str:
-    gaps = np.diff(times)
+    gaps = np.abs(times[1:] - times[:-1])
     if not len(gaps) or gaps.max() < 1.1 * gaps.min():
         return ""
     return (
