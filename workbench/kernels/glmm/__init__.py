@@ -1,0 +1,1 @@
+"""Kernels of the generalised linear mixed model."""
