@@ -63,16 +63,8 @@ def summary_measures(plan: Plan) -> list[str]:
 
 def summarise(plan: Plan, table: pa.Table, counts: Mapping[str, int]) -> pd.DataFrame:
     """The summary of each unit's first `counts[key]` replicates."""
-    units: Any = plan.units
-    if not hasattr(plan, "reference"):  # until units carry their factors
-        from types import SimpleNamespace
-
-        units = [
-            SimpleNamespace(**vars(unit), factors=plan.recipe.cells[unit.cell].factors) for unit in units
-        ]
-    references = {unit.cell: unit for unit in units if unit.method == plan.config["reference"]}
-    reference = getattr(plan, "reference", lambda unit: references.get(unit.cell))
-    return summarise_units(plan.config, plan.recipe.measures, units, reference, unpack(table, counts))
+    frames = unpack(table, counts)
+    return summarise_units(plan.config, plan.recipe.measures, plan.units, plan.reference, frames)
 
 
 def summarise_units(

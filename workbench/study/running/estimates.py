@@ -1,8 +1,10 @@
 """Read what a method returned as a table of estimates, each with its interval and its test."""
 
 import math
+import warnings
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ import pandas as pd
 
 from workbench.arrays import Floats
 from workbench.estimators.fit import Fit
-from workbench.study.analysis.hypothesis import Hypothesis, critical_value
+from workbench.study.analysis.hypothesis import UNINFORMED, Hypothesis, critical_value
 from workbench.study.analysis.performance import PERFORMANCE
 from workbench.study.plugins import Measure
 from workbench.study.running import forms
@@ -37,6 +39,7 @@ class Reading:
     needs_estimates: bool = True  # some measure uses them
     needs_names: bool = False  # no measure can use an estimate that the truth and the estimands do not name
     scores_fits: bool = False  # some measure takes the returned value, which may then be anything
+    is_told: bool = True  # the method knows the hypothesis, so that its own p-value can test it
 
     @classmethod
     def of(cls, config: Mapping[str, Any], measures: Mapping[str, Measure]) -> "Reading":
@@ -50,6 +53,11 @@ class Reading:
             not measures and any("truth" in each.needs or config["estimands"] for each in built_in),
             "fit" in inputs,
         )
+
+    @cached_property
+    def blind(self) -> "Reading":
+        """For a method that does not take `hypothesis`."""
+        return replace(self, is_told=self.hypothesis.is_usual)
 
     @property
     def identity(self) -> list[Any]:
@@ -105,6 +113,8 @@ def completed(name: str, given: Estimate, reading: Reading) -> tuple[float, ...]
 
     if given.p_value is not None:
         p_value = given.p_value
+        if not reading.is_told:
+            warnings.warn(UNINFORMED, stacklevel=1)
     elif own_limits and test.limits_decide(lower, upper):
         return estimate, se, lower, upper, nan, df, test.rejected_by_limits(name, lower, upper)
     elif own_limits and given.df is None:
