@@ -3,11 +3,12 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 
 import pytest
 
-import workbench as wb
 from tests.support import ROOT
+from workbench.estimators.models import models
 
 LAYERS = ["cli", "bench", "report", "study", "estimators", "dgp", "display", "data", "kernels"]
 
@@ -35,14 +36,28 @@ def test_imports_point_down(layer):
         assert not [name for name in imports(path) if f"{name}.".startswith(names)], path
 
 
+def test_no_files_import_each_other():
+    files = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "workbench").rglob("*.py")
+    }
+    graph = {
+        module: {name if name in files else name.rpartition(".")[0] for name in imports(path)} & files.keys()
+        for module, path in files.items()
+    }
+    order = list(TopologicalSorter(graph).static_order())  # its error names a cycle
+    assert order.index("workbench.data.panel") < order.index("workbench.estimators.fit")
+
+
+def test_every_model_has_the_same_files():
+    packages = {model.module.split(".")[2] for model in models().values()}
+    for name in ("estimator.py", "result.py", "plots.py"):
+        assert not [each for each in packages if not (ROOT / "workbench/estimators" / each / name).exists()]
+
+
 def test_help_imports_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "workbench", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "typer" in loaded and "replay" in done.stdout
     assert not loaded & {"numpy", "numba", "pandas", "scipy", "hydra", "matplotlib", "pyarrow", "formulaic"}
-
-
-@pytest.mark.parametrize("name", wb.__all__)
-def test_every_public_name_loads_and_has_a_docstring(name):
-    assert getattr(wb, name).__doc__

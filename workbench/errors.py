@@ -6,11 +6,32 @@ from numbers import Integral
 
 
 class InputError(ValueError):
-    """Bad input. The message names the column, row or option, and the mend."""
+    """Bad input. The message names the column, row or option, and what to do.
+
+    Examples
+    --------
+    >>> import workbench as wb
+    >>> try:
+    ...     wb.lmm("Reaction ~ Day + (1 | Subject)", wb.example("sleepstudy"))
+    ... except wb.InputError as error:
+    ...     print(error)
+    Unknown column 'Day'. Did you mean 'Days'? Choose from: Reaction, Days, Subject.
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """A fit stopped before it converged."""
+    """A fit stopped before it converged.
+
+    Examples
+    --------
+    Turn such fits into errors:
+
+    >>> import warnings
+    >>> import workbench as wb
+    >>> with warnings.catch_warnings(action="error", category=wb.ConvergenceWarning):
+    ...     wb.lmm("Reaction ~ Days + (1 | Subject)", wb.example("sleepstudy")).converged
+    True
+    """
 
 
 def unknown(kind: str, name: object, valid: Iterable[object]) -> InputError:

@@ -2,7 +2,6 @@
 
 import argparse
 import gc
-import inspect
 import io
 import re
 from collections.abc import Callable, Collection
@@ -12,7 +11,7 @@ from typing import Any
 import typer
 
 import workbench as wb
-from workbench.cli.flags import Parser, add_flags, flag, keywords
+from workbench.cli.flags import Parser, add_flags, described, flag, keywords
 from workbench.errors import InputError, require_choice, require_level
 from workbench.estimators.models import models
 from workbench.locations import write_atomically
@@ -69,10 +68,11 @@ def _load(method: str) -> Callable[..., Any]:
 
 
 def _parser(method: str, estimator: Callable[..., Any]) -> Parser:
+    about, texts = described(estimator)
     parser = Parser(
         prog=f"workbench fit {method}",
         usage="%(prog)s FILE FORMULA [options]",
-        description=inspect.getdoc(estimator),
+        description=about,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
@@ -80,9 +80,10 @@ def _parser(method: str, estimator: Callable[..., Any]) -> Parser:
     parser.add_argument("formula", metavar="FORMULA", help="in quotes")
     reading = keywords(wb.read_table)
     own = {name: each for name, each in keywords(estimator).items() if name not in reading}
-    add_flags(parser.add_argument_group("the model"), own)
+    add_flags(parser.add_argument_group("the model"), own, texts)
 
-    add_flags(parser.add_argument_group("the file", inspect.getdoc(wb.read_table)), reading)
+    about, texts = described(wb.read_table)
+    add_flags(parser.add_argument_group("the file", about), reading, texts)
     output = parser.add_argument_group("the output")
     output.add_argument("--format", choices=_EXPORTS, default="text", help="default: text")
     output.add_argument(

@@ -37,14 +37,26 @@ def keywords(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
     return {name: each for name, each in parameters.items() if each.kind is each.KEYWORD_ONLY}
 
 
-def add_flags(group: Any, parameters: dict[str, inspect.Parameter]) -> None:
+def described(function: Callable[..., Any]) -> tuple[str, dict[str, str]]:
+    """From a NumPy-style docstring: the opening text, and the text of each parameter."""
+    from docstring_parser.numpydoc import parse
+
+    parsed = parse(inspect.getdoc(function))
+    entries = (each for each in parsed.params if each.args[0] == "param")
+    texts = {name.strip(): each.description or "" for each in entries for name in each.arg_name.split(",")}
+    return (parsed.description or "").strip(), {name: " ".join(text.split()) for name, text in texts.items()}
+
+
+def add_flags(group: Any, parameters: dict[str, inspect.Parameter], texts: dict[str, str]) -> None:
     """One flag for each keyword. A flag that is not given is left out, so the function's default holds."""
     for name, parameter in parameters.items():
         choices = _alternatives(parameter.annotation)
         required = parameter.default is parameter.empty
         silent = required or parameter.default in (None, ())
         settings: dict[str, Any] = {"default": argparse.SUPPRESS, "required": required}
-        settings["help"] = None if silent else f"default: {parameter.default}".replace("%", "%%")
+        settings["help"] = (
+            texts.get(name, "") + ("" if silent else f" Default: {parameter.default}.")
+        ).replace("%", "%%")
         if bool in choices:
             group.add_argument(flag(name), action=argparse.BooleanOptionalAction, **settings)
         else:

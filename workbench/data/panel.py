@@ -27,6 +27,28 @@ class Panel:
     Subject i owns the rows `offsets[i]:offsets[i + 1]`. Matrices are column-major, so `x.T` is the
     C-contiguous (p, N) array that kernels take. Unnamed columns are called x1, x2, ... by position,
     and a first column of ones `Intercept`.
+
+    Attributes
+    ----------
+    y, x, z, w
+        The response, and the designs of the mean, the random effects and the log within-subject variance.
+    x_names, z_names, w_names
+        The names of those designs' columns.
+    offsets
+        The first row of each subject, and then N.
+    subjects, weights
+        Each subject's label, and how many times it counts.
+    time, linear_offset, trials
+        Each row's time, known term of the linear predictor, and number of binomial trials; or None.
+    rows, n_dropped
+        Each row's position in the table that it came from, and how many rows had missing values.
+
+    Examples
+    --------
+    >>> import workbench as wb
+    >>> panel = wb.Panel.from_arrays(["b", "a", "b"], y=[1.0, 2.0, 3.0], x=[[1], [1], [1]])
+    >>> panel.y.tolist(), panel.counts.tolist()
+    ([1.0, 3.0, 2.0], [2, 1])
     """
 
     y: Floats  # (N,) response

@@ -20,8 +20,30 @@ _RESERVED = ("rng", "m", "n_i", "dgp", "file", "seed", "use", "method", "paramet
 def resimulate(fit: Fit, name: str = "resimulated", **effects: str) -> Dgp:
     """Register, and return, a DGP that draws new responses from `fit` for subjects like the fitted ones.
 
-    Its settings are `m`, the number of subjects; `n_i`, the most visits to keep of each; and one for each of
-    `effects`. So `slope="Days"` makes a setting `slope`, which takes the place of the estimate of `Days`.
+    Parameters
+    ----------
+    fit
+        A converged fit of a model of the whole response: not a GEE or a bootstrap.
+    name
+        What studies call the DGP.
+    **effects
+        Settings that replace estimates. `slope="Days"` makes a setting `slope`, which takes the place of
+        the estimate of `Days`.
+
+    Returns
+    -------
+    callable
+        The DGP. Besides `effects`, its settings are `m`, the number of subjects, and `n_i`, the most visits
+        to keep of each.
+
+    Examples
+    --------
+    >>> import workbench as wb
+    >>> pilot = wb.lmm("Reaction ~ Days + (1 + Days | Subject)", wb.example("sleepstudy"))
+    >>> _ = wb.resimulate(pilot, "sleep_again", slope="Days")
+    >>> panel, truth = wb.simulate("sleep_again", m=40, slope=3)
+    >>> panel.n_subjects, truth["Days"]
+    (40, 3.0)
     """
     law, design = _law_of(fit)
     fitted = {term.key: float(value) for term, value in zip(fit.terms, fit.estimate, strict=True)}

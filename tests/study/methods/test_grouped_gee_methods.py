@@ -40,7 +40,9 @@ def test_prediction_rmse_is_over_subjects():
 
 
 def test_the_method_is_the_estimator_with_its_groups_numbered_as_the_truth_is():
-    entries = methods.grouped_gee(PANEL, 1, 0.95, TRUTH, SETTINGS, None, correlation="matching")
+    entries = methods.grouped_gee(
+        PANEL, seed=1, level=0.95, truth=TRUTH, settings=SETTINGS, shared=None, correlation="matching"
+    )
     fit = wb.grouped_gee(PANEL, family="binomial", correlation="ar1", groups=3)
     assert entries["coefficients"] == approx(TRUTH["coefficients"], abs=0.8)
     assert entries["group2.x2"][0] == entries["coefficients"][1, 2]
@@ -49,9 +51,9 @@ def test_the_method_is_the_estimator_with_its_groups_numbered_as_the_truth_is():
 
 
 def test_known_groups_is_a_gee_in_each_true_group():
-    entries = methods.known_groups(PANEL, 0.9, TRUTH, SETTINGS)
+    entries = methods.known_groups(PANEL, level=0.9, truth=TRUTH, settings=SETTINGS)
     fit = gee(PANEL.take(np.flatnonzero(TRUTH["groups"] == 2)), correlation="ar1")
     row = fit.table(0.9).loc[1, ["estimate", "se", "lower", "upper"]]
     assert fit.family == "binomial" and entries["group2.x1"] == approx(tuple(row))
     with pytest.raises(wb.InputError, match="truth has `groups`"):
-        methods.known_groups(PANEL, 0.9, {}, SETTINGS)
+        methods.known_groups(PANEL, level=0.9, truth={}, settings=SETTINGS)

@@ -49,13 +49,37 @@ def read_table(
 
     Each option is worked out from the file, and a message asks for it where the file leaves it open.
 
-    delimiter: the character between cells; ' ' is any run of spaces.
-    decimal: '.' or ','.
-    encoding: such as 'cp1252'.
-    skip: how many lines stand above the header.
-    missing: marks of a missing value besides NA, '.' and the like, such as '-99'.
-    date_format: such as '%d/%m/%Y'.
-    sheet: which sheet of a workbook, or which data frame of an .RData file.
+    Parameters
+    ----------
+    path
+        The file, or a folder of Parquet files. Its ending names the format; any other ending is text.
+    delimiter
+        The character between cells; ' ' is any run of spaces.
+    decimal
+        The decimal mark, '.' or ','.
+    encoding
+        The character encoding, such as 'cp1252'.
+    skip
+        How many lines stand above the header.
+    missing
+        Marks of a missing value besides NA, '.' and the like, such as '-99'.
+    date_format
+        How dates are written, such as '%d/%m/%Y'.
+    sheet
+        Which sheet of a workbook, or which data frame of an .RData file.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A typed column for each of the file's.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import workbench as wb
+    >>> _ = Path("visits.csv").write_text("id;weight\\n1;70,5\\n2;-99\\n")
+    >>> wb.read_table("visits.csv", missing="-99")["weight"].tolist()
+    [70.5, nan]
     """
     path = existing_path(path)
     kind = format_of(path)

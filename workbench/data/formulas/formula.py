@@ -25,9 +25,34 @@ def make_panel(
 ) -> Panel:
     """The Panel for a formula such as `y ~ x + (1 + t | id)`.
 
-    `data` is a pandas, Polars or Arrow table, or a file's path. `variance` is the formula of the log
-    within-subject variance, such as `~ w`. `subject`, `time` and `weights` name columns. A row that lacks
-    any column of the model is dropped and counted. Subjects are numbered by first appearance.
+    A row that lacks any column of the model is dropped and counted. Subjects are numbered by first
+    appearance. Making the Panel once saves time when several estimators fit the same columns.
+
+    Parameters
+    ----------
+    formula
+        The response, the mean, and any random effects.
+    data
+        A pandas, Polars or Arrow table, or a file's path.
+    variance
+        The formula of the log within-subject variance, such as `~ w`.
+    subject
+        The subject column, for a formula with no random effects.
+    time
+        The column of visit times.
+    weights
+        A column that says how many times each subject counts.
+
+    Returns
+    -------
+    Panel
+        The model's columns, sorted by subject and then by time.
+
+    Examples
+    --------
+    >>> import workbench as wb
+    >>> wb.make_panel("Reaction ~ Days + (1 | Subject)", wb.example("sleepstudy"))
+    Panel(18 subjects, 180 rows, x=['Intercept', 'Days'], z=['Intercept'])
     """
     model = parse_model(formula, variance=variance, subject=subject, time=time, weights=weights)
     panel = Design(model).panel(data)

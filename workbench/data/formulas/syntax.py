@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -81,6 +82,15 @@ def parse_model(
     for option, value in {"subject": subject, "time": time, "weights": weights}.items():
         if value is not None and not isinstance(value, str):
             raise InputError(f"{option}= takes the name of a column, not a {type(value).__name__}.")
+    _require_text(formula, "formula", _EXAMPLE)
+    _require_text("" if variance is None else variance, "variance formula", "~ w")
+    return _parse(formula, variance, subject, time, weights)
+
+
+@lru_cache(maxsize=256)  # a study fits one formula thousands of times
+def _parse(
+    formula: str, variance: str | None, subject: str | None, time: str | None, weights: str | None
+) -> Model:
     left, right = _sides(formula, "formula", _EXAMPLE)
     if not left:
         raise InputError(f"The formula {formula!r} has no response. Write it like {_EXAMPLE!r}.")
@@ -139,9 +149,12 @@ def _masked(text: str) -> str:
     return _QUOTED.sub(lambda quoted: "_" * len(quoted[0]), text)
 
 
-def _sides(formula: object, what: str, example: str) -> tuple[str, str]:
+def _require_text(formula: object, what: str, example: str) -> None:
     if not isinstance(formula, str):
         raise InputError(f"The {what} must be text such as {example!r}, not a {type(formula).__name__}.")
+
+
+def _sides(formula: str, what: str, example: str) -> tuple[str, str]:
     text = re.sub(rf"\bQ\(({STRING})\)", lambda quoted: f"`{quoted[1][1:-1]}`", column_name(formula))
     text = re.sub(r"\s", " ", text)
     masked = _masked(text)

@@ -25,17 +25,16 @@ from workbench.estimators.grouped_gee import estimator
 from workbench.estimators.grouped_gee.labels import match
 from workbench.estimators.grouped_gee.starts import Start
 from workbench.study.methods.gee import natural_family
-from workbench.study.plugins import register_method
+from workbench.study.methods.tables import register_adapter
 
 Entries = dict[str, Any]
 Groups = int | tuple[int, ...]  # a number, or the candidates for cross-validation
 Working = CorrelationName | Literal["matching"]  # "matching" is the DGP's setting `correlation`
 
 
-@register_method
+@register_adapter(estimator.grouped_gee)
 def grouped_gee(
     panel: Panel,
-    seed: int,
     level: float,
     truth: Mapping[str, Any],
     settings: Mapping[str, Any],
@@ -44,11 +43,8 @@ def grouped_gee(
     correlation: Working = "exchangeable",
     groups: Groups = 3,
     chosen_under: CorrelationName | None = None,
-    correlation_by_group: bool = False,
     start: Start = "kmeans",
-    random_starts: int = 0,
-    errors: estimator.Errors = "sandwich",
-    resamples: int = 200,
+    **keywords: Any,
 ) -> Entries:
     """Grouped GEE, which sorts the subjects into groups and fits a GEE in each.
 
@@ -61,18 +57,13 @@ def grouped_gee(
         family=family,
         correlation=working,
         groups=_count(shared, groups, family, chosen_under or working, start),
-        correlation_by_group=correlation_by_group,
         start=start,
-        random_starts=random_starts,
-        errors=errors,
-        resamples=resamples,
-        seed=seed,
-        jobs=1,
+        **keywords,
     )
     return _grouped(panel, family, fit.groups.to_numpy() - 1, [fit], level, truth)
 
 
-@register_method
+@register_adapter()
 def naive_grouping(
     panel: Panel,
     rng: np.random.Generator,
@@ -87,7 +78,7 @@ def naive_grouping(
     return _grouped(panel, family, labels, fit_groups(panel, labels, family, "independence"), level, truth)
 
 
-@register_method
+@register_adapter()
 def known_groups(
     panel: Panel,
     level: float,
@@ -104,7 +95,7 @@ def known_groups(
     return _grouped(panel, family, labels, fits, level, truth)
 
 
-@register_method
+@register_adapter()
 def random_coefficients(panel: Panel) -> Entries:
     """The logistic mixed model in which every coefficient is random, by the Laplace approximation."""
     rows = binary_rows(panel)
@@ -112,7 +103,7 @@ def random_coefficients(panel: Panel) -> Entries:
     return {**dict(zip(panel.x_names, fit.coefficients, strict=True)), **_predictor(fit)}
 
 
-@register_method
+@register_adapter()
 def latent_class_mixture(
     panel: Panel,
     rng: np.random.Generator,
@@ -129,14 +120,14 @@ def latent_class_mixture(
     return {"groups": fit.posterior.argmax(axis=0) + 1, "coefficients": fit.coefficients, **_predictor(fit)}
 
 
-@register_method
+@register_adapter()
 def mixed_model_tree(panel: Panel) -> Entries:
     """A tree on the covariates, with a logistic regression in each leaf and a random intercept."""
     fit = fit_model_tree(binary_rows(panel))
     return {"leaves": len(fit.coefficients), **_predictor(fit)}
 
 
-@register_method
+@register_adapter()
 def pairwise_lasso(panel: Panel) -> Entries:
     """A logistic regression for each subject, fused by a lasso along a minimum spanning tree."""
     fit = fit_pairwise_lasso(panel)

@@ -1,7 +1,7 @@
 """The location-scale likelihood, and the heuristic that it replaces, as methods of a study."""
 
 from dataclasses import replace
-from typing import Literal
+from typing import Any
 
 import numpy as np
 
@@ -10,22 +10,18 @@ from workbench.data.panel import Panel
 from workbench.data.terms import Term
 from workbench.errors import InputError
 from workbench.estimators.fit import Fit
-from workbench.estimators.location_scale import estimator as likelihood
-from workbench.study.plugins import register_method
+from workbench.estimators.location_scale import estimator
+from workbench.study.methods.tables import register_adapter
 
 
-@register_method
-def location_scale(
-    panel: Panel,
-    random_scale: Literal["none", "independent", "correlated"] = "correlated",
-    sandwich: bool = False,
-) -> Fit:
+@register_adapter(estimator.location_scale)
+def location_scale(panel: Panel, **keywords: Any) -> Fit:
     """Maximum likelihood for the mixed-effects location-scale model.
 
     So that all methods share one estimand, `within.Intercept` is WiSER's: τ₁ + var(s) / 2. The model's
     own τ₁ is `scale.intercept`.
     """
-    fit = likelihood.location_scale(panel, random_scale=random_scale, sandwich=sandwich)
+    fit = estimator.location_scale(panel, **keywords)
     intercept, variance = Term("within", "Intercept"), Term("scale", "variance")
     if intercept not in fit.terms or variance not in fit.terms:
         return fit
@@ -41,7 +37,7 @@ def location_scale(
     )
 
 
-@register_method
+@register_adapter()
 def residual_sd(panel: Panel) -> dict[str, tuple[float, float]]:
     """The common heuristic: regress each subject's SD of least-squares residuals on its means of W.
 

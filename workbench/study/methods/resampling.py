@@ -1,6 +1,6 @@
 """The bootstraps and subsampling as methods of a study."""
 
-from typing import Literal
+from typing import Any
 
 from workbench.data.panel import Panel
 from workbench.data.sources.source import Source
@@ -9,54 +9,23 @@ from workbench.estimators.fit import Fit
 from workbench.estimators.resampling import estimator as little
 from workbench.estimators.resampling import whole
 from workbench.estimators.resampling.refitters import Estimator
-from workbench.study.plugins import register_method
+from workbench.study.methods.tables import register_adapter
 
 
-@register_method
-def bootstrap(
-    panel: Panel | Source,
-    seed: int,
-    resamples: int = 1000,
-    estimator: Estimator = "lmm",
-    parametric: bool = False,
-) -> Fit:
+@register_adapter(whole.bootstrap)
+def bootstrap(panel: Panel | Source, **keywords: Any) -> Fit:
     """The bootstrap of all subjects, with percentile intervals."""
-    return whole.bootstrap(
-        _in_memory(panel),
-        resamples=resamples,
-        estimator=estimator,
-        parametric=parametric,
-        seed=seed,
-        progress=False,
-    )
+    return whole.bootstrap(_in_memory(panel), **keywords)
 
 
-@register_method
-def blb(
-    panel: Panel | Source,
-    seed: int,
-    gamma: float = 0.6,
-    subsets: int = 10,
-    resamples: int = 200,
-    estimator: Estimator = "lmm",
-    parametric: bool = False,
-    centre: Literal["full", "subsets"] = "full",
-) -> Fit:
-    """The bag of little bootstraps, on subsets of N^gamma subjects."""
-    return little.blb(
-        panel,
-        subset_size=_subset_size(panel, gamma),
-        subsets=subsets,
-        resamples=resamples,
-        estimator=estimator,
-        parametric=parametric,
-        centre=centre,
-        seed=seed,
-        progress=False,
-    )
+@register_adapter(little.blb)
+def blb(panel: Panel | Source, gamma: float = 0.6, subset_size: int | None = None, **keywords: Any) -> Fit:
+    """The bag of little bootstraps, on subsets of N^gamma subjects unless `subset_size` is given."""
+    size = _subset_size(panel, gamma) if subset_size is None else subset_size
+    return little.blb(panel, subset_size=size, **keywords)
 
 
-@register_method
+@register_adapter()
 def subsampling(
     panel: Panel | Source, seed: int, gamma: float = 0.6, resamples: int = 200, estimator: Estimator = "lmm"
 ) -> Fit:
