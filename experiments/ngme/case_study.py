@@ -14,6 +14,7 @@ from scipy.special import ndtr
 
 import workbench as wb
 from workbench.data.panel import Panel
+from workbench.display.pivot import decimals
 from workbench.display.style import COLORS
 from workbench.estimators.ngme.plots import draw_qq
 from workbench.estimators.ngme.result import NgmeFit
@@ -103,9 +104,9 @@ def coefficients(results: Results, of_the_mean: bool) -> pd.DataFrame | None:
     }
     for method, model in MODELS.items():
         values = results.select(["estimate", "model_se"], method=method, parameter=list(table))
+        digits = max(2, decimals([], values.loc[values["measure"] == "model_se", "value"]))
         for name, rows in values.dropna(subset="value").groupby("parameter"):
             estimate, se = rows.set_index("measure")["value"].reindex(["estimate", "model_se"])
-            digits = max(2, 1 - int(np.floor(np.log10(se)))) if se > 0 else 2
             table[name] |= {
                 model: f"{estimate:z.{digits}f}",
                 f"{model} SE": f"{se:.{digits}f}" if se > 0 else "",

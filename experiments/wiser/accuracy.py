@@ -27,8 +27,7 @@ BOXES = "Boxes span the quartiles, and whiskers the 5th to 95th percentiles, of 
 )
 def mse(results: Results) -> pd.DataFrame:
     rows = [*results.factors, "method"]
-    table = results.pivot("median_mse", rows, "parameter", digits=None, scale=1000, published=True)
-    return table.replace({"dgp": {NORMAL: "normal", HEAVY: "heavy"}})
+    return results.pivot("median_mse", rows, "parameter", digits=None, scale=1000, published=True)
 
 
 @wb.register_figure("Figure 2. Median run time of one fit, and the time for each row, on one thread.")
@@ -52,7 +51,11 @@ def figure2_run_time(results: Results) -> Figure | None:
     handles = [
         Line2D([], [], label=f"$n_i$ = {n_i}", linestyle="", **_look(k)) for k, n_i in enumerate(lengths)
     ]
-    handles += [Line2D([], [], label=name, color="0.2", linestyle=dash) for name, dash in dashes.items()]
+    labels = results.config.get("labels", {})
+    handles += [
+        Line2D([], [], label=labels.get(name, name), color="0.2", linestyle=dash)
+        for name, dash in dashes.items()
+    ]
     figure.legend(
         handles=handles, loc="outside upper center", ncols=len(handles), columnspacing=1, handletextpad=0.3
     )

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 import workbench as wb
+from workbench.display.pivot import decimals
 from workbench.study.storage.results import Results
 
 WOMENS_HEALTH = {
@@ -62,14 +63,17 @@ def _coefficients(
     table: dict[str, dict[str, str]] = {}
     for heading, (method, prefix) in columns.items():
         values = results.select(["estimate", "model_se"], dgp=dgp, method=method).dropna(subset="value")
+        found = {}
         for parameter, own in values.groupby("parameter", sort=False):
             variable, _, level = parameter.removeprefix(prefix).removesuffix("]").partition("[T.")
             if parameter.startswith(prefix) and variable in labels:
-                estimate, se = own.set_index("measure").loc[["estimate", "model_se"], "value"]
-                digits = 4 if se >= 1e-4 else 6
-                row = table.setdefault(labels[variable] + (level and f": {level}"), {})
-                row[f"{heading} (SE)"] = f"{estimate:z.{digits}f} ({se:.{digits}f})"
-                row[f"{heading}, p"] = _p_value(2 * ndtr(-abs(estimate) / se))
+                name = labels[variable] + (level and f": {level}")
+                found[name] = own.set_index("measure").loc[["estimate", "model_se"], "value"].tolist()
+        digits = max(4, decimals([], [se for _, se in found.values()]))  # the paper prints four
+        for name, (estimate, se) in found.items():
+            row = table.setdefault(name, {})
+            row[f"{heading} (SE)"] = f"{estimate:z.{digits}f} ({se:.{digits}f})"
+            row[f"{heading}, p"] = _p_value(2 * ndtr(-abs(estimate) / se))
     if not table:
         return None
     return pd.DataFrame.from_dict(table, orient="index").fillna("").rename_axis("Covariate").reset_index()

@@ -69,7 +69,7 @@ def standard_errors(results: Results) -> pd.DataFrame:
 
 @wb.register_table("Median milliseconds of a fit with its standard errors (Monte Carlo SE).")
 def run_time(results: Results) -> pd.DataFrame:
-    return _tidy(results.pivot("median_seconds", results.factors, "method", digits=1, scale=1000))
+    return _tidy(results.pivot("median_seconds", results.factors, "method", digits=None, scale=1000))
 
 
 @wb.register_figure("Coverage, and efficiency relative to Model 3, with 95% Monte Carlo intervals.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shutil
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -22,11 +23,14 @@ def report(
     overrides: Annotated[list[str] | None, typer.Argument(hidden=True)] = None,
 ) -> None:
     """Redraw the tables, figures and page of a finished study. Nothing is recomputed."""
-    from workbench.report.draw import draw_report
+    from workbench.report.draw import draw_report, restyled
+    from workbench.study.planning.config import load_source
     from workbench.study.storage.folder import locked
 
     results = find_results(folder, overrides or [])
     with locked(results.folder):
+        if not _is_result_folder(folder):
+            results = restyled(results, load_source(folder, overrides or []).config)
         print_report(results, draw_report(results))
 
 
@@ -35,32 +39,41 @@ def find_results(folder: str, overrides: list[str]) -> Results:
     from workbench.study.planning.config import load_source
     from workbench.study.storage.results import load_results
 
-    if not (Path(folder) / "provenance.json").exists():
+    if not _is_result_folder(folder):
         return load_results(load_source(folder, overrides).config["out"])
     if overrides:
         raise InputError(f"A result folder takes no {overrides[0]}. To change the study, run it again.")
     return load_results(folder)
 
 
+def _is_result_folder(folder: str) -> bool:
+    return (Path(folder) / "provenance.json").exists()
+
+
 def print_report(results: Results, drawn: Report) -> None:
-    """The first table and where the rest is. Exits with 1 if an output or every fit failed."""
-    from workbench.display.tables import to_markdown
+    """The start of the first table, and where the rest is. Exits with 1 if an output or every fit failed."""
     from workbench.report.page import caveat, fit_counts, verdict_counts
+    from workbench.report.shortfalls import count_warned
+    from workbench.report.terminal import short_table
 
     for each in [each for each in drawn.shown if each.kind == "table"][:1]:
-        table = each.content if isinstance(each.content, str) else to_markdown(each.content)
-        print(f"{each.caption} {caveat(results)}".strip(), table.rstrip(), sep="\n\n", end="\n\n")
+        caption, whole = f"{each.caption} {caveat(results)}", results.folder / "tables" / f"{each.name}.md"
+        width = max(shutil.get_terminal_size((120, 24)).columns - 1, 60)
+        print(short_table(each.content, caption, str(whole), width), end="\n\n")
     if len(results.comparison):
         agree, differ, other = verdict_counts(results).values()
         print(
             f"Against the published values: {agree} cells agree, {differ} differ, {other} are not comparable."
         )
     attempted, failed = fit_counts(results)
-    print(f"{attempted:,} fits, {failed:,} failed.\nReport: {drawn.path}", flush=True)
+    warned = f", {count:,} with warnings" if (count := count_warned(results)) else ""
+    print(f"{attempted:,} fits, {failed:,} failed{warned}.\nReport: {drawn.path}", flush=True)
     if failed:
         unit = next(unit for unit in results.provenance["units"] if "failures" in unit)
         first = f"{unit['method']}, {unit['failures']['status']}: {unit['failures']['message']}"
-        print(f"First failure: {first}\nRerun it with: workbench replay {results.folder}", file=sys.stderr)
+        print(f"First failure: {first}", file=sys.stderr)
+        if not results.provenance.get("imported"):
+            print(f"Rerun it with: workbench replay {results.folder}", file=sys.stderr)
     for problem in drawn.problems:
         print(f"Error: {problem}", file=sys.stderr)
     if drawn.problems or failed == attempted:

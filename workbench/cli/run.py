@@ -7,6 +7,8 @@ import typer
 
 from workbench.cli.report import print_report
 
+_MOST_ROWS = 24
+
 
 def run(
     study: Annotated[str, typer.Argument(help="An experiment (see `workbench list`) or a study's folder.")],
@@ -19,7 +21,7 @@ def run(
     ] = False,
 ) -> None:
     """Run a study, or resume it, and write its tables, figures and report."""
-    from workbench.display.tables import to_markdown
+    from workbench.display.tables import to_text
     from workbench.report.run import run_source
     from workbench.study.planning.config import load_source
     from workbench.study.planning.plan import make_plan
@@ -33,7 +35,10 @@ def run(
     plan = make_plan(source)
     costs, workers = forecast(plan, Path(source.config["out"])), local_workers(plan)
     if len(costs):
-        print(to_markdown(costs.round({"cpu_seconds": 1})))
+        shown = costs if len(costs) <= _MOST_ROWS else costs.nlargest(_MOST_ROWS, "cpu_seconds")
+        print(to_text(shown.round({"cpu_seconds": 1}).rename(columns={"cpu_seconds": "CPU seconds"})))
+        if len(shown) < len(costs):
+            print(f"These are the {len(shown)} most expensive of {len(costs):,} rows.")
     seconds = costs["cpu_seconds"].sum()
     print(f"{costs['replicates'].sum():,} replicates are still to compute.", end=" ")
     wall = duration(seconds / workers)

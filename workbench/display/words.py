@@ -14,7 +14,7 @@ _WORDS = {
     "p_value": "p-value",
     "mcse": "Monte Carlo SE",
     "bias_eliminated_coverage": "bias-eliminated coverage",
-    "relative_se_error": "error of model SE (%)",
+    "relative_se_error": "relative error of model SE",
     "mean_seconds": "mean time (s)",
     "median_seconds": "median time (s)",
     "wiser": "WiSER",
@@ -48,7 +48,7 @@ def words(name: str, labels: Labels) -> str:
         return str(labels[name])
     if name in _WORDS:
         return _WORDS[name]
-    pieces = re.split(r"(?<=[^\W_])_+(?=[^\W_])", name)
+    pieces = re.split(r"(?<=[^\W_])_+(?=[^\W_])| ", name)
     return " ".join(_WORDS.get(piece) or symbol(piece) for piece in pieces)
 
 

@@ -1,12 +1,60 @@
 """A measure against a swept number, with a line for each method; and the power curve."""
 
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
 from numpy.typing import ArrayLike
 
-_Z = 1.96
+from workbench.report.chart import WIDTH, Chart, Levels, Z, draw_note, sample_note, spread, varying
+from workbench.study.storage.results import Results
+
+POWER = "rejection_rate"
+_MOST_PANELS, _MOST_ACROSS = 12, 4
+
+
+def swept_numbers(results: Results) -> list[str]:
+    """The factors that can be an axis: numbers that vary while all else stays. Methods' options are first."""
+    units = results.summary[[*results.factors, "method"]].drop_duplicates()
+    numbers = [
+        name
+        for name in varying(results)
+        if units[name].dtype.kind in "iuf"
+        and np.isfinite(units[name].dropna()).all()
+        and units.drop(columns=name).duplicated().any()
+    ]
+    return sorted(numbers, key=lambda name: (name not in results.options, -units[name].nunique()))
+
+
+def curves(chart: Chart) -> Figure | None:
+    """A panel for each measure and cell."""
+    if not chart.measures:
+        return None
+    figure, panels = _panels(chart, chart.measures)
+    for axes, measure, cell in panels:
+        chart.draw_ideal(axes, measure)
+        for x, own, look in _lines(chart, measure, cell):
+            errors = Z * own["mcse"] * (look["marker"] != "")
+            axes.errorbar(x, own["value"], errors, linewidth=1, elinewidth=0.6, **look)
+    return figure
+
+
+def power_curves(chart: Chart) -> Figure | None:
+    """Nothing, if every rejection rate is a size."""
+    if chart.rows.loc[chart.rows["measure"] == POWER, "nominal"].notna().all():
+        return None
+    config = chart.results.config
+    figure, panels = _panels(chart, [POWER])
+    for axes, measure, cell in panels:
+        draw_power_lines(axes, 1 - config["level"], config.get("target_power", 0.8))
+        for x, own, look in _lines(chart, measure, cell):
+            draw_power(axes, x, own["value"], own["mcse"], **look)
+    return figure
 
 
 def draw_power(axes: Axes, x: ArrayLike, power: ArrayLike, mcse: ArrayLike, **look: Any) -> None:
@@ -14,7 +62,7 @@ def draw_power(axes: Axes, x: ArrayLike, power: ArrayLike, mcse: ArrayLike, **lo
     order = np.argsort(np.asarray(x, float))
     at, value, error = (np.asarray(each, float)[order] for each in (x, power, mcse))
     (line,) = axes.plot(at, value, **{"marker": "o", "markersize": 3, **look})
-    lower, upper = (value - _Z * error).clip(0, 1), (value + _Z * error).clip(0, 1)
+    lower, upper = (value - Z * error).clip(0, 1), (value + Z * error).clip(0, 1)
     axes.fill_between(at, lower, upper, color=line.get_color(), alpha=0.18, linewidth=0)
 
 
@@ -26,3 +74,62 @@ def draw_power_lines(axes: Axes, alpha: float, target: float) -> None:
         text = {"ha": side, "va": "bottom", "size": 7, "color": "0.3", "textcoords": "offset points"}
         axes.annotate(f"{name} {height:.4g}", place, (0, 1), xycoords=axes.get_yaxis_transform(), **text)
     axes.set_ylim(0, 1.02)
+
+
+def _panels(chart: Chart, measures: list[str]) -> tuple[Figure, list[tuple[Axes, str, Levels]]]:
+    """Measures run down and cells across. If there is only one of either, the others fill a grid."""
+    cells = spread(chart.cells, _MOST_ACROSS if len(measures) > 1 else _MOST_PANELS)
+    pairs = [(measure, cell) for measure in measures for cell in cells]
+    crossed = len(measures) > 1 and len(cells) > 1
+    down = len(measures) if crossed else math.ceil(len(pairs) / 3)
+    across = math.ceil(len(pairs) / down)
+    height = 2.9 if len(pairs) == 1 else 2.3 if down == 1 else 1.5 if crossed else 1.9
+    figure = Figure(figsize=(WIDTH if across > 1 else 4.5, 0.6 + height * down))
+    shared: Any = "row" if crossed else len(measures) == 1
+    grid = figure.subplots(down, across, sharey=shared, squeeze=False).ravel()
+    for k, (axes, (measure, cell)) in enumerate(zip(grid, pairs, strict=False)):
+        _tick(axes, np.unique(chart.rows[chart.along].dropna()), most=24 // across)
+        if k < across or not crossed:
+            axes.set_title(chart.text(cell, 84 // across), size=8)
+        if k % across == 0 or not shared:
+            axes.set_ylabel(chart.heading(measure, 20))
+        if k + across >= len(pairs):
+            axes.set_xlabel(chart.heading(str(chart.along), 84 // across))
+        axes.grid(axis="y")
+    for axes in grid[len(pairs) :]:
+        axes.remove()
+    figure.align_ylabels()
+    chart.draw_legend(figure)
+    draw_note(figure, sample_note(cells, chart.cells, "combinations of the other settings"))
+    return figure, [(axes, *pair) for axes, pair in zip(grid, pairs, strict=False)]
+
+
+def _tick(axes: Axes, levels: np.ndarray, most: int) -> None:
+    """A log scale if it spaces the levels more evenly, and ticks at the levels if they stand apart."""
+
+    def closest(places: np.ndarray) -> float:
+        return np.diff(places).min() / np.ptp(places) if len(places) > 1 else 1
+
+    on_log = len(levels) > 2 and levels[0] > 0 and closest(np.log(levels)) > 2 * closest(levels)
+    if on_log:
+        axes.set_xscale("log")
+        axes.xaxis.set(major_formatter="{x:g}", minor_locator=NullLocator())
+    if len(levels) and (on_log or closest(levels) > 1 / most):
+        ticks = levels[:: math.ceil(len(levels) / most)]
+        axes.set_xticks(ticks, [f"{each:g}" for each in ticks])
+
+
+def _lines(chart: Chart, measure: str, cell: Levels) -> Iterator[tuple[Any, pd.DataFrame, dict[str, Any]]]:
+    """Each series's places, rows and look. A method that lacks the option on the axis is a level line."""
+    everywhere = chart.rows[chart.along]
+    rows = chart.rows[(chart.rows["measure"] == measure) & chart.rows["_cell"].map(lambda each: each == cell)]
+    for series, own in rows.groupby("_series", sort=False):
+        own, look = own.sort_values(chart.along), chart.look(series)
+        if own[chart.along].isna().all():
+            yield (
+                [everywhere.min(), everywhere.max()],
+                own.iloc[[0, 0]],
+                look | {"marker": "", "linestyle": "--"},
+            )
+        else:
+            yield own[chart.along], own, look

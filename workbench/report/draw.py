@@ -3,25 +3,30 @@
 import io
 import json
 import textwrap
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
+import yaml
 from matplotlib.figure import Figure
 
 from workbench.display.latex import to_latex
 from workbench.display.style import house_style, literal
-from workbench.display.tables import to_markdown
+from workbench.display.tables import from_markdown, to_markdown
 from workbench.errors import InputError
-from workbench.locations import write_atomically
+from workbench.locations import WriteError, write_atomically
 from workbench.report.outputs import Output, outputs_of
 from workbench.report.page import Shown, caveat, render_page
 from workbench.report.standard import standard_outputs
+from workbench.report.tables import Reading, Table, with_notes
 from workbench.study.planning.code import load_code
 from workbench.study.running.progress import say
 from workbench.study.storage.results import MissingReplicates, Results, study_folder
 
 MANIFEST = "outputs.json"
+_STYLE_KEYS = ("labels", "plots", "target_power")
 
 
 class Report(NamedTuple):
@@ -38,41 +43,67 @@ def draw_report(results: Results) -> Report:
     except InputError as error:
         say(f"Warning: only the standard tables and figures can be drawn. {error}")
         own = []
+    reading = Reading.of(results)
     for output in sorted([*own, *standard_outputs(results, own)], key=lambda each: each.kind != "table"):
         try:
-            made = _table(output, results) if output.kind == "table" else _figure(output, results)
-        except MissingReplicates:
-            made = _kept(output, results)
+            made = _table(output, reading) if output.kind == "table" else _figure(output, reading)
+        except WriteError:
+            raise
         except Exception as error:
             problems.append(f"The {output.kind} {output.name} failed: {type(error).__name__}: {error}")
             continue
         if made is not None:
             shown.append(Shown(output.kind, output.name, output.caption, made))
     _update_manifest(results.folder, shown, prune=bool(own) or not results.config["code"])
-    write_atomically(path := results.folder / "report.html", render_page(results, shown, problems))
+    write_atomically(path := results.folder / "report.html", render_page(reading, shown, problems))
     return Report(shown, path, problems)
 
 
-def _table(output: Output, results: Results) -> pd.DataFrame | None:
-    table = output.make(results)
-    if table is None or not len(table):
+def restyled(results: Results, config: Mapping[str, Any]) -> Results:
+    """The results with those keys of a newer config that change only the report. They are stored too."""
+    changes = {key: config[key] for key in _STYLE_KEYS if config[key] != results.config.get(key)}
+    if changes:
+        results = replace(results, config=results.config | changes)
+        text = yaml.safe_dump(results.config, sort_keys=False, allow_unicode=True)
+        write_atomically(results.folder / "config.yaml", text)
+    return results
+
+
+def _table(output: Output, reading: Reading) -> Table | None:
+    stem = reading.folder / "tables" / output.name
+    reading.taken.clear()
+    try:
+        frame = output.make(reading)
+    except MissingReplicates:
+        kept = _kept(output, stem.with_suffix(".md"))
+        frame = from_markdown(kept.decode()) if kept else None
+    if frame is not None and not isinstance(frame, pd.DataFrame | pd.Series):
+        raise InputError(f"It must return a pandas DataFrame, not a {type(frame).__name__}.")
+    if frame is None or frame.empty:
         return None
-    table = table.reset_index(drop=not any(table.index.names))
-    caption = f"{output.caption} {caveat(results)}".strip()
-    stem = results.folder / "tables" / output.name
-    write_atomically(stem.with_suffix(".md"), to_markdown(table, caption=caption))
-    write_atomically(stem.with_suffix(".tex"), to_latex(table, caption=caption))
+    has_row_names = any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index)
+    frame = pd.DataFrame(frame).reset_index(drop=not has_row_names)
+    table, caption = with_notes(frame, reading), f"{output.caption} {caveat(reading)}".strip()
+    write_atomically(stem.with_suffix(".md"), to_markdown(table.frame, caption, table.notes))
+    write_atomically(
+        stem.with_suffix(".tex"), to_latex(table.frame, caption, table.notes, f"tab:{output.name}")
+    )
     return table
 
 
 def _figure(output: Output, results: Results) -> bytes | None:
     with house_style():
-        figure: Figure | None = output.make(results)
+        try:
+            figure: Figure | None = output.make(results)
+        except MissingReplicates:
+            return _kept(output, results.folder / "figures" / f"{output.name}.png")
         if figure is None:
             return None
         if warning := caveat(results):
             text = literal(textwrap.fill(warning, int(17 * figure.get_figwidth())))
-            figure.text(0.5, -0.01, text, ha="center", va="top", size=7.5, style="italic")
+            figure.text(
+                0.5, -0.16 / figure.get_figheight(), text, ha="center", va="top", size=7.5, style="italic"
+            )
         # No dates in the files, so that redrawing the same results gives the same bytes.
         for suffix, metadata in (("pdf", {"CreationDate": None}), ("png", {})):
             figure.savefig(
@@ -82,17 +113,10 @@ def _figure(output: Output, results: Results) -> bytes | None:
     return buffer.getvalue()
 
 
-def _kept(output: Output, results: Results) -> bytes | str | None:
-    """An output drawn from replicates that are no longer in the folder stays as it is."""
-    path = results.folder / f"{output.kind}s" / f"{output.name}.{'md' if output.kind == 'table' else 'png'}"
-    say(f"Not redrawing {output.name}: it needs the replicates, which are not in {results.folder}.")
-    if not path.exists():
-        return None
-    return (
-        path.read_bytes()
-        if output.kind == "figure"
-        else path.read_text(encoding="utf-8").partition("\n\n")[2]
-    )
+def _kept(output: Output, path: Path) -> bytes | None:
+    """An output drawn from replicates that are no longer in the folder keeps its numbers."""
+    say(f"Not redrawing {output.name}: it needs the replicates, which are not in {path.parents[1]}.")
+    return path.read_bytes() if path.exists() else None
 
 
 def read_manifest(folder: Path) -> list[dict[str, str]]:

@@ -10,8 +10,11 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
 from workbench.display.tables import to_html
+from workbench.display.words import level_text
+from workbench.report.chart import labels_of, varying
+from workbench.report.shortfalls import count_warned, shortfalls, warnings_given
+from workbench.report.tables import in_words
 from workbench.study.analysis.comparison import VERDICTS
-from workbench.study.planning.plan import label
 from workbench.study.storage.results import Results
 
 
@@ -19,7 +22,7 @@ class Shown(NamedTuple):
     kind: str
     name: str
     caption: str
-    content: Any  # a DataFrame, a PNG's bytes, or a table's Markdown
+    content: Any  # a Table, or a PNG's bytes
 
 
 def is_simulated(results: Results) -> bool:
@@ -73,22 +76,26 @@ def _prose(text: str) -> Markup:
 
 def render_page(results: Results, shown: list[Shown], problems: list[str]) -> str:
     config, units = results.config, results.provenance["units"]
+    factors, labels = varying(results), labels_of(results)
     failures = [
-        {**unit["cell"], "method": unit["method"], "failed": f"{first['count']} of {unit['replicates']}"}
-        | {"first": f"replicate {first['replicate']}, {first['status']}: {first['message']}"}
+        {name: unit["cell"][name] for name in factors}
+        | {"method": unit["method"], "failed": f"{first['count']} of {unit['replicates']}"}
+        | {"first failure": f"replicate {first['replicate']}, {first['status']}: {first['message']}"}
         for unit in units
         if (first := unit.get("failures"))
     ]
     named = config["estimands"] or {name: name for name in results.summary["parameter"] if name}
     differing = results.comparison[results.comparison["verdict"] == "differs"]
+    compared = ["method", "parameter", "measure", "value", "mcse", "published", "z"]
     return render(
         "report.html",
         config=config,
+        labels=labels,
         run=results.provenance,
         caveat=caveat(results),
-        sweep={
-            name: [label(each) for each in values]
-            for name, values in config["sweep"].items()
+        levels={
+            name: [level_text(each, labels) for each in results.summary[name].dropna().unique()]
+            for name in results.factors
             if name != "dgp"
         },
         replicates=sorted({unit["replicates"] for unit in units}),
@@ -96,8 +103,11 @@ def render_page(results: Results, shown: list[Shown], problems: list[str]) -> st
         shown=shown,
         problems=problems,
         fits=fit_counts(results),
-        failures=pd.DataFrame(failures),
+        failures=in_words(pd.DataFrame(failures), results),
+        shortfalls=in_words(shortfalls(results), results),
+        warned=count_warned(results),
+        warnings=in_words(warnings_given(results), results),
         verdicts=verdict_counts(results),
-        unmatched=unmatched(results),
-        differing=differing.drop(columns=["n_used", "n_failed", "verdict", "note"]).round({"z": 1}),
+        unmatched=in_words(unmatched(results), results),
+        differing=in_words(differing[[*factors, *compared]].round({"z": 1}), results),
     )
