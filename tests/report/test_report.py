@@ -35,7 +35,7 @@ def test_the_page_opens_with_the_design_and_stands_alone(tmp_path, toy_results):
     page = (results.folder / "report.html").read_text()
     assert re.findall("<dt>(.*?)</dt>", page) == ["Aims", "DGPs", "Estimands", "Methods", "Measures"]
     assert "Test <code>means</code> &lt;b&gt;alone&lt;/b&gt;." in page and "A constant mean" in page
-    assert [source[:5] for source in re.findall(r'(?:src|href)="(.*?)"', page)] == ["data:"] * 3
+    assert [source[:5] for source in re.findall(r'(?:src|href)="(.*?)"', page)] == ["data:"] * 4
     for name in ("lollipop", "zip", "nested_loop"):
         assert (results.folder / "figures" / f"{name}_Intercept.pdf").read_bytes().startswith(b"%PDF")
     assert r"\toprule" in (results.folder / "tables" / "paired_differences.tex").read_text()

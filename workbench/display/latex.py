@@ -8,14 +8,16 @@ from collections.abc import Iterator, Sequence
 from itertools import zip_longest
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from workbench.display.tables import Column, columns_of, count_keys, split_columns
 from workbench.display.tex_text import ems, escape_latex, wrapped
 
 # Lengths are in points, for a 10-point article. Its text is 345 by 550; the margin lets 11 points fit too.
-_WIDTH, _HEIGHT = 330.0, 470.0
+_WIDTH, _HEIGHT = 330.0, 455.0
 _RULES, _GROUP_GAP = 22.0, 5.0  # the height of a block's three rules and the skip after it; of \addlinespace
+_LONGEST_WORD = 13  # ems
 _FLOATS_AT_ONCE = 12  # LaTeX can hold back only so many
 
 
@@ -27,7 +29,7 @@ class Size(NamedTuple):
 
 
 _NORMAL, _SMALL = Size("", 10.0, 12.0, 6.0), Size(r"\small", 9.25, 11.0, 4.0)
-_SMALLEST = Size(r"\footnotesize", 8.5, 9.5, 3.5)
+_SMALLEST = Size(r"\footnotesize", 8.5, 9.5, 3.0)
 
 
 class Layout(NamedTuple):
@@ -74,19 +76,23 @@ def _layout(columns: list[Column]) -> Layout:
             return Layout(size, widths, [list(range(len(columns)))], keys)
 
     # Long text is wrapped if that keeps the table whole, or if it would crowd out the other columns.
-    def narrowed(most: float) -> list[float]:
-        return [
-            w if each.figures and w < room / 2 else min(w, most)
-            for w, each in zip(widths, columns, strict=True)
-        ]
-
-    whole = (
-        each for each in map(narrowed, range(int(room), 11, -1)) if sum(each) + gap * (len(each) - 1) <= room
-    )
-    widths = next(whole, narrowed(12))
+    least = [_narrowest(column, width, room) for column, width in zip(columns, widths, strict=True)]
+    for most in [*range(int(room), 6, -1), _LONGEST_WORD]:
+        narrowed = np.clip(most, least, widths).tolist()
+        if sum(narrowed) + gap * (len(narrowed) - 1) <= room:
+            break
+    widths = narrowed
     while sum(widths[:keys]) + gap * keys + max(widths[keys:]) > room:
         keys -= 1
     return Layout(size, widths, split_columns([w + gap for w in widths], keys, room + gap), keys)
+
+
+def _narrowest(column: Column, width: float, room: float) -> float:
+    """Figures stay on one line, and words stay whole, unless they are very long."""
+    if column.figures:
+        return min(width, room / 2)
+    words = (word for text in (column.header, *column.cells) for word in text.split())
+    return min(width, _LONGEST_WORD, max(map(ems, words), default=0) + 1e-6)
 
 
 def _width(column: Column, wrap: bool) -> float:
@@ -101,12 +107,18 @@ def _floats(columns: list[Column], layout: Layout, room: float) -> list[list[lis
     left = 0.0
     for block in layout.blocks:
         own, widths = [columns[k] for k in block], [layout.widths[k] for k in block]
-        head = _RULES + layout.size.line * len(_lines([each.header for each in own], widths))
+        line, count = layout.size.line, len(own[0].cells)
         heights = [
-            layout.size.line * len(_lines([each.cells[row] for each in own], widths))
+            line * len(_lines(_without_repeats(own, layout.keys, row), widths))
             + _GROUP_GAP * _starts_group(own, layout.keys, row)
-            for row in range(len(own[0].cells))
+            for row in range(count)
         ]
+        # The first row of a part repeats its keys, which may take more lines.
+        repeated = max(
+            (len(_lines([each.cells[row] for each in own[: layout.keys]], widths)) for row in range(count)),
+            default=1,
+        )
+        head = _RULES + line * (len(_lines([each.header for each in own], widths)) + max(repeated - 1, 0))
         for rows in _pages(heights, room - head):
             if (height := head + sum(heights[row] for row in rows)) > left:
                 floats.append([])
@@ -134,6 +146,16 @@ def _starts_group(columns: list[Column], keys: int, row: int) -> bool:
     return keys > 1 and row > 1 and cells[row] != cells[row - 1] == cells[row - 2]
 
 
+def _without_repeats(columns: list[Column], keys: int, row: int) -> list[str]:
+    """A row's cells, with blanks for the leading keys that it shares with the row above."""
+    cells = [column.cells[row] for column in columns]
+    for k in range(keys - 1 if row else 0):
+        if cells[k] != columns[k].cells[row - 1]:
+            break
+        cells[k] = ""
+    return cells
+
+
 def _tabular(columns: list[Column], widths: list[float], rows: range, keys: int) -> list[str]:
     alignment = "".join("r" if column.figures else "l" for column in columns)
     header = [wrapped(column.header, width)[::-1] for column, width in zip(columns, widths, strict=True)]
@@ -144,10 +166,7 @@ def _tabular(columns: list[Column], widths: list[float], rows: range, keys: int)
         cells = [column.cells[row] for column in columns]
         if row > rows.start:
             lines += [r"\addlinespace"] * _starts_group(columns, keys, row)
-            for k in range(keys - 1):  # a key that repeats the row above is left blank
-                if cells[k] != columns[k].cells[row - 1]:
-                    break
-                cells[k] = ""
+            cells = _without_repeats(columns, keys, row)
         first, *others = _lines(cells, widths)
         pads = [
             column.pads[row] if cell == shown else ""
