@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from workbench.arrays import Floats, Ints
-from workbench.estimators.competitors.mixed_logistic import fit_mixed_logistic
+from workbench.data.panel import Panel
 from workbench.estimators.competitors.rows import Rows
 from workbench.estimators.gee.families import logistic
+from workbench.estimators.glmm.problem import Problem
+from workbench.estimators.glmm.solve import solve
 from workbench.kernels.logistic.maximise import maximise, prefix_logliks
 
 _LEVEL = 0.05
@@ -47,23 +49,33 @@ def fit_model_tree(rows: Rows) -> ModelTree:
 
     It stops when the log-likelihood returns to an earlier value, which also ends a cycle of trees.
     """
-    n, p = rows.x.shape
     fits: list[ModelTree] = []
     intercepts = np.zeros(len(rows.offsets) - 1)
     for rounds in range(1, _MOST_ROUNDS + 1):
         root = _grow(rows.x, rows.y, np.repeat(intercepts, np.diff(rows.offsets)))
         if fits and root == fits[-1].root:
             return fits[-1]
-        leaves, count = find_leaves(root, rows.x)
-        design = np.zeros((n, count, p))
-        design[np.arange(n), leaves] = rows.x
-        mixed = fit_mixed_logistic(rows._replace(x=design.reshape(n, -1)), np.ones((n, 1)))
-        intercepts, beta = mixed.modes[:, 0], mixed.coefficients.reshape(count, p)
-        fit = ModelTree(root, beta, intercepts, mixed.random_cov[0, 0], mixed.loglik, rounds, mixed.converged)
+        fit = _fit_leaves(rows, root, rounds)
+        intercepts = fit.intercepts
         if any(abs(fit.loglik - earlier.loglik) < _TOLERANCE for earlier in fits):
             return fit
         fits.append(fit)
     return fits[-1]._replace(converged=False)
+
+
+def _fit_leaves(rows: Rows, root: Split | None, rounds: int) -> ModelTree:
+    """The mixed model with coefficients for each leaf. A split may leave a covariate constant in a leaf."""
+    (n, p), (leaves, count) = rows.x.shape, find_leaves(root, rows.x)
+    blocks = np.zeros((n, count, p))
+    blocks[np.arange(n), leaves] = rows.x
+    design = blocks.reshape(n, -1)
+    _, sizes, axes = np.linalg.svd(np.linalg.qr(design, "r"))
+    kept = sizes > 1e-12 * sizes[0]
+    basis = axes[kept].T / sizes[kept]
+    panel = Panel(y=rows.y, x=design @ basis, z=np.ones((n, 1)), offsets=rows.offsets)
+    mixed = solve(Problem(panel, "binomial", "logit"))
+    beta, variance = (basis @ mixed.coefficients).reshape(count, p), mixed.random_cov[0, 0]
+    return ModelTree(root, beta, mixed.effects[:, 0], variance, mixed.loglik, rounds, mixed.summit.converged)
 
 
 def find_leaves(node: Split | None, x: Floats) -> tuple[Ints, int]:

@@ -24,4 +24,6 @@ def binary_rows(panel: Panel) -> Rows:
     require_full_rank(panel.x, panel.x_names)
     if panel.linear_offset is not None or panel.weights is not None:
         raise InputError("This method takes neither an offset nor weights. Make the Panel without them.")
+    if panel.trials is not None:
+        raise InputError("This method takes no cbind(successes, failures). Give a row for each trial.")
     return Rows(np.array(panel.x, order="C"), panel.y.copy(), panel.offsets.copy())

@@ -77,6 +77,13 @@ def per_trial(panel: Panel) -> Floats:
     return panel.y if panel.trials is None else panel.y / panel.trials
 
 
+def variance(panel: Panel, family: str, means: Floats) -> Floats:
+    """Of `per_trial`, for a dispersion of 1. It is never exactly zero."""
+    if family == "binomial":
+        return np.maximum(means * (1 - means), 1e-30) / (1.0 if panel.trials is None else panel.trials)
+    return np.maximum(means ** {"gaussian": 0, "poisson": 1, "gamma": 2}[family], 1e-300)
+
+
 def require_trials(panel: Panel, family: str) -> None:
     if panel.trials is None:
         return

@@ -46,7 +46,8 @@ def draw_course(axes: Axes, panel: Panel, means: Floats, labels: Ints) -> None:
         axes.plot(binned["time"], binned["observed"], MARKERS[k], color=COLORS[k])
         axes.plot(binned["time"], binned["fitted"], color=COLORS[k])
     response = "response" if panel.design is None else literal(panel.design.model.response.label)
-    axes.set(xlabel=_time_label(panel), ylabel=f"Mean {response}")
+    counted = panel.design is not None and panel.design.model.failures
+    axes.set(xlabel=_time_label(panel), ylabel=f"{'Proportion of' if counted else 'Mean'} {response}")
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=bool((time % 1 == 0).all())))
 
 

@@ -11,12 +11,14 @@ from workbench.data.checks import require_full_rank, require_repeats
 from workbench.data.memory import require_memory
 from workbench.data.panel import Panel
 from workbench.errors import InputError, require_choice
-from workbench.estimators.gee.families import FAMILIES, require_range
+from workbench.estimators.gee.families import FAMILIES, LINKS, choose_link, per_trial, require_range
 from workbench.estimators.gee.schedule import Schedule, find_schedule
 from workbench.kernels.gee.blocks import (
     AR1,
     EXCHANGEABLE,
     INDEPENDENCE,
+    LINKED,
+    MORE_TRIALS,
     OCCASION,
     OFFSET,
     UNSTRUCTURED,
@@ -74,6 +76,7 @@ class Problem:
 
     panel: Panel
     family: str
+    link: str
     schedule: Schedule
     model: Model
     blocks: Blocks
@@ -88,13 +91,16 @@ class Problem:
         return self.origin + coefficients @ self.transform.T
 
 
-def prepare(panel: Panel, family: str, correlation: str, by_content: bool = True) -> Problem:
+def prepare(
+    panel: Panel, family: str, correlation: str, by_content: bool = True, link: str | None = None
+) -> Problem:
     """`by_content` orders subjects of one length by a digest of their data.
 
     Random starts and splits then pick the same subjects however the rows were ordered.
     """
     require_choice("family", family, FAMILIES)
     require_choice("correlation", correlation, STRUCTURES)
+    link = choose_link(family, link)
     require_range(panel, family)
     if correlation != "independence":
         require_repeats(panel)
@@ -102,7 +108,8 @@ def prepare(panel: Panel, family: str, correlation: str, by_content: bool = True
         raise InputError("The mean has no terms. Give it at least an intercept, as in y ~ 1.")
     schedule, counts = find_schedule(panel, correlation), panel.counts
     table = tabulate(panel, schedule)
-    linked = FAMILIES[family].linked(panel.y) - table[OFFSET]
+    usual = link == FAMILIES[family].link and panel.trials is None
+    linked = (FAMILIES[family].linked(panel.y) if usual else _linked_shares(panel, link)) - table[OFFSET]
     working = linked.copy()
     triangle, transform, start = orthonormalise(table[X:], working)
     if not (triangle.diagonal() > 1e-7 * np.abs(triangle).max(axis=0)).all():
@@ -123,8 +130,9 @@ def prepare(panel: Panel, family: str, correlation: str, by_content: bool = True
     return Problem(
         panel=panel,
         family=family,
+        link=link,
         schedule=schedule,
-        model=Model(FAMILIES[family].code, STRUCTURES[correlation]),
+        model=Model(FAMILIES[family].code if usual else LINKED + LINKS[link].code, STRUCTURES[correlation]),
         blocks=Blocks(table, panel.offsets[order], counts[order]),
         order=order,
         working=working,
@@ -135,12 +143,22 @@ def prepare(panel: Panel, family: str, correlation: str, by_content: bool = True
     )
 
 
+def _linked_shares(panel: Panel, link: str) -> Floats:
+    """A finite stand-in for the link of a binomial response. Under a log link its fit must stay below 0."""
+    trials = np.ones(panel.n_obs) if panel.trials is None else panel.trials
+    overall = (panel.y.sum() + 0.5) / (trials.sum() + 1)
+    shares = np.full(panel.n_obs, overall) if link == "log" else (panel.y + overall) / (trials + 1)
+    return LINKS[link].apply(shares)
+
+
 def tabulate(panel: Panel, schedule: Schedule) -> Floats:
     """(columns, N): the rows that `pack` lays out."""
     columns = X + panel.x.shape[1]
     require_memory(16 * columns * panel.n_obs, f"A GEE with {panel.n_obs:,} rows", "Fit fewer subjects.")
     table = np.zeros((columns, panel.n_obs))
-    table[Y], table[X:] = panel.y, panel.x.T
+    table[Y], table[X:] = per_trial(panel), panel.x.T
+    if panel.trials is not None:
+        table[MORE_TRIALS] = panel.trials - 1
     if panel.linear_offset is not None:
         table[OFFSET] = panel.linear_offset
     table[WEIGHT] = 1.0 if panel.weights is None else np.repeat(panel.weights, panel.counts)

@@ -1,13 +1,17 @@
 """The result of `gee`."""
 
+from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from workbench.arrays import Floats
 from workbench.data.panel import Panel
+from workbench.estimators.degrees import Degrees
 from workbench.estimators.fit import Fit, result
-from workbench.estimators.gee.families import FAMILIES
+from workbench.estimators.gee.criteria import correlation_criterion, quasi_likelihood
+from workbench.estimators.gee.families import FAMILIES, LINKS, per_trial, variance
 from workbench.estimators.gee.schedule import Schedule
 
 if TYPE_CHECKING:
@@ -41,18 +45,62 @@ class MarginalFit(Fit):
 
 @result
 class GeeFit(MarginalFit):
-    """A fitted GEE."""
+    """A fitted GEE. It has all the attributes and methods of `Fit`, and these.
+
+    Attributes
+    ----------
+    family, link, correlation
+        The model that was fitted.
+    dispersion
+        The mean squared Pearson residual.
+    qic
+        Pan's criterion, `-2 * quasi_likelihood + 2 * cic`. Smaller is better.
+    quasi_likelihood
+        The quasi-likelihood of the fitted means under independence, for a dispersion of 1.
+    cic
+        The penalty in QIC, which by itself compares working correlations. Smaller is better.
+    degrees
+        The degrees of freedom of contrasts, or None if the intervals are normal.
+
+    Examples
+    --------
+    >>> import workbench as wb
+    >>> fit = wb.gee("resp ~ age + smoke", wb.example("ohio"), subject="id", family="binomial")
+    >>> round(fit.qic, 1), round(fit.dispersion, 2)
+    (1829.5, 1.0)
+    """
+
+    link: str
+    degrees: Degrees | None = None
+
+    @property
+    def qic(self) -> float:
+        return 2 * (self.cic - self.quasi_likelihood)
+
+    @property
+    def quasi_likelihood(self) -> float:
+        return quasi_likelihood(self.panel, self.family, self._fitted_values())
+
+    @cached_property
+    def cic(self) -> float:
+        p = len(self.panel.x_names)
+        if not self.converged:
+            return np.nan
+        return correlation_criterion(self.panel, self.family, self.link, self.covariance[:p, :p])
+
+    def facts(self) -> dict[str, object]:
+        return {**super().facts(), "QIC": self.qic}
 
     def draw(self, figure: "SubFigure") -> None:
         from workbench.estimators.gee.plots import draw_gee
 
-        means = self._means(self.panel, self.coef())
-        variance = {
-            "gaussian": means**0,
-            "binomial": means * (1 - means),
-            "poisson": means,
-            "gamma": means**2,
-        }
-        residuals = (self.panel.y - means) / np.sqrt(self.dispersion * variance[self.family] + 1e-300)
-        alpha = self.estimate[len(self.coef()) :]
-        draw_gee(figure, self.panel, means, residuals, self._schedule, alpha)
+        means, shares = self._fitted_values(), replace(self.panel, y=per_trial(self.panel), trials=None)
+        residuals = (shares.y - means) / np.sqrt(self.dispersion * variance(self.panel, self.family, means))
+        draw_gee(figure, shares, means, residuals, self._schedule, self.estimate[len(self.coef()) :])
+
+    def _inverse_link(self, linear: Floats) -> Floats:
+        return LINKS[self.link].mean(linear)
+
+    def _f_law(self, rows: Floats) -> tuple[float, float]:
+        p = len(self.panel.x_names)
+        return (1.0, np.inf) if self.degrees is None or rows[:, p:].any() else self.degrees.joint(rows[:, :p])

@@ -8,7 +8,7 @@ from workbench.arrays import Floats
 from workbench.errors import InputError
 from workbench.estimators.gee.correlation import Estimate, Rules, estimate_correlation, independent
 from workbench.estimators.gee.problem import Problem
-from workbench.kernels.gee.blocks import INDEPENDENCE, Model
+from workbench.kernels.gee.blocks import INDEPENDENCE, OFFSET, WEIGHT, Model, X
 from workbench.kernels.gee.residuals import pearson_residuals
 from workbench.kernels.gee.scoring import solve_groups
 
@@ -47,6 +47,8 @@ def solve(problem: Problem) -> Solution:
             coefficients = before
             break
         converged = moved < TOLERANCE
+    if _reaches_one(problem, coefficients[0]):
+        raise _no_solution(problem, coefficients[0])
     if not converged:
         fit_glm(problem, TOLERANCE)  # a separation of very few rows slips past a loose tolerance
     return Solution(coefficients, found, rules.unit_diagonal, iterations, converged)
@@ -71,8 +73,21 @@ def _score(
     return None if failed[0] else moved
 
 
+def _reaches_one(problem: Problem, coefficients: Floats) -> bool:
+    """Whether a binomial log link has met the edge of its range."""
+    if (problem.family, problem.link) != ("binomial", "log"):
+        return False
+    table = problem.blocks.table
+    return bool((coefficients @ table[X:] + table[OFFSET])[table[WEIGHT] > 0].max() > -1e-4)
+
+
 def _no_solution(problem: Problem, coefficients: Floats) -> InputError:
     panel = problem.panel
+    if _reaches_one(problem, coefficients):
+        return InputError(
+            'Under the log link some fitted probabilities reach 1. For risk ratios, use family="poisson", '
+            "whose sandwich errors also hold for a response of 0 or 1."
+        )
     if problem.family == "gamma" and coefficients.any():
         return InputError(
             "The response is too skewed for the gamma family: a few rows decide the fit, which does not "

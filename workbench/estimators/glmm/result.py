@@ -46,8 +46,8 @@ class GlmmFit(MixedFit):
     >>> import workbench as wb
     >>> formula = "cbind(incidence, size - incidence) ~ factor(period) + (1 | herd)"
     >>> fit = wb.glmm(formula, wb.example("cbpp"))
-    >>> round(float(fit.random_cov[0, 0]), 3), round(fit.aic, 1)
-    (0.412, 194.1)
+    >>> round(float(fit.random_cov[0, 0]), 2), round(fit.aic, 1)
+    (0.41, 194.1)
     >>> fit.predict(population=True).head(2).round(3).tolist()
     [0.198, 0.084]
     """

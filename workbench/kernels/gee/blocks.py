@@ -10,12 +10,26 @@ import numpy as np
 
 from workbench.arrays import Floats, Ints
 from workbench.kernels.jit import kernel
-from workbench.kernels.lanes import WIDTH, LaneArray, Lanes, at_least, at_most, exp, inlined, inner, repeat
+from workbench.kernels.lanes import (
+    WIDTH,
+    LaneArray,
+    Lanes,
+    at_least,
+    at_most,
+    exp,
+    inlined,
+    inner,
+    repeat,
+    sqrt,
+)
+from workbench.kernels.links import in_range, inverse_link
 
-# The columns. GAP is the time since the last visit, in steps, and ODD is 1 where that is odd. OCCASION
-# numbers the distinct times. The design takes the columns from X on.
-Y, OFFSET, WEIGHT, GAP, ODD, OCCASION, X = range(7)
-GAUSSIAN, BINOMIAL, POISSON, GAMMA = range(4)
+# The columns. MORE_TRIALS is a binomial row's trials less one, and Y is then a proportion. GAP is the time
+# since the last visit, in steps. OCCASION numbers the distinct times. The design takes the columns from X on.
+Y, OFFSET, WEIGHT, MORE_TRIALS, GAP, OCCASION, X = range(7)
+ODD = OCCASION  # AR(1) has no occasions, and keeps 1 there where the gap is odd
+# BINOMIAL is one trial under the logit link. Any other binomial response is LINKED plus its link's code.
+GAUSSIAN, BINOMIAL, POISSON, GAMMA, LINKED = range(5)
 INDEPENDENCE, EXCHANGEABLE, AR1, UNSTRUCTURED = range(4)
 
 
@@ -67,18 +81,39 @@ def gather(coefficients: Floats, groups: Ints, out: Floats) -> None:
 
 @inlined
 def residual_and_sd(model: Model, row: LaneArray, beta: LaneArray) -> tuple[Lanes, Lanes]:
-    """y - μ and A^½ at one visit. The links are identity, logit, log and log."""
+    """y - μ and A^½ at one visit."""
+    residual, sd, _ = visit_moments(model, row, beta)
+    return residual, sd
+
+
+@inlined
+def visit_moments(model: Model, row: LaneArray, beta: LaneArray) -> tuple[Lanes, Lanes, Lanes]:
+    """y - μ, A^½, and dμ/dη over A^½. The first four families have the links identity, logit, log and log."""
     eta = row[OFFSET]
     for j in range(len(beta)):
         eta += row[X + j] * beta[j]
     if model.family == GAUSSIAN:
-        return row[Y] - eta, repeat(1.0)
+        return row[Y] - eta, repeat(1.0), repeat(1.0)
+    if model.family >= LINKED:
+        return _linked_moments(model.family - LINKED, eta, row[Y], row[MORE_TRIALS] + 1.0)
     root = exp(0.5 * at_most(at_least(eta, -300.0), 300.0))
     if model.family == BINOMIAL:
         sd = root / (1.0 + root * root)
-        return row[Y] - root * sd, at_least(sd, model.least_sd)
+        floored = at_least(sd, model.least_sd)
+        return row[Y] - root * sd, floored, floored
     mean = root * root
-    return row[Y] - mean, root if model.family == POISSON else mean
+    if model.family == POISSON:
+        return row[Y] - mean, root, root
+    return row[Y] - mean, mean, repeat(1.0)
+
+
+@inner
+def _linked_moments(link: int, eta: Lanes, y: Lanes, trials: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """Beyond the range of the link the mean goes on as a line, which draws a step that went too far back."""
+    near = in_range(link, eta)
+    p, q, slope, _, _ = inverse_link(link, near)
+    sd = sqrt(p * q / trials)
+    return y * q - (1.0 - y) * p - slope * (eta - near), sd, slope / sd
 
 
 @inlined

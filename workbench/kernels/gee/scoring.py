@@ -6,14 +6,13 @@ import numpy as np
 
 from workbench.arrays import Floats, Ints
 from workbench.kernels.gee.blocks import (
-    GAMMA,
     GAUSSIAN,
     WEIGHT,
     Model,
     X,
     block_labels,
     gather,
-    residual_and_sd,
+    visit_moments,
 )
 from workbench.kernels.gee.whiten import make_scratch, whiten
 from workbench.kernels.jit import kernel
@@ -53,8 +52,7 @@ def add_products(
         block_labels(labels, block, groups)
         gather(coefficients, groups, beta)
         for t in range(n):
-            residual, sd = residual_and_sd(model, visits[top + t], own)
-            slope = repeat(1.0) if model.family == GAMMA else sd  # dμ/dη over A^½
+            residual, sd, slope = visit_moments(model, visits[top + t], own)
             inverse = 1.0 / sd
             for j in range(p):
                 columns[t, j] = slope * visits[top + t, X + j]
