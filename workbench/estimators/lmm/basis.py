@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import block_diag, solve_triangular
 
 from workbench.arrays import Floats
 from workbench.data.panel import Panel
+from workbench.estimators.lmm.shape import Shape, shape_of
 
 _SHIFT = 1e-12  # keeps the Cholesky factor alive when rounding has made a Gram matrix singular
 _ROWS = 4096  # at a time, so that they stay in the cache
@@ -18,6 +19,7 @@ class Columns:
 
     centre: Floats  # zero unless the first column is an intercept, which absorbs the shift
     mix: Floats
+    intercept: int = 0  # the first column of the part that is centred
 
     @classmethod
     def of(cls, matrix: Floats, last: Floats | None = None) -> "Columns":
@@ -33,6 +35,16 @@ class Columns:
         factor = np.linalg.cholesky(gram / np.outer(scale, scale) + _SHIFT * np.eye(width))
         return cls(centre, solve_triangular(factor, np.diag(1 / scale), lower=True).T)
 
+    @classmethod
+    def by_parts(cls, matrix: Floats, parts: list[slice]) -> "Columns":
+        """The map that mixes columns only within each part."""
+        if len(parts) == 1:
+            return cls.of(matrix)
+        maps = [cls.of(matrix[:, part]) for part in parts]
+        centred = (part.start for part, each in zip(parts, maps, strict=True) if each.centre.any())
+        centre = np.concatenate([each.centre for each in maps])
+        return cls(centre, block_diag(*(each.mix for each in maps)), next(centred, 0))
+
     def apply(self, matrix: Floats, last: Floats | None = None) -> Floats:
         """The working columns, row-major."""
         working = np.empty((len(matrix), len(self.centre)))
@@ -45,7 +57,7 @@ class Columns:
     def matrix(self) -> Floats:
         """T, such that the working columns are the original ones times T."""
         matrix = self.mix.copy()
-        matrix[0] -= self.centre @ self.mix
+        matrix[self.intercept] -= self.centre @ self.mix
         return matrix
 
 
@@ -64,10 +76,12 @@ class Basis:
 
     fixed: Columns  # of [X y]
     random: Columns  # of Z
+    shape: Shape  # of Σ, and of Λ too
 
     @classmethod
     def of(cls, panel: Panel) -> "Basis":
-        return cls(Columns.of(panel.x, panel.y), Columns.of(panel.z))
+        shape = shape_of(tuple(panel.z_blocks) or (panel.z.shape[1],))
+        return cls(Columns.of(panel.x, panel.y), Columns.by_parts(panel.z, shape.parts), shape)
 
     @property
     def unit(self) -> float:
@@ -85,10 +99,10 @@ class Basis:
         return self.random.matrix * self.unit
 
     def estimates(self, beta: Floats, relative_cov: Floats, variance: Floats) -> Floats:
-        """(r, k) β, the triangle of Σ and σ², from r working β, Λ and σ²."""
+        """(r, k) β, the free entries of Σ and σ², from r working β, Λ and σ²."""
         origin = -self.fixed.matrix[:-1, -1] * self.unit
         cov = self.effect_map @ (variance[:, None, None] * relative_cov) @ self.effect_map.T
-        rows, columns = np.triu_indices(cov.shape[1])
+        rows, columns = self.shape.rows, self.shape.columns
         return np.column_stack(
             (origin + beta @ self.beta_map.T, cov[:, rows, columns], variance * self.unit**2)
         )
@@ -96,8 +110,7 @@ class Basis:
     def working(self, estimate: Floats) -> tuple[Floats, Floats]:
         """The working β and Λ of one vector of estimates."""
         p, q = len(self.fixed.centre) - 1, len(self.random.centre)
-        cov = np.empty((q, q))
-        cov[np.triu_indices(q)] = cov.T[np.triu_indices(q)] = estimate[p:-1]
+        cov = self.shape.matrix(estimate[p:-1])
         inverse = solve_triangular(self.random.matrix, np.eye(q))
         beta = solve_triangular(self.beta_map, estimate[:p] + self.fixed.matrix[:-1, -1] * self.unit)
         return beta, inverse @ cov @ inverse.T / estimate[-1]

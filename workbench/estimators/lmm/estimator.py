@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -14,34 +14,80 @@ from workbench.data.formulas.formula import as_panel
 from workbench.data.panel import Panel
 from workbench.data.terms import Term, random_terms, terms
 from workbench.errors import InputError, require_choice
+from workbench.estimators.degrees import IN_WORDS, DegreesName, df_of_terms, require_reml
+from workbench.estimators.leverage import few_subjects_notes
 from workbench.estimators.lmm.basis import Basis
 from workbench.estimators.lmm.blocks import Block, pieces
-from workbench.estimators.lmm.likelihood import Sums, condition, evaluate, restrict
+from workbench.estimators.lmm.likelihood import Conditional, Sums, condition, evaluate, restrict
 from workbench.estimators.lmm.result import LmmFit
-from workbench.estimators.lmm.scoring import MAX_ITERATIONS, Solution, directions_of, maximise, whitening
+from workbench.estimators.lmm.scoring import (
+    MAX_ITERATIONS,
+    NEGLIGIBLE,
+    Solution,
+    directions_of,
+    maximise,
+    whitening,
+)
+from workbench.estimators.lmm.shape import Shape
+from workbench.estimators.lmm.small_sample import SmallSample
 
 TOLERANCE = 1e-6  # in standard errors
 ONE_FIT = np.zeros(1, dtype=np.int64)
-_NEGLIGIBLE = 1e-8  # as a share of a subject's variance, or of the information that it could carry
 
 
-def lmm(formula: str | Panel, data: Any = None, *, reml: bool = False, weights: str | None = None) -> LmmFit:
+def lmm(
+    formula: str | Panel,
+    data: Any = None,
+    *,
+    reml: bool = False,
+    df: DegreesName | None = None,
+    weights: str | None = None,
+) -> LmmFit:
     """Fit a linear mixed model, such as `y ~ x + (1 + t | id)`, by Fisher scoring.
 
-    `reml` maximises the restricted likelihood in place of the likelihood. `weights` names a column that
-    says how many times each subject counts.
+    Parameters
+    ----------
+    formula : str or Panel
+        The mean and the random effects. Uncorrelated effects are `(1 + t || id)`, or several terms, as
+        in `(1 | id) + (0 + t | id)`.
+    data : table or path
+        A row for each measurement. Rows with a missing value are left out.
+    reml : bool
+        Maximise the restricted likelihood in place of the likelihood.
+    df : {"satterthwaite", "kenward_roger"}, optional
+        Use t and F tests with these degrees of freedom in place of the normal law, as few subjects
+        require. Kenward and Roger's method also widens the standard errors, and needs REML.
+    weights : str, optional
+        A column that says how many times each subject counts.
+
+    Returns
+    -------
+    LmmFit
+        The table's components are `mean`, `random` and `noise`.
+
+    Examples
+    --------
+    >>> import workbench as wb
+    >>> sleep = wb.example("sleepstudy")
+    >>> fit = wb.lmm("Reaction ~ Days + (1 + Days | Subject)", sleep, reml=True, df="satterthwaite")
+    >>> fit.table().loc[:1, ["term", "estimate", "se", "df"]].round(2)
+            term  estimate    se    df
+    0  Intercept    251.41  6.82  17.0
+    1       Days     10.47  1.55  17.0
     """
     require_choice("reml", reml, (False, True))
-    panel = as_panel(formula, data, weights=weights)
+    require_choice("df", df, (*get_args(DegreesName), None))
+    require_reml(df, reml)
+    panel = as_panel(formula, data, weights=weights, blocks=True)
     require_fittable(panel)
     basis = Basis.of(panel)
     blocks = [piece.block for piece in pieces(panel, basis)]
-    solution = solve(blocks, *cold_start(blocks), reml=reml)
+    solution = solve(blocks, *cold_start(blocks), basis.shape, reml=reml)
     beta, cov = solution.beta[0], solution.cov[0]
     sums = sums_at(blocks, beta, cov, reml)
     estimate = basis.estimates(solution.beta, solution.cov, sums.variance)[0]
     n = sum(block.n_obs[0] for block in blocks)
-    singular, identified = _diagnose(sums, cov, sum(block.weights.sum() for block in blocks))
+    singular, identified = _diagnose(sums, cov, basis.shape, sum(block.weights.sum() for block in blocks))
 
     loglik = sums.loglik[0] - sums.n[0] * np.log(basis.unit)
     if reml:  # log|X'V⁻¹X| depends on the units of X
@@ -55,19 +101,27 @@ def lmm(formula: str | Panel, data: Any = None, *, reml: bool = False, weights: 
             not solution.converged[0]
         ),
     }
-    effects, effect_sds = _predict_effects(blocks, basis, beta, cov, sums.variance[0])
+    given = [condition(block, beta, cov) for block in blocks]
+    effects, effect_sds = _predict_effects(given, basis, cov, sums.variance[0])
+    covariance, degrees, p = _covariance(sums, basis, cov, singular, identified), None, len(beta)
+    if df is not None:
+        small_sample = SmallSample(blocks, given, sums, basis.beta_map)
+        covariance[:p, :p], degrees = small_sample.correct(df, cov, basis.shape)
+    method = ("REML" if reml else "maximum likelihood") + (f" ({IN_WORDS[df]} df)" if df else "")
     return LmmFit(
-        title=f"Linear mixed model by {'REML' if reml else 'maximum likelihood'}",
+        title=f"Linear mixed model by {method}",
         terms=lmm_terms(panel),
         estimate=estimate,
-        covariance=_covariance(sums, basis, cov, singular, identified),
+        covariance=covariance,
+        df=df_of_terms(degrees, p, len(estimate)),
+        _degrees=degrees,
         converged=solution.converged[0],
         n_obs=panel.n_obs,
         n_subjects=panel.n_subjects,
         n_dropped=panel.n_dropped,
         iterations=solution.iterations,
         loglik=float(loglik),
-        notes=tuple(note for note, applies in notes.items() if applies),
+        notes=tuple(note for note, applies in notes.items() if applies) + _few_subjects(panel, df, reml),
         reml=bool(reml),
         singular=singular,
         aic=float(2 * len(estimate) - 2 * loglik),
@@ -80,7 +134,11 @@ def lmm(formula: str | Panel, data: Any = None, *, reml: bool = False, weights: 
 
 
 def lmm_terms(panel: Panel) -> tuple[Term, ...]:
-    return (*terms("mean", panel.x_names), *random_terms(panel.z_names), Term("noise", "variance"))
+    return (
+        *terms("mean", panel.x_names),
+        *random_terms(panel.z_names, panel.z_blocks),
+        Term("noise", "variance"),
+    )
 
 
 def require_fittable(panel: Panel) -> None:
@@ -120,34 +178,49 @@ def sums_at(blocks: Iterable[Block], beta: Floats, cov: Floats, reml: bool = Fal
 
 
 def solve(
-    blocks: Iterable[Block], beta: Floats, cov: Floats, *, reml: bool = False, tolerance: float = TOLERANCE
+    blocks: Iterable[Block],
+    beta: Floats,
+    cov: Floats,
+    shape: Shape,
+    *,
+    reml: bool = False,
+    tolerance: float = TOLERANCE,
 ) -> Solution:
     """One fit. Each iteration passes over `blocks` afresh, so they need not be in memory together."""
 
     def at(fits: Ints, iteration: int, betas: Floats, covs: Floats) -> Sums:
         return sums_at(blocks, betas[0], covs[0], reml)
 
-    return maximise(at, beta[None], cov[None], tolerance)
+    return maximise(at, beta[None], cov[None], shape, tolerance)
 
 
-def _diagnose(sums: Sums, cov: Floats, m: float) -> tuple[bool, bool]:
+def _few_subjects(panel: Panel, df: str | None, reml: bool) -> tuple[str, ...]:
+    """Degrees of freedom do not make up for the bias of maximum likelihood's variances."""
+    if df and reml:
+        return few_subjects_notes(panel, "corrected")
+    return few_subjects_notes(
+        panel, "model", "Use reml=True." if df else 'Use reml=True and df="satterthwaite".'
+    )
+
+
+def _diagnose(sums: Sums, cov: Floats, shape: Shape, m: float) -> tuple[bool, bool]:
     """Whether Λ is singular, and whether the data identify it."""
-    white = whitening(sums) * np.sqrt(m)
+    white = whitening(sums, shape) * np.sqrt(m)
     inverse = np.linalg.inv(white[0])
-    information = sums.cov_information(directions_of(white))[0] / m
+    information = sums.cov_information(directions_of(white, shape))[0] / m
     least_share, least_information = (
         np.linalg.eigvalsh(a)[0] for a in (inverse @ cov @ inverse.T, information)
     )
-    return bool(least_share < _NEGLIGIBLE), bool(least_information > _NEGLIGIBLE)
+    return bool(least_share < NEGLIGIBLE), bool(least_information > NEGLIGIBLE)
 
 
 def _covariance(sums: Sums, basis: Basis, cov: Floats, singular: bool, identified: bool) -> Floats:
     """The inverse Fisher information, carried from (β, Λ, log σ²) to (β, Σ, σ²)."""
-    variance, n, (rows, columns) = sums.variance[0], sums.n[0], np.triu_indices(len(cov))
+    variance, n, rows, columns = sums.variance[0], sums.n[0], basis.shape.rows, basis.shape.columns
     beta = variance * basis.beta_map @ np.linalg.solve(sums.beta_information[0], basis.beta_map.T)
     variances = np.full((len(rows) + 1,) * 2, np.nan)
     if identified:
-        directions = directions_of(whitening(sums))
+        directions = directions_of(whitening(sums, basis.shape), basis.shape)
         # Along each direction of Λ, log σ² moves with its profile; what is left of it is independent.
         drift = -(directions[0] * sums.trace[0]).sum(axis=(1, 2)) / n
         moves = np.concatenate((directions[0] + drift[:, None, None] * cov, cov[None]))
@@ -162,10 +235,10 @@ def _covariance(sums: Sums, basis: Basis, cov: Floats, singular: bool, identifie
 
 
 def _predict_effects(
-    blocks: list[Block], basis: Basis, beta: Floats, cov: Floats, variance: float
+    given: list[Conditional], basis: Basis, cov: Floats, variance: float
 ) -> tuple[Floats, Floats]:
     """Given its data, a subject's effects have mean Λu and covariance σ²(Λ - ΛGΛ)."""
-    gain, given = basis.effect_map @ cov, [condition(block, beta, cov) for block in blocks]
+    gain = basis.effect_map @ cov
     effects = np.concatenate([each.u.T for each in given]) @ gain.T
     learnt = np.concatenate([np.einsum("ab,ac,bcm->ma", gain, gain, each.g) for each in given])
     return effects, np.sqrt(variance * np.maximum((gain * basis.effect_map).sum(axis=1) - learnt, 0))

@@ -54,7 +54,7 @@ def evaluate(
 ) -> Sums:
     """The sums of ML for the rows `fits` of the blocks' weights.
 
-    X'V⁻¹X is by far the dearest, so a caller who has a good enough one passes it as `information`.
+    X'V⁻¹X is by far the most expensive, so a caller who has a good enough one passes it as `information`.
     """
     parts = (_block_sums(block, fits, beta, cov, exact=information is None) for block in blocks)
     sums = Sums(*(reduce(np.add, each) for each in zip(*parts, strict=True)))
@@ -138,6 +138,11 @@ def condition(block: Block, beta: Floats, cov: Floats) -> Conditional:
     return Conditional(precisions[0], left, g, u)
 
 
+def loadings(block: Block, given: Conditional, whiten: Floats) -> Floats:
+    """(p, q, m) each subject's X'V⁻¹Z, times `whiten` and the root of the subject's weight."""
+    return _times(given.left, np.tensordot(whiten, block.design, 1)) * np.sqrt(block.weights[0])
+
+
 def restrict(sums: Sums, blocks: Iterable[Block], beta: Floats, cov: Floats) -> Sums:
     """The sums of REML, from those of ML for one fit: P = V⁻¹ - V⁻¹X (X'V⁻¹X)⁻¹ X'V⁻¹ replaces V⁻¹."""
     factor = np.linalg.cholesky(sums.beta_information[0])
@@ -145,10 +150,10 @@ def restrict(sums: Sums, blocks: Iterable[Block], beta: Floats, cov: Floats) -> 
     trace, products, crossed = sums.trace[0].copy(), sums.products[0].copy(), np.zeros((p * q, p * q))
     for block in blocks:
         m = block.weights.shape[1]
-        _, left, g, _ = condition(block, beta, cov)
-        u = _times(left, np.tensordot(whiten, block.design, 1)) * np.sqrt(block.weights[0])
+        given = condition(block, beta, cov)
+        u = loadings(block, given, whiten)
         lost = np.einsum("kam,kbm->abm", u, u)
-        mixed = (g.reshape(q * q, m) @ lost.reshape(q * q, m).T).reshape(q, q, q, q)
+        mixed = (given.g.reshape(q * q, m) @ lost.reshape(q * q, m).T).reshape(q, q, q, q)
         trace -= lost.sum(axis=2)
         products -= mixed + mixed.transpose(2, 3, 0, 1)
         crossed += u.reshape(p * q, m) @ u.reshape(p * q, m).T

@@ -30,7 +30,7 @@ class Refitter:
         self._basis = Basis.of(panel)
         self._pieces = list(pieces(panel, self._basis))
         blocks = [piece.block for piece in self._pieces]
-        self._start = solve(blocks, *cold_start(blocks))
+        self._start = solve(blocks, *cold_start(blocks), self._basis.shape)
         # Scoring contracts by about one over the root of m, so small samples need a shorter last step.
         self._tolerance = _TOLERANCE * min(1, np.sqrt(panel.n_subjects) / 50)
         self.terms = lmm_terms(panel)
@@ -49,7 +49,7 @@ class Refitter:
     def refit_batches(self, batches: Iterable[Panel], start: Floats) -> tuple[Floats, bool]:
         """Fit other subjects with the same columns, from the estimates `start`, one batch at a time."""
         blocks = Passes(lambda: (piece.block for batch in batches for piece in pieces(batch, self._basis)))
-        solution = solve(blocks, *self._basis.working(start), tolerance=_TOLERANCE)
+        solution = solve(blocks, *self._basis.working(start), self._basis.shape, tolerance=_TOLERANCE)
         return self._basis.estimates(*solution[:3])[0], bool(solution.converged[0])
 
     @cached_property
@@ -81,7 +81,7 @@ class Refitter:
             return evaluate(blocks, usable[fits], beta, cov, known)
 
         beta, cov = (each.repeat(len(usable), axis=0) for each in self._start[:2])
-        solution = maximise(at, beta, cov, self._tolerance)
+        solution = maximise(at, beta, cov, self._basis.shape, self._tolerance)
         estimates = np.full((len(information), len(self.terms)), np.nan)
         estimates[usable[solution.converged]] = self._basis.estimates(*solution[:3])[solution.converged]
         return estimates

@@ -8,9 +8,10 @@ import numpy as np
 
 from workbench.arrays import Floats, Ints
 from workbench.estimators.lmm.likelihood import Sums
-from workbench.estimators.wiser.symmetric import basis, nearest_semidefinite
+from workbench.estimators.lmm.shape import Shape
 
 MAX_ITERATIONS = 300
+NEGLIGIBLE = 1e-8  # as a share of a subject's variance, or of the information that it could carry
 _SCORING_STEPS = 12  # then Newton's: with few subjects the information may be far from the curvature
 _RIDGE = 1e-10  # so that a direction of Λ about which the data say nothing stays where it is
 _ENOUGH = 0.25  # the share of its first-order promise that a step must keep,
@@ -30,7 +31,11 @@ class Solution(NamedTuple):
 
 
 def maximise(
-    sums_at: Callable[[Ints, int, Floats, Floats], Sums], beta: Floats, cov: Floats, tolerance: float
+    sums_at: Callable[[Ints, int, Floats, Floats], Sums],
+    beta: Floats,
+    cov: Floats,
+    shape: Shape,
+    tolerance: float,
 ) -> Solution:
     """Climb from (r, p) `beta` and (r, q, q) `cov`. `sums_at` takes fits, the iteration, and their β and Λ.
 
@@ -57,9 +62,9 @@ def maximise(
             moved, sums = active[better], Sums(*(each[better] for each in sums))
             beta[moved], cov[moved], loglik[moved] = trial_beta[better], trial_cov[better], sums.loglik
             if iteration < _SCORING_STEPS:
-                steps = _scoring_step(sums, cov[moved])
+                steps = _scoring_step(sums, cov[moved], shape)
             else:
-                steps = _newton_step(sums, cov[moved], partial(sums_at, moved, iteration, beta[moved]))
+                steps = _newton_step(sums, cov[moved], shape, partial(sums_at, moved, iteration, beta[moved]))
             beta_step[moved], cov_step[moved] = steps
             promise[moved], variance[moved] = _slope(sums, *steps), _variance_after(sums, *steps)
             converged[moved] = promise[moved] < tolerance**2
@@ -81,15 +86,18 @@ def _variance_after(sums: Sums, beta_step: Floats, cov_step: Floats) -> Floats:
     return (sums.squares - explained) / sums.n
 
 
-def whitening(sums: Sums) -> Floats:
-    """(r, q, q) B with B'GB = I. For X in Λ = BXB', the information is near a multiple of the identity."""
-    values, vectors = np.linalg.eigh(sums.precision)
-    return vectors / np.sqrt(np.maximum(values, 1e-14 * values[:, -1:] + 1e-100))[:, None]
+def whitening(sums: Sums, shape: Shape) -> Floats:
+    """(r, q, q) B, with B'GB = I in each block. For X in Λ = BXB', the information is well conditioned."""
+    white = np.zeros_like(sums.precision)
+    for part in shape.parts:
+        values, vectors = np.linalg.eigh(sums.precision[:, part, part])
+        white[:, part, part] = vectors / np.sqrt(np.maximum(values, 1e-14 * values[:, -1:] + 1e-100))[:, None]
+    return white
 
 
-def directions_of(white: Floats) -> Floats:
-    """(r, k, q, q) the change in Λ for a unit change in each entry of X's triangle."""
-    return white[:, None] @ basis(white.shape[1]) @ white.mT[:, None]
+def directions_of(white: Floats, shape: Shape) -> Floats:
+    """(r, k, q, q) the change in Λ for a unit change in each free entry of X."""
+    return white[:, None] @ shape.units @ white.mT[:, None]
 
 
 def _along(directions: Floats, matrices: Floats) -> Floats:
@@ -100,22 +108,24 @@ def _solve(matrices: Floats, vectors: Floats) -> Floats:
     return np.asarray(np.linalg.solve(matrices, vectors[:, :, None])[:, :, 0], float)
 
 
-def _scoring_step(sums: Sums, cov: Floats) -> tuple[Floats, Floats]:
-    white = whitening(sums)
-    directions = directions_of(white)
+def _scoring_step(sums: Sums, cov: Floats, shape: Shape) -> tuple[Floats, Floats]:
+    white = whitening(sums, shape)
+    directions = directions_of(white, shape)
     ridge = _RIDGE / sums.n[:, None, None] * np.eye(directions.shape[1])
     information = sums.cov_information(directions) + ridge
     step = _solve(information, _along(directions, sums.cov_score))
     # V is linear in (Σ, σ²), not in Λ. Allowing for the step's change in σ² solves a balanced design at once.
     variance_ratio = 1 - (step * _along(directions, sums.trace)).sum(axis=1) / sums.n
     step /= np.maximum(variance_ratio, 0.1)[:, None]
-    return _solve(sums.beta_information, sums.beta_score), _confined(cov, white, step, information)[1]
+    return _solve(sums.beta_information, sums.beta_score), _confined(cov, shape, white, step, information)[1]
 
 
-def _newton_step(sums: Sums, cov: Floats, sums_at: Callable[[Floats], Sums]) -> tuple[Floats, Floats]:
+def _newton_step(
+    sums: Sums, cov: Floats, shape: Shape, sums_at: Callable[[Floats], Sums]
+) -> tuple[Floats, Floats]:
     """The curvature in Λ, and how β follows Λ, come from differences of the scores."""
-    white = whitening(sums)
-    directions = directions_of(white)
+    white = whitening(sums, shape)
+    directions = directions_of(white, shape)
     score, beta_score = _along(directions, sums.cov_score), sums.beta_score / sums.variance[:, None]
     nudged = [sums_at(cov + _NUDGE * each) for each in directions.swapaxes(0, 1)]
     hessian = np.stack([_along(directions, each.cov_score) - score for each in nudged], axis=2) / _NUDGE
@@ -132,16 +142,17 @@ def _newton_step(sums: Sums, cov: Floats, sums_at: Callable[[Floats], Sums]) -> 
     curvature = root @ root.mT
 
     step = _solve(curvature, score + (beta_score[:, None] @ follows)[:, 0])
-    step, cov_step = _confined(cov, white, step, curvature)
+    step, cov_step = _confined(cov, shape, white, step, curvature)
     return _solve(sums.beta_information, sums.beta_score) + (follows @ step[:, :, None])[:, :, 0], cov_step
 
 
-def _confined(cov: Floats, white: Floats, step: Floats, metric: Floats) -> tuple[Floats, Floats]:
-    """The step nearest to `step` that leaves Λ positive semi-definite: in X's triangle, and in Λ."""
-    units, (rows, columns) = basis(cov.shape[1]), np.triu_indices(cov.shape[1])
+def _confined(
+    cov: Floats, shape: Shape, white: Floats, step: Floats, metric: Floats
+) -> tuple[Floats, Floats]:
+    """The step nearest to `step` that leaves Λ positive semi-definite: in X's free entries, and in Λ."""
     inverse = np.linalg.inv(white)
-    here = (inverse @ cov @ inverse.mT)[:, rows, columns]
+    here = (inverse @ cov @ inverse.mT)[:, shape.rows, shape.columns]
     target = here + step
-    for k in np.flatnonzero(np.linalg.eigvalsh(np.tensordot(target, units, 1))[:, 0] < 0):
-        target[k] = nearest_semidefinite(target[k], metric[k]) if len(rows) > 1 else 0
-    return target - here, white @ np.tensordot(target, units, 1) @ white.mT - cov
+    for k in np.flatnonzero(np.linalg.eigvalsh(shape.matrix(target))[:, 0] < 0):
+        target[k] = shape.nearest(target[k], metric[k])
+    return target - here, white @ shape.matrix(target) @ white.mT - cov
