@@ -1,22 +1,25 @@
-# Each target sets up what it needs in .venv, at the versions in pins.txt.
+# Each target sets up what it needs in .venv, at the versions in pins.txt. tasks.py does the same without make.
+ifeq ($(OS),Windows_NT)
+PYTHON ?= python
+BIN = .venv/Scripts
+else
 PYTHON ?= python3
 BIN = .venv/bin
-INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint pins.txt
+endif
 
-.PHONY: quickstart test lint install pins baseline
+.PHONY: quickstart test install lowest lint docs pins baseline
 
-quickstart: .venv/.core
-	$(BIN)/workbench run wiser_accuracy scale=quick
-
-test: install
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+quickstart test install lowest:
+	$(PYTHON) tasks.py $@
 
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-install: .venv/.extras
+# The manual and the API reference, as a site that opens at site/docs/index.html.
+docs: install
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . site
 
 # After a deliberate change to an answer or an iteration count, record the new ones for CI.
 baseline: install
@@ -25,17 +28,3 @@ baseline: install
 # After upgrading packages in .venv, record their versions.
 pins:
 	$(BIN)/python -m pip freeze --exclude-editable > pins.txt
-
-$(BIN)/python:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
-	$(PYTHON) -m venv .venv
-
-.venv/.core: pyproject.toml pins.txt | $(BIN)/python
-	@echo "Installing the workbench in .venv; this takes a minute or two."
-	$(INSTALL) --editable .
-	@touch $@
-
-.venv/.extras: pyproject.toml pins.txt | $(BIN)/python
-	@echo "Installing the workbench and all its extras in .venv; this takes a minute or two."
-	$(INSTALL) --editable '.[workflow,cluster,formats,peers,docs,dev]'
-	@touch .venv/.core $@
