@@ -26,15 +26,19 @@ def replay(
         raise InputError(f"{malformed[0]!r} is not of the form name=value, such as replicate=17.")
     where = dict(each.split("=", 1) for each in choice or [])
     place = [f"{key}={where.pop(key)}" for key in ("scale", "out") if key in where]
-    replicate, methods = find_replicate(find_results(folder, place), where)
-    cell = " ".join(f"{name}={level}" for name, level in replicate.cell.factors.items())
+    replicate, units = find_replicate(find_results(folder, place), where)
     failed = False
-    for method in methods:
-        print(f"{cell} method={method} replicate={replicate.number}", flush=True)
+    for unit in units:
+        labels = {**replicate.cell.factors, "method": unit.method, **unit.options}
+        print(
+            *(f"{name}={level}" for name, level in labels.items()),
+            f"replicate={replicate.number}",
+            flush=True,
+        )
         try:
-            fit = replicate.fit(method)
+            fit = replicate.fit(unit.contender)
             print(fit)
-            row = replicate.scored(method, fit)
+            row = replicate.scored(unit.contender, fit)
             for measure, parameter, value in row.scores:
                 print(f"{measure} {parameter}".strip() + f": {value:.6g}")
             failed |= row.status != "ok"

@@ -12,12 +12,37 @@ from workbench.study.storage.results import Results
 
 
 def run_study(study: Any, /, *overrides: str, **options: Any) -> Results:
-    """Run a study, or resume it, write its result folder, and return its tables as DataFrames.
+    """Run a simulation study, or resume it, and write its result folder.
 
-    Args:
-        study: A built-in experiment's name, the path of a study's folder, or a config as a dict.
-        overrides: As on the command line, such as `"sweep.m=[100,200]"`.
-        options: The same as keywords, such as `replicates=50` or `methods=[my_method, "lmm"]`.
+    Parameters
+    ----------
+    study : str, path or dict
+        A built-in experiment's name, the path of a study's folder or YAML file, or a config as a dict.
+    *overrides : str
+        Changes to the config, as on the command line, such as `"sweep.m=[100,200]"`.
+    **options
+        The same as keywords, such as `replicates=50`, `methods=[my_method, "lmm"]` or `fresh=True`.
+
+    Returns
+    -------
+    Results
+        The summary, and the estimates and scores of each replicate, as DataFrames.
+
+    Examples
+    --------
+    >>> import workbench as wb
+    >>> @wb.register_dgp
+    ... def normal_sample(rng, n: int = 25):
+    ...     return rng.normal(size=n), {"mu": 0.0}
+    >>> @wb.register_method
+    ... def sample_mean(y):
+    ...     return {"mu": (y.mean(), y.std(ddof=1) / len(y) ** 0.5)}
+    >>> study = {"sweep": {"dgp": normal_sample, "n": [25, 100]}, "methods": [sample_mean]}
+    >>> results = wb.run_study(study, measures=["empirical_se"], replicates=200, jobs=1, plots=[])
+    >>> results.summary[["n", "value", "mcse"]].round(2)
+         n  value  mcse
+    0   25    0.2  0.01
+    1  100    0.1  0.00
     """
     results, report = run_source(load_source(study, overrides, options))
     for problem in report.problems:

@@ -71,14 +71,13 @@ def test_replay_gives_the_stored_answer(results, cli):
     assert repr(results.estimates.query("method == 'means' and replicate == 3")["estimate"].item()) in out
 
 
-def test_a_dgp_that_raises_fails_every_fit_and_the_run(tmp_path, cli):
+def test_a_dgp_that_fails_on_all_its_first_draws_stops_the_study(tmp_path, cli):
     study = write_study(tmp_path, replicates=2)
     edit(study / "study.py", "y = mu +", "y = 1 / 0 +")
-    code, out, err = cli("run", study)
-    assert code == 1
-    assert "8 fits, 8 failed" in out and "The DGP raised ZeroDivisionError" in err
-    summary = wb.load_results(study / "out").summary
-    assert set(summary["n_failed"]) == {2} and summary["value"].isna().all()
+    code, _, err = cli("run", study)
+    assert code == 2 and "Traceback" not in err
+    assert "toy (m=10) failed on each of its first 20 draws. It raised ZeroDivisionError" in err
+    assert "study.py, line 16" in err
 
 
 def test_without_a_time_limit_a_crash_is_still_pinned_on_its_own_fit(tmp_path):

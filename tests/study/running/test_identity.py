@@ -117,7 +117,7 @@ def test_a_folder_of_other_files_is_not_overwritten(tmp_path):
 
 def test_the_folder_holds_what_is_documented(toy_results):
     columns = ["dgp", "m", "method", "parameter", "measure", "value", "mcse", "n_used", "n_failed"]
-    assert list(pd.read_csv(toy_results.folder / "summary.csv")) == columns
+    assert list(pd.read_csv(toy_results.folder / "summary.csv"))[:9] == columns
     assert {"format_version", "seed", "commit", "versions", "cpu", "cpu_seconds"} <= set(
         toy_results.provenance
     )

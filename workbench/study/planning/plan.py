@@ -17,6 +17,7 @@ from workbench.study.planning.contenders import Entry, make_entries, references
 from workbench.study.planning.fingerprint import Fingerprinter, digest
 from workbench.study.planning.validation import listed
 from workbench.study.plugins import MEASURES, METHODS, Measure
+from workbench.study.running.estimates import Reading
 from workbench.study.running.replicate import Recipe
 
 _BYTES_OF_A_FIT = 1000  # at least, while its row is being summarised
@@ -80,11 +81,13 @@ def make_plan(source: Source) -> Plan:
     )
     require_memory(fits * _BYTES_OF_A_FIT, f"A study of {fits:,} fits", "Ask for fewer cells or replicates.")
     methods = {name: entry.contender for name, entry in entries.items()}
-    recipe = Recipe(make_cells(config), methods, _measures(config), config["seed"], config["level"])
+    measures = _measures(config)
+    reading = Reading.of(config, measures)
+    recipe = Recipe(make_cells(config), methods, measures, config["seed"], config["level"], reading)
 
     code = Fingerprinter()
     measure_keys = {name: code(measure.function) for name, measure in recipe.measures.items()}
-    common = digest(repr([config["seed"], config["level"]]))
+    common = digest(repr([config["seed"], reading.identity]))
     units = _units(config, recipe, entries, code, common)
     if not units:
         raise InputError(

@@ -22,9 +22,9 @@ def duration(seconds: float) -> str:
 
 
 @contextmanager
-def progress_bar(name: str, fits: int) -> Iterator[Callable[[int], None]]:
+def progress_bar(name: str, fits: int, quiet: bool = False) -> Iterator[Callable[[int], None]]:
     """A function that counts finished fits: on a bar or, without a terminal, now and then on a line."""
-    console = Console(stderr=True)
+    console = Console(stderr=True, quiet=quiet)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), "fits"
     with Progress(
         *columns, TimeElapsedColumn(), console=console, refresh_per_second=2, redirect_stdout=False
@@ -34,7 +34,10 @@ def progress_bar(name: str, fits: int) -> Iterator[Callable[[int], None]]:
         def advance(count: int) -> None:
             nonlocal logged
             bar.advance(task, count)
-            if not (console.is_terminal or console.is_jupyter) and time.monotonic() - logged > _LOG_SECONDS:
+            if (
+                not (quiet or console.is_terminal or console.is_jupyter)
+                and time.monotonic() - logged > _LOG_SECONDS
+            ):
                 say(f"{name}: {bar.tasks[0].completed:,.0f} of {fits:,} fits")
                 logged = time.monotonic()
 

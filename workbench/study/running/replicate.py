@@ -5,20 +5,23 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
-from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from workbench.arrays import Floats, read_only
-from workbench.errors import InputError
+from workbench.arrays import Floats
+from workbench.dgp.generators import seed_globals
+from workbench.dgp.registry import data_and_truth
 from workbench.estimators.fit import Fit
 from workbench.study.planning.fingerprint import digest
 from workbench.study.plugins import Measure
-from workbench.study.running.estimates import ESTIMATE_COLUMNS, read_estimates
+from workbench.study.running.caught import Caught, describe
+from workbench.study.running.checksum import Checksum, checksum
+from workbench.study.running.copies import private
+from workbench.study.running.estimates import ESTIMATE_COLUMNS, Reading, entry, read_estimates
 
 Score = tuple[str, str, float]  # measure, parameter, value
+CHECKSUMMED = 5  # how many of a cell's replicates have a checksum
 _REPEAT_BELOW = 1.0  # seconds
 
 
@@ -48,6 +51,7 @@ class Recipe:
     measures: dict[str, Measure]
     seed: int
     level: float
+    reading: Reading = Reading()
 
 
 class Row(NamedTuple):
@@ -62,10 +66,15 @@ class Row(NamedTuple):
     estimates: Floats = np.empty((0, len(ESTIMATE_COLUMNS)))  # a row for each parameter
     scores: tuple[Score, ...] = ()
     warnings: str = ""  # a line for each
+    checksum: Checksum = ()  # of the data, in a cell's first few replicates
 
 
 class Replicate:
-    """The data of one replicate, which every method sees and none can alter."""
+    """The data of one replicate. Each method and measure gets them as they were drawn.
+
+    The global random generators are seeded before each call of the user's code, so that what one call draws
+    from them does not depend on the calls before it.
+    """
 
     def __init__(
         self, recipe: Recipe, cell: int, number: int, clock: Callable[[], float] = time.perf_counter
@@ -73,121 +82,163 @@ class Replicate:
         self.recipe, self.cell, self.number, self.clock = recipe, recipe.cells[cell], number, clock
         self._shared: dict[str, tuple[Any, float]] = {}
         self._borrowed = 0.0
-        self._seeded = [np.random.default_rng(self.stream())]  # a draw that raises is tried on a new one
+        self._seeded = [np.random.default_rng(self.stream())]  # a second draw gets a new one
+        self._warnings: list[str] = []  # the DGP's
+        self._checksum: Checksum = ()
 
     def stream(self, *names: str) -> np.random.SeedSequence:
         words = (int(self.cell.stream, 16), self.number, *map(_word, names))
         return np.random.SeedSequence(self.recipe.seed, spawn_key=words)
 
     @cached_property
-    def data(self) -> tuple[Any, Mapping[str, Any]]:
-        rng = self._seeded.pop() if self._seeded else np.random.default_rng(self.stream())
-        drawn = self.cell.dgp(rng, **self.cell.settings)
-        if not (isinstance(drawn, tuple) and len(drawn) == 2 and isinstance(drawn[1], Mapping)):
-            raise InputError(
-                f"The DGP {self.cell.factors['dgp']} must return a Panel and a dict of true values."
-            )
-        return drawn[0], _frozen(drawn[1])
+    def data(self) -> tuple[Any, dict[str, Any]]:
+        """The data and the truth. The DGP's exceptions pass through."""
+        data, truth = self._draw()
+        return data, private(truth)  # the DGP may fill the same dict again
+
+    def prepare(self) -> None:
+        """Draw the data now, outside the time of any fit, and note what their rows should say of them."""
+        with Caught() as caught:
+            data = self.data[0]
+        self._warnings = [f"In the DGP, {line}" for line in caught.lines()]
+        if self.number <= CHECKSUMMED:
+            self._checksum = checksum(data)
 
     def fit(self, name: str) -> Any:
-        """Whatever the method returns. Its exceptions pass through."""
-        method = self.recipe.methods[name]
-        supplies: dict[str, Callable[[], Any]] = {
-            "rng": lambda: np.random.default_rng(self.stream(method.name or name)),
-            "seed": lambda: _integer(self.stream(method.name or name)),
-            "truth": lambda: self.data[1],
-            "settings": lambda: _frozen(self.cell.settings),
-            "level": lambda: self.recipe.level,
-            "shared": lambda: self._share,
-        }
-        return method.function(
-            self._panel(), **method.options, **{each: supplies[each]() for each in method.wants}
-        )
+        """Whatever the method returns. Its exceptions and warnings pass through."""
+        return self._call(name)()
 
     def attempt(self, name: str) -> Callable[[], Row]:
         """Fit a method now. The function that this returns gives its row; a failure is a row too."""
-        seconds = np.nan
-        try:
-            modules = len(sys.modules)
-            fit, seconds = self._timed(name)
-            if len(sys.modules) > modules and seconds < _REPEAT_BELOW:  # the time went on imports
-                self._shared.clear()
-                fit, seconds = self._timed(name)
-        except (Exception, SystemExit) as error:
-            return partial(Row, self.number, name, "error", describe(error), seconds)
+        modules = len(sys.modules)
+        fit, seconds, caught = self._timed(name)
+        if len(sys.modules) > modules and seconds < _REPEAT_BELOW:  # the time went on imports
+            self._shared.clear()
+            fit, seconds, caught = self._timed(name)
+        finish = partial(self._row, name, fit, seconds, caught)
         if isinstance(fit, Fit):  # it cannot change, so its scoring can wait
-            return partial(self._row, name, fit, seconds)
-        row = self._row(name, fit, seconds)
+            return finish
+        row = finish()
         return lambda: row
 
     def scored(self, name: str, fit: Any, seconds: float = np.nan) -> Row:
-        message = " ".join(_listed(_entry(fit, "notes", ())))
-        parameters, estimates = read_estimates(fit, self.data[1], self.recipe.level)
-        if not _entry(fit, "converged", True):
-            return Row(self.number, name, "not_converged", message, seconds, parameters, estimates)
-        scores = self._scores(fit, parameters, estimates[:, 1])
-        return Row(self.number, name, "ok", message, seconds, parameters, estimates, scores)
+        """The row of what a method returned, with its scores. Exceptions and warnings pass through."""
+        return self._with_scores(self._read(name, fit, seconds), fit)
 
-    def _row(self, name: str, fit: Any, seconds: float) -> Row:
+    def rescored(self, row: Row) -> Row:
+        """A stored row under the recipe's measures. It already has the scores of those that need the fit."""
+        scores: list[Score] = []
         try:
-            return self.scored(name, fit, seconds)
-        except (Exception, SystemExit) as error:
-            return Row(self.number, name, "error", describe(error), seconds)
+            with Caught():
+                for name, measure in self.recipe.measures.items():
+                    stored = [score for score in row.scores if score[0] == name]
+                    scores += stored if stored or measure.needs_fit else self._score(name, row)
+        except RuntimeError as error:
+            return row._replace(status="error", message=describe(error), scores=())
+        return row._replace(scores=tuple(scores))
 
-    def _panel(self) -> Any:
-        return self.data[0].copy() if isinstance(self.data[0], pd.DataFrame) else self.data[0]
+    def _draw(self) -> tuple[Any, dict[str, Any]]:
+        rng = self._seeded.pop() if self._seeded else np.random.default_rng(self.stream())
+        self._seed_globals()
+        return data_and_truth(self.cell.dgp(rng, **self.cell.settings), self.cell.factors["dgp"])
 
-    def _timed(self, name: str) -> tuple[Any, float]:
-        self._borrowed, start = 0.0, self.clock()
-        fit = self.fit(name)
-        return fit, self.clock() - start + self._borrowed
+    def _own(self, part: int) -> Any:
+        """A copy of the data (0) or of the truth (1)."""
+        return private(self.data[part], lambda: self._draw()[part])
 
-    def _share(self, function: Callable[..., Any], **options: Any) -> Any:
+    def _seed_globals(self, *names: str) -> None:
+        stream = (int(self.cell.stream, 16), _word(""), *map(_word, names))
+        seed_globals(self.recipe.seed, stream, self.number)
+
+    def _call(self, name: str) -> Callable[[], Any]:
+        """A method with all its arguments, to be called at once."""
+        method = self.recipe.methods[name]
+        own = method.name or name
+        supplies: dict[str, Callable[[], Any]] = {
+            "rng": lambda: np.random.default_rng(self.stream(own)),
+            "seed": lambda: _integer(self.stream(own)),
+            "truth": lambda: self._own(1),
+            "settings": lambda: private(self.cell.settings),
+            "level": lambda: self.recipe.level,
+            "hypothesis": lambda: self.recipe.reading.hypothesis,
+            "shared": lambda: partial(self._share, [own]),
+        }
+        supplied = {each: supplies[each]() for each in method.wants}
+        call = partial(method.function, self._own(0), **private(method.options), **supplied)
+        self._seed_globals(own)
+        return call
+
+    def _timed(self, name: str) -> tuple[Any, float, Caught]:
+        with Caught(errors=True) as caught:
+            fit, self._borrowed, start = None, 0.0, np.nan
+            call = self._call(name)
+            start = self.clock()
+            fit = call()
+        return fit, self.clock() - start + self._borrowed, caught
+
+    def _row(self, name: str, fit: Any, seconds: float, fitting: Caught) -> Row:
+        if not fitting.error:
+            with Caught(errors=True) as reading:
+                row = self._read(name, fit, seconds)
+                reading.stop_listening()  # a measure's warnings are not the fit's
+                row = self._with_scores(row, fit)
+        if error := fitting.error or reading.error:
+            row = Row(self.number, name, "error", error, seconds)
+        # A Fit that did not converge warns of it, which its status already says.
+        warnings = self._warnings + fitting.lines(convergence=row.status != "not_converged")
+        warnings += [] if fitting.error else reading.lines()
+        if not warnings and not self._checksum:
+            return row
+        said = " ".join(row.message.split())
+        message = " ".join([row.message, *(w for w in warnings if w.partition(": ")[2] not in said)]).strip()
+        return row._replace(message=message, warnings="\n".join(warnings), checksum=self._checksum)
+
+    def _read(self, name: str, fit: Any, seconds: float) -> Row:
+        notes = entry(fit, "notes", ())
+        message = notes if isinstance(notes, str) else " ".join(map(str, notes))
+        reading = self.recipe.reading
+        if not reading.hypothesis.is_usual and "hypothesis" not in self.recipe.methods[name].wants:
+            reading = reading.blind
+        parameters, estimates = read_estimates(fit, self.data[1], reading)
+        status = "ok" if entry(fit, "converged", True) else "not_converged"
+        return Row(self.number, name, status, message, seconds, parameters, estimates)
+
+    def _with_scores(self, row: Row, fit: Any) -> Row:
+        if row.status != "ok" or not self.recipe.measures:
+            return row
+        scores = [score for measure in self.recipe.measures for score in self._score(measure, row, fit)]
+        return row._replace(scores=tuple(scores))
+
+    def _share(self, calls: list[str], function: Callable[..., Any], /, **options: Any) -> Any:
+        """`calls` is the method's name, and then a mark for each of its earlier calls."""
         key = repr((function, sorted(options.items())))
         if key in self._shared:
             self._borrowed += self._shared[key][1]  # every user pays for it, whoever came first
         else:
-            start = self.clock()
-            answer = function(self._panel(), seed=_integer(self.stream("", "shared")), **options)
+            data, start = self._own(0), self.clock()
+            self._seed_globals("", "shared")
+            answer = function(data, seed=_integer(self.stream("", "shared")), **options)
             self._shared[key] = answer, self.clock() - start
-        return self._shared[key][0]
+        calls.append("")
+        self._seed_globals(*calls)  # the same, whether or not this method came first
+        return private(self._shared[key][0])
 
-    def _scores(self, fit: Any, parameters: tuple[str, ...], estimates: Floats) -> tuple[Score, ...]:
+    def _score(self, name: str, row: Row, fit: Any = None) -> list[Score]:
+        measure, method = self.recipe.measures[name], self.recipe.methods[row.method]
         supplies: dict[str, Callable[[], Any]] = {
-            "fit": lambda: fit,
-            "truth": lambda: self.data[1],
-            "panel": self._panel,
-            "estimates": lambda: dict(zip(parameters, estimates, strict=True)),
+            "fit": lambda: private(fit),
+            "truth": lambda: self._own(1),
+            "panel": lambda: self._own(0),
+            "estimates": lambda: dict(zip(row.parameters, row.estimates[:, 1], strict=True)),
         }
-        scores = []
-        for name, measure in self.recipe.measures.items():
-            try:
-                score = measure.function(**{key: supplies[what]() for key, what in measure.inputs.items()})
-                entries = score.items() if isinstance(score, Mapping) else [("", score)]
-                scores += [(name, str(key), float(value)) for key, value in entries if value is not None]
-            except Exception as error:
-                raise RuntimeError(f"the measure {name} raised {describe(error)}") from error
-        return tuple(scores)
-
-
-def describe(error: BaseException) -> str:
-    return f"{type(error).__name__}: {error}"
-
-
-def _entry(fit: Any, name: str, default: Any) -> Any:
-    return fit.get(name, default) if isinstance(fit, Mapping) else getattr(fit, name, default)
-
-
-def _listed(notes: Any) -> list[str]:
-    return [notes] if isinstance(notes, str) else [str(note) for note in notes]
-
-
-def _frozen(value: Any) -> Any:
-    if isinstance(value, dict):
-        return MappingProxyType({key: _frozen(each) for key, each in value.items()})
-    if isinstance(value, list):
-        return tuple(map(_frozen, value))
-    return read_only(value) if isinstance(value, np.ndarray) else value
+        try:
+            arguments = {key: supplies[what]() for key, what in measure.inputs.items()}
+            self._seed_globals(method.name or row.method, name)
+            score = measure.function(**arguments)
+            entries = score.items() if isinstance(score, Mapping) else [("", score)]
+            return [(name, str(key), float(value)) for key, value in entries if value is not None]
+        except (Exception, SystemExit) as error:
+            raise RuntimeError(f"the measure {name} raised {describe(error)}") from error
 
 
 def _integer(stream: np.random.SeedSequence) -> int:

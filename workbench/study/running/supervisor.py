@@ -6,8 +6,9 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import cache
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -16,13 +17,21 @@ import psutil
 from workbench.errors import InputError
 from workbench.one_thread import ONE_THREAD
 from workbench.study.planning.fingerprint import module_digest
+from workbench.study.running.progress import say
 from workbench.study.running.replicate import Row
 
 START, PAUSE = "start", "pause"  # what a worker says to the clock of the time limit
+COMPILING = "compiling"  # a kernel was not in the cache
 _HOLD = 0.05  # seconds for which a worker may gather rows before it sends them
 # glibc would return a replicate's arrays to the system, and the next one would fault them in again:
 # a quarter of the time, at a million rows.
 _KEEP_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**31 - 1)}
+_SAME_SET_ORDER = {"PYTHONHASHSEED": "0"}  # else a loop over a set of names differs between workers
+# Ctrl-C is the supervisor's to handle.
+if sys.platform == "win32":
+    _OWN_GROUP: dict[str, Any] = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+else:
+    _OWN_GROUP: dict[str, Any] = {"process_group": 0}
 
 
 class Job(NamedTuple):
@@ -38,6 +47,8 @@ class Job(NamedTuple):
 class Batch(NamedTuple):
     cell: int
     replicates: list[tuple[int, list[str]]]  # each number with the methods that it lacks
+    stored: Mapping[tuple[int, str], Row] = {}  # the fits among them that only need new scores
+    measures: frozenset[str] | None = None  # the only ones to apply
 
 
 class Outcome(NamedTuple):
@@ -53,8 +64,8 @@ class _Worker:
             [sys.executable, "-P", "-m", "workbench.study.running.worker"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env={**_KEEP_MEMORY, **os.environ, **ONE_THREAD, "PYTHONPATH": path},
-            process_group=0,  # Ctrl-C is the supervisor's to handle
+            env={**_KEEP_MEMORY, **os.environ, **ONE_THREAD, **_SAME_SET_ORDER, "PYTHONPATH": path},
+            **_OWN_GROUP,
         )
         self.run, self.has_job, self.timed_out = run, False, False
         self._started: float | None = None
@@ -68,6 +79,9 @@ class _Worker:
             while not isinstance(message := pickle.load(self.process.stdout), float):
                 if isinstance(message, InputError):
                     raise message
+                if message == COMPILING:
+                    _announce_compiling(self.run)
+                    continue
                 self._started = time.monotonic() if message == START else None
                 if isinstance(message, list):
                     rows += message
@@ -109,6 +123,11 @@ _lock = threading.Lock()
 _idle: list[_Worker] = []
 _busy: set[_Worker] = set()
 _ended: set[str] = set()
+
+
+@cache
+def _announce_compiling(run: str) -> None:
+    say("Compiling kernels. This takes a while, and later runs use the cache.")
 
 
 def start_workers(run: str, count: int) -> None:
@@ -161,7 +180,7 @@ def run_batch(job: Job, batch: Batch) -> Outcome:
         left = [(n, [name for _, name in each]) for n, each in groupby(fits[len(rows) :], lambda fit: fit[0])]
         with _worker(job.run) as worker:
             hold = 0.0 if job.time_limit or crashed_at >= 0 else _HOLD
-            spent = worker.compute(job, Batch(batch.cell, left), hold, rows)
+            spent = worker.compute(job, batch._replace(replicates=left), hold, rows)
             if spent is None:
                 with suppress(subprocess.TimeoutExpired):
                     worker.process.wait(1)  # for its own exit code

@@ -14,24 +14,30 @@ import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import IO, Any
 
 from numba.core import event
 
 from workbench.errors import InputError
+from workbench.kernels.jit import on_compile
 from workbench.study.plugins import METHODS
+from workbench.study.running.caught import describe
 from workbench.study.running.clock import Clock
-from workbench.study.running.replicate import Recipe, Replicate, Row, describe
-from workbench.study.running.supervisor import START, Batch, Job, kill_children
+from workbench.study.running.examine import examine_dgp
+from workbench.study.running.replicate import Recipe, Replicate, Row
+from workbench.study.running.supervisor import COMPILING, START, Batch, Job, kill_children
 
 
-def _unpack(job: Job, scratch: Path) -> Recipe:
+def _unpack(job: Job, cleanup: ExitStack) -> Recipe:
     recipe: Recipe = pickle.loads(job.recipe)
-    for k, (path, content) in enumerate(job.files.items()):
-        copy = scratch / f"{k}-{Path(path).name}"
+    for path, content in job.files.items():
+        scratch = cleanup.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+        copy = Path(scratch, PureWindowsPath(path).name)  # which splits at either kind of slash
         copy.write_bytes(content)
         for cell in recipe.cells:
             if cell.settings.get("file") == path:
@@ -53,6 +59,10 @@ def _compute(recipe: Recipe, batch: Batch, hold: float, clock: Clock, send: Call
     A fit drives the runner's own code out of the CPU's caches. Seeding and scoring many in a row is thus
     several times quicker than doing so between fits.
     """
+    if batch.measures is not None:
+        recipe = replace(recipe, measures={k: v for k, v in recipe.measures.items() if k in batch.measures})
+    if batch.replicates[0][0] == 1:
+        examine_dgp(recipe, batch.cell, lambda: clock.tell(START))
     start = clock()
     held, since = [], time.monotonic()
     for attempt in _attempts(recipe, batch, clock):
@@ -71,28 +81,25 @@ def _attempts(recipe: Recipe, batch: Batch, clock: Clock) -> Iterator[Callable[[
         replicate = waiting.popleft()
         clock.tell(START)
         try:
-            replicate.data  # noqa: B018 (drawn outside the time of any fit)
-        except InputError:
-            raise
-        except Exception as error:
+            replicate.prepare()
+        except (Exception, SystemExit) as error:
             for name in methods:
                 yield partial(Row, number, name, "error", f"The DGP raised {describe(error)}")
             continue
         for name in methods:
             clock.tell(START)
-            yield replicate.attempt(name)
+            stored = batch.stored.get((number, name))
+            yield partial(replicate.rescored, stored) if stored else replicate.attempt(name)
 
 
-def _listen(
-    pipe: IO[bytes], requests: queue.SimpleQueue[Any], scratch: tempfile.TemporaryDirectory[str]
-) -> None:
+def _listen(pipe: IO[bytes], requests: queue.SimpleQueue[Any], cleanup: ExitStack) -> None:
     """Pass requests on, and end this process, even in mid-fit, once the supervisor has gone."""
     try:
         while True:
             requests.put(pickle.load(pipe))
     finally:
         kill_children(os.getpid())
-        scratch.cleanup()
+        cleanup.close()
         os._exit(0)
 
 
@@ -102,7 +109,7 @@ def main() -> None:
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
     sys.stdout = sys.stderr
-    warnings.simplefilter("ignore")  # a row's status and message carry them
+    warnings.simplefilter("ignore")  # those of a draw or a fit go into its row
 
     def send(message: Any) -> None:
         try:
@@ -112,15 +119,16 @@ def main() -> None:
             threading.Event().wait()  # the supervisor has gone, and the listener is ending this process
 
     requests: queue.SimpleQueue[tuple[Job | None, Batch, float]] = queue.SimpleQueue()
-    scratch = tempfile.TemporaryDirectory()
-    threading.Thread(target=_listen, args=(incoming, requests, scratch), daemon=True).start()
+    cleanup = ExitStack()
+    threading.Thread(target=_listen, args=(incoming, requests, cleanup), daemon=True).start()
     clock = Clock()
     event.register("numba:compiler_lock", clock)
+    on_compile(lambda: send(COMPILING))
     while True:
         job, batch, hold = requests.get()
         try:
             if job:
-                recipe = _unpack(job, Path(scratch.name))
+                recipe = _unpack(job, cleanup)
                 if job.time_limit:
                     clock.tell = send
             _compute(recipe, batch, hold, clock, send)

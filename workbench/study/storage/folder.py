@@ -10,19 +10,18 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import pyarrow as pa
 import yaml
 from filelock import FileLock, Timeout
 
 from workbench.display.tables import to_csv
 from workbench.errors import InputError
-from workbench.locations import bundled, write_atomically
+from workbench.locations import bundled, remove_partials, write_atomically, write_together
 from workbench.study.analysis.comparison import compare, read_published
 from workbench.study.analysis.performance import BUILT_IN
 from workbench.study.planning.catalogue import about, spelled
 from workbench.study.planning.plan import Plan
 from workbench.study.running.progress import say
-from workbench.study.running.runner import complete
+from workbench.study.running.runner import Completed, complete
 from workbench.study.storage.provenance import environment
 from workbench.study.storage.results import Results, load_results, read_provenance
 from workbench.study.storage.store import FORMAT_VERSION
@@ -51,7 +50,7 @@ def locked(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-def fill(plan: Plan, folder: Path) -> Results:
+def fill(plan: Plan, folder: Path, quiet: bool = False) -> Results:
     """Compute what the folder lacks, then write its summary and comparison. Call it under `locked`."""
     published = read_published(plan)
     for name, reason in plan.skipped.items():
@@ -71,17 +70,23 @@ def fill(plan: Plan, folder: Path) -> Results:
         )
     else:
         write_atomically(folder / "provenance.json", json.dumps(record, indent=1))
+    for place in (folder, *(folder / name for name in ("replicates", "tables", "figures"))):
+        remove_partials(place)
 
-    table, counts, summary = complete(plan, folder)
-    _warn_of_unknown_estimands(plan, summary)
-    record |= {
-        "wall_seconds": round(time.perf_counter() - clock, 2),
-        **_description(plan, folder, table, counts),
-    }
-    write_atomically(folder / "config.yaml", yaml.safe_dump(plan.config, sort_keys=False, allow_unicode=True))
-    write_atomically(folder / "summary.csv", to_csv(summary))
-    write_atomically(folder / "comparison.csv", to_csv(compare(plan, summary, published)))
-    write_atomically(folder / "provenance.json", json.dumps(record, indent=1, default=str) + "\n")
+    done = complete(plan, folder, quiet)
+    for caution in done.cautions:
+        say(f"Warning: {caution}")
+    _warn_of_unknown_estimands(plan, done.summary)
+    record |= {"wall_seconds": round(time.perf_counter() - clock, 2), **_description(plan, folder, done)}
+    config = {**plan.config, "fresh": False}  # it was asked of this run, and not of the next
+    write_together(
+        {
+            folder / "summary.csv": to_csv(done.summary),
+            folder / "comparison.csv": to_csv(compare(done.plan, done.summary, published)),
+            folder / "config.yaml": yaml.safe_dump(config, sort_keys=False, allow_unicode=True),
+            folder / "provenance.json": json.dumps(record, indent=1, default=str) + "\n",
+        }
+    )
     return load_results(folder)
 
 
@@ -92,16 +97,17 @@ def _warn_of_unknown_estimands(plan: Plan, summary: pd.DataFrame) -> None:
         say(f"Warning: no method estimated {', '.join(absent)}.")
 
 
-def _description(plan: Plan, folder: Path, table: pa.Table, counts: Mapping[str, int]) -> dict[str, Any]:
+def _description(plan: Plan, folder: Path, done: Completed) -> dict[str, Any]:
     """All that a report needs to know of the plan, so that it can be redrawn whatever the code becomes."""
-    fits = table.select(["key", "replicate", "status", "message", "worker_seconds"]).to_pandas()
+    counts = done.counts
+    fits = done.table.select(["key", "replicate", "status", "message", "worker_seconds"]).to_pandas()
     fits = fits[fits["replicate"] <= fits["key"].map(counts)].drop_duplicates(["key", "replicate"])
     seconds = fits.groupby("key")["worker_seconds"].sum()
     failures = dict(list(fits[fits["status"] != "ok"].sort_values("replicate").groupby("key")))
     units = []
     entry: dict[str, Any]
-    for unit in plan.units:
-        entry = {"cell": plan.recipe.cells[unit.cell].factors, "method": unit.method, "key": unit.key}
+    for asked, unit in zip(plan.units, done.plan.units, strict=True):
+        entry = {"cell": unit.factors, "method": unit.method, "key": unit.key, "hash": asked.key}
         entry |= {"replicates": counts[unit.key], "cpu_seconds": round(seconds[unit.key], 3)}
         if (rows := failures.get(unit.key)) is not None:
             first = rows.iloc[0]
@@ -110,20 +116,38 @@ def _description(plan: Plan, folder: Path, table: pa.Table, counts: Mapping[str,
 
     config, recipe = plan.config, plan.recipe
     dgps = {cell.factors["dgp"]: (cell.dgp, cell.settings) for cell in recipe.cells}
-    methods = {name: (method.function, method.options) for name, method in recipe.methods.items()}
-    built_in = plan.source.folder == bundled("experiments")
+    swept = {unit.method: list(unit.options) for unit in plan.units}
+    methods = {
+        (name := method.name or key): _plugin(method.function, method.options, hidden=swept.get(name, []))
+        for key, method in recipe.methods.items()
+    }
     return {
         "cpu_seconds": round(seconds.sum(), 2),
-        "study_folder": None if built_in else os.path.relpath(plan.source.folder, folder.resolve()),
+        "study_folder": _way_to(plan.source.folder, folder),
         "factors": plan.factors,
-        "dgps": {name: _plugin(*each, hidden=[*config["sweep"], "file"]) for name, each in dgps.items()},
-        "methods": {name: _plugin(*each, hidden=[]) for name, each in methods.items()},
+        "options": plan.options,
+        "dgps": {
+            name: _plugin(*each, hidden=[*recipe.cells[0].factors, "file"]) for name, each in dgps.items()
+        },
+        "methods": methods,
         "measures": {
             name: BUILT_IN.get(name) or about(recipe.measures[name].function) for name in config["measures"]
         },
+        "measure_hashes": plan.measure_keys,
+        "cautions": done.cautions,
         "skipped": plan.skipped,
         "units": units,
     }
+
+
+def _way_to(study: Path, folder: Path) -> str | None:
+    """A study's folder as seen from its results, in a form that any system reads. None if it is built in."""
+    if study == bundled("experiments"):
+        return None
+    try:
+        return Path(os.path.relpath(study.resolve(), folder.resolve())).as_posix()
+    except ValueError:  # on Windows, no relative path leads to another drive
+        return study.resolve().as_posix()
 
 
 def _plugin(function: Any, settings: Mapping[str, Any], hidden: list[str]) -> dict[str, str]:

@@ -5,7 +5,7 @@ import uuid
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -35,9 +35,22 @@ _SCHEMA = pa.schema(
         "worker_seconds": pa.float64(),
         "estimates": pa.list_(_ESTIMATE),
         "scores": pa.list_(_SCORE),
+        "fit_key": pa.string(),
+        "scoring": pa.string(),
+        "run": pa.string(),
+        "checksum": pa.list_(pa.float64()),
     },
     metadata={"format_version": str(FORMAT_VERSION)},
 )
+_OF_A_FIT = ["key", "replicate", "status", "message", "warnings", "seconds", "worker_seconds"]
+
+
+class Origin(NamedTuple):
+    """What a later run needs to know to use a row again."""
+
+    fit_keys: Mapping[str, str]  # by method
+    scoring: str  # the hash of each measure, as JSON
+    run: str  # when the run began
 
 
 def require_known_format(version: int, path: Path) -> None:
@@ -48,22 +61,49 @@ def require_known_format(version: int, path: Path) -> None:
 
 
 def as_table(
-    rows: Sequence[Row], keys: Mapping[str, str], factors: dict[str, Any], seconds: float
+    rows: Sequence[Row],
+    keys: Mapping[str, str],
+    factors: dict[str, Any],
+    seconds: float,
+    origin: Origin | None = None,
 ) -> pa.Table:
     """The rows of one batch. `keys` has each method's key, and `seconds` is the whole batch's time."""
+    fit_keys, scoring, run = origin or Origin(keys, "{}", "")
     numbers = np.concatenate([row.estimates for row in rows])
     names = pa.array([name for row in rows for name in row.parameters], pa.string())
     estimates = pa.StructArray.from_arrays([names, *map(pa.array, numbers.T)], fields=list(_ESTIMATE))
     offsets = offsets_from_counts([len(row.parameters) for row in rows]).astype(np.int32)
     columns = {name: [getattr(row, name) for row in rows] for name in _SCHEMA.names if name in Row._fields}
+    for name in ("message", "warnings"):  # they may quote a file's name that is not valid Unicode
+        columns[name] = [text and text.encode(errors="replace").decode() for text in columns[name]]
     fitting = np.nan_to_num(columns["seconds"])
     others = {
         "key": [keys[row.method] for row in rows],
         "cell": [json.dumps(factors)] * len(rows),
+        "fit_key": [fit_keys[row.method] for row in rows],
+        "scoring": [scoring] * len(rows),
+        "run": [run] * len(rows),
         "worker_seconds": fitting + (seconds - fitting.sum()) / len(rows),
         "estimates": pa.ListArray.from_arrays(offsets, estimates),
     }
     return pa.table({**columns, **others}, schema=_SCHEMA)
+
+
+def as_rows(table: pa.Table) -> list[Row]:
+    """The reverse of `as_table`."""
+    rows = []
+    for row in table.select([name for name in Row._fields if name != "parameters"]).to_pylist():
+        numbers = [[each[name] for name in ESTIMATE_COLUMNS] for each in row["estimates"]]
+        row["parameters"] = tuple(each["parameter"] for each in row["estimates"])
+        row["estimates"] = np.array(numbers, dtype=float).reshape(-1, len(ESTIMATE_COLUMNS))
+        row["scores"] = tuple(tuple(each.values()) for each in row["scores"])
+        rows.append(Row(**row | {"checksum": tuple(row["checksum"])}))
+    return rows
+
+
+def shard_paths(folder: Path) -> list[Path]:
+    """Hidden files are left out: on some disks, macOS writes a `._` file beside every other."""
+    return sorted((folder / "replicates").glob("[!.]*.parquet"))
 
 
 def write_shard(folder: Path, table: pa.Table) -> None:
@@ -72,36 +112,39 @@ def write_shard(folder: Path, table: pa.Table) -> None:
     write_atomically(folder / "replicates" / f"{uuid.uuid4().hex}.parquet", buffer.getvalue().to_pybytes())
 
 
-def read_shards(folder: Path, keys: Collection[str]) -> pa.Table:
-    """The stored rows that carry one of `keys`. Others stay on disk, untouched."""
+def read_shards(folder: Path, keys: Collection[str], column: str = "key") -> pa.Table:
+    """The stored rows that have one of `keys` in `column`. Others stay on disk, untouched."""
     tables, wanted = [_SCHEMA.empty_table()], pa.array(list(keys), pa.string())
-    for path in sorted((folder / "replicates").glob("*.parquet")):
+    for path in shard_paths(folder):
         try:
             with pq.ParquetFile(path) as file:
                 table = file.read(use_threads=False)
-            require_known_format(int((table.schema.metadata or {})[b"format_version"]), path)
-            tables.append(_upgraded(table.filter(pc.is_in(table["key"], wanted))))
+            version = int((table.schema.metadata or {})[b"format_version"])
+            require_known_format(version, path)
+            table = _from_format_1(table) if version == 1 else table
+            tables.append(table.filter(pc.is_in(table[column], wanted)).cast(_SCHEMA))
         except (pa.ArrowException, OSError, KeyError):
             warnings.warn(f"{path} is not a readable shard. It is left in place, and not used.", stacklevel=2)
     return pa.concat_tables(tables)
 
 
-def _upgraded(table: pa.Table) -> pa.Table:
-    """Rows of any format in today's columns. What an earlier format did not store is empty or NaN."""
-    if table.schema.equals(_SCHEMA):
-        return table
-    blank = {field.name: "" for field in _SCHEMA if field.type == pa.string()}
-    unknown = dict.fromkeys(ESTIMATE_COLUMNS, np.nan)
-    rows = [
-        {**blank, **row, "estimates": [{**unknown, **each} for each in row["estimates"]]}
-        for row in table.to_pylist()
-    ]
-    return pa.Table.from_pylist(rows, schema=_SCHEMA)
+def _from_format_1(table: pa.Table) -> pa.Table:
+    """What format 1 did not store is empty, or NaN. With no fit key, its rows are never used by a new run."""
+    nested = table["estimates"].combine_chunks()
+    known = dict(zip((field.name for field in nested.type.value_type), nested.values.flatten(), strict=True))
+    unknown = pa.array(np.full(len(nested.values), np.nan))
+    fields = pa.StructArray.from_arrays(
+        [known.get(f.name, unknown) for f in _ESTIMATE], fields=list(_ESTIMATE)
+    )
+    columns = {name: table[name] for name in table.column_names}
+    columns |= dict.fromkeys(("warnings", "fit_key", "scoring", "run"), [""] * len(table))
+    columns |= {"estimates": pa.ListArray.from_arrays(nested.offsets, fields), "checksum": [()] * len(table)}
+    return pa.table(columns, schema=_SCHEMA)
 
 
 def unpack(table: pa.Table, counts: Mapping[str, int]) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     """The fits, estimates and scores of each key's first `counts[key]` replicates, once each and in order."""
-    fits = table.drop_columns(["cell", "method", "estimates", "scores"]).to_pandas()
+    fits = table.select(_OF_A_FIT).to_pandas()
     fits = fits[fits["replicate"] <= fits["key"].map(counts).astype(float)].drop_duplicates(
         ["key", "replicate"]
     )

@@ -1,0 +1,57 @@
+"""Try a cell's DGP before its first fit: it must draw, and it must repeat itself."""
+
+import traceback
+from collections.abc import Callable
+
+from workbench.errors import InputError
+from workbench.study.running.caught import Caught, describe
+from workbench.study.running.checksum import Checksum, checksum, same_data
+from workbench.study.running.replicate import Cell, Recipe, Replicate
+
+_FIRST_DRAWS = 20  # a DGP that fails half of the time passes in all but one cell of a million
+
+
+def examine_dgp(recipe: Recipe, cell: int, before_draw: Callable[[], None]) -> None:
+    """Draw the first replicate that can be drawn, twice. Raises InputError if the DGP is of no use."""
+
+    def draw(number: int) -> Checksum | BaseException:
+        before_draw()
+        try:
+            with Caught():
+                data = Replicate(recipe, cell, number).data[0]
+        except (Exception, SystemExit) as error:
+            return error
+        return checksum(data)
+
+    errors = []
+    for number in range(1, _FIRST_DRAWS + 1):
+        if isinstance(first := draw(number), BaseException):
+            errors.append(first)
+            continue
+        if isinstance(second := draw(number), BaseException) or not same_data(first, second):
+            raise InputError(
+                f"{_named(recipe.cells[cell])} gave different data when it drew replicate {number} twice, so "
+                "its results could not be repeated. It probably draws from a generator of its own, such as "
+                "one made by default_rng() or kept at the top of a file. Draw from its first argument, rng. "
+                "Other causes are reading the clock, and changing a variable that outlives the call."
+            )
+        return
+    raise InputError(
+        f"{_named(recipe.cells[cell])} failed on each of its first {_FIRST_DRAWS} draws. {_cause(errors[0])}"
+    )
+
+
+def _named(cell: Cell) -> str:
+    settings = ", ".join(f"{name}={level}" for name, level in cell.factors.items() if name != "dgp")
+    return f"The DGP {cell.factors['dgp']}" + (f" ({settings})" if settings else "")
+
+
+def _cause(error: BaseException) -> str:
+    if isinstance(error, InputError):
+        return str(error)
+    outside = (
+        f" ({frame.f_code.co_filename}, line {line})"
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if not frame.f_globals.get("__name__", "").startswith("workbench.")
+    )
+    return f"It raised {describe(error)}{next(outside, '')}."

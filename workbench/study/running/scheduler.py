@@ -1,0 +1,74 @@
+"""Cut fits into batches, and hand them to the back end."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from typing import Self
+
+import numpy as np
+
+from workbench.study.planning.plan import Plan
+from workbench.study.running.backend import Backend, open_backend
+from workbench.study.running.progress import progress_bar
+from workbench.study.running.supervisor import Batch, Outcome
+
+_BATCH_SECONDS = 2.0  # what a kill can lose for each worker, unless one replicate takes longer
+
+
+class Scheduler:
+    """Runs the batches of one plan. Workers start only when there is work."""
+
+    def __init__(self, plan: Plan, quiet: bool = False) -> None:
+        self._plan, self._quiet = plan, quiet
+        self._stack = ExitStack()
+        self._backend: Backend | None = None
+        self._seconds: dict[int, float] = {}  # of one replicate in each cell
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def run(self, batches: Sequence[Batch]) -> Iterator[Outcome]:
+        """Outcomes as they finish. The first batch runs alone, so that only one worker compiles kernels."""
+        for some in filter(None, (batches[:1], batches[1:])):
+            yield from self._open().run(some)
+
+    def compute(self, missing: Sequence[Batch], keep: Callable[[Outcome], None]) -> None:
+        """Run each cell's missing fits, after a pilot of one replicate that shows how long they take."""
+        if not missing:
+            return
+        pilots = [_part(each, 0, 1) for each in missing if each.cell not in self._seconds]
+        rest = {each.cell: each if each.cell in self._seconds else _part(each, 1, None) for each in missing}
+        backend = self._open()
+        fits = sum(len(names) for each in missing for _, names in each.replicates)
+        with progress_bar(self._plan.config["name"], fits, self._quiet) as advance:
+
+            def take(outcomes: Iterable[Outcome]) -> None:
+                for outcome in outcomes:
+                    keep(outcome)
+                    self._seconds[outcome.batch.cell] = outcome.seconds / len(outcome.batch.replicates)
+                    advance(len(outcome.rows))
+
+            take(self.run(pilots))
+            take(backend.run(self._batches(rest, backend.workers)))
+
+    def _open(self) -> Backend:
+        self._backend = self._backend or self._stack.enter_context(open_backend(self._plan))
+        return self._backend
+
+    def _batches(self, missing: Mapping[int, Batch], workers: int) -> Iterator[Batch]:
+        """Expensive cells first, and smaller batches toward the end, so that the workers finish together."""
+        left = sum(self._seconds[cell] * len(each.replicates) for cell, each in missing.items())
+        for cell in sorted(missing, key=self._seconds.__getitem__, reverse=True):
+            cost, start = max(self._seconds[cell], 1e-4), 0
+            while start < len(missing[cell].replicates):
+                size = max(1, int(np.clip(left / (4 * workers), 0.1, _BATCH_SECONDS) / cost))
+                yield (batch := _part(missing[cell], start, start + size))
+                start, left = start + size, left - cost * len(batch.replicates)
+
+
+def _part(batch: Batch, start: int, stop: int | None) -> Batch:
+    replicates = batch.replicates[start:stop]
+    fits = ((number, name) for number, names in replicates for name in names) if batch.stored else ()
+    return Batch(batch.cell, replicates, {fit: batch.stored[fit] for fit in fits if fit in batch.stored})

@@ -1,0 +1,145 @@
+"""The stored rows that a plan can use, and what is still to be done.
+
+A row has two keys. Its `fit_key` stands for the data and the method. Its `key` adds the time limit and the
+measures. A summary pools rows of one `key`, so when only those change, the old fits are carried over into
+new rows.
+"""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from workbench.study.planning.fingerprint import digest
+from workbench.study.planning.plan import Plan, Unit
+from workbench.study.running.replicate import Row
+from workbench.study.running.supervisor import Batch, Outcome
+from workbench.study.storage.set_aside import record_set_aside, times_set_aside
+from workbench.study.storage.store import Origin, as_rows, as_table, read_shards, write_shard
+
+READY, COPY, SCORE, REFIT = range(4)  # what a stored row needs before this plan can pool it
+_LABELS = ["key", "fit_key", "replicate", "status", "seconds", "worker_seconds", "scoring", "run"]
+
+
+class Stock:
+    """A result folder's rows as one plan sees them. `plan` is that plan with the keys that its rows carry."""
+
+    def __init__(self, plan: Plan, folder: Path) -> None:
+        self.folder, self._asked = folder, plan
+        self._scoring = json.dumps(plan.measure_keys, sort_keys=True)
+        self._run = datetime.now(UTC).isoformat()
+        self._set_keys()
+        self._tables = [read_shards(folder, self.units, column="fit_key")]
+
+    def table(self) -> pa.Table:
+        """The rows that are ready."""
+        table = pa.concat_tables(self._tables)
+        return table.filter(pc.is_in(table["key"], pa.array([unit.key for unit in self.plan.units])))
+
+    def usable(self) -> pd.DataFrame:
+        """For each fit that need not be made again, the labels of its best row, and what that `needs`."""
+        rows = pa.concat_tables(self._tables).select(_LABELS).to_pandas()
+        rows = rows[rows["fit_key"].isin(list(self.units))]
+        needs = np.zeros(len(rows), dtype=int)
+        for (scoring, status), positions in rows.groupby(["scoring", "status"]).indices.items():
+            needs[positions] = self._need(scoring, status)
+        limit, seconds = self.plan.config["time_limit"] or np.inf, rows["seconds"]
+        needs[np.where(rows["status"] == "timeout", seconds != limit, seconds > limit)] = REFIT
+        needs[rows["key"].isin([unit.key for unit in self.plan.units])] = READY
+        rows = rows.assign(needs=needs)[needs != REFIT].sort_values(["needs", "run"], kind="stable")
+        return rows.drop_duplicates(["fit_key", "replicate"])
+
+    def rows(self, labels: pd.DataFrame) -> list[tuple[Unit, Row]]:
+        """Some of `usable` in full, with the scores of those measures that are still the plan's."""
+        valid = {scoring: self.valid_measures(scoring) for scoring in set(labels["scoring"])}
+        stored = as_rows(pa.concat_tables(self._tables).take(labels.index.to_numpy(np.int64)))
+        found = []
+        for row, fit_key, scoring in zip(stored, labels["fit_key"], labels["scoring"], strict=True):
+            unit, scores = self.units[fit_key], [each for each in row.scores if each[0] in valid[scoring]]
+            scores.sort(key=lambda score: list(self.plan.recipe.measures).index(score[0]))
+            found.append((unit, row._replace(method=unit.contender, scores=tuple(scores))))
+        return found
+
+    def valid_measures(self, scoring: str) -> frozenset[str]:
+        """The plan's measures that, with the same code, were applied to rows with this `scoring`."""
+        return frozenset(name for name, _ in json.loads(scoring).items() & self.plan.measure_keys.items())
+
+    def missing(self, counts: Mapping[str, int]) -> list[Batch]:
+        """For each cell, what must be fitted or scored for each key to have `counts` replicates."""
+        usable = self._within(counts)
+        done = usable[usable["needs"] != SCORE].groupby("fit_key")["replicate"].agg(set).to_dict()
+        lacking: dict[int, dict[int, list[str]]] = defaultdict(lambda: defaultdict(list))
+        for fit_key, unit in self.units.items():
+            for number in set(range(1, counts[unit.key] + 1)) - done.get(fit_key, set()):
+                lacking[unit.cell][number].append(unit.contender)
+        unscored: dict[int, dict[tuple[int, str], Row]] = defaultdict(dict)
+        for unit, row in self.rows(usable[usable["needs"] == SCORE]):
+            unscored[unit.cell][row.replicate, row.method] = row
+        return [Batch(cell, sorted(numbers.items()), unscored[cell]) for cell, numbers in lacking.items()]
+
+    def carry_over(self, counts: Mapping[str, int]) -> None:
+        """Store, under this plan's keys, the rows that need nothing else."""
+        usable = self._within(counts)
+        if tables := list(self._copies(usable[usable["needs"] == COPY])):
+            self._store(pa.concat_tables(tables))
+
+    def keep(self, outcome: Outcome) -> None:
+        earlier = np.nansum([row.seconds for row in outcome.batch.stored.values()])
+        self._store(self._as_table(outcome.batch.cell, outcome.rows, outcome.seconds + earlier))
+
+    def set_aside(self, units: Iterable[Unit], reason: str, record: bool = True) -> int:
+        """Give these units new keys, so that no run uses their stored rows again. Returns how many fits."""
+        keys, table = {unit.key for unit in units}, pa.concat_tables(self._tables)
+        fit_keys = [fit_key for fit_key, unit in self.units.items() if unit.key in keys]
+        stale = pc.is_in(table["fit_key"], pa.array(fit_keys, pa.string()))
+        fits = table.filter(stale).select(["fit_key", "replicate"]).to_pandas().drop_duplicates()
+        self._tables = [table.filter(pc.invert(stale))]
+        if record and len(fits):
+            record_set_aside(self.folder, sorted(set(fits["fit_key"])), reason)
+            self._set_keys()
+        return len(fits)
+
+    def _set_keys(self) -> None:
+        times = times_set_aside(self.folder)
+        units, self.units = [], dict[str, Unit]()  # by fit key; two cells may be the same under other names
+        self._keys: dict[int, dict[str, tuple[str, str]]] = defaultdict(dict)
+        for unit in self._asked.units:
+            fit_key = f"{unit.key}-{times[unit.key]}"
+            key = digest(f"{fit_key} {float(self._asked.config['time_limit'] or 0)} {self._scoring}")
+            units.append(replace(unit, key=key))
+            self.units.setdefault(fit_key, units[-1])
+            self._keys[unit.cell][unit.contender] = key, fit_key
+        self.plan = replace(self._asked, units=units)
+
+    def _need(self, scoring: str, status: str) -> int:
+        valid = self.valid_measures(scoring)
+        new = [measure for name, measure in self.plan.recipe.measures.items() if name not in valid]
+        if status == "ok":
+            return REFIT if any(measure.needs_fit for measure in new) else SCORE if new else COPY
+        # A measure that has since been edited or removed may have caused the failure.
+        return COPY if status == "not_converged" or valid == set(json.loads(scoring)) else REFIT
+
+    def _within(self, counts: Mapping[str, int]) -> pd.DataFrame:
+        usable, wanted = self.usable(), {fit_key: counts[unit.key] for fit_key, unit in self.units.items()}
+        return usable[usable["replicate"] <= usable["fit_key"].map(wanted).astype(float)]
+
+    def _copies(self, labels: pd.DataFrame) -> Iterator[pa.Table]:
+        for fit_key, own in labels.groupby("fit_key"):
+            rows = [row for _, row in self.rows(own)]
+            yield self._as_table(self.units[str(fit_key)].cell, rows, own["worker_seconds"].sum())
+
+    def _as_table(self, cell: int, rows: Sequence[Row], seconds: float) -> pa.Table:
+        keys, fit_keys = ({name: pair[k] for name, pair in self._keys[cell].items()} for k in (0, 1))
+        origin = Origin(fit_keys, self._scoring, self._run)
+        return as_table(rows, keys, self.plan.recipe.cells[cell].factors, seconds, origin)
+
+    def _store(self, table: pa.Table) -> None:
+        write_shard(self.folder, table)
+        self._tables.append(table)
