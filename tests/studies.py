@@ -4,11 +4,20 @@ import shutil
 import subprocess
 import sys
 import time
+from contextlib import nullcontext
 from pathlib import Path
+from unittest import mock
 
 import pandas as pd
 import psutil
 import yaml
+
+from workbench.study.planning.config import load_source
+from workbench.study.planning.plan import make_plan
+from workbench.study.running import scheduler, worker
+from workbench.study.running.backend import Backend
+from workbench.study.running.supervisor import Outcome
+from workbench.study.storage.folder import fill, locked
 
 COMMAND = [sys.executable, "-m", "workbench"]
 TOY = {
@@ -62,3 +71,21 @@ def wait_for(condition, process=None):
     while not condition():
         assert time.monotonic() < deadline and (process is None or process.poll() is None)
         time.sleep(0.02)
+
+
+def run_here(study, folder, **options):
+    """Fill a result folder with no worker process and no report, which is many times quicker."""
+    plan = make_plan(load_source({"plots": [], "replicates": 6, "measures": ["bias"], **study}, (), options))
+
+    def run(batches):
+        for batch in batches:
+            messages = []
+            worker._compute(plan.recipe, batch, 0.05, clock, messages.append)
+            yield Outcome(batch, [row for rows in messages[:-1] for row in rows], messages[-1])
+
+    def clock():
+        return time.perf_counter()
+
+    clock.tell = lambda _: None
+    with mock.patch.object(scheduler, "open_backend", lambda _: nullcontext(Backend(1, run))), locked(folder):
+        return fill(plan, folder)

@@ -1,0 +1,191 @@
+"""What one call of the user's code draws, edits or warns of reaches no other."""
+
+import random
+import threading
+import warnings
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import numba
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import workbench as wb
+from tests.studies import run_here
+
+
+def study_of(dgp, *methods, **config):
+    for method in methods:
+        wb.register_method(method)
+    return {"sweep": {"dgp": wb.register_dgp(dgp)}, "methods": list(methods), **config}
+
+
+def by_method(results):
+    return results.estimates.pivot(index="replicate", columns="method", values="estimate")
+
+
+def first_value(y):
+    return {"mu": y[0]}
+
+
+def standard_normal(rng):
+    return rng.normal(size=3), {"mu": 0.0}
+
+
+@numba.njit
+def jitted_draws():
+    return np.random.random(), random.random()  # noqa: NPY002
+
+
+def global_draws():
+    return np.array([stats.uniform.rvs(), random.random(), *jitted_draws()])
+
+
+def test_global_generators_follow_the_replicate(tmp_path):
+    def careless(rng):
+        return global_draws(), {"mu": 0.0}
+
+    def echo(y):
+        return {f"y{k}": each for k, each in enumerate([*y, *global_draws()])}
+
+    def greedy(y):
+        return {"mu": global_draws().sum()}
+
+    def luck(estimates):
+        return global_draws().sum()
+
+    measures = ["estimate", wb.register_measure(luck)]
+    alone = run_here(study_of(careless, echo, measures=measures), tmp_path / "alone")
+    run_here(study_of(careless, greedy, echo, measures=["estimate"]), tmp_path / "both", replicates=3)
+    both = run_here(study_of(careless, greedy, echo, measures=measures), tmp_path / "both")
+    assert alone.estimates["estimate"].nunique() == 6 * 8
+    assert list(both.estimates.query("method == 'echo'")["estimate"]) == list(alone.estimates["estimate"])
+    assert list(both.scores.query("method == 'echo'")["value"]) == list(alone.scores["value"])
+
+
+def test_simulate_seeds_the_global_generators_and_puts_them_back():
+    def careless(rng):
+        return global_draws(), {}
+
+    state = random.getstate()
+    one, same, other = (wb.simulate(careless, seed=seed)[0] for seed in (1, 1, 2))
+    assert (one == same).all() and (one != other).all()
+    assert random.getstate() == state
+
+
+@dataclass(slots=True)
+class Sample:
+    y: np.ndarray
+
+
+CONTAINERS = {
+    "array": (lambda y: y, lambda data: data),
+    "tuple": (lambda y: (1, [y]), lambda data: data[1][0]),
+    "dict": (lambda y: {"inner": {"y": y}}, lambda data: data["inner"]["y"]),
+    "list": (lambda y: y.tolist(), lambda data: data),
+    "series": (pd.Series, lambda data: data),
+    "table": (lambda y: pd.DataFrame({"y": y, "gap": np.nan}).T, lambda data: data.iloc[0].array),
+    "cell": (lambda y: pd.DataFrame({"id": ["a"], "y": [y]}), lambda data: data["y"][0]),
+    "slots": (Sample, lambda data: data.y),
+    "locked": (lambda y: SimpleNamespace(y=y, lock=threading.Lock()), lambda data: data.y),
+}
+
+
+@pytest.mark.parametrize("kind", CONTAINERS)
+def test_each_method_and_measure_sees_the_data_and_truth_as_drawn(tmp_path, kind):
+    wrap, unwrap = CONTAINERS[kind]
+
+    def wrapped(rng):
+        y = rng.normal(size=3)
+        return wrap(y), {"mu": y[0], "groups": [np.zeros(1)]}
+
+    def vandal(data, truth):
+        seen = unwrap(data)[0] + truth["groups"][0][0]
+        if kind == "table":
+            data.iloc[0, 0] = 99
+        else:
+            unwrap(data)[0] = 99
+        truth["groups"][0][0] = truth["mu"] = 99
+        return {"mu": seen}
+
+    def later(data, truth):
+        return vandal(data, truth)
+
+    def damage(panel, truth, fit):
+        return truth["mu"] - vandal(panel, truth)["mu"] + fit.pop("mu") * 0
+
+    measures = ["bias", wb.register_measure(damage), "damage_again"]
+    wb.register_measure(damage, name="damage_again")
+    results = run_here(study_of(wrapped, vandal, later, measures=measures), tmp_path, replicates=2)
+    assert list(results.summary["value"]) == [0] * 6
+
+
+@pytest.mark.parametrize("kind", CONTAINERS)
+def test_a_dgp_with_a_generator_of_its_own_is_refused(tmp_path, kind):
+    def unseeded(rng):
+        return CONTAINERS[kind][0](np.random.default_rng().normal(size=3)), {"mu": 0.0}
+
+    with pytest.raises(wb.InputError, match="unseeded gave different data.*generator of its own"):
+        run_here(study_of(unseeded, first_value), tmp_path)
+
+
+def test_a_dgp_that_seeds_itself_and_a_method_that_cannot_repeat_are_cautioned(tmp_path, capsys):
+    def self_seeded(rng):
+        return np.random.default_rng(3).normal(size=3), {"mu": 0.0}
+
+    def noisy(y):
+        return {"mu": np.random.default_rng().normal()}
+
+    cautions = run_here(study_of(self_seeded, noisy, first_value), tmp_path).provenance["cautions"]
+    assert [caution.split()[2] for caution in cautions] == ["self_seeded", "noisy"]
+    assert capsys.readouterr().err.count("Warning: The") == 2
+
+
+def test_a_draw_that_raises_is_a_failed_replicate(tmp_path):
+    def fragile(rng):
+        if (y := rng.normal(size=3))[0] < 0.5:
+            raise wb.InputError("a column is constant")
+        return y, {"mu": 0.0}
+
+    results = run_here(study_of(fragile, first_value), tmp_path, replicates=12)
+    failed = results.fits.query("status != 'ok'")
+    assert len(results.fits) == 12 and 1 in set(failed["replicate"])
+    assert set(failed["message"]) == {"The DGP raised InputError: a column is constant"}
+    assert results.estimates["estimate"].min() >= 0.5
+
+
+def test_warnings_are_stored_with_every_row_that_gave_them(tmp_path):
+    def muffler(y):
+        warnings.simplefilter("ignore")
+        np.seterr(all="ignore")
+        return first_value(y)
+
+    def shaky(y):
+        return {"mu": y[0], "logs": [np.log(y[0]) for _ in range(3)] + [None]}
+
+    def infinite(y):
+        warnings.warn("two\nlines", stacklevel=1)
+        return {"mu": np.inf}
+
+    results = run_here(study_of(standard_normal, muffler, shaky, infinite), tmp_path)
+    fits = dict(list(results.fits.groupby("method")))
+    text = "RuntimeWarning: invalid value encountered in log"
+    assert list(fits["shaky"]["warnings"]) == [text * (y < 0) for y in by_method(results)["shaky"]]
+    assert set(fits["shaky"]["message"]) == {"", text} and set(fits["muffler"]["warnings"]) == {""}
+    assert set(fits["infinite"]["status"]) == {"error"}
+    assert set(fits["infinite"]["warnings"]) == {"UserWarning: two lines"}
+
+
+def test_swept_options_share_their_data_and_stream_and_can_be_replayed(tmp_path, cli):
+    def scaled(y, rng, by: float = 1.0):
+        return {"mu": by * (y[0] + rng.normal())}
+
+    study = study_of(standard_normal, scaled, first_value, method={"scaled": {"sweep": {"by": [1.0, 2.0]}}})
+    estimates = run_here(study, tmp_path).estimates
+    once, twice = (estimates.query(f"by == {by}")["estimate"].tolist() for by in (1, 2))
+    assert twice == [2 * each for each in once]
+    code, out, err = cli("replay", tmp_path, "by=2", "replicate=4")
+    assert code == 0 and "has changed" not in err
+    assert out.count("method=") == 1 and "method=scaled by=2.0 replicate=4" in out and repr(twice[3]) in out
