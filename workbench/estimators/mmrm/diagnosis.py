@@ -100,7 +100,7 @@ class Diagnosis:
         if values[worst, 0] > _NEARLY_SINGULAR:
             return []
         involved = np.abs(vectors[worst, :, 0]) > 0.01
-        count = patterns.counts @ (patterns.gaps.sum(axis=1) @ involved == 0)
+        count = float(patterns.counts @ (patterns.gaps.sum(axis=1) @ involved == 0))
         if involved.sum() == 1:
             cause = "the variance there goes to zero. If that visit is a baseline, leave its rows out"
         else:
