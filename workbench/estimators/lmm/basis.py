@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
+from scipy.linalg.lapack import dtrtrs
 
 from workbench.arrays import Floats
 from workbench.data.panel import Panel
@@ -33,7 +34,7 @@ class Columns:
             gram += centred.T @ centred / len(matrix)
         scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
         factor = np.linalg.cholesky(gram / np.outer(scale, scale) + _SHIFT * np.eye(width))
-        return cls(centre, solve_triangular(factor, np.diag(1 / scale), lower=True).T)
+        return cls(centre, dtrtrs(factor.T, np.diag(1 / scale), trans=1)[0].T)
 
     @classmethod
     def by_parts(cls, matrix: Floats, parts: list[slice]) -> "Columns":

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dsyev
 
 from workbench.arrays import Floats
 from workbench.errors import InputError
@@ -38,7 +39,7 @@ class Diagnosis:
             if len(first):
                 pair = listed([self.visits.labels[k] for k in (first[0], second[0])])
                 others = f" (nor {len(first) - 1} more pairs of visits)" if len(first) > 1 else ""
-                raise self._error(arm, f"no subject has both {self.visits.name} {pair}{others}")
+                raise self._error(arm, f"no subject has both {self.visits.name} = {pair}{others}")
         exact = patterns.moments.diagonal() < _EXACT
         if exact.all():
             raise InputError(
@@ -55,7 +56,7 @@ class Diagnosis:
 
     def require_identified(self, problem: Problem, solution: Solution) -> None:
         """Refuse parameters about which the residuals say nothing, whatever the response is."""
-        values = np.linalg.eigvalsh(solution.slopes.expected)
+        values = dsyev(solution.slopes.expected, compute_v=0)[0]
         if solution.converged and values[0] > _NO_INFORMATION * values[-1]:
             return
         # A high correlation also makes the information uneven, so look again at a mild one.
@@ -80,7 +81,7 @@ class Diagnosis:
             sigma = problem.structure.matrix(theta)
             if not solution.converged:
                 notes += self._collapse(arm, patterns, sigma)
-            elif patterns.gaps.any(axis=(1, 2)).all() and np.linalg.eigvalsh(sigma)[0] < 0:
+            elif not patterns.seen.all(axis=1).any() and np.linalg.eigvalsh(sigma)[0] < 0:
                 notes.append(
                     f"The fitted covariance{self._in(arm)} is positive definite for the visits of each "
                     f"subject, but not for all of {self._named(np.ones(len(sigma), bool))} together, which "
@@ -95,18 +96,19 @@ class Diagnosis:
     def _collapse(self, arm: int, patterns: Patterns, sigma: Floats) -> list[str]:
         """The visits with a combination whose variance is going to zero."""
         sds = np.sqrt(np.maximum(patterns.moments.diagonal(), sigma.diagonal()))
-        values, vectors = np.linalg.eigh(sigma / sds / sds[:, None] * patterns.pairs + patterns.gaps)
+        pairs = patterns.seen[:, :, None] & patterns.seen[:, None]
+        values, vectors = np.linalg.eigh(np.where(pairs, sigma / sds / sds[:, None], np.eye(len(sds))))
         worst = values[:, 0].argmin()
         if values[worst, 0] > _NEARLY_SINGULAR:
             return []
         involved = np.abs(vectors[worst, :, 0]) > 0.01
-        count = float(patterns.counts @ (patterns.gaps.sum(axis=1) @ involved == 0))
+        count = float(patterns.counts @ patterns.seen[:, involved].all(axis=1))
         if involved.sum() == 1:
             cause = "the variance there goes to zero. If that visit is a baseline, leave its rows out"
         else:
             cause = (
                 f"it becomes singular. In the {count:g} subject{'s' * (count != 1)} with all of those "
-                "visits, one of them can be predicted exactly from the others"
+                "visits, one of them can be predicted almost exactly from the others"
             )
         where = f"{self._in(arm)} at {self._named(involved)}"
         return [
@@ -122,13 +124,13 @@ class Diagnosis:
     def _remedy(self, pooled: bool = False) -> str:
         """With `pooled`, only structures that have one variance for all visits will do."""
         simpler = SPECIAL_CASES[self.covariance] or ["exchangeable"] * (self.covariance == "ar1")
-        names = " or ".join(f'"{name}"' for name in simpler if not (pooled and "heterogeneous" in name))
-        remedies = [f"a simpler structure (covariance={names})"] if names else []
+        names = [f'"{name}"' for name in simpler if not (pooled and "heterogeneous" in name)]
+        remedies = [f"a simpler structure (covariance={listed(names, 'or')})"] if names else []
         remedies += ["one covariance for all arms"] * bool(self.arms)
         return f"Use {', or '.join(remedies or ['fewer terms in the mean'])}."
 
     def _named(self, chosen: np.ndarray) -> str:
-        return f"{self.visits.name} {listed(np.array(self.visits.labels)[chosen > 0])}"
+        return f"{self.visits.name} = {listed(np.array(self.visits.labels)[chosen > 0])}"
 
     def _in(self, arm: int) -> str:
         return f" in arm {self.arms[arm]}" if self.arms else ""

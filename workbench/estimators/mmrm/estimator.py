@@ -1,5 +1,6 @@
 """The public function `mmrm`."""
 
+import re
 from typing import Any, get_args
 
 import numpy as np
@@ -25,6 +26,7 @@ from workbench.estimators.mmrm.sandwich import Errors, Sandwich, whiten
 from workbench.estimators.mmrm.structures import CovarianceName, structure_of
 from workbench.estimators.mmrm.visits import Visits, arm_of, with_arms
 
+_R_COVARIANCE = re.compile(r"\b(us|ar1h?|csh?|toeph?|adh?|sp_exp)\s*\([^|]*\|")  # as R's mmrm has it
 _ERRORS_IN_WORDS = {"model": "", "sandwich": ", sandwich errors", "mancl_derouen": ", Mancl-DeRouen errors"}
 
 
@@ -85,6 +87,11 @@ def mmrm(
     Name: ARMCD[T.TRT], dtype: float64
     """
     _check_options(covariance, covariance_by, reml, df, errors)
+    if isinstance(formula, str) and (in_r := _R_COVARIANCE.search(formula)):
+        raise InputError(
+            f"Take {in_r[1]}(...) out of the formula. Name the columns with subject= and time=, and the "
+            "structure with covariance=."
+        )
     by_arm = (
         None if covariance_by is None or isinstance(formula, Panel) else f"~ 0 + factor(`{covariance_by}`)"
     )

@@ -10,6 +10,7 @@ residual of generalised least squares, and P = V⁻¹ - V⁻¹XΦX'V⁻¹. With 
 Each trace is a sum over patterns of T x T matrices, with a correction of rank p for β.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,7 +20,9 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from workbench.arrays import Floats
 from workbench.estimators.mmrm.patterns import Patterns
 from workbench.estimators.mmrm.structures import Structure
+from workbench.kernels.mmrm import pattern_products, solve_patterns
 
+_LOG_2_PI = math.log(2 * math.pi)
 _MANY_VISITS = 16  # beyond which an array of T⁴ numbers is worth avoiding
 
 
@@ -63,61 +66,56 @@ def evaluate(problem: Problem, theta: Floats) -> Point | None:
     width = problem.arms[0].rows.shape[2]
     gram, log_det, precisions, solved = np.zeros((width, width)), 0.0, [], []
     for arm, own in zip(problem.arms, theta, strict=True):
-        covariances = problem.structure.matrix(own) * arm.pairs + arm.gaps
-        try:
-            factors = np.linalg.cholesky(covariances)
-        except np.linalg.LinAlgError:
-            return None
-        log_det += 2 * arm.counts @ np.log(factors.diagonal(0, 1, 2)).sum(axis=1)
-        precisions.append(np.linalg.inv(covariances) * arm.pairs)
-        solved.append(precisions[-1].take(arm.owners, axis=0) @ arm.rows)
+        precisions.append(np.zeros((len(arm.seen), *arm.together.shape)))
+        solved.append(np.zeros(arm.rows.shape))
+        sigma = problem.structure.matrix(own)
+        log_det += solve_patterns(
+            sigma, arm.seen, arm.counts, arm.bounds, arm.rows, precisions[-1], solved[-1]
+        )
         gram += arm.rows.reshape(-1, width).T @ solved[-1].reshape(-1, width)
     factor, failed = dpotrf(gram)  # NumPy's own wrappers would cost more than the work
-    if failed or not np.isfinite(log_det):
+    if failed or not math.isfinite(log_det):
         return None
-    mix, pivots = dtrtri(factor)[0], factor.diagonal()
-    mix[:, -1] *= pivots[-1]
-    deviance = log_det + pivots[-1] ** 2 + problem.n_obs * np.log(2 * np.pi)
+    mix, (*pivots, length) = dtrtri(factor)[0], factor.diagonal().tolist()
+    mix[:, -1] *= length
+    deviance = log_det + length**2 + problem.n_obs * _LOG_2_PI
     if problem.reml:
-        deviance += 2 * np.log(pivots[:-1] / np.sqrt(2 * np.pi)).sum()
+        deviance += 2 * sum(map(math.log, pivots)) - len(pivots) * _LOG_2_PI
     return Point(theta, -deviance / 2, mix, precisions, solved)
 
 
 def differentiate(problem: Problem, point: Point) -> Slopes:
     structure, (n_arms, k), p = problem.structure, point.theta.shape, len(point.mix) - 1
-    score, products = np.empty((n_arms, k)), np.empty((n_arms, k, p + 1, p + 1))
-    expected, observed = np.zeros((2, n_arms * k, n_arms * k))
-    for a, (arm, theta, precisions) in enumerate(
-        zip(problem.arms, point.theta, point.precisions, strict=True)
-    ):
-        derivatives, own = structure.derivatives(theta), slice(a * k, (a + 1) * k)
+    score, products = np.empty(n_arms * k), np.empty((n_arms * k, p + 1, p + 1))
+    traces = np.zeros((2, n_arms * k, n_arms * k))  # of the expected information, and of r's quadratic form
+    for a, arm in enumerate(problem.arms):
+        theta, precisions, own = point.theta[a], point.precisions[a], slice(a * k, (a + 1) * k)
+        derivatives = structure.derivatives(theta)
         flat = derivatives.reshape(k, -1)
         columns = (point.solved[a].reshape(-1, p + 1) @ point.mix).reshape(arm.rows.shape)  # V⁻¹[XR r]
-        residuals, design = columns[:, :, p], columns[:, :, :p]
-        outer = np.add.reduceat(residuals[:, :, None] * residuals[:, None], arm.starts)
-        lost = np.add.reduceat(design @ design.mT, arm.starts) if problem.reml else 0.0
-        kept = arm.counts[:, None, None] * precisions - lost
+        pattern_products(columns, arm.bounds, sums := np.empty((2, *precisions.shape)))
+        lost, outer = sums[0] if problem.reml else 0.0, sums[1]
+        kept = arm.counts[:, None, None] * precisions - lost  # the diagonal blocks of S
         slope = (outer - kept).sum(axis=0) / 2
-        score[a] = flat @ slope.ravel()
-        expected[own, own] = _traces(kept - lost, precisions, derivatives) / 2
-        observed[own, own] = _traces(outer, precisions, derivatives) - structure.curvature(theta, slope)
-        products[a] = (flat @ _by_pair_of_visits(columns)).reshape(k, p + 1, p + 1)
-    products = products.reshape(n_arms * k, p + 1, p + 1)
-    sensitivity, pull = products[:, :p, :p], products[:, :p, p]
-    if problem.reml:
-        flat = sensitivity.reshape(n_arms * k, p * p)
-        expected += flat @ flat.T / 2
-    return Slopes(score.ravel(), expected, observed - pull @ pull.T - expected, sensitivity)
+        score[own] = flat @ slope.ravel()
+        sums[0] = kept - lost
+        traces[:, own, own] = _traces(sums, precisions, derivatives)
+        traces[1, own, own] -= structure.curvature(theta, slope)
+        products[own] = (flat @ _by_pair_of_visits(columns)).reshape(k, p + 1, p + 1)
+    sensitivity, pull = products[:, :p, :p].reshape(-1, p * p), products[:, :p, p]
+    expected = (traces[0] + sensitivity @ sensitivity.T if problem.reml else traces[0]) / 2
+    return Slopes(score, expected, traces[1] - pull @ pull.T - expected, sensitivity.reshape(-1, p, p))
 
 
-def _traces(left: Floats, right: Floats, derivatives: Floats) -> Floats:
-    """(k, k) the sum over patterns of tr(left V_i right V_j)."""
+def _traces(lefts: Floats, right: Floats, derivatives: Floats) -> Floats:
+    """(2, k, k) for each of two `lefts`, the sum over patterns of tr(left V_i right V_j)."""
     k, n_visits, _ = derivatives.shape
     flat, size = derivatives.reshape(k, -1), n_visits**2
     if n_visits > _MANY_VISITS and k <= n_visits + 1:
-        return flat @ np.array([(left @ each @ right).sum(axis=0).ravel() for each in derivatives]).T
-    pairs = (left.reshape(-1, size).T @ right.reshape(-1, size)).reshape((n_visits,) * 4)
-    return flat @ pairs.transpose(0, 2, 1, 3).reshape(size, size) @ flat.T
+        sums = [(lefts @ (each @ right)).sum(axis=1).reshape(2, size) for each in derivatives]
+        return flat @ np.stack(sums, axis=2)
+    pairs = (lefts.reshape(2, -1, size).mT @ right.reshape(-1, size)).reshape(2, *(n_visits,) * 4)
+    return flat @ pairs.transpose(0, 1, 3, 2, 4).reshape(2, size, size) @ flat.T
 
 
 def _by_pair_of_visits(columns: Floats) -> Floats:
@@ -140,5 +138,7 @@ def second_order(problem: Problem, point: Point, theta_cov: Floats) -> Floats:
         for left, right in zip(derivatives, partners, strict=True):
             middle += left @ precisions @ right
         design = point.solved[a][:, :, :p]
-        total += design.reshape(-1, p).T @ (middle[arm.owners] @ design).reshape(-1, p)
+        total += design.reshape(-1, p).T @ (middle.repeat(np.diff(arm.bounds), axis=0) @ design).reshape(
+            -1, p
+        )
     return point.root.T @ total @ point.root

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dposv
+from scipy.linalg.lapack import dposv, dpotrf
 
 from workbench.arrays import Floats
 from workbench.estimators.mmrm.likelihood import Point, Problem, Slopes, differentiate, evaluate
@@ -15,7 +15,6 @@ _TOLERANCE = 1e-5  # the length of the next step, in standard errors
 _NEAR = 2.0  # and the length below which Newton's step is the better one
 _ENOUGH = 0.1  # the share of its first-order promise that a step must keep
 _ROUNDING = 1e-6  # a smaller promise than this is lost in the rounding of the log-likelihood
-_LEAST_START = 1e-6  # eigenvalue of the starting correlation matrix
 
 
 class Solution(NamedTuple):
@@ -29,12 +28,11 @@ def start(structure: Structure, arm: Patterns) -> Floats:
     """Moments from different subjects need not fit together, so covariances are shrunk until they do."""
     moments, together = arm.moments, arm.together
     variances = np.diag(moments.diagonal())
+    margin = 1e-6 if len(arm.counts) == 1 else 0.02  # the least eigenvalue of the correlations
     for share in (1, 0.9, 0.7, 0.4, 0.1, 0):
         theta = structure.start(share * moments + (1 - share) * variances, together)
         sigma = structure.matrix(theta)
-        sds = np.sqrt(sigma.diagonal())
-        least = np.linalg.eigvalsh(sigma / sds / sds[:, None])[0]
-        if least > (_LEAST_START if len(arm.counts) == 1 else 0.02):
+        if not dpotrf(sigma - margin * np.diag(sigma.diagonal()))[1]:
             break
     return theta
 

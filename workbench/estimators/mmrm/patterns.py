@@ -5,7 +5,7 @@ rows of [X y]. So a few stand-ins with the same cross-products replace them, and
 depends on the number of subjects.
 """
 
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -19,38 +19,27 @@ _FEW = 40  # subjects of one pattern, who are cheaper to keep than to replace
 class Patterns(NamedTuple):
     """G patterns of T visits, with R stand-ins in all."""
 
-    pairs: Floats  # (G, T, T) 1 where the pattern has both visits
-    gaps: Floats  # (G, T, T) 1 on the diagonal where it lacks the visit
+    seen: np.ndarray  # (G, T) whether the pattern has the visit
     counts: Floats  # (G,) the weighted number of subjects
     rows: Floats  # (R, T, p + 1) each stand-in's [X y], zero at the visits that it lacks
-    starts: Ints  # (G,) each pattern's first stand-in
-    owners: Ints  # (R,) each stand-in's pattern
+    bounds: Ints  # (G + 1,) each pattern's first stand-in, and then R
     together: Floats  # (T, T) the weighted number of subjects seen at both visits
     moments: Floats  # (T, T) the mean over them of the product of y at the two
 
 
 def pool(rows: Floats, places: Ints, weights: Floats) -> Patterns:
     """`places` (m, T) says which of `rows` each subject has at each visit. Row -1 is all zeros."""
-    keys, n_visits = np.packbits(places >= 0, axis=1), places.shape[1]
+    keys = np.packbits(places >= 0, axis=1)
     order = np.lexsort(keys.T)
     keys, places, weights = keys[order], places[order], weights[order]
-    bounds = np.flatnonzero(np.concatenate(([True], (keys[1:] != keys[:-1]).any(axis=1), [True])))
+    edges = np.concatenate(([True], (keys[1:] != keys[:-1]).any(axis=1), [True])).nonzero()[0]
     subjects = rows.take(places, axis=0)
     subjects *= np.sqrt(weights)[:, None, None]
-    parts = [_stand_ins(subjects[first:end]) for first, end in pairwise(bounds.tolist())]
-    sizes, counts = np.array([len(part) for part in parts]), np.add.reduceat(weights, bounds[:-1])
-    stand_ins, seen = np.concatenate(parts), (places[bounds[:-1]] >= 0).astype(float)
+    parts = [_stand_ins(subjects[first:end]) for first, end in pairwise(edges.tolist())]
+    stand_ins, bounds = np.concatenate(parts), np.array([0, *accumulate(map(len, parts))])
+    seen, counts = places[edges[:-1]] >= 0, np.add.reduceat(weights, edges[:-1])
     y, together = stand_ins[:, :, -1], seen.T * counts @ seen
-    return Patterns(
-        pairs=seen[:, :, None] * seen[:, None],
-        gaps=(1 - seen)[:, None] * np.eye(n_visits),
-        counts=counts,
-        rows=stand_ins,
-        starts=sizes.cumsum() - sizes,
-        owners=np.arange(len(sizes)).repeat(sizes),
-        together=together,
-        moments=y.T @ y / np.maximum(together, 1e-300),
-    )
+    return Patterns(seen, counts, stand_ins, bounds, together, y.T @ y / np.maximum(together, 1e-300))
 
 
 def _stand_ins(subjects: Floats) -> Floats:

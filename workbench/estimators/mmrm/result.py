@@ -30,7 +30,7 @@ class MmrmFit(Fit):
     reml : bool
         Whether `loglik`, `aic` and `bic` are the restricted ones, which compare only models of one mean.
     aic, bic : float
-        The criteria, as SAS and R's mmrm give them: BIC's n is the number of subjects, and under REML
+        The criteria, as SAS gives them: BIC's n is the number of subjects, and under REML
         only the parameters of the covariance are counted.
     panel : Panel
         The data that were fitted.
@@ -40,7 +40,8 @@ class MmrmFit(Fit):
     >>> import workbench as wb
     >>> children = wb.example("orthodont")
     >>> fit = wb.mmrm("distance ~ age * Sex", children, subject="Subject", time="age", covariance="ar1")
-    >>> fit.visit_cov.round(1)
+    >>> fit.visit_cov.loc["8"].round(1).tolist()
+    [5.2, 3.3, 2.0, 1.3]
     """
 
     reml: bool

@@ -2,8 +2,10 @@
 
 import re
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from workbench.arrays import Floats, Ints
 from workbench.data.panel import Panel
@@ -36,7 +38,7 @@ class Visits:
                 "visit as time=, or fit lmm, which takes any times."
             )
         if not panel.visits:
-            labels = [f"{time:.15g}" for time in times.tolist()]
+            labels = _written(times, panel.design, name)
             return cls(name, tuple(labels), times, _uneven(name, times, labels))
         labels = [panel.visits[int(time) - 1] for time in times]
         if (numbers := _numbers_in(labels)) is None:
@@ -62,18 +64,25 @@ class Visits:
             pair = [twice[0], places[subject, visit]]
             where = "" if panel.rows is None else f" (rows {listed(np.sort(panel.rows[pair]) + 1)})"
             raise InputError(
-                f"Subject {panel.subjects[subject]} has two rows at {self.name} {self.labels[visit]}{where}. "
-                "Remove or average repeated visits."
+                f"Subject {panel.subjects[subject]} has two rows at {self.name} = {self.labels[visit]}"
+                f"{where}. Remove or average repeated visits."
             )
         return places
 
 
-def listed(items: object) -> str:
+def listed(items: ArrayLike, last: str = "and") -> str:
     """Such as `1, 2 and 3`."""
     words = [str(each) for each in np.atleast_1d(np.asarray(items))]
     if len(words) > _MOST_LISTED:
         words = [*words[:_MOST_LISTED], f"{len(words) - _MOST_LISTED} more"]
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+    return f" {last} ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def _written(times: Floats, design: Any, name: str) -> list[str]:
+    if design is None or design.kinds.get(f"time={name}") != "dates":
+        return [f"{time:.15g}" for time in times.tolist()]
+    seconds = np.rint((times + design.first_day) * 86_400).astype("datetime64[s]")
+    return list(np.datetime_as_string(seconds, "auto").tolist())
 
 
 def _numbers_in(labels: list[str]) -> Floats | None:
@@ -99,8 +108,8 @@ def _uneven(name: str, times: Floats, labels: list[str]) -> str:
     if not len(gaps) or gaps.max() < 1.1 * gaps.min():
         return ""
     return (
-        f"The visits ({name} {listed(labels)}) are not equally spaced, but this covariance counts each step "
-        'from one visit to the next as a lag of 1. covariance="unstructured" does not.'
+        f"The visits ({name} = {listed(labels)}) are not equally spaced, but this covariance counts each "
+        'step from one visit to the next as a lag of 1. covariance="unstructured" does not.'
     )
 
 
