@@ -1,5 +1,6 @@
 """Maximise a smooth function from its exact gradient: BFGS, renewed by differences of the gradient."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -38,7 +39,7 @@ def climb(evaluate: Evaluate, here: Point, covariance: Floats) -> Summit:
 
     Convergence is judged only with a fresh Hessian, and never at a saddle.
     """
-    age = patience = max(15, 3 * len(covariance))  # BFGS steps since the Hessian was last computed
+    age = patience = max(15, 4 * len(covariance))  # BFGS steps since the Hessian was last computed
     for steps in range(MOST_STEPS):
         arrived = here.gradient @ covariance @ here.gradient < _ARRIVED
         if arrived or age >= patience:
@@ -82,8 +83,8 @@ def _inverse_curvature(evaluate: Evaluate, here: Point, guess: Floats) -> tuple[
 
 def _search_line(evaluate: Evaluate, here: Point, step: Floats) -> Point | None:
     """The first point that keeps a share of the promised gain, as the step is cut. None if there is none."""
-    reach = _LONGEST_STEP * max(1.0, float(np.linalg.norm(here.parameters)) / 4)
-    step = step * min(1.0, reach / float(np.linalg.norm(step)))
+    reach = _LONGEST_STEP * max(1.0, math.hypot(*here.parameters) / 4)
+    step = step * min(1.0, reach / math.hypot(*step))
     for _ in range(25):
         there, promise = evaluate(here.parameters + step, here), here.gradient @ step
         gain = there.value - here.value
@@ -91,13 +92,13 @@ def _search_line(evaluate: Evaluate, here: Point, step: Floats) -> Point | None:
             gain = (promise + there.gradient @ step) / 2
         if gain > 0.05 * promise:
             return there
-        step = step * (max(0.1, promise / (promise - gain) / 2) if np.isfinite(gain) else 0.1)
+        step = step * (max(0.1, promise / (promise - gain) / 2) if math.isfinite(gain) else 0.1)
     return None
 
 
 def _leave_saddle(evaluate: Evaluate, here: Point, upward: Floats) -> Point | None:
     """A higher point along `upward`. None if its curvature was only the rounding error of a flat ridge."""
-    step = upward / max(1.0, float(np.linalg.norm(upward)))
+    step = upward / max(1.0, math.hypot(*upward))
     for length in (1.0, 0.3, 0.1, 0.03, 0.01):
         there = evaluate(here.parameters + length * step, here)
         if there.value > here.value + 1e-7:
@@ -108,7 +109,8 @@ def _leave_saddle(evaluate: Evaluate, here: Point, upward: Floats) -> Point | No
 def _updated(covariance: Floats, step: Floats, change: Floats) -> Floats:
     """The BFGS update, for a step that lowered the gradient by `change`."""
     bend, predicted = step @ change, covariance @ change
-    if not bend > 1e-10 * (change @ predicted):  # the function is convex along this step: go faster
+    expected = change @ predicted
+    if not bend > 1e-10 * expected:  # the function is convex along this step: go faster
         return 2 * covariance
-    crossed = np.outer(step, (0.5 + 0.5 * (change @ predicted) / bend) * step - predicted) / bend
+    crossed = (step / bend)[:, None] * ((0.5 + 0.5 * expected / bend) * step - predicted)
     return covariance + crossed + crossed.T

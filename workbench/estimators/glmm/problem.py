@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
-from scipy.special import gammaln
+from scipy.special import gammaln, xlogy
 
 from workbench.arrays import Floats, Ints
 from workbench.data.checks import require_full_ranks
@@ -91,7 +91,7 @@ class Problem:
         """With the constant, and the user's weights."""
         y, others = self.counts
         if self.family == "poisson":
-            constant = -gammaln(y + 1) @ self.row_weights
+            constant = (xlogy(y, y) - y - gammaln(y + 1)) @ self.row_weights
         elif self.panel.trials is None:
             constant = 0.0
         else:

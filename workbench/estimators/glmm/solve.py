@@ -80,7 +80,7 @@ def _start(problem: Problem) -> tuple[Floats, Floats]:
 
 def _onto_boundary(problem: Problem, point: Point, nodes: int) -> tuple[Point, bool]:
     """Set to zero each principal SD of the random effects that adds nothing to the likelihood."""
-    singular, enough = False, point.value - 1e-7 - 1e-15 * abs(point.value)
+    singular, enough = False, point.value - 1e-6
     for columns in problem.blocks:
         block = np.ix_(columns, columns)
         sds, axes = np.linalg.eigh(problem.root(point.parameters)[block])

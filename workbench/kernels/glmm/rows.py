@@ -1,6 +1,6 @@
 """The log-likelihood ℓ of one row, and its first three derivatives in the linear predictor η."""
 
-from workbench.kernels.lanes import LaneArray, Lanes, at_most, exp, inner, log, repeat
+from workbench.kernels.lanes import LaneArray, Lanes, at_least, at_most, exp, inner, log, repeat
 from workbench.kernels.links import in_range, inverse_link
 
 POISSON = -1  # takes the place of a binomial link's code
@@ -26,7 +26,8 @@ def expand(
             near = at_most(eta, _HIGHEST_LOG_MEAN)
             curvature = change = others * exp(near)
             score = y - curvature
-            value += y * near - curvature
+            if valued:  # measured from the best fit of the row, so that large counts lose no digits
+                value += y * (near - log(at_least(y, 1.0))) + score
         else:
             near = in_range(law, eta)
             p, q, slope, bend, bend_change = inverse_link(law, near)
