@@ -7,7 +7,20 @@ from typing import Annotated, Any
 import typer
 
 import workbench
-from workbench.cli import bench, combine, fit, index, listing, new, replay, report, run, simulate
+from workbench.cli import (
+    bench,
+    combine,
+    fit,
+    imported,
+    index,
+    listing,
+    new,
+    replay,
+    report,
+    run,
+    sample_size,
+    simulate,
+)
 from workbench.errors import InputError
 
 app = typer.Typer(
@@ -24,6 +37,8 @@ app.command(
 app.command("list")(listing.listing)
 app.command("simulate")(simulate.simulate)
 app.command("report")(report.report)
+app.command("sample-size")(sample_size.sample_size)
+app.command("import")(imported.import_command)
 app.command("index")(index.index)
 app.command("replay")(replay.replay)
 app.command("new")(new.new)

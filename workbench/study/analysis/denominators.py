@@ -24,7 +24,6 @@ _STATUSES = {
     "not_converged": "did not converge",
     "timeout": "passed the time limit",
     "crash": "crashed",
-    "no_data": "could not be drawn",
     "missing": "had no estimate",
 }
 

@@ -20,6 +20,7 @@ from workbench.study.analysis.summary import DIFFERENCE
 from workbench.study.planning.validation import listed
 from workbench.study.storage.store import read_shards, require_known_format, unpack
 
+LABELS_FILE = Path("replicates", "labels.json")  # an imported table's own names for its replicates
 _NUMBERS = {
     **dict.fromkeys(("value", "mcse", "nominal", "published", "z"), float),
     **dict.fromkeys(("n_used", "n_failed", "n_attempted", "n_warned"), int),
@@ -104,15 +105,29 @@ class Results:
         if self.provenance["format_version"] == 1:  # its tests were the stored p-values
             p_values = estimates["p_value"]
             estimates["rejected"] = np.where(p_values.isna(), np.nan, p_values < 1 - self.config["level"])
-        labels = pd.DataFrame(
-            [{**unit["cell"], "method": unit["method"], "key": unit["key"]} for unit in units]
-        )
-        frames = (
+        if "df" in self.factors:
+            estimates = estimates.rename(columns={"df": "estimate_df"})
+        labels = pd.DataFrame([{**unit["cell"], "method": unit["method"]} for unit in units])
+        keys = pd.DataFrame({"key": [unit["key"] for unit in units], "unit": range(len(units))})
+        frames = [
             fits.drop(columns="worker_seconds"),
             estimates.drop(columns="status"),
             scores.drop(columns="status"),
-        )
-        return [labels.merge(frame, on="key").drop(columns="key") for frame in frames]
+        ]
+        frames = [self._with_own_names(keys.merge(frame, on="key")) for frame in frames]
+        return [
+            labels.iloc[frame["unit"]].reset_index(drop=True).join(frame.drop(columns=["key", "unit"]))
+            for frame in frames
+        ]
+
+    def _with_own_names(self, frame: pd.DataFrame) -> pd.DataFrame:
+        path = self.folder / LABELS_FILE
+        if not (
+            self.provenance.get("imported") and path.exists() and (names := json.loads(path.read_bytes()))
+        ):
+            return frame
+        pairs = zip(frame["key"], frame["replicate"], strict=True)
+        return frame.assign(replicate=[names[key][k - 1] if key in names else k for key, k in pairs])
 
     def select(self, measure: str | Sequence[str], **where: Any) -> pd.DataFrame:
         """The summary's rows for a measure.
