@@ -64,7 +64,7 @@ def faulty(panel, fault: str = "raise"):
 @wb.register_method
 def first_response(panel):
     print("A method may print.")
-    return {"first": panel.y[0]}
+    return {"first": panel.y[0], "Intercept": panel.y[0]}
 
 
 @wb.register_method(requires=["no_such_package"])

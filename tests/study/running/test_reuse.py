@@ -172,7 +172,7 @@ def test_a_new_measure_that_raises_costs_no_stored_fit(run):
 def test_raising_the_time_limit_refits_only_the_fits_that_timed_out(tmp_path):
     @wb.register_method
     def sometimes_slow(y):
-        time.sleep(1.5 * (y[0] < -0.5))
+        time.sleep(1.5 * (y[0] < -1.48))
         return {"mu": y.mean()}
 
     @wb.register_dgp

@@ -49,9 +49,9 @@ def _named(cell: Cell) -> str:
 def _cause(error: BaseException) -> str:
     if isinstance(error, InputError):
         return str(error)
-    outside = (
+    places = [
         f" ({frame.f_code.co_filename}, line {line})"
         for frame, line in traceback.walk_tb(error.__traceback__)
-        if not frame.f_globals.get("__name__", "").startswith("workbench.")
-    )
-    return f"It raised {describe(error)}{next(outside, '')}."
+        if not frame.f_globals.get("__name__", "").startswith(("workbench.", "functools"))
+    ]
+    return f"It raised {describe(error)}{''.join(places[:1])}."
