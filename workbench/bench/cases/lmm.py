@@ -1,6 +1,7 @@
 """The linear mixed model, its bootstraps and its data-generating processes."""
 
 import tempfile
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -12,7 +13,7 @@ import pyarrow as pa
 from pyarrow import parquet
 
 import workbench as wb
-from workbench.bench.case import Case, Gate, Memory, Peer, Scaling, Speedup, Work
+from workbench.bench.case import Case, Cost, Gate, Memory, Peer, Scaling, Speedup, Work
 from workbench.bench.r_peer import in_r
 from workbench.data.panel import Panel
 from workbench.estimators.lmm.refit import Refitter
@@ -28,9 +29,21 @@ SIZES = "b = 3,981, n_i = 20, p = 20, q = 2"
 PEER_RESAMPLES = 4
 
 
-def fit(m: int, n_i: int, reml: bool = False) -> Work:
+def fit(m: int, n_i: int, **options: Any) -> Work:
     panel, _ = wb.simulate("lmm_normal", m=m, n_i=n_i)
-    return Work(lambda: wb.lmm(panel, reml=reml), panel=panel)
+    return Work(lambda: wb.lmm(panel, **options), panel=panel)
+
+
+def dietox(random: str = "(1 + Time | Pig)", **options: Any) -> Work:
+    panel = wb.make_panel(f"Weight ~ Time + Cu + {random}", wb.example("dietox"))
+    return Work(partial(wb.lmm, panel, **options), panel=panel)
+
+
+def satterthwaite(title: str, setup: Callable[..., Work]) -> Cost:
+    with_df = partial(setup, df="satterthwaite")
+    return Cost(
+        f"Satterthwaite's method, {title}", with_df, at_most=2, yardstick=setup, unit="fits without it"
+    )
 
 
 def resampled(method: str, m: int, n_i: int = 10, **options: Any) -> Work:
@@ -129,6 +142,8 @@ LITTLE = {"subsets": 2, "resamples": 100}
 CASES: list[Case] = [
     Gate("lmm", partial(fit, 2000, 10), covers=["lmm"]),
     Gate("lmm_reml", partial(fit, 2000, 10, reml=True)),
+    Gate("lmm_satterthwaite", partial(dietox, "(1 + Time || Pig)", reml=True, df="satterthwaite")),
+    Gate("lmm_kenward_roger", partial(dietox, reml=True, df="kenward_roger")),
     Gate("bootstrap", partial(resampled, "bootstrap", 500, resamples=100), covers=["bootstrap"]),
     Gate("bootstrap_parametric", partial(resampled, "bootstrap", 500, resamples=100, parametric=True)),
     Gate("bootstrap_wiser", partial(resampled, "bootstrap", 200, resamples=10, estimator="wiser")),
@@ -139,6 +154,8 @@ CASES: list[Case] = [
     Speedup(f"`lmm`, {SIZES}", MIXEDLM, kernel=from_panel, whole=from_table, at_least=2, judged="whole"),
     Speedup(f"`lmm`, {SIZES}", LME4, kernel=from_panel, whole=from_table),
     Speedup(f"`lmm`, {SIZES}", STATSMODELS, kernel=from_panel, whole=from_table),
+    satterthwaite("`dietox` by REML", partial(dietox, reml=True)),
+    satterthwaite("m = 2,000, n_i = 10, by ML", partial(fit, 2000, 10)),
     Speedup(f"One resample of `blb`, {SIZES}", BOOTMER, kernel=refits, whole=whole_subset, at_least=100),
     *(
         Memory(

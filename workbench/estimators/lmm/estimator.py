@@ -142,13 +142,18 @@ def lmm_terms(panel: Panel) -> tuple[Term, ...]:
 
 
 def require_fittable(panel: Panel) -> None:
+    require_full_ranks(counted_subjects(panel))
+
+
+def counted_subjects(panel: Panel) -> Panel:
+    """The subjects whose weight is not zero, once they are seen to be enough for a likelihood."""
     if panel.weights is not None:
         if panel.weights @ panel.counts <= panel.x.shape[1]:
             raise InputError("The weights add up to fewer rows than there are coefficients. Scale them up.")
         if not panel.weights.all():
             panel = panel.take(np.flatnonzero(panel.weights))
     require_repeats(panel)
-    require_full_ranks(panel)
+    return panel
 
 
 def cold_start(blocks: list[Block]) -> tuple[Floats, Floats]:

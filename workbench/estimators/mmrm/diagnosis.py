@@ -1,28 +1,25 @@
 """Say which visits keep a covariance from being estimated, and which structure to try instead."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.linalg.lapack import dsyev
 
 from workbench.arrays import Floats
 from workbench.errors import InputError
+from workbench.estimators.mmrm.law import Law
 from workbench.estimators.mmrm.likelihood import Problem, differentiate, evaluate
 from workbench.estimators.mmrm.maximise import Solution
 from workbench.estimators.mmrm.patterns import Patterns
-from workbench.estimators.mmrm.structures import SPECIAL_CASES, CovarianceName
-from workbench.estimators.mmrm.visits import Visits, listed
+from workbench.estimators.mmrm.structures import SPECIAL_CASES
+from workbench.estimators.mmrm.visits import listed
 
 _EXACT = 1e-10  # a variance, as a share of the mean squared residual of least squares
 _NO_INFORMATION = 1e-9  # as a share of the most that there is on any parameter
 _NEARLY_SINGULAR = 1e-4
 
 
-@dataclass(frozen=True)
 class Diagnosis:
-    covariance: CovarianceName
-    visits: Visits
-    arms: tuple[str, ...]
+    def __init__(self, law: Law) -> None:
+        self.covariance, self.visits, self.arms = law.covariance, law.visits, law.arms
 
     def require_data(self, arm: int, patterns: Patterns) -> None:
         """Refuse an arm in which some variance or correlation has no data at all."""

@@ -5,26 +5,23 @@ from typing import Any, get_args
 
 import numpy as np
 
-from workbench.arrays import Floats, Ints
-from workbench.data.checks import require_full_rank, require_repeats
 from workbench.data.formulas.formula import as_panel
-from workbench.data.memory import require_memory
 from workbench.data.panel import Panel
 from workbench.data.terms import terms
 from workbench.errors import InputError, require_choice
 from workbench.estimators.degrees import IN_WORDS, DegreesName, df_of_terms, require_reml
 from workbench.estimators.leverage import few_subjects_notes
-from workbench.estimators.lmm.basis import Columns
+from workbench.estimators.lmm.estimator import counted_subjects
 from workbench.estimators.mmrm.diagnosis import Diagnosis
 from workbench.estimators.mmrm.inference import infer
 from workbench.estimators.mmrm.law import Law
-from workbench.estimators.mmrm.likelihood import Problem, differentiate, evaluate
-from workbench.estimators.mmrm.maximise import Solution, maximise, start
-from workbench.estimators.mmrm.patterns import pool
+from workbench.estimators.mmrm.likelihood import Problem
+from workbench.estimators.mmrm.maximise import maximise
 from workbench.estimators.mmrm.result import MmrmFit
-from workbench.estimators.mmrm.sandwich import Errors, Sandwich, whiten
-from workbench.estimators.mmrm.structures import CovarianceName, structure_of
-from workbench.estimators.mmrm.visits import Visits, arm_of, with_arms
+from workbench.estimators.mmrm.sandwich import Errors
+from workbench.estimators.mmrm.structures import CovarianceName
+from workbench.estimators.mmrm.visits import Visits, with_arms
+from workbench.estimators.mmrm.working import Working
 
 _R_COVARIANCE = re.compile(r"\b(us|ar1h?|csh?|toeph?|adh?|sp_exp)\s*\([^|]*\|")  # as R's mmrm has it
 _ERRORS_IN_WORDS = {"model": "", "sandwich": ", sandwich errors", "mancl_derouen": ", Mancl-DeRouen errors"}
@@ -87,69 +84,39 @@ def mmrm(
     Name: ARMCD[T.TRT], dtype: float64
     """
     _check_options(covariance, covariance_by, reml, df, errors)
-    if isinstance(formula, str) and (in_r := _R_COVARIANCE.search(formula)):
-        raise InputError(
-            f"Take {in_r[1]}(...) out of the formula. Name the columns with subject= and time=, and the "
-            "structure with covariance=."
-        )
-    by_arm = (
-        None if covariance_by is None or isinstance(formula, Panel) else f"~ 0 + factor(`{covariance_by}`)"
-    )
-    given = as_panel(
-        formula, data, variance=by_arm, subject=subject, time=time, weights=weights, random=False, visits=True
-    )
-    given, arms = with_arms(given, covariance_by)
-    panel = _counted(given)
-    visits = Visits.of(panel)
-    places, arm = visits.places(panel), arm_of(panel, arms)
-    copies = np.ones(panel.n_subjects) if panel.weights is None else panel.weights
-
-    # In working columns X is orthonormal, and y is its residual, scaled. So units change nothing.
-    columns = Columns.of(panel.x, panel.y)
-    rows = np.concatenate((columns.apply(panel.x, panel.y), np.zeros((1, len(columns.centre)))))
-    if np.einsum("np,np->p", rows, rows)[:-1].min() < 0.999 * panel.n_obs:  # only a collinear column is short
-        require_full_rank(panel.x, panel.x_names)
-    diagnosis = Diagnosis(covariance, visits, arms)
-    problem = _problem(rows, places, copies, arm, diagnosis, bool(reml))
-    solution = _solve(problem)
+    given, arms = _read(formula, data, covariance_by, subject=subject, time=time, weights=weights)
+    panel = counted_subjects(given)
+    law = Law(covariance, Visits.of(panel), arms)
+    working, diagnosis = Working.of(panel, law), Diagnosis(law)
+    pooled = [working.patterns(arm) for arm in range(len(arms) or 1)]
+    for arm, patterns in enumerate(pooled):
+        diagnosis.require_data(arm, patterns)
+    problem = Problem(pooled, law.structure, bool(reml), working.copies @ panel.counts)
+    solution = maximise(problem)
     diagnosis.require_identified(problem, solution)
 
-    transform, point, structure = columns.matrix, solution.point, problem.structure
-    unit, p = 1 / transform[-1, -1], len(panel.x_names)
-    beta_map = transform[:-1, :-1] * unit
-    units = np.tile(np.where(np.arange(structure.size) < structure.n_variances, unit**2, 1), len(point.theta))
-    sandwich = None
-    if errors != "model" and solution.converged:
-        whitened = whiten(rows @ point.mix, places, np.array([*map(structure.matrix, point.theta)]), arm)
-        sandwich = Sandwich.of(beta_map @ point.root, whitened, copies, errors == "mancl_derouen")
-    beta_cov, theta_cov, degrees = infer(problem, solution, beta_map, df, sandwich)
-    joint = np.zeros((p + len(units),) * 2)
-    joint[:p, :p], joint[p:, p:] = beta_cov, theta_cov * units * units[:, None]
-
-    loglik = point.loglik - (problem.n_obs - p * reml) * np.log(unit)
-    if reml:  # log|X'V⁻¹X| depends on the units of X
-        loglik += np.log(transform.diagonal()[:-1]).sum()
-    n_parameters = len(units) + p * (not reml)
-    own = (term for label in arms or [None] for term in structure.terms(visits.labels, label))
+    estimate, joint, degrees = infer(problem, solution, working, df, errors)
+    loglik, p = working.original_loglik(solution.point.loglik, problem.n_obs, reml), len(panel.x_names)
+    n_parameters = len(estimate) - p * reml
     return MmrmFit(
         title=_title(covariance, covariance_by, reml, df, errors),
-        terms=(*terms("mean", panel.x_names), *own),
-        estimate=np.append(beta_map @ point.beta - transform[:-1, -1] * unit, point.theta.ravel() * units),
+        terms=(*terms("mean", panel.x_names), *law.terms),
+        estimate=estimate,
         covariance=joint,
+        df=df_of_terms(degrees, p, len(estimate)),
         converged=solution.converged,
         n_obs=given.n_obs,
         n_subjects=given.n_subjects,
         n_dropped=given.n_dropped,
         iterations=solution.iterations,
-        loglik=float(loglik),
+        loglik=loglik,
         notes=diagnosis.notes(problem, solution) + _few_subjects(panel, df, errors),
-        df=df_of_terms(degrees, p, len(joint)),
-        _degrees=degrees,
+        panel=given,
         reml=bool(reml),
         aic=float(2 * n_parameters - 2 * loglik),
-        bic=float(np.log(copies.sum()) * n_parameters - 2 * loglik),
-        _law=Law(covariance, visits, arms),
-        panel=given,
+        bic=float(np.log(working.copies.sum()) * n_parameters - 2 * loglik),
+        _law=law,
+        _degrees=degrees,
     )
 
 
@@ -168,38 +135,15 @@ def _check_options(covariance: str, by: str | None, reml: bool, df: str | None, 
         )
 
 
-def _counted(panel: Panel) -> Panel:
-    """The subjects whose weight is not zero."""
-    if panel.weights is not None and not panel.weights.all():
-        panel = panel.take(np.flatnonzero(panel.weights))
-    require_repeats(panel)
-    if panel.weights is not None and panel.weights @ panel.counts <= panel.x.shape[1]:
-        raise InputError("The weights add up to fewer rows than there are coefficients. Scale them up.")
-    return panel
-
-
-def _problem(
-    rows: Floats, places: Ints, copies: Floats, arm: Ints, diagnosis: Diagnosis, reml: bool
-) -> Problem:
-    (m, size), n_arms = places.shape, max(len(diagnosis.arms), 1)
-    cells = size**2 * (8 * min(m, 2**size) + rows.shape[1] ** 2)
-    cells += {"unstructured": 3 * size**4, "toeplitz": 6 * size**3}.get(diagnosis.covariance, 0)
-    require_memory(8 * cells, f"This covariance of {size} visits", "Use fewer visits or a simpler structure.")
-    pooled = []
-    for k in range(n_arms):
-        own = arm == k
-        if not own.any():
-            raise InputError(f"Arm {diagnosis.arms[k]} has no subject to estimate its covariance from.")
-        pooled.append(pool(rows, places[own], copies[own]))
-        diagnosis.require_data(k, pooled[-1])
-    return Problem(pooled, structure_of(diagnosis.covariance, size), reml, copies @ (places >= 0).sum(axis=1))
-
-
-def _solve(problem: Problem) -> Solution:
-    point = evaluate(problem, np.array([start(problem.structure, arm) for arm in problem.arms]))
-    if point is None:
-        raise InputError("The columns of the mean are too nearly collinear. Take a term out of the formula.")
-    return maximise(problem, point, differentiate(problem, point))
+def _read(formula: str | Panel, data: Any, by: str | None, **columns: Any) -> tuple[Panel, tuple[str, ...]]:
+    """The Panel, and the arms that have a covariance of their own."""
+    if isinstance(formula, str) and (in_r := _R_COVARIANCE.search(formula)):
+        raise InputError(
+            f"Take {in_r[1]}(...) out of the formula. Name the columns with subject= and time=, and the "
+            "structure with covariance=."
+        )
+    arms = None if by is None or isinstance(formula, Panel) else f"~ 0 + factor(`{by}`)"
+    return with_arms(as_panel(formula, data, variance=arms, **columns, random=False, visits=True), by)
 
 
 def _title(covariance: str, by: str | None, reml: bool, df: str | None, errors: str) -> str:

@@ -1,34 +1,54 @@
-"""The covariance of the estimates, and the degrees of freedom that go with it."""
+"""The estimates, their covariance, and the degrees of freedom that go with it."""
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from workbench.arrays import Floats
 from workbench.estimators.degrees import Degrees, KenwardRoger, Satterthwaite, kenward_roger_covariance
-from workbench.estimators.mmrm.likelihood import Problem, second_order
+from workbench.estimators.mmrm.likelihood import Point, Problem, second_order
 from workbench.estimators.mmrm.maximise import Solution
-from workbench.estimators.mmrm.sandwich import Sandwich
+from workbench.estimators.mmrm.sandwich import Errors, Sandwich, whiten
+from workbench.estimators.mmrm.working import Working
 
 
 def infer(
-    problem: Problem, solution: Solution, beta_map: Floats, df: str | None, sandwich: Sandwich | None
+    problem: Problem, solution: Solution, working: Working, df: str | None, errors: Errors
 ) -> tuple[Floats, Floats, Degrees | None]:
-    """The covariance of β, that of the working covariance parameters, and β's degrees of freedom.
+    """All estimates in their own units, their joint covariance, and the degrees of freedom of β.
 
-    `beta_map` is the derivative of β in the working β. The second is the inverse of the observed
-    information, as in SAS and in R's mmrm. A fit that did not converge has none of the three.
+    The covariance parameters have the inverse of the observed information, as in SAS and R's mmrm.
+    A fit that did not converge has no covariance.
     """
-    point, slopes = solution.point, solution.slopes
-    root, (k, p, _) = beta_map @ point.root, slopes.sensitivity.shape
+    point, structure, p = solution.point, problem.structure, len(solution.point.root)
+    units = np.ones(point.theta.shape)
+    units[:, : structure.n_variances] = working.unit**2
+    estimate = np.concatenate((working.original_beta(point.beta), (point.theta * units).ravel()))
     if not solution.converged:
-        return np.full((p, p), np.nan), np.full((k, k), np.nan), None
-    theta_root = dtrtri(dpotrf(slopes.observed)[0])[0]
-    theta_cov = theta_root @ theta_root.T
-    if sandwich:
-        influences = sandwich.covariance_root
-        return influences @ influences.T, theta_cov, sandwich if df else None
-    spread = (theta_root.T @ slopes.sensitivity.reshape(k, -1)).reshape(k, p, p)
-    if df == "kenward_roger":
-        inflated = kenward_roger_covariance(root, spread, second_order(problem, point, theta_cov))
-        return inflated, theta_cov, KenwardRoger(root, spread)
-    return root @ root.T, theta_cov, Satterthwaite(root, spread) if df else None
+        return estimate, np.full((len(estimate),) * 2, np.nan), None
+    theta_root = dtrtri(dpotrf(solution.slopes.observed)[0])[0]
+    covariance, scaled = np.zeros((len(estimate),) * 2), units.reshape(-1, 1) * theta_root
+    covariance[p:, p:] = scaled @ scaled.T
+    if errors == "model":
+        covariance[:p, :p], degrees = _by_model(problem, solution, working, theta_root, df)
+    else:
+        covariance[:p, :p], degrees = _by_sandwich(problem, point, working, errors == "mancl_derouen")
+    return estimate, covariance, degrees if df else None
+
+
+def _by_model(
+    problem: Problem, solution: Solution, working: Working, theta_root: Floats, df: str | None
+) -> tuple[Floats, Degrees]:
+    root, sensitivity = working.beta_map @ solution.point.root, solution.slopes.sensitivity
+    spread = (theta_root.T @ sensitivity.reshape(len(theta_root), -1)).reshape(sensitivity.shape)
+    if df != "kenward_roger":
+        return root @ root.T, Satterthwaite(root, spread)
+    second = second_order(problem, solution.point, theta_root @ theta_root.T)
+    return kenward_roger_covariance(root, spread, second), KenwardRoger(root, spread)
+
+
+def _by_sandwich(problem: Problem, point: Point, working: Working, corrected: bool) -> tuple[Floats, Degrees]:
+    covariances = np.array([problem.structure.matrix(theta) for theta in point.theta])
+    whitened = whiten(working.rows @ point.mix, working.places, covariances, working.arm)
+    sandwich = Sandwich.of(working.beta_map @ point.root, whitened, working.copies, corrected)
+    influences = sandwich.covariance_root
+    return influences @ influences.T, sandwich

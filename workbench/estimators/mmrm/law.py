@@ -1,4 +1,4 @@
-"""Draw new responses from a fitted MMRM."""
+"""An MMRM without its data: its visits, its covariances, and how to draw responses from it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,24 +7,33 @@ import numpy as np
 
 from workbench.arrays import Floats
 from workbench.data.panel import Panel
+from workbench.data.terms import Term
 from workbench.errors import InputError
-from workbench.estimators.mmrm.structures import CovarianceName, structure_of
+from workbench.estimators.mmrm.structures import CovarianceName, Structure, structure_of
 from workbench.estimators.mmrm.visits import Visits, arm_of
 
 
 @dataclass(frozen=True)
 class Law:
-    """The model without its data, which is all that a simulation needs to keep."""
+    """All that a simulation needs to keep of a fit, besides the estimates."""
 
     covariance: CovarianceName
     visits: Visits
     arms: tuple[str, ...]  # empty if all subjects share one covariance
 
+    @property
+    def structure(self) -> Structure:
+        return structure_of(self.covariance, len(self.visits.labels))
+
+    @property
+    def terms(self) -> list[Term]:
+        """The parameters of the covariances, arm after arm."""
+        return [term for arm in self.arms or [None] for term in self.structure.terms(self.visits.labels, arm)]
+
     def matrices(self, parameters: Mapping[str, float]) -> Floats:
         """(arms, T, T) each Σ, from the parameters by their keys."""
-        structure = structure_of(self.covariance, len(self.visits.labels))
-        named = (structure.terms(self.visits.labels, arm) for arm in self.arms or [None])
-        return np.array([structure.matrix(np.array([parameters[each.key] for each in own])) for own in named])
+        theta = np.array([parameters[term.key] for term in self.terms]).reshape(-1, self.structure.size)
+        return np.array([self.structure.matrix(own) for own in theta])
 
     def __call__(self, rng: np.random.Generator, cohort: Panel, parameters: Mapping[str, float]) -> Floats:
         """(N,) a response for each row of subjects like the fitted ones."""

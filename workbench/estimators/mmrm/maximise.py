@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg.lapack import dposv, dpotrf
 
 from workbench.arrays import Floats
+from workbench.errors import InputError
 from workbench.estimators.mmrm.likelihood import Point, Problem, Slopes, differentiate, evaluate
 from workbench.estimators.mmrm.patterns import Patterns
 from workbench.estimators.mmrm.structures import Structure
@@ -24,7 +25,7 @@ class Solution(NamedTuple):
     iterations: int
 
 
-def start(structure: Structure, arm: Patterns) -> Floats:
+def _start(structure: Structure, arm: Patterns) -> Floats:
     """Moments from different subjects need not fit together, so covariances are shrunk until they do."""
     moments, together = arm.moments, arm.together
     variances = np.diag(moments.diagonal())
@@ -37,7 +38,11 @@ def start(structure: Structure, arm: Patterns) -> Floats:
     return theta
 
 
-def maximise(problem: Problem, point: Point, slopes: Slopes) -> Solution:
+def maximise(problem: Problem) -> Solution:
+    point = evaluate(problem, np.array([_start(problem.structure, arm) for arm in problem.arms]))
+    if point is None:
+        raise InputError("The columns of the mean are too nearly collinear. Take a term out of the formula.")
+    slopes = differentiate(problem, point)
     for iteration in range(MAX_ITERATIONS):
         if (step := _solve(slopes.expected, slopes.score)) is None:
             break

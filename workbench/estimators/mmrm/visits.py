@@ -133,7 +133,10 @@ def with_arms(panel: Panel, by: str | None) -> tuple[Panel, tuple[str, ...]]:
             f"{by} varies within subject {panel.subjects[panel.subject_index[changes.argmax()]]}. "
             "covariance_by needs a column with one value for each subject, such as the arm."
         )
-    return panel, tuple(name[len(prefix) : -1] for name in panel.w_names)
+    labels = tuple(name[len(prefix) : -1] for name in panel.w_names)
+    if not (sizes := np.bincount(arms[panel.offsets[:-1]], panel.weights, len(labels))).all():
+        raise InputError(f"No subject counts in arm {labels[sizes.argmin()]}. Leave its rows out.")
+    return panel, labels
 
 
 def arm_of(panel: Panel, arms: tuple[str, ...]) -> Ints:
