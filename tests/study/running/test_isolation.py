@@ -131,6 +131,15 @@ def test_a_dgp_with_a_generator_of_its_own_is_refused(tmp_path, kind):
         run_here(study_of(unseeded, first_value), tmp_path)
 
 
+def test_a_stray_generator_is_found_though_the_first_replicate_does_not_use_it(tmp_path):
+    def contaminated(rng):
+        y = rng.normal(size=3)
+        return y + (y[0] > 1) * np.random.default_rng().normal(), {"mu": 0.0}
+
+    with pytest.raises(wb.InputError, match=r"drew replicate (?!1 )\d+ twice"):
+        run_here(study_of(contaminated, first_value), tmp_path, replicates=20)
+
+
 def test_a_dgp_that_seeds_itself_and_a_method_that_cannot_repeat_are_cautioned(tmp_path, capsys):
     def self_seeded(rng):
         return np.random.default_rng(3).normal(size=3), {"mu": 0.0}

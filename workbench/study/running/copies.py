@@ -11,6 +11,7 @@ from workbench.data.panel import Panel
 from workbench.estimators.fit import Fit
 
 _READ_ONLY = (float, int, str, np.number, type(None), Panel, Fit)
+_NUMPY_GLOBAL = np.random.mtrand._rand  # a frozen SciPy distribution holds it, and a copy would not be seeded
 
 
 def private(value: Any, remake: Callable[[], Any] | None = None) -> Any:
@@ -41,4 +42,4 @@ def _copy(value: Any) -> Any:
     if isinstance(value, pd.Series) and value.dtype == object:
         cells = np.fromiter(map(_copy, value), dtype=object, count=len(value))
         return pd.Series(cells, value.index.copy(), dtype=object, name=value.name)
-    return deepcopy(value)
+    return deepcopy(value, {id(_NUMPY_GLOBAL): _NUMPY_GLOBAL})

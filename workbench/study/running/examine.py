@@ -8,37 +8,41 @@ from workbench.study.running.caught import Caught, describe
 from workbench.study.running.checksum import Checksum, checksum, same_data
 from workbench.study.running.replicate import Cell, Recipe, Replicate
 
-_FIRST_DRAWS = 20  # a DGP that fails half of the time passes in all but one cell of a million
+FIRST_DRAWS = 20  # a DGP that fails half of the time passes in all but one cell of a million
 
 
 def examine_dgp(recipe: Recipe, cell: int, before_draw: Callable[[], None]) -> None:
     """Draw the first replicate that can be drawn, twice. Raises InputError if the DGP is of no use."""
-
-    def draw(number: int) -> Checksum | BaseException:
-        before_draw()
-        try:
-            with Caught():
-                data = Replicate(recipe, cell, number).data[0]
-        except (Exception, SystemExit) as error:
-            return error
-        return checksum(data)
-
     errors = []
-    for number in range(1, _FIRST_DRAWS + 1):
-        if isinstance(first := draw(number), BaseException):
-            errors.append(first)
-            continue
-        if isinstance(second := draw(number), BaseException) or not same_data(first, second):
-            raise InputError(
-                f"{_named(recipe.cells[cell])} gave different data when it drew replicate {number} twice, so "
-                "its results could not be repeated. It probably draws from a generator of its own, such as "
-                "one made by default_rng() or kept at the top of a file. Draw from its first argument, rng. "
-                "Other causes are reading the clock, and changing a variable that outlives the call."
-            )
-        return
+    for number in range(1, FIRST_DRAWS + 1):
+        before_draw()
+        if not isinstance(first := _draw(recipe, cell, number), BaseException):
+            before_draw()
+            return require_repeat(recipe, cell, number, first)
+        errors.append(first)
     raise InputError(
-        f"{_named(recipe.cells[cell])} failed on each of its first {_FIRST_DRAWS} draws. {_cause(errors[0])}"
+        f"{_named(recipe.cells[cell])} failed on each of its first {FIRST_DRAWS} draws. {_cause(errors[0])}"
     )
+
+
+def require_repeat(recipe: Recipe, cell: int, number: int, first: Checksum) -> None:
+    """Draw a replicate again, and refuse the DGP unless its data have the checksum of the first draw."""
+    if isinstance(second := _draw(recipe, cell, number), BaseException) or not same_data(first, second):
+        raise InputError(
+            f"{_named(recipe.cells[cell])} gave different data when it drew replicate {number} twice, so its "
+            "results could not be repeated. It probably draws from a generator of its own, such as one made "
+            "by default_rng() or kept at the top of a file. Draw from its first argument, rng. Other causes "
+            "are reading the clock, and changing a variable that outlives the call."
+        )
+
+
+def _draw(recipe: Recipe, cell: int, number: int) -> Checksum | BaseException:
+    try:
+        with Caught():
+            data = Replicate(recipe, cell, number).data[0]
+    except (Exception, SystemExit) as error:
+        return error
+    return checksum(data)
 
 
 def _named(cell: Cell) -> str:

@@ -53,6 +53,11 @@ class Recipe:
     level: float
     reading: Reading = Reading()
 
+    @cached_property
+    def shares_fits(self) -> bool:
+        """Whether several measures read what a method returned."""
+        return sum(measure.needs_fit for measure in self.measures.values()) > 1
+
 
 class Row(NamedTuple):
     """One attempted fit."""
@@ -164,7 +169,10 @@ class Replicate:
             "shared": lambda: partial(self._share, [own]),
         }
         supplied = {each: supplies[each]() for each in method.wants}
-        call = partial(method.function, self._own(0), **private(method.options), **supplied)
+        options = {
+            k: private(v) if isinstance(v, dict | np.ndarray) else v for k, v in method.options.items()
+        }
+        call = partial(method.function, self._own(0), **options, **supplied)
         self._seed_globals(own)
         return call
 
@@ -226,7 +234,7 @@ class Replicate:
     def _score(self, name: str, row: Row, fit: Any = None) -> list[Score]:
         measure, method = self.recipe.measures[name], self.recipe.methods[row.method]
         supplies: dict[str, Callable[[], Any]] = {
-            "fit": lambda: private(fit),
+            "fit": lambda: private(fit) if self.recipe.shares_fits else fit,
             "truth": lambda: self._own(1),
             "panel": lambda: self._own(0),
             "estimates": lambda: dict(zip(row.parameters, row.estimates[:, 1], strict=True)),

@@ -27,10 +27,14 @@ from workbench.errors import InputError
 from workbench.kernels.jit import on_compile
 from workbench.study.plugins import METHODS
 from workbench.study.running.caught import describe
+from workbench.study.running.checksum import checksum
 from workbench.study.running.clock import Clock
-from workbench.study.running.examine import examine_dgp
+from workbench.study.running.examine import FIRST_DRAWS, examine_dgp, require_repeat
 from workbench.study.running.replicate import Recipe, Replicate, Row
 from workbench.study.running.supervisor import COMPILING, START, Batch, Job, kill_children
+
+# A stray generator may be used in only some replicates, so a draw that takes less is examined in more.
+_QUICK_DRAW = 0.01  # seconds
 
 
 def _unpack(job: Job, cleanup: ExitStack) -> Recipe:
@@ -80,12 +84,15 @@ def _attempts(recipe: Recipe, batch: Batch, clock: Clock) -> Iterator[Callable[[
     for number, methods in batch.replicates:
         replicate = waiting.popleft()
         clock.tell(START)
+        start = time.process_time()
         try:
             replicate.prepare()
         except (Exception, SystemExit) as error:
             for name in methods:
                 yield partial(Row, number, name, "error", f"The DGP raised {describe(error)}")
             continue
+        if 1 < number <= FIRST_DRAWS and time.process_time() - start < _QUICK_DRAW:
+            require_repeat(recipe, batch.cell, number, checksum(replicate.data[0]))
         for name in methods:
             clock.tell(START)
             stored = batch.stored.get((number, name))
