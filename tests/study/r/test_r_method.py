@@ -60,6 +60,7 @@ def test_statsmodels_agrees_with_lmm():
 
 
 @needs()
+@pytest.mark.filterwarnings("ignore:careful")
 def test_every_form_of_answer(tmp_path, pigs):
     method = method_of(
         tmp_path,
@@ -137,3 +138,9 @@ def test_a_missing_script_or_a_taken_name_is_refused(tmp_path):
     (tmp_path / "lme4.R").write_text("fit <- function(data) 1")
     with pytest.raises(wb.InputError, match="built-in"):
         wb.r_method(tmp_path / "lme4.R")
+
+
+@needs("lme4")
+def test_lme4_takes_a_formula_for_a_table():
+    formula, table = "Weight ~ Time * Cu + (1 + Time || Pig)", reference_data("dietox.csv")
+    assert_agrees(plugins.METHODS["lme4"].function(table, formula=formula), wb.lmm(formula, table), 5e-3)

@@ -141,7 +141,7 @@ def _limits(x: Floats, line: Line, z: float) -> tuple[int, int, int]:
 
 
 def _local_line(x: Floats, tally: Tally, target: float) -> Line:
-    """The line through the places near the crossing: at least the nearest on each side, and enough to rise."""
+    """The line through the places near the crossing: the nearest on each side, and enough to rise."""
     places = np.array(sorted(tally))
     counts, sizes = np.array([tally[place] for place in places], dtype=float).T
     goal = float(ndtri(target))
@@ -173,7 +173,7 @@ def _monotone(counts: Floats, sizes: Floats) -> Floats:
 
 
 def _probit_line(x: Floats, counts: Floats, sizes: Floats, inner: Any, goal: float) -> Line:
-    """By Fisher scoring. An outcome that never occurred counts as half a replicate, to keep its probit finite."""
+    """By Fisher scoring. An outcome that never occurred counts as half a replicate, so probits are finite."""
     shares = np.clip(counts, 0.5, sizes - 0.5) / sizes
     fitted = ndtri(shares)
     for _ in range(25):

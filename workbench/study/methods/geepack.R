@@ -3,7 +3,8 @@ library(geepack)
 
 fit <- function(data, mean_formula, family = NULL, correlation = "exchangeable") {
   if (!is.null(data[["weight"]])) stop("geeglm has no weights for subjects")
-  if (is.null(family)) family <- if (all(data$y %in% 0:1)) "binomial" else "gaussian"
+  if (is.null(family))
+    family <- if ("trials" %in% names(data) || all(data$y %in% 0:1)) "binomial" else "gaussian"
   link <- switch(family, gamma = Gamma("log"), match.fun(family)())
   # geeglm takes a subject's rows for consecutive visits, unless `waves` numbers them.
   if (!is.null(data[["time"]])) data$.wave <- match(data$time, sort(unique(data$time)))

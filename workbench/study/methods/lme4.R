@@ -4,14 +4,16 @@ library(lme4)
 fit <- function(data, formula, reml = FALSE) {
   if (!is.null(data[["weight"]])) stop("lmer has no weights for subjects")
   model <- lmer(formula, data, REML = reml)
-  random <- VarCorr(model)$id
-  pairs <- which(lower.tri(random, diag = TRUE), arr.ind = TRUE)
-  first <- colnames(random)[pairs[, "col"]]
-  second <- rownames(random)[pairs[, "row"]]
-  labels <- ifelse(first == second, sprintf("var(%s)", first), sprintf("cov(%s,%s)", first, second))
+  entries <- function(block) {
+    pairs <- which(lower.tri(block, diag = TRUE), arr.ind = TRUE)
+    first <- colnames(block)[pairs[, "col"]]
+    second <- rownames(block)[pairs[, "row"]]
+    labels <- ifelse(first == second, sprintf("var(%s)", first), sprintf("cov(%s,%s)", first, second))
+    setNames(block[pairs], paste0("random.", labels))
+  }
   list(
     coef(summary(model)),
-    setNames(random[pairs], paste0("random.", labels)),
+    unlist(lapply(unname(VarCorr(model)), entries)),
     noise.variance = sigma(model)^2,
     converged = model@optinfo$conv$opt == 0
   )

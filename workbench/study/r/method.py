@@ -4,8 +4,9 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +33,21 @@ class RMethod:
     """Calls the function `fit` of a script, in one R process that lives on across replicates.
 
     It holds the script's text, and not its path: so an edit changes the method's fingerprint, and a
-    worker needs no copy of the file.
+    worker needs no copy of the file. `r_method` makes one.
+
+    Attributes
+    ----------
+    script : str
+        The text of the script.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import workbench as wb
+    >>> path = Path("average.R").resolve()
+    >>> _ = path.write_text("fit <- function(data) mean(data$y)")
+    >>> wb.r_method(path).script
+    'fit <- function(data) mean(data$y)'
     """
 
     def __init__(self, script: str, name: str, module: str) -> None:
@@ -112,31 +127,41 @@ def r_method(script: str | os.PathLike[str], name: str | None = None) -> RMethod
     """
     caller = sys._getframe(1).f_globals
     path = Path(caller.get("__file__", "notebook")).parent / script
+    return register_script(RMethod, path, name or path.stem, caller.get("__name__", "__main__"))
+
+
+def register_script(kind: type[RMethod], path: Path, name: str, module: str) -> RMethod:
     try:
         text = path.read_text(encoding="utf-8-sig")
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", "save it as UTF-8")
         raise InputError(f"Cannot read the R script {str(path)[:200]!r}: {cause}.") from None
     packages = [f"R:{package}" for package in _LIBRARY.findall(re.sub(r"#.*", "", text))]
-    method = RMethod(text, name or path.stem, caller.get("__name__", "__main__"))
-    return register_method(method, requires=["R", *packages])
+    return register_method(kind(text, name, module), requires=["R", *packages])
 
 
 def _for_r(panel: Panel) -> tuple[pd.DataFrame, dict[str, str], dict[str, str]]:
     """The long table, the model's formulas in its columns, and the term behind each renamed column."""
     data = panel.to_frame()
     data["id"] = pd.Categorical.from_codes(panel.subject_index, _labels(panel))
-    sides, terms = {}, {}
-    for part in "xzw":
-        names, columns = getattr(panel, f"{part}_names"), []
+    terms = {}
+
+    def side(part: str, names: Sequence[str]) -> str:
+        columns = []
         for name in (name for name in names if name != "Intercept"):
-            column = f"{part}_{name}" if f"{part}_{name}" in data and f"{part}_{name}" not in names else name
+            is_renamed = f"{part}_{name}" in data and f"{part}_{name}" not in getattr(panel, f"{part}_names")
+            terms[column := f"{part}_{name}" if is_renamed else name] = name
             columns.append("`" + re.sub(r"([`\\])", r"\\\1", column) + "`")
-            terms[column] = name
-        sides[part] = " + ".join(["1" if "Intercept" in names else "0", *columns])
-    mean = f"y ~ {sides['x']}" + " + offset(offset)" * (panel.linear_offset is not None)
-    mixed = f"{mean} + ({sides['z']} | id)" if panel.z_names else mean
-    variance = f"~ {sides['w'] if panel.w_names else 1}"
+        return " + ".join(["1" if "Intercept" in names else "0", *columns])
+
+    response = "y" if panel.trials is None else "cbind(y, trials - y)"
+    mean = f"{response} ~ {side('x', panel.x_names)}" + " + offset(offset)" * (
+        panel.linear_offset is not None
+    )
+    ends = accumulate(panel.z_blocks or [len(panel.z_names)], initial=0)
+    blocks = [side("z", panel.z_names[start:end]) for start, end in pairwise(ends) if end > start]
+    mixed = " + ".join([mean, *(f"({block} | id)" for block in blocks)])
+    variance = f"~ {side('w', panel.w_names) if panel.w_names else 1}"
     return data, {"formula": mixed, "mean_formula": mean, "variance_formula": variance}, terms
 
 

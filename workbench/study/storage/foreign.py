@@ -200,8 +200,8 @@ def _require_unique(frame: pd.DataFrame, labels: list[str], named: Mapping[str, 
         shown = {name: named.get(name, name) for name in labels}
         place = ", ".join(f"{column} = {frame.at[later, name]}" for name, column in shown.items() if column)
         raise InputError(
-            f"A replicate is duplicated: rows {earlier + 1} and {later + 1} both have {place}. Remove one, or "
-            "name the column that tells them apart in by=, method= or parameter=."
+            f"A replicate is duplicated: rows {earlier + 1} and {later + 1} both have {place}. Remove one, "
+            "or name the column that tells them apart in by=, method= or parameter=."
         )
 
 
