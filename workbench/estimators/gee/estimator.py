@@ -15,9 +15,7 @@ from workbench.estimators.gee.result import GeeFit
 from workbench.estimators.gee.sandwich import Errors, sandwich
 from workbench.estimators.gee.small_sample import sandwich_degrees
 from workbench.estimators.gee.solve import Solution, solve
-from workbench.estimators.leverage import few_subjects_notes
-
-_SMALL_SAMPLE = 'Use errors="mancl_derouen" with df="satterthwaite".'
+from workbench.estimators.leverage import Inference, few_subjects_notes
 
 
 def gee(
@@ -89,6 +87,8 @@ def gee(
         covariance[:p, :p] = sandwich(problem, problem.model, *state, corrected=corrected)
         degrees = sandwich_degrees(problem, solution, corrected) if df else None
     kind = ("Mancl-DeRouen" if corrected else "sandwich") + (" errors, Satterthwaite" if df else " errors")
+    inference: Inference = "corrected" if corrected and df else "sandwich"
+    remedy = 'Add df="satterthwaite".' if corrected else 'Use errors="mancl_derouen" with df="satterthwaite".'
     return GeeFit(
         title=f"GEE ({family}, {problem.link} link, {correlation}, {kind})",
         terms=terms("mean", panel.x_names) + correlation_terms(problem.schedule),
@@ -100,8 +100,7 @@ def gee(
         n_subjects=panel.n_subjects,
         n_dropped=panel.n_dropped,
         iterations=solution.iterations,
-        notes=_notes(problem, solution)
-        + few_subjects_notes(panel, "corrected" if corrected and df else "sandwich", _SMALL_SAMPLE),
+        notes=_notes(problem, solution) + few_subjects_notes(panel, inference, remedy),
         family=family,
         link=problem.link,
         correlation=correlation,
