@@ -124,7 +124,7 @@ class Diagnosis:
         names = [f'"{name}"' for name in simpler if not (pooled and "heterogeneous" in name)]
         remedies = [f"a simpler structure (covariance={listed(names, 'or')})"] if names else []
         remedies += ["one covariance for all arms"] * bool(self.arms)
-        return f"Use {', or '.join(remedies or ['fewer terms in the mean'])}."
+        return f"Use {', or '.join(remedies or ['fewer terms in the mean', 'lmm with a random intercept'])}."
 
     def _named(self, chosen: np.ndarray) -> str:
         return f"{self.visits.name} = {listed(np.array(self.visits.labels)[chosen > 0])}"

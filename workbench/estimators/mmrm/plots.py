@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 from matplotlib.image import AxesImage
+from matplotlib.lines import Line2D
 
 from workbench.arrays import Floats
 from workbench.display.style import COLORS, MARKERS, literal
@@ -20,25 +21,31 @@ def draw_covariances(
 ) -> None:
     """`fitted` (arms, T, T) holds each Σ, and `observed` (arms, T) the root mean square of the residuals."""
     fitted, labels = fitted[:_MOST_ARMS], [literal(each) for each in visits]
-    left, *others = figure.subplots(1, 1 + len(fitted), width_ratios=[1.15] + [1] * len(fitted))
+    left, *others = figure.subplots(1, 1 + len(fitted), width_ratios=[1.3] + [1] * len(fitted))
     shown = np.arange(0, len(labels), -(-len(labels) * len(fitted) // _MOST_TICKS) if len(labels) > 6 else 1)
     crowded = sum(len(labels[k]) + 1 for k in shown) * (1 + len(fitted)) > 64
+    keys = {
+        "Fitted": Line2D([], [], color="black"),
+        "Residuals": Line2D([], [], color="black", marker="o", ls=""),
+    }
     for k, (axes, sigma) in enumerate(zip(others, fitted, strict=True)):
-        sds, arm = np.sqrt(sigma.diagonal()), literal(arms[k]) if arms else ""
-        left.plot(sds, color=COLORS[k], label=f"Fitted, {arm}" if arms else "Fitted")
-        left.plot(
-            observed[k], MARKERS[k], color=COLORS[k], label=f"Residuals, {arm}" if arms else "Residuals"
-        )
+        sds = np.sqrt(sigma.diagonal())
+        left.plot(sds, color=COLORS[k])
+        left.plot(observed[k], MARKERS[k], color=COLORS[k], markersize=4 if len(sds) < 12 else 2.5)
         image = _draw_correlations(axes, sigma / sds / sds[:, None], len(sds) * len(fitted) <= _MOST_NUMBERS)
         axes.set_yticks(shown, [labels[j] if k == 0 else "" for j in shown])
-        axes.set_title(f"Correlation, {arm}" if arms else "Fitted correlation")
+        if arms:
+            axes.set_title(literal(arms[k]))
+            keys[literal(arms[k])] = Line2D([], [], color=COLORS[k], marker=MARKERS[k])
     for axes in (left, *others):
         axes.set_xticks(shown, [labels[k] for k in shown], rotation=90 * crowded)
         axes.set_xlabel(literal(name))
-    left.set(title="Standard deviation", ylim=(0, 1.08 * left.get_ylim()[1]))
-    left.legend(loc="lower right", labelspacing=0.2)
-    bar = figure.colorbar(image, cax=others[-1].inset_axes((1.06, 0, 0.05, 1)), ticks=[-1, 0, 1])
-    bar.ax.spines[:].set_visible(False)
+    left.set(ylabel="Standard deviation", ylim=(0, 1.05 * left.get_ylim()[1]))
+    title = f"The first {len(fitted)} of {len(arms)} arms" if len(arms) > len(fitted) else None
+    figure.legend(keys.values(), keys, loc="outside lower center", ncols=len(keys), title=title)
+    scale = others[-1].inset_axes((1.06, 0, 0.05, 1))
+    figure.colorbar(image, cax=scale, ticks=[-1, 0, 1], label="Fitted correlation")
+    scale.spines[:].set_visible(False)
 
 
 def _draw_correlations(axes: Axes, correlation: Floats, numbers: bool) -> AxesImage:
