@@ -119,6 +119,16 @@ def test_exchangeable_needs_no_time():
     assert_same(fit, fit_gee(frame, "gamma", "exchangeable"))
 
 
+def test_visits_may_be_labels_unless_their_distances_matter():
+    frame = visits("gaussian")
+    named = frame.assign(t="week" + frame["t"].astype(str))
+    fit = fit_gee(named, correlation="unstructured")
+    assert_same(fit, fit_gee(frame, correlation="unstructured"))
+    assert fit.terms[3].name == "alpha(week0,week1)"
+    with pytest.raises(wb.InputError, match="a number or a date"):
+        fit_gee(named)
+
+
 def test_predictions_follow_the_rows_of_the_table():
     frame = visits("poisson")
     frame.loc[frame.index[3], "x"] = np.nan

@@ -249,6 +249,7 @@ def test_a_doubtful_fit_carries_a_note_until_it_is_remedied(model, data, options
         (BINARY, {}, {"family": "gaussian"}, "binomial, poisson"),
         (BINARY, {}, {"family": "poisson", "link": "probit"}, "no probit link"),
         ("y ~ x", {}, {}, "random effects"),
+        ("y ~ arm + (1 | arm)", {}, {"family": "poisson", "df": "satterthwaite"}, "no degrees of freedom"),
         (formula("binomial"), {}, {"family": "poisson"}, "cbind"),
         (formula("binomial"), {}, {"nodes": 0}, "at least 1"),
         (formula("binomial"), {}, {"nodes": 500}, "at most 100"),

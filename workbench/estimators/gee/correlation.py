@@ -100,7 +100,7 @@ def correlation_terms(schedule: Schedule, group: int | None = None) -> tuple[Ter
     """The rows that a correlation adds to a fit's table."""
     if schedule.correlation != "unstructured":
         return () if schedule.correlation == "independence" else (Term("correlation", "alpha", group),)
-    pairs = combinations([f"{time:.12g}" for time in schedule.times], 2)
+    pairs = combinations(schedule.labels, 2)
     return terms("correlation", (f"alpha({a},{b})" for a, b in pairs), group)
 
 

@@ -43,7 +43,7 @@ def gee(
     subject
         The column that says whose row it is.
     time
-        The column of visit times, which `ar1` and `unstructured` need.
+        The column of visit times, which `ar1` and `unstructured` need. Only `ar1` needs numbers or dates.
     family
         The variance function: `gaussian`, `binomial`, `poisson` or `gamma`.
     link
@@ -74,7 +74,15 @@ def gee(
     require_choice("errors", errors, get_args(Errors))
     require_choice("df", df, (None, "satterthwaite"))
     panel = as_panel(
-        formula, data, subject=subject, time=time, weights=weights, random=False, offset=True, trials=True
+        formula,
+        data,
+        subject=subject,
+        time=time,
+        weights=weights,
+        random=False,
+        offset=True,
+        trials=True,
+        visits=correlation != "ar1",
     )
     problem = prepare(panel, family, correlation, by_content=False, link=link)
     solution = solve(problem)

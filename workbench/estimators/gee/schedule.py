@@ -22,6 +22,7 @@ class Schedule:
     step: float = 1.0
     regular: bool = True  # all gaps are whole steps, so that α may be negative
     times: Floats = field(default_factory=lambda: np.zeros(1))
+    labels: tuple[str, ...] = ()  # of the times
 
     def fill(self, panel: Panel, table: Floats) -> None:
         """Write the rows GAP, ODD and OCCASION of a table of zeros."""
@@ -52,7 +53,8 @@ def find_schedule(panel: Panel, correlation: str) -> Schedule:
             f"{panel.n_subjects:,} subjects have {len(times):,} distinct times. Use a column of visit "
             "numbers as time, or correlation='ar1'."
         )
-    return Schedule(correlation, times=times)
+    labels = (panel.visits[int(time) - 1] if panel.visits else f"{time:.12g}" for time in times)
+    return Schedule(correlation, times=times, labels=tuple(labels))
 
 
 def _step(gaps: Floats) -> tuple[float, bool]:

@@ -166,9 +166,8 @@ def _failure(problem: Problem, solution: Solution) -> tuple[str, Floats]:
         "Under the log link some fitted probabilities reach 1. Use the logit link, or for risk ratios use "
         'gee with family="poisson".': (problem.family, problem.link) == ("binomial", "log")
         and solution.linear_predictor[problem.row_weights > 0].max() > -1e-5,
-        "The search found no maximum of the likelihood. Use fewer random effects, or fewer terms.": (
-            not solution.summit.converged
-        ),
+        "The search found no maximum of the likelihood. Use fewer random effects, and check that any "
+        "offset is on the scale of the link.": not solution.summit.converged,
     }
     failure = next((note for note, applies in failures.items() if applies), "")
     return failure, np.full(problem.p, bool(failure))

@@ -7,10 +7,23 @@ the result is the exact t test on the subjects' own estimates.
 import numpy as np
 
 from workbench.arrays import Floats
+from workbench.errors import InputError
 from workbench.estimators.degrees import Satterthwaite
 from workbench.estimators.gee.families import LINKS
 from workbench.estimators.glmm.problem import Problem
 from workbench.estimators.glmm.solve import Solution
+
+
+class _WithKnownDispersion(Satterthwaite):
+    """A contrast within subjects may not depend on Σ at all, and then keeps the normal law."""
+
+    def df(self, contrasts: Floats) -> Floats:
+        df = super().df(contrasts)
+        return np.where(df < 1e6, df, np.inf)
+
+    def joint(self, contrasts: Floats) -> tuple[float, float]:
+        with np.errstate(divide="ignore"):
+            return super().joint(contrasts)
 
 
 def satterthwaite(problem: Problem, solution: Solution, covariance: Floats) -> tuple[Satterthwaite, Floats]:
@@ -27,18 +40,20 @@ def satterthwaite(problem: Problem, solution: Solution, covariance: Floats) -> t
     # Along each direction E of Σ, Φ = RR' changes by R (Σ C'EC) R', where C = Z'V⁻¹XR.
     moved, turned = directions @ crossed, directions @ precision
     changes = np.einsum("m,mqa,kmqb->kab", weights, crossed, moved, optimize=True)
-    restricted = 0.5 * (
-        np.einsum("m,jmab,kmba->jk", weights, turned, turned, optimize=True)
-        - 2 * np.einsum("m,jmab,kmab->jk", weights, moved, precision @ moved, optimize=True)
-        + np.einsum("jab,kab->jk", changes, changes)
-    )
-    sizes, axes = np.linalg.eigh(restricted)
-    known = sizes > 1e-10 * sizes[-1]
+    plain = np.einsum("m,jmab,kmba->jk", weights, turned, turned, optimize=True)
+    lost = 2 * np.einsum("m,jmab,kmab->jk", weights, moved, precision @ moved, optimize=True)
+    sizes, axes = np.linalg.eigh((plain - lost + np.einsum("jab,kab->jk", changes, changes)) / 2)
+    known = sizes > 1e-12 * plain.trace()
+    if known.sum() < (np.linalg.eigvalsh(plain) > 1e-9 * plain.trace()).sum():
+        raise InputError(
+            "The fixed terms account for every difference between subjects, which leaves no degrees of "
+            "freedom. Use fewer terms that describe subjects, or leave out df."
+        )
     spread = np.tensordot(axes[:, known] / np.sqrt(sizes[known]), changes, (0, 0))
     sizes, axes = np.linalg.eigh(np.tensordot(0.5 * spread.trace(axis1=1, axis2=2), spread, 1))
     root = problem.to_coefficients @ root
     added = root @ axes * np.sqrt(sizes.clip(0))
-    return Satterthwaite(root, spread), covariance + added @ added.T
+    return _WithKnownDispersion(root, spread), covariance + added @ added.T
 
 
 def _working_model(problem: Problem, solution: Solution, weights: Floats) -> tuple[Floats, Floats, Floats]:
