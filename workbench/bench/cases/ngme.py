@@ -64,7 +64,7 @@ def exact(m: int, n_i: int) -> Work:
 
 def stochastic() -> Work:
     panel, _ = simulate("nig_process", m=100, n_i=10, process=None, noise_nu=0.3)
-    return Work(partial(ngme, panel, noise_law="nig", chains=2, tolerance=0.5, jobs=1))
+    return Work(partial(ngme, panel, noise_law="nig", exact=False, chains=2, tolerance=0.5, jobs=1))
 
 
 def nowcast(fit: NgmeFit, subjects: int) -> Work:

@@ -16,7 +16,9 @@ from workbench.estimators.ngme.fitted import Fitted
 from workbench.estimators.ngme.mesh import build_mesh
 from workbench.estimators.ngme.mixing import Mixing
 from workbench.estimators.ngme.parameters import EFFECTS, NOISE, PROCESS
+from workbench.estimators.ngme.quadrature import effect_moments
 from workbench.estimators.ngme.sampler import Chain
+from workbench.estimators.ngme.scaling import Scaled
 from workbench.kernels.ngme.banded import MEAN, PAD
 
 _BURN_IN, _SWEEPS = 15, 25  # data and simulations get the same, so that the envelope allows for their error
@@ -37,7 +39,10 @@ def quantile_envelopes(
     curves = []
     for k in range(simulations + 1):
         drawn = replace(data, y=simulate_response(rng, template)) if k else data
-        shocks = _predicted_shocks(fitted, fitted.chain(rng, drawn, mesh, _BURN_IN))
+        if fitted.parameters.mixed and fitted.by_quadrature:
+            shocks = _integrated_shocks(fitted, drawn)
+        else:
+            shocks = _predicted_shocks(fitted, fitted.chain(rng, drawn, mesh, _BURN_IN))
         curves.append([np.quantile(each, _probabilities(len(each))) for each in shocks])
     names = (
         [("random", name) for name in panel.z_names]
@@ -90,6 +95,17 @@ def _predicted_shocks(fitted: Fitted, chain: Chain) -> list[Floats]:
     effects = units.spread * units.z_map @ parts[EFFECTS].root @ totals[EFFECTS].T
     process = totals[PROCESS].T / np.sqrt(chain.model.mesh.lengths)
     return [*effects, *process, *(units.spread * parts[NOISE].scale * totals[NOISE].T)]
+
+
+def _integrated_shocks(fitted: Fitted, data: Scaled) -> list[Floats]:
+    """The same for a model with no process and at most one effect."""
+    effect, units = effect_moments(data, fitted.parameters)[0], fitted.units
+    noise = (
+        data.y
+        - fitted.parameters.beta @ data.x
+        - data.z.sum(axis=0) * np.repeat(effect, np.diff(data.offsets))
+    )
+    return [*(units.spread * units.z_map.reshape(-1, 1) * effect), units.spread * noise]
 
 
 def _probabilities(n: int) -> Floats:

@@ -12,16 +12,13 @@ from workbench.data.files.read import read_table
 from workbench.data.formulas.formula import as_panel
 from workbench.data.panel import Panel
 from workbench.errors import InputError, require_choice, require_count
-from workbench.estimators.ngme.fitted import Fitted
-from workbench.estimators.ngme.gaussian import fit_gaussian
-from workbench.estimators.ngme.mesh import automatic_spacing, require_start
-from workbench.estimators.ngme.outcome import exact_outcome, stochastic_outcome
+from workbench.estimators.leverage import few_subjects_notes
+from workbench.estimators.ngme.fitting import fit_model
+from workbench.estimators.ngme.mesh import require_start
 from workbench.estimators.ngme.parameters import PARTS
 from workbench.estimators.ngme.progress import Progress
-from workbench.estimators.ngme.reporting import Reporter
 from workbench.estimators.ngme.result import NgmeFit
-from workbench.estimators.ngme.scaling import Units
-from workbench.estimators.ngme.stochastic import Options, fit_stochastic
+from workbench.estimators.ngme.stochastic import Options
 from workbench.estimators.ngme.targets import model_table
 from workbench.kernels.ngme.codes import OPERATORS, NoiseMixing, Process, ProcessLaw, VariableLaw
 
@@ -42,26 +39,67 @@ def ngme(
     subsample: float | None = None,
     chains: int = 4,
     tolerance: float = 0.2,
-    max_sweeps: int = 5000,
+    max_sweeps: int = 10_000,
     seed: int = 1,
     jobs: int | None = None,
 ) -> NgmeFit:
     """Fit y = mean + random effects + a process in time + noise, each part with a law of its own.
 
-    formula: the mean and the random effects, as in `y ~ x + (1 | id)`; or a Panel.
-    time: the column of visit times, which a process needs.
-    subject: the subject column, for a formula with no random effects.
-    process: the serial correlation; by default there is none.
-    effects_law, process_law, noise_law: nig is normal inverse Gaussian, and gal generalised asymmetric
-        Laplace. These two and t may be skewed.
-    noise_mixing: whether non-normal noise has a variance of its own in each row, or in each subject.
-    mesh: the longest step of the sampler's time grid, in the units of time; by default it suits the fit.
-    exact: use the exact likelihood if all laws are normal. Turn it off to see the error of the mesh.
-    subsample: the share of the subjects on which the search starts; by default, about 30,000 rows.
-    chains: the number of Gibbs samplers.
-    tolerance: the largest Monte Carlo error of an estimate, as a share of its standard error.
-    max_sweeps: give up after about this many sweeps, of all chains together.
-    jobs: threads for the chains; by default, one for each core. The answer does not depend on it.
+    This is the model of Asar, Bolin, Diggle and Wallin (2020), by maximum likelihood. The likelihood is
+    exact if all laws are normal, or if there is no process and at most one random effect. Other models
+    are fitted by a Gibbs sampler, and their estimates have a small Monte Carlo error.
+
+    Parameters
+    ----------
+    formula
+        The mean and the random effects, as in `y ~ x + (1 | id)`; or a Panel.
+    data
+        A table, or the path of a file. Leave it out with a Panel.
+    time
+        The column of visit times, which a process and forecasts need.
+    subject
+        The subject column, for a formula with no random effects.
+    process
+        The serial correlation. By default there is none.
+    effects_law
+        The law of the random effects. `nig` is normal inverse Gaussian. It and `t` may be skewed.
+    process_law
+        The law of the process's shocks. `gal` is generalised asymmetric Laplace.
+    noise_law
+        The law of the noise. `t` is the usual choice against outliers.
+    noise_mixing
+        Whether non-normal noise has a variance of its own in each row, or in each subject.
+    mesh
+        The longest step of the sampler's time grid, in the units of time. By default it suits the fit.
+    exact
+        Maximise the exact likelihood if the model has one. Turn it off to run the sampler instead.
+    subsample
+        The share of the subjects on which the sampler starts. By default it is about 30,000 rows.
+    chains
+        The number of Gibbs samplers.
+    tolerance
+        The largest Monte Carlo error of an estimate, as a share of its standard error.
+    max_sweeps
+        Give up after about this many sweeps, of all chains together.
+    seed
+        The seed of the sampler.
+    jobs
+        Threads for the chains. By default there is one for each core. The answer does not depend on it.
+
+    Returns
+    -------
+    NgmeFit
+        Read its `notes`: they name a law that reached a limit or a bound, and what did not converge.
+
+    Examples
+    --------
+    >>> import workbench as wb
+    >>> fit = wb.ngme("protein ~ Time + (1 | id)", wb.example("milk"), time="Time", process="exponential")
+    >>> fit.params[["Time", "process.kappa"]].round(3).to_dict()
+    {'Time': -0.021, 'process.kappa': 0.18}
+    >>> robust = wb.ngme("Reaction ~ Days + (1 | Subject)", wb.example("sleepstudy"), noise_law="t")
+    >>> robust.params[["Days", "noise.nu"]].round(1).to_dict(), round(robust.loglik, 1)
+    ({'Days': 10.5, 'noise.nu': 4.5}, -891.2)
     """
     require_choice("process", process, OPERATORS)
     require_choice("effects_law", effects_law, get_args(VariableLaw))
@@ -81,23 +119,13 @@ def ngme(
     laws: list[str] = [effects_law, process_law, noise_law]
     _require_parts(panel, process, laws)
 
-    units, operator = Units.of(panel), OPERATORS.index(process)
-    scaled, progress = units.scale(panel), Progress(max_sweeps)
-    gaussian = fit_gaussian(scaled, operator)
-    reporter = Reporter(panel, units, laws, gaussian.parameters(gaussian.vector))
-    options = Options(operator, noise_mixing == "subject", mesh, subsample, chains, tolerance, jobs)
-    sampled = None
-    if not exact or set(laws) != {"normal"}:
-        rng = np.random.default_rng(seed)
-        sampled = fit_stochastic(rng, scaled, gaussian.interior(), laws, options, progress)
-    if sampled is None:
-        outcome = exact_outcome(gaussian, reporter)
-        spacing = automatic_spacing(scaled, operator, gaussian.interior())
-    else:
-        outcome, spacing = stochastic_outcome(sampled, reporter, progress), sampled.spacing
-    ended = {name: part.law.name for name, part in zip(PARTS, outcome.parameters.parts, strict=True)}
+    options = Options(
+        OPERATORS.index(process), noise_mixing == "subject", mesh, subsample, chains, tolerance, jobs
+    )
+    progress = Progress(max_sweeps)
+    outcome, fitted, reporter, sampled, iterations = fit_model(panel, laws, exact, seed, options, progress)
     return NgmeFit(
-        title=_title(panel, process, laws, sampled is None),
+        title=_title(panel, process, laws, not sampled),
         terms=reporter.terms,
         estimate=reporter.values(outcome.parameters),
         covariance=outcome.covariance,
@@ -105,18 +133,20 @@ def ngme(
         n_obs=panel.n_obs,
         n_subjects=panel.n_subjects,
         n_dropped=panel.n_dropped,
-        iterations=progress.sweeps or gaussian.iterations,
+        iterations=iterations,
         loglik=outcome.loglik,
-        notes=outcome.notes,
+        notes=outcome.notes + (few_subjects_notes(panel, "model") if panel.z_names or process else ()),
         panel=panel,
         process=process,
-        laws=ended,
+        laws={name: part.law.name for name, part in zip(PARTS, outcome.parameters.parts, strict=True)},
         noise_mixing=noise_mixing,
-        mesh=None if sampled is None or process is None else mesh or spacing,
+        mesh=fitted.spacing if sampled and process else None,
         monte_carlo_se=outcome.monte_carlo_se,
+        singular=outcome.singular,
+        _sampled=sampled,
         _table=None if data is None or panel.design is None else model_table(panel.design, data),
         _trace=np.array([[sweep, chain, *reporter.values(each)] for sweep, chain, each in progress.trace]),
-        _fitted=Fitted(units, outcome.parameters, operator, options.shared_noise, mesh or spacing),
+        _fitted=fitted,
     )
 
 

@@ -11,7 +11,7 @@ from workbench.estimators.ngme.parameters import NOISE, PROCESS, Coordinates, Pa
 from workbench.estimators.ngme.progress import Progress
 from workbench.estimators.ngme.sampler import Chain
 
-_LEAST_GAIN = 2.0  # of log-likelihood, for μ and ν together: Akaike's criterion
+LEAST_GAIN = 2.0  # of log-likelihood, for μ and ν together: Akaike's criterion
 _SETTLING, _SWEEPS = 4, 12
 # Of a score's variance, by the correlation of predicted shocks. Any more is the work of outliers.
 _MOST_INFLATION = {PROCESS: 16.0, NOISE: 1.5}
@@ -53,10 +53,11 @@ def normal_looking(chain: Chain, candidates: list[int], progress: Progress) -> l
             draws.append(cumulant_scores(trial, index))
             trial.mix()
         progress.spend(settling + sweeps)
-        scores, least = np.mean(draws[settling:], axis=0)
+        by_copy = np.reshape(draws[settling:], (sweeps, 2, 2, model.data.copies, -1))
+        scores, least = by_copy.mean(axis=(0, 3))
         variances = np.sum(scores**2, axis=1).clip(*np.outer([1, _MOST_INFLATION[index]], least.sum(axis=1)))
         skewness, kurtosis = scores.sum(axis=1) / np.sqrt(variances)
-        if (skewness**2 + max(kurtosis, 0.0) ** 2) / 2 < _LEAST_GAIN:
+        if (skewness**2 + max(kurtosis, 0.0) ** 2) / 2 < LEAST_GAIN:
             found.append(index)
     return found
 

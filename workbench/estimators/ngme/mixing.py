@@ -1,7 +1,7 @@
 """The mixing variables V of one random part: their Gibbs step, and the part's scores."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from workbench.kernels.ngme.gig import draw_gig
 from workbench.kernels.ngme.mixing import shock_scores
 
 _LEAST = 1e-100  # a gamma variable of small shape would underflow
+_DIFFERENCE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Shocks:
     h: Floats  # one for each mixing variable
     shared: bool = False  # whether all of a subject's shocks have one mixing variable
     seen: Floats | None = None  # how many shocks' worth the data show of each V; None leaves it out
+    outliers: tuple[Ints, Floats] | None = None  # the places of gross shocks, and roughly their values
 
     @cached_property
     def owners(self) -> Ints:
@@ -130,6 +132,11 @@ class Mixing:
         if law.nu_range:
             rate, rest = self._shape_rate
             by_nu = shocks.total(rate * by_log_v + rest)
+            if shocks.outliers is not None:
+                carried = self._outlier_scores(by_log_v)
+                by_root[:, 0, 0] += carried[0]
+                by_skew[:, 0] += carried[1]
+                by_nu += carried[2]
             if slope := law.centre_slope(part.nu):
                 by_nu -= slope * shocks.total(shocks.gather(by_excess))
         return part_scores(part, by_root, by_skew, by_nu)
@@ -144,7 +151,30 @@ class Mixing:
             change = self._shape_rate[0] * math.tanh(math.log(part.nu / self.part.nu))
         if part.law.mixed and self.shocks.seen is not None:
             change = change + self._scale_rate * math.log(part.scale / self.part.scale)
-        return Mixing(self.shocks, part, np.maximum(self.v * np.exp(change), _LEAST))
+        v = np.maximum(self.v * np.exp(change), _LEAST)
+        if self.shocks.outliers is not None and part.law.nu_range:
+            places, values = self.shocks.outliers
+            v[places] *= _likeliest_v(part, values) / _likeliest_v(self.part, values)
+        return Mixing(self.shocks, part, v)
+
+    def _outlier_scores(self, by_log_v: Floats) -> list[Floats]:
+        """(3, m) by log scale, skew and log ν, of carrying each outlier's V with its likeliest value.
+
+        Held still, so vast a V would pin the parameters down far more tightly than the data do.
+        """
+        part, shocks, up = self.part, self.shocks, math.exp(_DIFFERENCE)
+        assert shocks.outliers is not None
+        (places, values), (p, a, b) = shocks.outliers, part.law.gig(np.ones(1), part.nu)
+        pull = by_log_v[places] + p - a * self.v[places] / 2 + b / self.v[places] / 2
+        moved = (
+            replace(part, root=part.root * up),
+            replace(part, skew=part.skew + _DIFFERENCE),
+            replace(part, nu=part.nu * up),
+        )
+        rates = [
+            np.log(_likeliest_v(each, values) / _likeliest_v(part, values)) / _DIFFERENCE for each in moved
+        ]
+        return [np.bincount(shocks.owners[places], rate * pull, len(shocks.offsets) - 1) for rate in rates]
 
     @cached_property
     def _precisions(self) -> tuple[Floats, Floats]:
@@ -165,7 +195,22 @@ class Mixing:
         """d log V / d log ν, and the rest of the score. The better the data show V, the less it moves."""
         law, h, nu = self.part.law, self.shocks.h, self.part.nu
         rate = law.flow(self.v, h, nu)
+        if self.shocks.outliers is not None:
+            places, rest = self.shocks.outliers[0], np.zeros(len(rate))
+            rate[places], rest[places] = 0.0, law.score(self.v[places], h[places], nu)
+            return rate, rest
         if self.shocks.seen is None:
             return rate, 0.0
         free = np.divide(*self._precisions)
         return free * rate, (1 - free) * law.score(self.v, h, nu)
+
+
+def _likeliest_v(part: Part, values: Floats) -> Floats:
+    """The mode of log V, as a V, given each value of a part of one dimension."""
+    (p, a, b), skew = part.law.gig(np.ones(1), part.nu), part.skew[0]
+    p, a, b = (
+        p - 0.5,
+        a + skew**2,
+        b + (values / part.scale + skew * part.law.centre(np.ones(1), part.nu)) ** 2,
+    )
+    return b / (np.sqrt(p * p + a * b) - p)

@@ -11,7 +11,7 @@ from workbench.estimators.ngme.laws import NORMAL, Law
 
 PARTS = ("random", "process", "noise")  # the components of the table, in the order of `Parameters.parts`
 EFFECTS, PROCESS, NOISE = range(3)
-_MOST_TILT = 3.0  # the skewing term then carries nine tenths of the variance
+MOST_TILT = 3.0  # the skewing term then carries nine tenths of the variance
 _EFFECTS_REACH = 10  # times the others' largest ν, since its score is free of the sampler's noise
 _KAPPA_RESOLUTION = 0.01
 _LEAST_ROOT = 1e-4  # of the effects, as a share of the noise's scale
@@ -127,7 +127,7 @@ class Coordinates:
 
     @cached_property
     def bounds(self) -> tuple[Floats, Floats]:
-        size = len(self.vector(self.template))
+        size = len(self.keys)
         lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
         least = math.log(_LEAST_ROOT * self.template.parts[NOISE].scale)
         for index, (part, place) in enumerate(zip(self.template.parts, self.places, strict=True)):
@@ -135,7 +135,7 @@ class Coordinates:
                 lower[place][np.cumsum(np.arange(1, part.size + 1)) - 1] = least
             if part.law.nu_range:
                 unit = self.time_unit if index == PROCESS else 1.0
-                lower[place][-1 - part.size :], upper[place][-1 - part.size :] = -_MOST_TILT, _MOST_TILT
+                lower[place][-1 - part.size :], upper[place][-1 - part.size :] = -MOST_TILT, MOST_TILT
                 lower[place][-1], upper[place][-1] = np.log(
                     np.subtract(part.law.nu_range, part.law.nu_floor) / unit
                 )

@@ -15,9 +15,8 @@ from workbench.data.panel import Panel
 from workbench.errors import InputError, require_choice, require_count, require_level
 from workbench.estimators.ngme.fitted import Fitted
 from workbench.estimators.ngme.mesh import require_start
-from workbench.estimators.ngme.posterior import sampled_posteriors
+from workbench.estimators.ngme.posterior import posteriors
 from workbench.estimators.ngme.slopes import column_slopes
-from workbench.estimators.ngme.smoother import exact_posterior
 from workbench.estimators.ngme.targets import Kind, Question, horizons, with_history
 from workbench.kernels.ngme.codes import EXPONENTIAL
 
@@ -69,12 +68,7 @@ def predict(
             offsets.append(_given_slopes(request.mean_slope, positions, targets.n_dropped))
     question = Question(rows, horizons(data.time, data.offsets, request.kind)[rows], z_slopes)
 
-    if not fitted.parameters.mixed:
-        batches = iter([exact_posterior(fitted, data, question)])
-    else:
-        batches = sampled_posteriors(
-            np.random.default_rng(request.seed), fitted, data, question, request.draws
-        )
+    batches = posteriors(np.random.default_rng(request.seed), fitted, data, question, request.draws)
     summaries, done = [], 0
     for means, variances in batches:
         shift = np.array([each[done : done + means.shape[-1]] for each in offsets])[:, None]

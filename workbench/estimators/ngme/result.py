@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,8 +15,12 @@ from workbench.data.responses.latent_process import draw_response
 from workbench.data.responses.normal import Law, Parameters
 from workbench.errors import InputError
 from workbench.estimators.fit import Fit, result
+from workbench.estimators.mixed import effects_table
 from workbench.estimators.ngme.diagnostics import quantile_envelopes
 from workbench.estimators.ngme.fitted import Fitted
+from workbench.estimators.ngme.forecast import forecast_scores
+from workbench.estimators.ngme.parameters import EFFECTS
+from workbench.estimators.ngme.posterior import predicted_effects
 from workbench.estimators.ngme.prediction import Request, predict
 from workbench.estimators.ngme.targets import Kind, read_targets
 
@@ -26,23 +30,76 @@ if TYPE_CHECKING:
 
 @result
 class NgmeFit(Fit):
-    """A mixed model with a latent process. `iterations` counts Newton steps if it is exact, else sweeps."""
+    """A mixed model with a latent process and a law for each part, as `ngme` returns it.
+
+    It has all that every `Fit` has. `iterations` counts sweeps if the fit was sampled, and else steps of
+    the optimiser. `loglik` is None if a law is not normal and there is a process or more than one effect.
+
+    Attributes
+    ----------
+    process
+        The kind of process, or None.
+    laws
+        The law of `random`, `process` and `noise`. A limit stands in for the law that reached it.
+    noise_mixing
+        Whether non-normal noise has a variance of its own in each `row` or each `subject`.
+    mesh
+        The longest step of the sampler's time grid, or None if there was no grid.
+    monte_carlo_se
+        For each term, the part of `se` that is due to sampling. It is 0 if the fit was not sampled.
+    singular
+        Whether the covariance of the random effects is on the boundary.
+    random_cov
+        Σ, the matrix of the table's `random` variances. Under a non-normal law it is a squared scale.
+    random_effects, effect_sds
+        Each subject's predicted random effects, and their SDs with the parameters taken as known.
+    trace
+        The estimates as the fit went on.
+
+    Examples
+    --------
+    >>> import workbench as wb
+    >>> fit = wb.ngme("Reaction ~ Days + (1 | Subject)", wb.example("sleepstudy"), noise_law="t")
+    >>> fit.laws["noise"], fit.random_effects.shape
+    ('t', (18, 1))
+    """
 
     panel: Panel
     process: str | None
-    laws: Mapping[
-        str, str
-    ]  # of `random`, `process` and `noise`; a limit stands in for the law that reached it
+    laws: Mapping[str, str]
     noise_mixing: str
-    mesh: float | None  # the longest cell; None if there was no mesh
-    monte_carlo_se: Floats  # (k,) the part of `se` that is due to sampling
+    mesh: float | None
+    monte_carlo_se: Floats
+    singular: bool
+    _sampled: bool
     _table: pd.DataFrame | None  # what `panel` was made from, for the slopes of its columns
     _trace: Floats  # each row is a sweep, a chain, and the estimates
     _fitted: Fitted
 
     @property
+    def random_cov(self) -> Floats:
+        """(q, q) Σ. It is the covariance of the random effects if their law is normal."""
+        units = self._fitted.units
+        root = units.spread * units.z_map @ self._fitted.parameters.parts[EFFECTS].root
+        return root @ root.T
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """The predicted random effects, a row for each subject."""
+        return effects_table(self.panel, self._effects[0])
+
+    @property
+    def effect_sds(self) -> Floats:
+        """(m, q) the SDs of the random effects given each subject's data."""
+        return self._effects[1].copy()
+
+    @cached_property
+    def _effects(self) -> tuple[Floats, Floats]:
+        return predicted_effects(self._fitted, self._fitted.units.scale(self.panel))
+
+    @property
     def trace(self) -> pd.DataFrame:
-        """The estimates by `sweep` and `chain`: 0 is the search. An exact fit has no rows."""
+        """The estimates by `sweep` and `chain`: 0 is the search. A fit of normal laws has no rows."""
         columns = ["sweep", "chain", *(term.key for term in self.terms)]
         frame = pd.DataFrame(self._trace.reshape(-1, len(columns)), columns=columns, copy=True)
         return frame.astype({"sweep": int, "chain": int}).set_index(["sweep", "chain"])
@@ -58,29 +115,145 @@ class NgmeFit(Fit):
         draws: int = 500,
         seed: int = 1,
     ) -> pd.DataFrame:
-        """The signal xβ + dU + W(t) at each row of `data`, which is the fitted table by default.
+        """Predict the signal xβ + dU + W(t), which is the response without its noise.
 
-        A row draws on all of its subject's responses ("smoothing"), those up to its time ("nowcasting") or
-        those before it ("forecasting"). They are the responses in `data`, where some may be missing; a
-        subject who has none there keeps those that were fitted. `slope_below` adds the signal's slope, and
-        the probability that it lies below that value. `mean_slope` is d(xβ)/dt in each row, for a mean
-        that moves with time through other columns than the time's own. The parameters are taken as known.
+        The parameters are taken as known.
+
+        Parameters
+        ----------
+        data
+            A table or a Panel; by default, the fitted rows. Predictions draw on its responses, of which
+            any may be missing. A fitted subject with none there keeps those that were fitted.
+        kind
+            Which responses of its subject a row draws on: all (`smoothing`), those up to its time
+            (`nowcasting`), or those before it (`forecasting`).
+        level
+            The probability of the interval.
+        slope_below
+            Add the signal's slope, and the probability that it lies below this value.
+        mean_slope
+            d(xβ)/dt in each row, for a mean that moves with time through other columns than the time's own.
+        draws
+            The number of draws from the posterior, if a law is not normal.
+        seed
+            The seed of those draws.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns subject, time, observed, estimate, se, lower and upper, and perhaps slope and
+            probability. The index is each row's position in `data`.
+
+        Examples
+        --------
+        >>> import workbench as wb
+        >>> fit = wb.ngme("protein ~ Time + (1 | id)", wb.example("milk"), time="Time", process="matern")
+        >>> fit.predict(kind="nowcasting")[["observed", "estimate", "se"]].head(2).round(2)
+           observed  estimate    se
+        0      3.63      3.63  0.15
+        1      3.57      3.59  0.13
         """
         request = Request(kind, level, slope_below, mean_slope, draws, seed)
         return predict(self._fitted, self.panel, *read_targets(self.panel, self._table, data), request)
 
+    def forecast_scores(
+        self, data: Any = None, *, level: float = 0.95, draws: int = 500, seed: int = 1
+    ) -> pd.Series:
+        """Score the forecast of each response from the earlier ones of its subject.
+
+        Fits with any laws and processes can be compared by these scores. A subject's first visit is not
+        scored. The parameters are taken as known, so other subjects than the fitted give the fairest test.
+
+        Parameters
+        ----------
+        data
+            A table or a Panel with responses; by default, the fitted rows.
+        level
+            The probability of the forecast intervals.
+        draws
+            The number of draws from each forecast, if a law is not normal.
+        seed
+            The seed of those draws.
+
+        Returns
+        -------
+        pandas.Series
+            `rows`, the number scored; `mae`, the mean absolute error of the forecast's median; `crps`, the
+            mean continuous ranked probability score, in the units of the response, where lower is better;
+            and the `coverage` and mean `width` of the intervals.
+
+        Examples
+        --------
+        >>> import workbench as wb
+        >>> fit = wb.ngme("protein ~ Time + (1 | id)", wb.example("milk"), time="Time", process="matern")
+        >>> fit.forecast_scores().round(3).to_dict()
+        {'rows': 1258.0, 'mae': 0.188, 'crps': 0.134, 'coverage': 0.954, 'width': 0.957}
+        """
+        return forecast_scores(
+            self._fitted, read_targets(self.panel, self._table, data)[0], level, draws, seed
+        )
+
     def qq(self, simulations: int = 39, *, level: float = 0.95, seed: int = 1) -> pd.DataFrame:
-        """Quantiles of each part's predicted shocks, with a joint envelope from simulations of the fit."""
+        """Quantiles of each part's predicted values, with a joint envelope from simulations of the fit.
+
+        Parameters
+        ----------
+        simulations
+            The number of data sets to simulate.
+        level
+            The probability that a part's whole curve stays in its envelope, if the model is true.
+        seed
+            The seed of the simulations.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns component, term, probability, expected, observed, lower and upper.
+
+        Examples
+        --------
+        >>> import workbench as wb
+        >>> fit = wb.ngme("protein ~ Time + (1 | id)", wb.example("milk"), time="Time", process="matern")
+        >>> fit.qq(19)["component"].unique().tolist()
+        ['random', 'process', 'noise']
+        """
         return quantile_envelopes(self._fitted, self.panel, simulations, level, seed)
 
     def plot_qq(self, simulations: int = 39, *, level: float = 0.95, seed: int = 1) -> "Figure":
-        """`qq` as a figure. A curve that leaves its envelope rejects that part's law."""
+        """`qq` as a figure. A curve that leaves its envelope rejects that part's law.
+
+        Parameters
+        ----------
+        simulations, level, seed
+            As for `qq`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import workbench as wb
+        >>> fit = wb.ngme("protein ~ Time + (1 | id)", wb.example("milk"), time="Time", process="matern")
+        >>> figure = fit.plot_qq(19)
+        """
         from workbench.estimators.ngme.plots import plot_qq
 
         return plot_qq(self.qq(simulations, level=level, seed=seed), self.laws)
 
     def plot_traces(self) -> "Figure":
-        """Each parameter's path through the search, and then each chain's own estimate."""
+        """Each parameter's path through the search, and then each chain's own estimate.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import workbench as wb
+        >>> fit = wb.ngme("Reaction ~ Days + (1 | Subject)", wb.example("sleepstudy"), noise_law="t")
+        >>> figure = fit.plot_traces()
+        """
         from workbench.estimators.ngme.plots import plot_traces
 
         if not len(self._trace):
@@ -90,7 +263,25 @@ class NgmeFit(Fit):
     def plot_subject(
         self, subject: Any, *, kind: Kind = "nowcasting", slope_below: float | None = None, seed: int = 1
     ) -> "Figure":
-        """A fitted subject's responses and predicted signal, and the probability of a slope below a value."""
+        """A fitted subject's responses and predicted signal, and the probability of a slope below a value.
+
+        Parameters
+        ----------
+        subject
+            The subject's label.
+        kind, slope_below, seed
+            As for `predict`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import workbench as wb
+        >>> fit = wb.ngme("protein ~ Time + (1 | id)", wb.example("milk"), time="Time", process="matern")
+        >>> figure = fit.plot_subject("B01", slope_below=-0.05)
+        """
         from workbench.estimators.ngme.plots import plot_subject
 
         labels = [str(each) for each in self.panel.subjects]
@@ -128,7 +319,7 @@ class NgmeFit(Fit):
 
     def facts(self) -> dict[str, object]:
         facts = super().facts()
-        if len(self._trace):
+        if self._sampled:
             facts["sweeps"] = self.iterations
         return facts if self.mesh is None else {**facts, "mesh": self.mesh}
 

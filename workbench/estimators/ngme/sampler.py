@@ -87,6 +87,17 @@ class Chain:
         chain.mixings = [Mixing(each, part, each.h) for each, part in zip(layouts, parts, strict=True)]
         return chain
 
+    def doubt(self, excess: Floats) -> None:
+        """Take the rows to be off by about `excess` (N,), so that outliers do not spoil the first draw."""
+        noise = self.mixings[NOISE]
+        squares = noise.shocks.gather((excess / noise.part.scale) ** 2) / noise.shocks.counts
+        outliers = (
+            (np.flatnonzero(excess), excess[excess != 0])
+            if excess.any() and not noise.shocks.shared
+            else None
+        )
+        self.mixings[NOISE] = Mixing(replace(noise.shocks, outliers=outliers), noise.part, noise.v + squares)
+
     def fork(self, rng: Generator) -> "Chain":
         return Chain(rng, self.model, self.mixings)
 

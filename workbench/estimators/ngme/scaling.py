@@ -1,7 +1,7 @@
 """Orthonormal columns and a response of unit spread, so that no fit depends on the units of the data."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ class Scaled:
     z: Floats  # (q, N)
     time: Floats  # (N,) in the user's units
     offsets: Ints
+    copies: int = 1  # of the whole data, one after another
 
     @property
     def n_subjects(self) -> int:
@@ -28,6 +29,15 @@ class Scaled:
         """These rows, as subjects of `counts` rows each."""
         y, x, z, time = (each.take(rows, axis=-1) for each in (self.y, self.x, self.z, self.time))
         return Scaled(y, x, z, time, offsets_from_counts(counts))
+
+    def subjects(self, chosen: Ints) -> "Scaled":
+        counts = np.diff(self.offsets)[chosen]
+        return self.take(runs(self.offsets[chosen], counts), counts)
+
+    def repeated(self, copies: int) -> "Scaled":
+        if copies == 1:
+            return self
+        return replace(self.subjects(np.tile(np.arange(self.n_subjects), copies)), copies=copies)
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,20 @@ from workbench.kernels.ngme.kalman import transitions
 
 def exact_posterior(fitted: Fitted, data: Scaled, question: Question) -> tuple[Floats, Floats]:
     """The mean and variance of d U + W(t), and perhaps of its slope, as (1 or 2, 1, n)."""
+    mean, covariance = exact_states(fitted, data, question)
+    ones, zeros = np.ones(len(mean)), np.zeros(len(mean))
+    probes = [np.vstack([ones, zeros, data.z[:, question.rows]])]
+    if question.z_slopes is not None:
+        probes.append(np.vstack([zeros, ones, question.z_slopes]))
+    probe, noise = (
+        np.array(probes).mT[..., None],
+        question.with_noise * fitted.parameters.parts[NOISE].scale ** 2,
+    )
+    return (probe.mT @ mean)[:, None, :, 0, 0], (probe.mT @ covariance @ probe)[:, None, :, 0, 0] + noise
+
+
+def exact_states(fitted: Fitted, data: Scaled, question: Question) -> tuple[Floats, Floats]:
+    """The state's mean (n, d, 1) and covariance (n, d, d) at each row that is asked about."""
     parameters, n, counts = fitted.parameters, len(data.y), np.diff(data.offsets)
     moves, noises = _dynamics(fitted, data)
     loadings = np.vstack([np.ones(n), np.zeros(n), data.z]).T[:, :, None]
@@ -49,12 +63,7 @@ def exact_posterior(fitted: Fitted, data: Scaled, question: Question) -> tuple[F
     else:  # rows at one time share a state: before the first of them for a forecast, else after the last
         state = (ends > rows).astype(int), np.where(ends > rows, ends - 1, ends)
         mean, covariance = means[state], covariances[state]
-
-    probes = [loadings[rows]]
-    if question.z_slopes is not None:
-        probes.append(np.vstack([np.zeros(len(rows)), np.ones(len(rows)), question.z_slopes]).T[:, :, None])
-    probe = np.array(probes)
-    return (probe.mT @ mean)[:, None, :, 0, 0], (probe.mT @ covariance @ probe)[:, None, :, 0, 0]
+    return mean, covariance
 
 
 def _dynamics(fitted: Fitted, data: Scaled) -> tuple[Floats, Floats]:

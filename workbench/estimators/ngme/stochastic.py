@@ -1,4 +1,4 @@
-"""Maximum likelihood by stochastic gradient: from the Gaussian fit, through both stages, to limiting laws."""
+"""Maximum likelihood by stochastic gradient: from the start, through both stages, to limiting laws."""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,21 +6,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 
-from workbench.arrays import Floats
-from workbench.estimators.ngme.laws import LAWS
+from workbench.arrays import Floats, Ints
+from workbench.estimators.ngme.estimate import Estimate
 from workbench.estimators.ngme.limits import at_bounds, normal_looking, with_normal
-from workbench.estimators.ngme.mesh import automatic_spacing, build_mesh, time_unit
-from workbench.estimators.ngme.parameters import PROCESS, Coordinates, Parameters, Part
+from workbench.estimators.ngme.mesh import Mesh, automatic_spacing, build_mesh, time_unit
+from workbench.estimators.ngme.parameters import NOISE, Coordinates, Parameters
 from workbench.estimators.ngme.progress import Progress
-from workbench.estimators.ngme.refine import Estimate, refine
+from workbench.estimators.ngme.refine import refine
 from workbench.estimators.ngme.sampler import Chain, Model
 from workbench.estimators.ngme.scaling import Scaled, runs
 from workbench.estimators.ngme.search import search
+from workbench.estimators.ngme.start import Start
 from workbench.estimators.ngme.subsample import grouped_subsample
 
 _SEARCH_ROWS, _SEARCH_SUBJECTS = 30_000, 200  # the automatic subsample has this many of each, at least
 _MOST_MESHES = 6
-_KAPPA_DRIFT = math.log(1.5)  # beyond this the mesh no longer suits κ, and is laid again
+# Python's overhead would swamp a sweep over fewer rows and nodes, so a chain samples copies of small data.
+_LEAST_WORK = 4000
 
 
 @dataclass(frozen=True)
@@ -34,33 +36,24 @@ class Options:
     jobs: int | None
 
 
-@dataclass(frozen=True)
-class StochasticFit:
-    coordinates: Coordinates
-    estimate: Estimate
-    spacing: float
-
-    @property
-    def parameters(self) -> Parameters:
-        return self.coordinates.parameters(self.estimate.vector)
-
-
 def fit_stochastic(
-    rng: Generator, data: Scaled, gaussian: Parameters, laws: list[str], options: Options, progress: Progress
-) -> StochasticFit | None:
-    """The fit from a Gaussian start, or None if every law that was not normal has ended as normal."""
-    climb = _Climb(rng, options, progress, automatic_spacing(data, options.operator, gaussian))
-    start = climb.with_laws(gaussian, laws)
+    rng: Generator, data: Scaled, start: Start, options: Options, progress: Progress
+) -> tuple[Estimate | None, float]:
+    """The estimate, or None if every law that was not normal has ended as normal; and the mesh's spacing."""
+    gaussian = start.gaussian
+    climb = _Climb(rng, data, start, options, progress, automatic_spacing(data, options.operator, gaussian))
+    first = start.parameters(time_unit(climb.spacing))
     try:
-        with np.errstate(all="ignore"):
-            shaped = [index for index, part in enumerate(start.parts) if part.law.nu_range]
-            for index in normal_looking(climb.chain(data, gaussian), shaped, progress):
-                start = start.with_part(index, gaussian.parts[index])
-            return climb.fit(data, start) if start.mixed or set(laws) == {"normal"} else None
+        shaped = [k for k, part in enumerate(first.parts) if part.law.nu_range and k not in start.outlying()]
+        tame = replace(data, y=data.y - start.total)
+        chain = Chain.start(rng, Model.on(climb.mesh(tame, gaussian), tame, gaussian), options.shared_noise)
+        for index in normal_looking(chain, shaped, progress):
+            first = first.with_part(index, gaussian.parts[index])
+        estimate = climb.fit(first) if first.mixed or set(start.laws) == {"normal"} else None
     except (FloatingPointError, OverflowError, np.linalg.LinAlgError):
-        last = progress.trace[-1][2] if progress.trace else start
-        coordinates = climb.coordinates(last)
-        return StochasticFit(coordinates, Estimate.failed(coordinates.vector(last)), climb.spacing)
+        last = progress.trace[-1][2] if progress.trace else first
+        estimate = Estimate.failed(climb.coordinates(last), climb.coordinates(last).vector(last))
+    return estimate, climb.spacing
 
 
 @dataclass
@@ -68,68 +61,83 @@ class _Climb:
     """What the stages of one fit share. `spacing` is the mesh's automatic one, which follows κ."""
 
     rng: Generator
+    data: Scaled
+    start: Start
     options: Options
     progress: Progress
     spacing: float
 
-    def fit(self, data: Scaled, start: Parameters) -> StochasticFit | None:
-        """Search and refine, and begin again whenever a law gives way to its limit."""
-        options, progress = self.options, self.progress
-        asked_mixed, start = start.mixed, self.warm_start(data, start)
-        while start.mixed or not asked_mixed:
-            chain = self.searched(data, np.ones(data.n_subjects), start)
-            found = chain.model.parameters
-            lighter = [k for k, part in enumerate(found.parts) if part.nu > self.first_nu(k, part.law.name)]
-            if normal := normal_looking(chain, lighter, progress):
-                start = with_normal(found, normal)
+    def fit(self, found: Parameters) -> Estimate | None:
+        """Search and refine, and begin again if a law gives way to its limit or the mesh no longer suits."""
+        options, progress, m = self.options, self.progress, self.data.n_subjects
+        asked_mixed, found, meshes = found.mixed, self.warm_start(found), 1
+        while found.mixed or not asked_mixed:
+            chains = self.searched(np.arange(m), np.ones(m), found, options.chains)
+            found, unit = chains[0].model.parameters, time_unit(self.spacing)
+            lighter = [k for k, part in enumerate(found.parts) if part.nu > self.start.first_nu(k, unit)]
+            if normal := normal_looking(chains[0], lighter, progress):
+                found = with_normal(found, normal)
                 continue
             coordinates = self.coordinates(found)
-            estimate = refine(chain, coordinates, options.chains, options.tolerance, progress, options.jobs)
-            limited = at_bounds(coordinates, estimate.vector)
-            if limited is None or progress.exhausted:
-                return StochasticFit(coordinates, estimate, self.spacing)
-            start = limited
+            estimate = refine(chains, coordinates, options.tolerance, progress, options.jobs)
+            if progress.exhausted:
+                return estimate
+            if limited := at_bounds(coordinates, estimate.vector):
+                found = limited
+            elif meshes < 2 and self.follow(estimate.parameters):
+                found, meshes = estimate.parameters, meshes + 1
+            else:
+                return estimate
         return None
 
-    def first_nu(self, index: int, law: str) -> float:
-        """Moderate tails; for the process, over its unit of time."""
-        return LAWS[law].nu_start / (time_unit(self.spacing) if index == PROCESS else 1.0)
-
-    def with_laws(self, gaussian: Parameters, laws: list[str]) -> Parameters:
-        parts = []
-        for index, (part, name) in enumerate(zip(gaussian.parts, laws, strict=True)):
-            root = part.root / math.sqrt(time_unit(self.spacing)) if name == "cauchy" else part.root
-            parts.append(Part(root, part.skew, LAWS[name], self.first_nu(index, name)))
-        return replace(gaussian, parts=tuple(parts))
-
-    def warm_start(self, data: Scaled, start: Parameters) -> Parameters:
+    def warm_start(self, first: Parameters) -> Parameters:
         """With large data, search a subsample first."""
-        asked = self.options.subsample
+        asked, data = self.options.subsample, self.data
         share = asked or max(_SEARCH_ROWS / len(data.y), _SEARCH_SUBJECTS / data.n_subjects)
         if share >= (1 if asked else 0.5):
-            return start
-        chosen, weights = grouped_subsample(self.rng, data, share)
-        counts = np.diff(data.offsets)[chosen]
-        few = data.take(runs(data.offsets[chosen], counts), counts)
-        return self.searched(few, weights, start).model.parameters
+            return first
+        return self.searched(*grouped_subsample(self.rng, data, share), first, 1)[0].model.parameters
 
-    def searched(self, data: Scaled, weights: Floats, start: Parameters) -> Chain:
-        """A chain near the maximum, on a mesh that suits the κ there."""
+    def searched(self, subjects: Ints, weights: Floats, found: Parameters, n_chains: int) -> list[Chain]:
+        """Chains near the maximum for these subjects, on a mesh that suits the parameters there."""
         for remaining in reversed(range(_MOST_MESHES)):
-            chain = self.chain(data, start)
-            search(chain, self.coordinates(start), weights, self.progress)
-            found = chain.model.parameters
-            if not (remaining and start.kappa and abs(math.log(found.kappa / start.kappa)) > _KAPPA_DRIFT):
+            chains = self.chains(subjects, found, n_chains)
+            copies = chains[0].model.data.copies
+            spread = np.tile(weights / copies, copies)
+            search(chains, self.coordinates(found), spread, self.progress, self.options.jobs)
+            found = chains[0].model.parameters
+            if not (remaining and self.follow(found)):
                 break
-            start, self.spacing = found, automatic_spacing(data, self.options.operator, found)
-        return chain
+        return chains
 
-    def chain(self, data: Scaled, parameters: Parameters) -> Chain:
-        options = self.options
-        mesh = build_mesh(
-            data.time, data.offsets, options.operator, options.mesh or self.spacing, parameters.kappa
-        )
-        return Chain.start(self.rng, Model.on(mesh, data, parameters), options.shared_noise)
+    def follow(self, parameters: Parameters) -> bool:
+        """Halve or double the spacing until it suits κ, and say whether it changed.
+
+        Whole halvings give most seeds the same mesh, so that its error does not pass for Monte Carlo error.
+        """
+        if not parameters.kappa:
+            return False
+        doublings = math.log2(automatic_spacing(self.data, self.options.operator, parameters) / self.spacing)
+        if -0.8 < doublings < 1.5:
+            return False
+        self.spacing *= 2.0 ** round(doublings)
+        return True
+
+    def chains(self, subjects: Ints, parameters: Parameters, count: int) -> list[Chain]:
+        data = self.data if len(subjects) == self.data.n_subjects else self.data.subjects(subjects)
+        mesh, rows = self.mesh(data, parameters), runs(self.data.offsets[subjects], np.diff(data.offsets))
+        if (copies := _LEAST_WORK // (len(data.y) + len(mesh.nodes))) > 1:
+            data = data.repeated(copies)
+            mesh = self.mesh(data, parameters)
+        model = Model.on(mesh, data, parameters)
+        chains = [Chain.start(rng, model, self.options.shared_noise) for rng in self.rng.spawn(count)]
+        for chain in chains if parameters.parts[NOISE].law.mixed else []:
+            chain.doubt(np.tile(self.start.excess.rows[rows], data.copies))
+        return chains
+
+    def mesh(self, data: Scaled, parameters: Parameters) -> Mesh:
+        spacing = self.options.mesh or self.spacing
+        return build_mesh(data.time, data.offsets, self.options.operator, spacing, parameters.kappa)
 
     def coordinates(self, template: Parameters) -> Coordinates:
         return Coordinates(template, time_unit(self.spacing))

@@ -130,7 +130,7 @@ def differences(point: Floats, n_roots: int) -> Floats:
 
 @cache
 def _stencil(k: int) -> tuple[Floats, Ints, Ints, Ints]:
-    """Moves along no axis, each axis and each pair, sorted to share the filter's passes; the way back; the pairs."""
+    """Moves along each axis and pair, sorted to share the filter's passes; the way back; the pairs."""
     axes, (first, second) = np.eye(k), np.nonzero(np.tri(k, k, -1))
     moves = np.vstack([np.zeros(k), axes, -axes, axes[first] + axes[second]])
     order = np.lexsort(moves.T) if k else np.arange(1)

@@ -83,6 +83,7 @@ class Question:
     rows: Ints  # (n,) rising
     ends: Ints  # (n,) a row may know its subject's responses before this position
     z_slopes: Floats | None  # (q, n) if the slope is wanted
+    with_noise: bool = False  # whether it is about the response, and not the signal
 
 
 def horizons(time: Floats, offsets: Ints, kind: Kind) -> Ints:
