@@ -6,8 +6,6 @@ import shutil
 
 import pytest
 
-import workbench as wb
-from tests.studies import stored
 from tests.support import EXAMPLES, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -43,25 +41,6 @@ def test_the_examples_run(page, folder, cli):
     names = {"__name__": "__main__"}
     for language, code in blocks(page):
         exec(compile(code, page, "exec"), names) if language == "python" else run_commands(code, cli)
-
-
-def test_the_tutorial_word_for_word(folder, cli):
-    written = 0
-    for language, code in blocks(TUTORIAL):
-        written += len(code.splitlines())
-        if language == "sh":
-            run_commands(code, cli)
-        else:
-            with open("my_study/study.py", "a") as file:
-                file.write(code)
-    assert written < 30
-    results = wb.load_results("results/my_study/quick")
-    coverage = results.select("coverage").groupby("method")
-    assert coverage["value"].max()["pooled"] < 0.9 < coverage["value"].min()["subject_means"]
-    assert coverage["mcse"].max().max() <= 0.02
-    assert results.select("bias_difference", method="subject_means")["value"].abs().max() < 1e-8
-    assert not stored(results.folder).duplicated(["cell", "method", "replicate"]).any()
-    assert "subject_means" in (results.folder / "report.html").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

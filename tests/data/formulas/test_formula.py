@@ -209,7 +209,7 @@ def test_bad_tables_are_refused_with_the_cause(pigs, change, message):
         ("Weight ~ log(Time - 1) + (1 | Pig)", {}, "infinite in row 1"),
         ("Weight ~ sqrt(5 - Time) + (1 | Pig)", {}, "undefined in row 6"),
         ("Weight ~ log(Cu) + (1 | Pig)", {}, "'Cu' holds labels"),
-        ("Weight ~ relevel(Cu, 'Cu1') + (1 | Pig)", {}, "contrasts"),
+        ("Weight ~ relevel(Cu, 'Cu1') + (1 | Pig)", {}, "Unknown level of 'Cu' 'Cu1'"),
         ("Weight ~ Time + I(2 * Time + 1) + (1 | Pig)", {}, "collinear with Time"),
         ("Weight ~ Weight + (1 | Pig)", {}, "also a predictor"),
         ("Weight ~ Time", {}, "needs random effects"),

@@ -145,7 +145,7 @@ def test_duckdb_reaches_nothing_outside_its_database(table, tmp_path):
         ("y ~ log(late) + (1 | id)", "in row 902"),
         ("y ~ x22 + (1 | id)", "Did you mean 'x2'"),
         ("y ~ empty + (1 | id)", "'empty' is missing"),
-        ("y ~ I(z2 - np.mean(z2)) + (1 | id)", "depends on other rows"),
+        ("y ~ I(z2 - np.flip(z2)) + (1 | id)", "depends on other rows"),
         ("y ~ z2 + offset(x2) + (1 | id)", "offset"),
         ("y ~ z2 + I(2 * z2) + (1 | id)", "collinear"),
     ],

@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Mapping
 from datetime import date
 from typing import Any, Literal
@@ -13,17 +14,18 @@ from pandas.api import types
 from workbench.arrays import Floats
 from workbench.data.files import cells
 from workbench.data.files.dates import parse_dates
+from workbench.data.files.labels import codes_of
 from workbench.data.formulas.expressions import Use, column_name
 from workbench.errors import InputError, unknown
 
-Kind = Literal["numbers", "dates", "labels"]
+Kind = Literal["numbers", "logical", "dates", "labels"]
 
 # A text column with more levels than this, nearly one a row, is no factor unless the formula says so.
 _MANY_LEVELS = 30
 
 
-def select(data: Any, names: list[str], optional: tuple[str, ...] = ()) -> dict[str, pd.Series]:
-    """The named columns of a pandas, Polars or Arrow table, a dict of columns or a file."""
+def as_table(data: Any) -> Any:
+    """A pandas, Polars or Arrow table, from one of those, a dict of columns or a file."""
     if isinstance(data, str | os.PathLike):
         from workbench.data.files.read import read_table
 
@@ -35,15 +37,25 @@ def select(data: Any, names: list[str], optional: tuple[str, ...] = ()) -> dict[
             raise InputError(f"The dict is not a table: {error}.") from None
     elif type(data).__name__ == "LazyFrame":
         data = data.collect()
-    if isinstance(data, pd.DataFrame):
-        if indexed := [name for name in data.index.names if name in names and name not in data.columns]:
-            data = data.reset_index(indexed)
-        labels = list(data.columns)
-    elif hasattr(data, "to_pandas") and hasattr(data, "columns"):
-        labels = list(getattr(data, "column_names", data.columns))
-    else:
+    if not isinstance(data, pd.DataFrame) and not (hasattr(data, "to_pandas") and hasattr(data, "columns")):
         given = "no data was given" if data is None else f"not a {type(data).__name__}"
         raise InputError(f"A formula needs a pandas, Polars or Arrow table, or a file's path: {given}.")
+    return data
+
+
+def header(table: Any) -> list[Any]:
+    """The labels of a table's columns, and of the named levels of its index."""
+    if not isinstance(table, pd.DataFrame):
+        return list(getattr(table, "column_names", table.columns))
+    return [
+        *table.columns,
+        *(name for name in table.index.names if name is not None and name not in table.columns),
+    ]
+
+
+def select(data: Any, names: list[str], optional: tuple[str, ...] = ()) -> dict[str, pd.Series]:
+    """The named columns of anything that `as_table` takes."""
+    labels = header(data := as_table(data))
     present = [column_name(label) for label in labels]
     if not set(names) & set(present):  # the whole header may be in another case, as SAS and SQL write it
         folded = {name.casefold(): name for name in (*names, *optional)}
@@ -55,7 +67,9 @@ def select(data: Any, names: list[str], optional: tuple[str, ...] = ()) -> dict[
             raise unknown("column", name, present)
         if present.count(name) > 1:
             raise InputError(f"The table has {present.count(name)} columns called {name!r}. Rename one.")
-        column = data[labels[present.index(name)]]
+        label = labels[present.index(name)]
+        indexed = isinstance(data, pd.DataFrame) and label not in data.columns
+        column = pd.Series(data.index.get_level_values(label)) if indexed else data[label]
         selected[name] = column if isinstance(column, pd.Series) else _from_arrow(column)
     return selected
 
@@ -73,14 +87,20 @@ def kind_of(name: str, column: pd.Series, use: Use) -> Kind:
     """How the model will read this column."""
     if _holds_dates(column):
         return "labels" if use == "labels" else "dates"
+    inferred = types.infer_dtype(column)
+    if inferred == "boolean":
+        return "logical"
     if types.is_numeric_dtype(column) or types.is_timedelta64_dtype(column):
         return "numbers"
-    if types.infer_dtype(column) in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
+    if inferred in ("integer", "floating", "mixed-integer-float", "decimal"):
         return "numbers"
-    if use == "numbers":
+    is_factor = isinstance(column.dtype, pd.CategoricalDtype)
+    if is_factor and (use == "amounts" or codes_of(column.cat.categories) is not None):
+        return "numbers" if use == "numbers" else "labels"
+    if use in ("numbers", "amounts"):
         dated = _distinct(name, column)[1].str.fullmatch(cells.DATE_LIKE)
         return "dates" if 2 * dated.sum() > len(dated) else "numbers"
-    if isinstance(column.dtype, pd.CategoricalDtype):
+    if is_factor:
         levels = column.cat.categories
         if len(levels) <= _MANY_LEVELS or not types.is_string_dtype(levels):
             return "labels"
@@ -131,6 +151,8 @@ def as_numbers(name: str, column: pd.Series) -> Floats:
         raise InputError(f"Column {name!r} holds complex numbers. Take their real part or their size.")
     if types.is_numeric_dtype(column):
         return column.to_numpy(float) if column.dtype == float else column.to_numpy(float, na_value=np.nan)
+    if (labelled := _codes(column)) is not None:
+        return np.append(labelled, np.nan)[column.cat.codes]
     codes, text = _distinct(name, column)
     missing = text.isin(cells.MISSING_NUMBER).to_numpy()
     values = text.where(text.str.fullmatch(cells.NUMBER)).to_numpy(object, na_value=np.nan).astype(float)
@@ -142,6 +164,10 @@ def as_numbers(name: str, column: pd.Series) -> Floats:
     if (stray := np.isnan(values) & ~missing).any():
         raise _stray_cell(name, codes, text, stray, "a number", _number_mend(name, text[stray], values))
     return np.append(values, np.nan)[codes]
+
+
+def _codes(column: pd.Series) -> Floats | None:
+    return codes_of(column.cat.categories) if isinstance(column.dtype, pd.CategoricalDtype) else None
 
 
 def _number_mend(name: str, strays: pd.Series, values: Floats) -> str:
@@ -196,6 +222,8 @@ def visit_labels(name: str, column: pd.Series) -> tuple[str, ...]:
     """
     if types.is_numeric_dtype(column) or types.is_timedelta64_dtype(column) or _holds_dates(column):
         return ()
+    if _codes(column) is not None:
+        return ()
     text = _distinct(name, column)[1]
     text = text[~text.isin(cells.MISSING_NUMBER)]
     plain = text.str.fullmatch(cells.NUMBER_LIKE) | text.str.fullmatch(cells.DATE_LIKE)
@@ -219,6 +247,37 @@ def as_visit_numbers(name: str, column: pd.Series, visits: tuple[str, ...]) -> F
     if (stray := (places == 0) & ~text.isin(cells.MISSING_NUMBER).to_numpy()).any():
         raise unknown(f"level of {name}", text[stray].iloc[0], visits)
     return np.append(np.where(places > 0, places, np.nan), np.nan)[codes]
+
+
+def warn_of_twins(name: str, labels: pd.Index, codes: Any, what: str) -> None:
+    """Warn of a label that differs from a commoner one only in case, spacing or a final stop."""
+    if labels.dtype.kind in "biufmM":
+        return
+    text = np.asarray(labels, dtype=object)
+    keys = ["".join(str(label).split()).casefold().rstrip(".") for label in text]
+    if len(set(keys)) == len(keys):
+        return
+    rows = pd.DataFrame(
+        {"label": text, "key": keys, "n": np.bincount(codes[codes >= 0], minlength=len(keys))}
+    )
+    rows = rows[rows["n"] > 0].sort_values("n", ascending=False, kind="stable")
+    common = rows.groupby("key")["label"].transform("first")
+    twins = rows["key"].duplicated()
+    pairs = [
+        f"{rare!r} and {usual!r}" for rare, usual in zip(rows["label"][twins], common[twins], strict=True)
+    ]
+    if pairs:
+        shown = "; ".join(pairs[:3]) + (f"; and {len(pairs) - 3:,} more pairs" if len(pairs) > 3 else "")
+        warnings.warn(
+            f"Column {name!r} has values that differ only in case, spacing or a final stop: {shown}. "
+            f"They are fitted as different {what}. If they mean the same, correct the table.",
+            stacklevel=2,
+        )
+
+
+def read_as(kind: Kind, name: str, column: pd.Series) -> Any:
+    """A Categorical of labels, or else floats with NaN where missing."""
+    return {"dates": as_dates, "labels": as_labels}.get(kind, as_numbers)(name, column)
 
 
 def label_codes(name: str, column: pd.Series) -> tuple[Any, pd.Index]:

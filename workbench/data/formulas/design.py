@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from workbench.arrays import Floats, Ints
+from workbench.data.files.labels import codes_of
 from workbench.data.formulas import columns
 from workbench.data.formulas.expressions import Expression, Use
 from workbench.data.formulas.matrices import (
@@ -20,8 +22,9 @@ from workbench.data.formulas.matrices import (
     require_finite,
 )
 from workbench.data.formulas.syntax import Model
+from workbench.data.formulas.values import find_levels
 from workbench.data.panel import Panel, offsets_from_counts
-from workbench.errors import InputError
+from workbench.errors import InputError, unknown
 
 
 @dataclass(eq=False)
@@ -32,6 +35,7 @@ class Design:
     kinds: dict[str, columns.Kind] = field(default_factory=dict)
     memories: dict[Expression, Memory] = field(default_factory=dict)
     first_day: float | None = None  # dates count days from here, itself in days since 1970
+    value_labels: dict[str, pd.Index] = field(default_factory=dict)  # of the columns that keep codes
     visits: tuple[str, ...] = ()  # the levels of the time, if it is a factor
     seen: dict[str, Any] | None = None  # the first table's predictors, where the Panel's x lacks them
 
@@ -46,7 +50,7 @@ class Design:
         With `response=False`, for prediction, only the predictors are needed and `y` is NaN.
         Without a subject column each row is then a subject of its own.
         """
-        model = self.model
+        model, data = self.model, columns.as_table(data)
         wanted = model.expressions if response else model.predictors
         needed = list(dict.fromkeys(name for each in wanted for name in each.columns))
         timing = model.time.columns if model.time else ()
@@ -67,15 +71,17 @@ class Design:
         if len(rows) < n_rows or (rows[1:] < rows[:-1]).any():
             table = {name: column.take(rows) for name, column in table.items()}
         self._count_days(table)
-        variables = {
-            each: evaluate(each, table, self.memories.setdefault(each, Memory()), rows) for each in wanted
-        }
+        variables = self._evaluate(wanted, table, rows)
         known = [_vector(variables[each]) for each in model.linear_offsets]
         subjects = _plain_labels(labels.take(present))
         weights = _vector(variables[model.weights]) if response and model.weights else None
         y = _vector(variables[model.response]) if response else np.full(len(rows), np.nan)
         matrices = _matrices(model, variables, len(rows))
         if self.seen is None:
+            columns.warn_of_twins(model.subject, labels, codes, "subjects")
+            for name, column in table.items():
+                if isinstance(column, pd.Categorical):
+                    columns.warn_of_twins(name, column.categories, column.codes, "levels")
             absent = (name for each in model.predictors for name in each.columns)
             self.seen = {name: table[name].copy() for name in absent if name not in matrices["x_names"]}
         return Panel(
@@ -98,9 +104,18 @@ class Design:
         """x and the offset, for columns that are already typed as those of `seen` are."""
         model, rows = self.model, np.arange(n_rows)
         wanted = {each for term in (*model.mean, model.linear_offsets) for each in term}
-        variables = {each: evaluate(each, table, self.memories[each], rows) for each in wanted}
+        variables = self._evaluate(wanted, table, rows)
         offset = sum((_vector(variables[each]) for each in model.linear_offsets), np.zeros(n_rows))
         return design_matrix(model.mean, variables, n_rows)[0], offset
+
+    def _evaluate(
+        self, wanted: Iterable[Expression], table: dict[str, Any], rows: Ints
+    ) -> dict[Expression, Variable]:
+        typed = {name: each != 0 if self.kinds[name] == "logical" else each for name, each in table.items()}
+        return {
+            each: evaluate(each, typed, self.memories.setdefault(each, Memory()), rows, self.first_day)
+            for each in wanted
+        }
 
     def _time(self, entry: str, name: str, column: pd.Series) -> Floats:
         if entry not in self.kinds:
@@ -113,8 +128,14 @@ class Design:
     def _typed(self, entry: str, name: str, column: pd.Series, use: Use) -> Any:
         if entry not in self.kinds:
             self.kinds[entry] = columns.kind_of(name, column, use)
-        read = {"numbers": columns.as_numbers, "dates": columns.as_dates, "labels": columns.as_labels}
-        return read[self.kinds[entry]](name, column)
+        typed = columns.read_as(self.kinds[entry], name, column)
+        if self.kinds[entry] != "labels":
+            return typed
+        if entry in self.value_labels:
+            return _with_value_labels(name, typed, self.value_labels[entry])
+        if codes_of(typed.categories) is not None:
+            self.value_labels[entry] = typed.categories
+        return typed
 
     def _count_days(self, table: dict[str, Any]) -> None:
         """All dates share one origin, the earliest, so that a difference of two is right."""
@@ -127,7 +148,7 @@ class Design:
 def _matrices(model: Model, variables: dict[Expression, Variable], n_rows: int) -> dict[str, Any]:
     """A Panel's x, z and w, with their names."""
     for each in (variables[each] for term in model.numeric_random for each in term):
-        if each.factor or len(each.numbers) > 1:
+        if each.factor or each.width(reduced=False) > 1:
             raise InputError(
                 f"|| is ambiguous for {each.label}, which has several columns. Make a numeric column for "
                 "each effect, or write the blocks as separate terms, as in (1 | id) + (0 + a + b | id)."
@@ -145,6 +166,14 @@ def _matrices(model: Model, variables: dict[Expression, Variable], n_rows: int) 
             matrix, names = design_matrix(terms, variables, n_rows)
         matrices |= {letter: matrix, f"{letter}_names": names}
     return matrices
+
+
+def _with_value_labels(name: str, column: pd.Categorical, labels: pd.Index) -> pd.Categorical:
+    """A later table may give a labelled column as labels or as codes."""
+    column = column.remove_unused_categories()
+    if -1 in (places := find_levels(labels, column.categories)):
+        raise unknown(f"level of {name}", column.categories[places.index(-1)], labels)
+    return pd.Categorical.from_codes(np.append(places, -1).astype(int)[column.codes], labels)
 
 
 def _trials(successes: Floats, failures: Variable, rows: Ints) -> Floats:

@@ -1,45 +1,48 @@
-"""One variable of a formula, such as `log.egfr` or `I(age^2)`: R's spelling, turned into Python."""
+"""One variable of a formula, such as `log.egfr` or `I(age^2)`: its tree, and what it asks of each column."""
 
-import ast
 import re
 import unicodedata
-from dataclasses import dataclass, field
-from functools import reduce
-from typing import Literal
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
-from workbench.errors import InputError
+import numpy as np
+
+from workbench.data.files.cells import DATE_LIKE
+from workbench.data.formulas.grammar import Node
 
 # What a formula asks of a column: numbers, labels for a factor, or whichever the column holds.
-Use = Literal["numbers", "labels", "either"]
+# `as.numeric` asks for amounts, which are numbers unless the column is a factor.
+Use = Literal["numbers", "amounts", "labels", "either"]
 
-STRING = r"""'[^']*'|"[^"]*\""""
-# Two words in a row can only be one name, so a name with spaces needs no backticks.
-NAME = r"`[^`]+`|(?!not\b)(?:[^\W\d]|\.(?=[^\W\d]))[\w.]*(?: +(?!(?:and|or|not|in)\b)\w[\w.]*)*"
-_TOKEN = re.compile(
-    rf"(?P<first>\d+):(?P<last>\d+)|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)L?|{STRING}|(?:and|or|not|in)\b"
-    rf"|(?P<name>{NAME})(?P<after>\s*\(|\s*=(?!=))?|%in%|%/%|%%|&&?|\|\|?|!(?!=)|\^"
+CONSTANTS: dict[str, Any] = {
+    "TRUE": True,
+    "T": True,
+    "True": True,
+    "FALSE": False,
+    "F": False,
+    "False": False,
+}
+CONSTANTS |= {"NULL": None, "None": None, "Inf": np.inf, "NA": np.nan, "pi": np.pi}
+_TAKES: dict[str, Use] = dict.fromkeys(
+    ("factor", "C", "as.factor", "as_factor", "relevel", "as.character"), "labels"
 )
-# Python's `and`, `or` and `not` bind as R's &, | and ! do; Python's own & and | bind too tightly.
-_OPERATORS = {"^": "**", "%%": "%", "%/%": "//", "%in%": " in ", "!": " not "}
-_OPERATORS |= {"&": " and ", "&&": " and ", "|": " or ", "||": " or "}
-_CONSTANTS = {"TRUE": "True", "FALSE": "False", "NULL": "None", "Inf": "np.inf"}
-_CONSTANTS |= {name: name for name in ("True", "False", "None", "Sum", "Treatment", "Helmert", "Poly")}
-_TAKES: dict[str, Use] = {"factor": "labels", "C": "labels", "as_factor": "labels", "relevel": "labels"}
-_TAKES |= {"as_numeric": "numbers"}
+_TAKES |= dict.fromkeys(("as.numeric", "as_numeric", "as.double", "as.integer", "as.Date"), "amounts")
+_COMPARISONS = ("==", "!=", "<", "<=", ">", ">=", "%in%")
 
 
 @dataclass(frozen=True)
 class Expression:
-    """Two spellings of one expression are equal, whatever their spaces."""
+    """A tree in which each name is either a `column` or a built-in `name`."""
 
-    code: str  # Python, in which `_0`, `_1`, ... stand for the columns
-    columns: tuple[str, ...]
+    tree: Node
+    columns: tuple[str, ...] = field(compare=False)
     uses: tuple[Use, ...] = field(compare=False)  # one for each column
     label: str = field(compare=False)  # as typed, less the backticks
 
     @property
     def is_column(self) -> bool:
-        return self.code == "_0"
+        return self.tree.kind == "column"
 
 
 def column_name(name: object) -> str:
@@ -48,81 +51,61 @@ def column_name(name: object) -> str:
 
 
 def column_expression(name: str, use: Use) -> Expression:
-    return Expression("_0", (column_name(name),), (use,), name)
+    return Expression(Node("column", column_name(name)), (column_name(name),), (use,), name)
 
 
-def parse_expression(text: str) -> Expression:
-    columns: list[str] = []
-
-    def translate(token: re.Match[str]) -> str:
-        name, after = token["name"], token["after"] or ""
-        if token["first"]:
-            first, last = int(token["first"]), int(token["last"])
-            return f"np.linspace({first}, {last}, {abs(last - first) + 1}).round()"
-        if name is None:
-            return token["number"] or _OPERATORS.get(token[0], token[0])
-        if name.startswith(("np.", "contr.")) or name in _CONSTANTS:
-            return _CONSTANTS.get(name, name) + after
-        if name in ("T", "F") and re.search(r"\w\s*=\s*$", text[: token.start()]):  # raw=T
-            return str(name == "T")
-        if after:
-            return name.replace(".", "_") + after
-        if (name := column_name(name.strip("`"))) not in columns:
-            columns.append(name)
-        return f"_{columns.index(name)}"
-
-    try:
-        tree = ast.parse(_TOKEN.sub(translate, text).strip(), mode="eval")
-    except (SyntaxError, ValueError):
-        raise InputError(
-            f"Cannot read {text!r} in the formula. Put a name that holds punctuation in `backticks`."
-        ) from None
-    uses = _uses(tree, len(columns))
-    label = " ".join(text.replace("`", "").split())
-    return Expression(ast.unparse(_Vectorise().visit(tree)), tuple(columns), uses, label)
+def expression_of(node: Node, shadowed: Collection[str] = ()) -> Expression:
+    """`shadowed` are built-in names, such as `pi`, that the table has as columns."""
+    # A name that is a whole variable can only be a column.
+    tree = replace(node, kind="column") if node.kind == "name" else _resolved(node, shadowed)
+    uses: dict[str, Use] = {}
+    for name, use in _uses(tree, "either"):
+        uses[name] = shared_use(use, uses.get(name, use))
+    named = node.arguments[0] if node.kind == "brackets" and node.value == "{" else node  # formulaic's I()
+    return Expression(tree, tuple(uses), tuple(uses.values()), named.label)
 
 
-def _uses(tree: ast.AST, n_columns: int) -> tuple[Use, ...]:
-    """How each column is used: `factor(x)` and `x == 'a'` want labels, `as.numeric(x)` numbers."""
-    special: dict[ast.AST, Use] = {}
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Call) and node.args:
-            special[node.args[0]] = _TAKES.get(ast.unparse(node.func), "either")
-        elif isinstance(node, ast.Compare) and re.search(STRING, ast.unparse(node.comparators[0])):
-            special[node.left] = "labels"
-    names = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
-    return tuple(
-        reduce(stricter, (special.get(node, "either") for node in names if node.id == f"_{k}"), "labels")
-        for k in range(n_columns)
-    )
+def is_built_in(name: str) -> bool:
+    return name in CONSTANTS or name.startswith(("np.", "contr."))
 
 
-def stricter(first: Use, second: Use) -> Use:
-    """The use that satisfies both: numbers can serve as labels, but not the other way round."""
-    order: list[Use] = ["labels", "either", "numbers"]
+def shared_use(first: Use, second: Use) -> Use:
+    """The use that satisfies both. Labels can still give their numbers, but numbers lose their labels."""
+    order: list[Use] = ["amounts", "labels", "either", "numbers"]
     return order[max(order.index(first), order.index(second))]
 
 
-class _Vectorise(ast.NodeTransformer):
-    """Make `and`, `or`, `not` and `in` act on whole columns, and give 0 or 1: in R, TRUE + TRUE is 2."""
-
-    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
-        function = "np.logical_and" if isinstance(node.op, ast.And) else "np.logical_or"
-        return reduce(lambda left, right: _truth(function, left, right), map(self.visit, node.values))
-
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
-        self.generic_visit(node)
-        return _truth("np.logical_not", node.operand) if isinstance(node.op, ast.Not) else node
-
-    def visit_Compare(self, node: ast.Compare) -> ast.expr:
-        self.generic_visit(node)
-        inside = isinstance(node.ops[0], ast.In)
-        return _truth("np.isin", node.left, *node.comparators) if inside else _call("as_numeric", node)
-
-
-def _truth(function: str, *arguments: ast.expr) -> ast.expr:
-    return _call("as_numeric", _call(function, *arguments))
+def _resolved(node: Node, shadowed: Collection[str]) -> Node:
+    if node.kind == "brackets":
+        return _resolved(node.arguments[0], shadowed)
+    if node.kind == "name":
+        return (
+            node if is_built_in(node.value) and node.value not in shadowed else replace(node, kind="column")
+        )
+    arguments = [_resolved(each, shadowed) for each in node.arguments]
+    for k, keyword in enumerate(node.keywords):
+        given = node.arguments[k]
+        coding = node.value in ("C", "factor") and (
+            keyword in ("contr", "contrasts") or k == 1 and not keyword
+        )
+        option = keyword not in ("", "x", "test", "yes", "no") and given.value in ("T", "F")
+        if given.kind == "name" and (coding or option):  # no column can stand here
+            arguments[k] = given
+    return replace(node, arguments=tuple(arguments))
 
 
-def _call(function: str, *arguments: ast.expr) -> ast.expr:
-    return ast.Call(ast.parse(function, mode="eval").body, list(arguments), [])
+def _uses(node: Node, use: Use) -> Iterator[tuple[str, Use]]:
+    """`factor(x)` and `x == 'a'` want labels, and `as.numeric(x)` amounts."""
+    if node.kind == "column":
+        yield node.value, use
+    for k, argument in enumerate(node.arguments):
+        if node.is_operator(*_COMPARISONS) and _names_a_level(node.arguments[1 - k]):
+            yield from _uses(argument, "labels")
+        else:
+            yield from _uses(argument, _TAKES.get(node.value, "either") if k == 0 else "either")
+
+
+def _names_a_level(node: Node) -> bool:
+    if node.kind == "call" and node.value == "c":
+        return any(map(_names_a_level, node.arguments))
+    return node.kind == "literal" and isinstance(node.value, str) and not re.fullmatch(DATE_LIKE, node.value)

@@ -1,12 +1,15 @@
 """From a formula and a table to a Panel."""
 
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from workbench.data.checks import require_full_ranks, require_subjects, require_varying_response
+from workbench.data.formulas.columns import as_table, header
 from workbench.data.formulas.design import Design
+from workbench.data.formulas.expressions import column_name
 from workbench.data.formulas.syntax import parse_model
 from workbench.data.panel import Panel
 from workbench.errors import InputError
@@ -54,8 +57,10 @@ def make_panel(
     >>> wb.make_panel("Reaction ~ Days + (1 | Subject)", wb.example("sleepstudy"))
     Panel(18 subjects, 180 rows, x=['Intercept', 'Days'], z=['Intercept'])
     """
-    model = parse_model(formula, variance=variance, subject=subject, time=time, weights=weights)
-    panel = Design(model).panel(data)
+    table = cache(lambda: as_table(data))  # a file is read only once the formula is known to be good
+    options = {"variance": variance, "subject": subject, "time": time, "weights": weights}
+    model = parse_model(formula, lambda: [column_name(label) for label in header(table())], **options)
+    panel = Design(model).panel(table())
     require_subjects(panel, 2, "a longitudinal model")
     require_full_ranks(panel)
     return panel

@@ -2,19 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from difflib import get_close_matches
 from itertools import product
 from math import prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.utils.stateful_transforms import stateful_eval
 
 from workbench.arrays import Floats, Ints
+from workbench.data.formulas.algebra import Terms
 from workbench.data.formulas.expressions import Expression
-from workbench.data.formulas.syntax import Terms
-from workbench.data.formulas.transforms import FUNCTIONS, Factor, factor
+from workbench.data.formulas.factors import as_factor
+from workbench.data.formulas.grammar import Node
+from workbench.data.formulas.interpreter import Interpreter
+from workbench.data.formulas.values import Factor, Logical, find_levels, level_name
 from workbench.data.memory import require_memory
 from workbench.errors import InputError, unknown
 
@@ -24,7 +25,9 @@ class Memory:
     """What a variable learns from the first table, and applies unchanged to every later one."""
 
     levels: pd.Index | None = None
-    transforms: dict[str, Any] = field(default_factory=dict)  # centres, knots and the like
+    contrasts: Any = None
+    transforms: dict[Node, Any] = field(default_factory=dict)  # centres, knots and the like
+    is_first: bool = True  # until it has seen that table
 
 
 @dataclass(frozen=True)
@@ -34,26 +37,34 @@ class Variable:
     label: str
     numbers: Mapping[str, Floats] = field(default_factory=dict)
     factor: Factor | None = None
+    is_logical: bool = False  # one column of 0 and 1, which is coded as a factor with two levels is
 
     def width(self, reduced: bool) -> int:
-        return len(self.numbers) if self.factor is None else len(self.factor.values.categories) - reduced
+        if self.factor is not None:
+            return len(self.factor.values.categories) - reduced
+        return 2 - reduced if self.is_logical else len(self.numbers)
 
     def columns(self, reduced: bool) -> list[tuple[str, Any]]:
         """Each column's name, with its values or, for a factor, its value at each level."""
+        if self.is_logical and not reduced:
+            truth = self.numbers[self.label]
+            return [(f"{self.label}[FALSE]", 1 - truth), (f"{self.label}[TRUE]", truth)]
         if self.factor is None:
             return list(self.numbers.items())
-        levels = list(self.factor.values.categories)
+        levels, contrasts = list(self.factor.values.categories), self.factor.contrasts
         if len(levels) < 2:
             raise InputError(
                 f"{self.label} is constant: it is always {levels[0]!r}. Take it out of the formula."
             )
-        contrasts = self.factor.contrasts or FUNCTIONS["contr"].treatment()
+        if contrasts is None:
+            names = [f"{self.label}[{'T.' * reduced}{level_name(level)}]" for level in levels]
+            return list(zip(names, np.eye(len(levels)), strict=True))[reduced:]
         try:
             coding = contrasts.get_coding_matrix(levels, reduced_rank=reduced)
             form = contrasts.get_factor_format(levels, reduced_rank=reduced)
-        except (ValueError, AttributeError) as error:
+        except (ValueError, TypeError, AttributeError) as error:
             raise InputError(f"Cannot make the contrasts of {self.label}: {error}") from None
-        names = [form.format(name=self.label, field=_level_name(level)) for level in coding.columns]
+        names = [form.format(name=self.label, field=level_name(level)) for level in coding.columns]
         return list(zip(names, coding.to_numpy(float).T, strict=True))
 
     def spread(self, column: Floats) -> Floats:
@@ -61,46 +72,37 @@ class Variable:
         return column if self.factor is None else column.take(self.factor.values.codes)
 
 
-def _level_name(level: object) -> str:
-    return str(int(level) if isinstance(level, float) and level.is_integer() else level)
-
-
-def evaluate(expression: Expression, table: Mapping[str, Any], memory: Memory, rows: Ints) -> Variable:
+def evaluate(
+    expression: Expression,
+    table: Mapping[str, Any],
+    memory: Memory,
+    rows: Ints,
+    first_day: float | None = None,
+) -> Variable:
     """The variable on these rows, none of which has a missing cell."""
     label = expression.label
-    values = table[expression.columns[0]] if expression.is_column else _run(expression, table, memory)
-    if isinstance(values, Mapping):  # a spline basis
-        values = np.column_stack(list(values.values()))
-    if not isinstance(values, Factor | pd.Categorical):
-        values = np.asarray(values)
-        if values.ndim not in (1, 2) or len(values) != len(rows):
-            raise InputError(f"{label} must give one value for each row.")
-        if values.dtype.kind in "biuf":
-            numbers = _name_columns(label, values.astype(float, copy=False))
-            if not expression.is_column:
-                for column in numbers.values():
-                    require_finite(label, column, rows)
-            return Variable(label, numbers)
-    return Variable(label, factor=_with_known_levels(label, factor(values), memory, rows))
-
-
-def _run(expression: Expression, table: Mapping[str, Any], memory: Memory) -> Any:
-    names = {f"_{k}": table[name] for k, name in enumerate(expression.columns)}
     try:
         with np.errstate(all="ignore"):
-            values = stateful_eval(expression.code, {**FUNCTIONS, **names}, None, memory.transforms, None)
-    except NameError as error:
-        name = str(error.name).replace("as_", "as.")
-        near = get_close_matches(name, [each.replace("as_", "as.") for each in FUNCTIONS], 1, 0.7)
-        mend = (
-            f"Did you mean {near[0]!r}?" if near else "If it begins a column's name, put that in `backticks`."
-        )
-        raise InputError(f"Unknown function {name!r} in {expression.label}. {mend}") from None
-    except Exception as error:  # a formula is code, and may raise anything
-        text = [name for name in expression.columns if isinstance(table[name], pd.Categorical)]
-        hint = f" Note that {text[0]!r} holds labels, not numbers." if text else ""
-        raise InputError(f"Cannot evaluate {expression.label}: {str(error).rstrip('.')}.{hint}") from None
-    return getattr(values, "__wrapped__", values)
+            found = Interpreter(table, memory.transforms, memory.is_first, first_day).value(expression.tree)
+    except InputError:
+        raise
+    except Exception as error:  # a formula may call all of NumPy, and so may raise anything
+        raise InputError(f"Cannot evaluate {label}: {str(error).rstrip('.')}.") from None
+    memory.is_first = False
+    values = found.values if isinstance(found, Factor | Logical) else found
+    if (
+        not isinstance(values, np.ndarray | pd.Categorical)
+        or values.ndim not in (1, 2)
+        or len(values) != len(rows)
+    ):
+        raise InputError(f"{label} must give one value for each row.")
+    if isinstance(found, Factor) or values.dtype.kind not in "iuf":
+        return Variable(label, factor=_with_known_levels(label, as_factor(found), memory, rows))
+    numbers = _name_columns(label, values.astype(float, copy=False))
+    if not expression.is_column:
+        for column in numbers.values():
+            require_finite(label, column, rows)
+    return Variable(label, numbers, is_logical=isinstance(found, Logical))
 
 
 def _name_columns(label: str, values: Floats) -> dict[str, Floats]:
@@ -121,14 +123,16 @@ def _with_known_levels(label: str, found: Factor, memory: Memory, rows: Ints) ->
     if (values.codes < 0).any():
         raise InputError(f"{label} has no level for row {rows[values.codes < 0].min() + 1}. Add one for it.")
     if memory.levels is None:
-        memory.levels = values.categories[np.bincount(values.codes, minlength=len(values.categories)) > 0]
-    known = values.set_categories(memory.levels)
-    if (known.codes < 0).any():
-        first = np.argmax(known.codes < 0)
-        level = _level_name(values[first])
-        error = unknown(f"level of {label}", level, map(_level_name, memory.levels))
+        used = np.bincount(values.codes, minlength=len(values.categories)) > 0
+        memory.levels, memory.contrasts = values.categories[used], found.contrasts
+        places = np.cumsum(used) - 1
+    else:
+        places = np.array(find_levels(memory.levels, values.categories))
+    if ((codes := places[values.codes]) < 0).any():
+        first = np.argmax(codes < 0)
+        error = unknown(f"level of {label}", level_name(values[first]), map(level_name, memory.levels))
         raise InputError(f"Row {rows[first] + 1}: {error}")
-    return Factor(known, found.contrasts)
+    return Factor(pd.Categorical.from_codes(codes, memory.levels, validate=False), memory.contrasts)
 
 
 def count_columns(terms: Terms, variables: Mapping[Expression, Variable]) -> int:
@@ -142,7 +146,7 @@ def design_matrix(
     """The column-major matrix of these terms, and its columns' names."""
     width = count_columns(terms, variables)
     mend = "Is a column with many different values being used as a factor?"
-    # A factor's table of contrasts is square, so many levels are dear even with few rows.
+    # A factor's table of contrasts is square, so many levels are expensive even with few rows.
     require_memory(
         8 * width * max(n_rows, 3 * width), f"A design of {n_rows:,} rows by {width:,} columns", mend
     )
@@ -165,14 +169,20 @@ def design_matrix(
 
 
 def _coded(terms: Terms, variables: Mapping[Expression, Variable]) -> list[list[tuple[Variable, bool]]]:
-    """Each term's variables, and whether each drops a level because earlier terms already span it."""
+    """Each term's variables, and whether each drops a level because earlier terms already span it.
+
+    With no intercept, the first factor keeps all of its levels, unless that would repeat an earlier term.
+    """
     constant_spanned = () in terms
     coded = []
     for k, term in enumerate(terms):
         flags = []
         for expression in term:
-            rest = set(term) - {expression}
-            flags.append(any(rest <= set(earlier) for earlier in terms[:k]) if rest else constant_spanned)
-            constant_spanned |= not rest and variables[expression].factor is not None
+            rest, variable = set(term) - {expression}, variables[expression]
+            spans = set.issubset if constant_spanned else set.__eq__
+            flags.append(
+                any(spans(rest, set(earlier)) for earlier in terms[:k]) if rest else constant_spanned
+            )
+            constant_spanned |= variable.is_logical or variable.factor is not None
         coded.append([(variables[each], flag) for each, flag in zip(term, flags, strict=True)])
     return coded

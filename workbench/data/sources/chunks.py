@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import islice
@@ -67,6 +68,15 @@ class Chunks:
         for raw in self._raw():
             frame = self._typed(raw)
             yield read.without_coded_missing(frame, list(self.missing))
+
+    def header(self) -> list[str]:
+        """The names of all the file's columns."""
+        if self._dialect is not None:
+            return list(self._dialect.names)
+        if not is_database(self.path):
+            return list(map(column_name, dataset.dataset(self.path, partitioning="hive").schema.names))
+        with self._database_table() as (connection, source):
+            return list(map(column_name, connection.sql(f"SELECT * FROM {source}").columns))
 
     @cached_property
     def _dialect(self) -> Dialect | None:
@@ -147,6 +157,13 @@ class Chunks:
                 )  # fmt: skip
 
     def _database_batches(self) -> Iterator[pa.RecordBatch]:
+        with self._database_table() as (connection, source):
+            spelt = self._spelt(connection.sql(f"SELECT * FROM {source}").columns)
+            query = f"SELECT {', '.join(map(_quoted, spelt))} FROM {source}"
+            yield from connection.sql(query).to_arrow_reader(self._rows)
+
+    @contextmanager
+    def _database_table(self) -> Iterator[tuple[duckdb.DuckDBPyConnection, str]]:
         with connect(self.path, memory_limit="256MB", threads=1) as connection:
             listed = connection.execute(
                 "SELECT table_catalog, table_schema, table_name FROM information_schema.tables"
@@ -158,10 +175,7 @@ class Chunks:
                 )
             if self.table is not None and self.table not in tables:
                 raise unknown("table", self.table, tables)
-            source = ".".join(map(_quoted, tables[self.table or next(iter(tables))]))
-            spelt = self._spelt(connection.sql(f"SELECT * FROM {source}").columns)
-            query = f"SELECT {', '.join(map(_quoted, spelt))} FROM {source}"
-            yield from connection.sql(query).to_arrow_reader(self._rows)
+            yield connection, ".".join(map(_quoted, tables[self.table or next(iter(tables))]))
 
     def _text_chunks(self, dialect: Dialect) -> Iterator[pa.Table]:
         spelt = dict(zip(self._spelt(dialect.names), self.names, strict=True))

@@ -78,17 +78,15 @@ def open_file(
         yield PanelSource(as_panel(formula, read.read_table(path, **options), variance=variance))
         return
 
-    model = parse_model(formula, variance=variance)
     if options.get("delimiter") in (r"\t", "tab"):
         options["delimiter"] = "\t"
     checked = {name: options.get(name) for name in ("delimiter", "encoding", "skip")}
     read.check_options(kind, options.get("decimal"), **checked)
-    chunks = Chunks(
-        path, model.columns, table, **{**options, "missing": read.marks_of(options.get("missing", ()))}
-    )
+    chunks = Chunks(path, (), table, **{**options, "missing": read.marks_of(options.get("missing", ()))})
     with tempfile.TemporaryDirectory(prefix="workbench-") as folder:
         try:
-            source = _sorted_source(model, chunks, Path(folder))
+            model = parse_model(formula, chunks.header, variance=variance)
+            source = _sorted_source(model, replace(chunks, names=model.columns), Path(folder))
         except UnicodeError:
             raise InputError(
                 f"{path.name} does not keep to the encoding of its first lines. "

@@ -28,7 +28,7 @@ class Survey:
         self.model, self.n_rows, self.n_dropped = model, 0, 0
         self._kinds: dict[str, columns.Kind] = {}
         self._gaps = dict.fromkeys(model.columns, 0)
-        self._booleans = set(model.uses)
+        self._labels: dict[str, set[str]] = defaultdict(set)  # of every factor
         self._categories: dict[str, dict[Any, None]] = defaultdict(dict)  # of ordered columns
         self._first_day = np.inf
         self._level_rows: dict[tuple[Expression, Any], pa.Table] = {}  # a row that has each level
@@ -72,12 +72,13 @@ class Survey:
             self._kinds[name] = columns.kind_of(name, column, self.model.uses[name])
         if isinstance(column.dtype, pd.CategoricalDtype):
             self._categories[name] |= dict.fromkeys(column.cat.categories.astype(str))
-        if column.dtype != bool:
-            self._booleans.discard(name)
-        read = {"numbers": columns.as_numbers, "dates": columns.as_dates, "labels": columns.as_labels}
-        return read[self._kinds[name]](name, column)
+        typed = columns.read_as(self._kinds[name], name, column)
+        if self._kinds[name] == "labels":
+            self._labels[name] |= set(typed.categories.astype(str))
+        return typed
 
     def _learn(self, complete: pa.Table, table: Table, rows: Ints) -> None:
+        table = {name: each != 0 if self._kinds[name] == "logical" else each for name, each in table.items()}
         dated = [name for name in table if self._kinds[name] == "dates"]
         self._first_day = min([self._first_day, *(table[name].min() for name in dated)])
         # These depend on a date's origin, which is not known until the end.
@@ -92,7 +93,7 @@ class Survey:
             }
         for expression in self.model.expressions:
             if expression not in self._learners and (
-                found := evaluate(expression, table, Memory(), rows).factor
+                found := evaluate(expression, table, Memory(is_first=False), rows).factor
             ):
                 for code, row in zip(*np.unique(found.values.codes, return_index=True), strict=True):
                     if (level := (expression, found.values.categories[code])) not in self._level_rows:
@@ -113,15 +114,17 @@ class Survey:
             if f"c{k}" in complete.column_names:
                 column = complete[f"c{k}"].to_numpy()
                 if self._kinds[name] == "labels":
-                    column = pd.Categorical(column, list(self._categories.get(name, ())) or None)
+                    column = pd.Categorical(
+                        column, list(self._categories.get(name) or sorted(self._labels[name]))
+                    )
                 elif self._kinds[name] == "dates":
                     column = column - self._first_day
-                frame[name] = column.astype(bool) if name in self._booleans else column
+                frame[name] = column.astype(bool) if self._kinds[name] == "logical" else column
         return pd.DataFrame(frame, copy=False)
 
     def design(self, sample: pa.Table) -> Design:
         """The Design, once every chunk has been seen. `sample` is any few complete rows."""
-        memories = self._learners or {}
+        memories, first_day = self._learners or {}, self._first_day if np.isfinite(self._first_day) else None
         for expression, memory in memories.items():
             n = self.n_rows - self.n_dropped
             require_memory(
@@ -129,15 +132,17 @@ class Survey:
             )
             whole = self.frame(pa.concat_tables(self._whole_columns))
             evaluate(
-                expression, {name: whole[name].values for name in expression.columns}, memory, np.arange(n)
+                expression,
+                {name: whole[name].values for name in expression.columns},
+                memory,
+                np.arange(n),
+                first_day,
             )
         self._whole_columns.clear()
         kinds: dict[str, columns.Kind] = {
-            name: "labels" if kind == "labels" else "numbers" for name, kind in self._kinds.items()
+            name: "numbers" if kind == "dates" else kind for name, kind in self._kinds.items()
         }
-        design = Design(
-            self.model, kinds, memories, self._first_day if np.isfinite(self._first_day) else None
-        )
+        design = Design(self.model, kinds, memories, first_day)
         design.panel(self.frame(pa.concat_tables([sample, *self._level_rows.values()])))
         return design
 
@@ -156,7 +161,7 @@ def _learns(expression: Expression, table: Table, rows: Ints) -> bool:
     """Whether the variable keeps a state, such as a mean. One that needs a state and has none is refused."""
     if expression.is_column:
         return False
-    memory, half = Memory(), len(rows) // 2 + 1
+    memory, half = Memory(is_first=False), len(rows) // 2 + 1
     whole = evaluate(expression, table, memory, rows)
     part = evaluate(
         expression, {name: table[name][:half] for name in expression.columns}, memory, rows[:half]
