@@ -16,6 +16,10 @@ estimands:
   noise variance: noise.variance
 measures: [coverage, width, empirical_se, model_se]
 replicates: 400
+labels:
+  dgp: Design
+  lmm_normal: Normal
+  lmm_skewed: Skewed
 scales:
   smoke: {sweep: {m: [300]}}
   quick: {replicates: 100}

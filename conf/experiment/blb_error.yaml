@@ -20,6 +20,10 @@ method:
   bootstrap: {resamples: 400}
 measures: [width_error, width_error_so_far, runtime]
 replicates: 5
+labels:
+  dgp: Design
+  lmm_normal: Normal
+  lmm_skewed: Skewed
 scales:
   smoke:
     replicates: 2

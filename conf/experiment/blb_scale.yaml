@@ -23,6 +23,9 @@ notes:
       The published errors have no Monte Carlo SE, and are measured against true widths from 200 data sets, which
       are themselves about 7% out. Ours are against the limiting widths.
 replicates: 5
+labels:
+  dgp: Design
+  lmm_normal: Normal
 scales:
   smoke:
     replicates: 2

@@ -39,6 +39,16 @@ notes:
       No published error is below 1.2%, and wherever ours is below 1.4% the published one is 0.5 to 0.8 points higher.
   - when: {measure: classification_error, correlation: exchangeable, n_i: 20, method: ggee_ex}
     note: *floor
+labels:
+  ggee_id: ID
+  ggee_ex: EX
+  ggee_ar: AR
+  ggee_us: US
+  naive_grouping: NG
+  known_groups: True groups
+  ggee_bootstrap: Bootstrap
+  exchangeable: Exchangeable
+  ar1: AR(1)
 scales:
   smoke:
     sweep: {m: [180], n_i: [10]}

@@ -23,6 +23,11 @@ notes:
       Table 5 is close to a fit in which responses are paired with other people's covariates, and a
       pseudo-inverse keeps 3 of 15 directions. Group labels are arbitrary, and starts disagree.
     comparable: false
+labels:
+  kmeans_start: k-means start
+  grouped: Best start
+  some_college: some college
+  age_squared: age²
 scales:
   smoke:
     replicates: 1

@@ -29,6 +29,13 @@ notes:
       this error.
   - when: {method: [random_coefficients, latent_class_mixture, pairwise_lasso]}
     note: The cause is unknown. This competitor is our own implementation, not the one that the authors ran.
+labels:
+  ggee_ex: EX
+  ggee_us: US
+  random_coefficients: RC
+  latent_class_mixture: LCM
+  mixed_model_tree: MT
+  pairwise_lasso: PWL
 scales:
   smoke:
     replicates: 2

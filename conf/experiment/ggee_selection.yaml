@@ -22,6 +22,11 @@ notes:
     note: >-
       The cause is unknown. Unlike the paper, we guard fits with surplus groups against divergence and empty
       groups, which may change their instability.
+labels:
+  ggee_id: ID
+  ggee_ex: EX
+  ggee_ar: AR
+  ggee_us: US
 scales:
   smoke:
     replicates: 2

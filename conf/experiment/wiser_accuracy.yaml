@@ -41,6 +41,13 @@ notes:
       start depends on the optimiser. Ours is not the authors', and gives up more often. That is the likely
       cause; we have not run their software on these data. At m = 250, n_i = 1000, the one failure in 100 is still the
       only one in 1,000, which agrees.
+labels:
+  dgp: Data
+  normal_normal_lognormal: Normal
+  mvt_gamma_invgamma: Heavy-tailed
+  wiser: Default
+  wiser_two_rounds: Two rounds
+  sigma_gamma: Σ
 scales:
   smoke:
     sweep: {m: [250, 500], n_i: [10, 25]}

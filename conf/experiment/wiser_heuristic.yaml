@@ -24,6 +24,8 @@ notes:
 replicates: 1000
 limits: # data sets of a million rows or more
   - { when: { n_i: 1000 }, replicates: 100 }
+labels:
+  wiser_two_rounds: "WiSER, two rounds"
 scales:
   smoke: { replicates: 3, sweep: { m: [100], n_i: [10] } }
   quick: { replicates: 200, sweep: { m: [1000, 2000], n_i: [10, 25, 50] } }

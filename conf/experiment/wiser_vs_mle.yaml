@@ -49,6 +49,15 @@ notes:
       hardly does, and ours matches the SD of the estimates over replicates. The cause is unknown.
 
 replicates: 1000
+labels:
+  dgp: Data
+  normal_normal_lognormal: Normal
+  mvt_gamma_invgamma: Heavy-tailed
+  wiser: WiSER
+  model1: Model 1
+  model2: Model 2
+  model3: Model 3
+  tau1_marginal: Marginal τ₁
 scales:
   smoke: { replicates: 3, sweep: { m: [100] } }
   quick: { replicates: 100 }

@@ -6,7 +6,7 @@ import pytest
 from markdown_it import MarkdownIt
 
 from workbench.display.latex import to_latex
-from workbench.display.tables import to_csv, to_html, to_markdown
+from workbench.display.tables import from_markdown, to_csv, to_html, to_markdown, to_text
 from workbench.display.tex_text import escape_latex
 
 TABLE = pd.DataFrame({"term": ["β₁", "n_i"], "value": [-1.23456789, np.nan], "n": [10, 20000]}, index=[7, 8])
@@ -59,3 +59,13 @@ def test_csv_keeps_every_digit_and_disarms_formulas():
     back = pd.read_csv(io.StringIO(to_csv(table), newline=""))
     assert back["'=name"].tolist() == ["'=1+1", "'+a", "'-a", "'@a", "'\ta", "'\na", "a\n=1"]
     assert (back["value"] == -np.pi).all()
+
+
+def test_markdown_reads_back():
+    table = pd.DataFrame({"a | b": [*HOSTILE, "", "a | b"], "": "1.0 (0.1)* [2]"})
+    assert from_markdown(to_markdown(table, "| Caption", ["| Note"])).values.tolist() == table.values.tolist()
+
+
+def test_values_line_up_whatever_follows_them():
+    lines = to_text(pd.DataFrame({"x": ["0.95 (0.01)", "10.50 (0.12)*", "0.10 (0.01) [0.2]"]})).splitlines()
+    assert len({line.index(".") for line in lines[1:]}) == 1

@@ -38,7 +38,7 @@ def header(name: object, labels: Labels) -> str:
         return str(labels[text])
     parts = re.split("(, | = )", text)
     spelled = "".join(words(part, labels) for part in parts)
-    is_word = re.match(r"[a-z]{3}[a-z-]*(?:$|[ ,]|\d+$)", spelled) and parts[0] not in labels
+    is_word = re.match(r"[a-z]{3}[a-z-]*(?:$|[ ,])|[a-z]{2} \w", spelled) and parts[0] not in labels
     return spelled[0].upper() + spelled[1:] if is_word else spelled
 
 
