@@ -7,21 +7,23 @@ import workbench as wb
 
 
 @wb.register_dgp
-def trial(rng: np.random.Generator, m: int = 40, n_i: int = 5, effect: float = 0.5) -> tuple[wb.Panel, dict]:
+def trial(
+    rng: np.random.Generator, m: int = 40, n_i: int = 5, effect: float = 0.5
+) -> tuple[pd.DataFrame, dict]:
     """A two-arm trial with repeated visits and a normal random intercept."""
     subject = np.repeat(np.arange(m), n_i)
     treated = subject % 2
     y = effect * treated + rng.normal(size=m)[subject] + rng.normal(size=m * n_i)
-    visits = pd.DataFrame({"id": subject, "treated": treated, "y": y})
-    return wb.make_panel("y ~ treated + (1 | id)", visits), {"treated": effect}
+    table = pd.DataFrame({"id": subject, "treated": treated, "y": y})
+    return table, {"treated": effect}  # the data, and the true value of each parameter
 
 
 @wb.register_method
-def pooled(panel: wb.Panel) -> dict:
-    """Least squares, as if all rows were independent."""
-    beta, rss, *_ = np.linalg.lstsq(panel.x, panel.y)
-    covariance = rss / (panel.n_obs - len(beta)) * np.linalg.inv(panel.x.T @ panel.x)
-    return {name: (beta[k], np.sqrt(covariance[k, k])) for k, name in enumerate(panel.x_names)}
+def pooled(table: pd.DataFrame) -> dict:
+    """Compare the two arms as if all rows were independent."""
+    arms = table.groupby("treated")["y"]
+    means, errors = arms.mean(), arms.sem()
+    return {"treated": wb.Estimate(means[1] - means[0], np.hypot(*errors), df=len(table) - 2)}
 
 
 @wb.register_measure

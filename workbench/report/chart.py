@@ -92,8 +92,9 @@ class Chart:
 
     def text(self, levels: Levels, width: int = 80) -> str:
         """A cell or a series in words, on lines that break between its settings."""
-        words = setting_text(dict(levels), labels_of(self.results)).replace(" = ", "\0=\0")
-        return literal(textwrap.fill(words, width, break_long_words=False).replace("\0", " "))
+        parts = (setting_text({name: level}, labels_of(self.results)) for name, level in levels)
+        text = ", ".join(part.replace(" ", "\0") if len(part) <= width else part for part in parts)
+        return literal(textwrap.fill(text, width, break_long_words=False).replace("\0", " "))
 
     def heading(self, name: str, width: int = 80) -> str:
         return literal(textwrap.fill(header(name, labels_of(self.results)), width, break_long_words=False))

@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
+from matplotlib.transforms import offset_copy
 from numpy.typing import ArrayLike
 
 from workbench.report.chart import WIDTH, Chart, Levels, Z, draw_note, sample_note, spread, varying
@@ -38,9 +39,13 @@ def curves(chart: Chart) -> Figure | None:
     figure, panels = _panels(chart, chart.measures)
     for axes, measure, cell in panels:
         chart.draw_ideal(axes, measure)
-        for x, own, look in _lines(chart, measure, cell):
-            errors = Z * own["mcse"] * (look["marker"] != "")
-            axes.errorbar(x, own["value"], errors, linewidth=1, elinewidth=0.6, **look)
+        for x, own, look, k in _lines(chart, measure, cell):
+            # A shift of a point or two keeps methods that agree from hiding each other.
+            shift = min(1.5, 5 / len(chart.series)) * (k - (len(chart.series) - 1) / 2)
+            errors = Z * own["mcse"].where(np.isin(range(len(x)), look.get("markevery", range(len(x)))))
+            drawn = axes.errorbar(x, own["value"], errors, linewidth=1, elinewidth=0.6, **look)
+            for artist in drawn.get_children():
+                artist.set_transform(offset_copy(axes.transData, figure, shift, units="points"))
     return figure
 
 
@@ -52,7 +57,7 @@ def power_curves(chart: Chart) -> Figure | None:
     figure, panels = _panels(chart, [POWER])
     for axes, measure, cell in panels:
         draw_power_lines(axes, 1 - config["level"], config.get("target_power", 0.8))
-        for x, own, look in _lines(chart, measure, cell):
+        for x, own, look, _ in _lines(chart, measure, cell):
             draw_power(axes, x, own["value"], own["mcse"], **look)
     return figure
 
@@ -68,11 +73,12 @@ def draw_power(axes: Axes, x: ArrayLike, power: ArrayLike, mcse: ArrayLike, **lo
 
 def draw_power_lines(axes: Axes, alpha: float, target: float) -> None:
     """Lines at the level of the test and at the target power, on an axis from 0 to 1."""
-    for height, name, dashes, side in ((alpha, "Level", ":", "right"), (target, "Target", "--", "left")):
+    place = axes.get_subplotspec()
+    for height, name, dashes in ((alpha, "Level", ":"), (target, "Target", "--")):
         axes.axhline(height, color="0.4", linewidth=0.7, linestyle=dashes, zorder=1)
-        place = (0.99 if side == "right" else 0.01, height)
-        text = {"ha": side, "va": "bottom", "size": 7, "color": "0.3", "textcoords": "offset points"}
-        axes.annotate(f"{name} {height:.4g}", place, (0, 1), xycoords=axes.get_yaxis_transform(), **text)
+        if place is None or place.is_last_col():
+            text = f" {name}\n {height:.4g}"
+            axes.text(1, height, text, transform=axes.get_yaxis_transform(), va="center", size=7, color="0.3")
     axes.set_ylim(0, 1.02)
 
 
@@ -119,17 +125,16 @@ def _tick(axes: Axes, levels: np.ndarray, most: int) -> None:
         axes.set_xticks(ticks, [f"{each:g}" for each in ticks])
 
 
-def _lines(chart: Chart, measure: str, cell: Levels) -> Iterator[tuple[Any, pd.DataFrame, dict[str, Any]]]:
-    """Each series's places, rows and look. A method that lacks the option on the axis is a level line."""
-    everywhere = chart.rows[chart.along]
+def _lines(
+    chart: Chart, measure: str, cell: Levels
+) -> Iterator[tuple[Any, pd.DataFrame, dict[str, Any], int]]:
+    """Each series's places, rows, look and number. A method that lacks the axis's option is a level line."""
+    low, high = chart.rows[chart.along].min(), chart.rows[chart.along].max()
     rows = chart.rows[(chart.rows["measure"] == measure) & chart.rows["_cell"].map(lambda each: each == cell)]
     for series, own in rows.groupby("_series", sort=False):
-        own, look = own.sort_values(chart.along), chart.look(series)
-        if own[chart.along].isna().all():
-            yield (
-                [everywhere.min(), everywhere.max()],
-                own.iloc[[0, 0]],
-                look | {"marker": "", "linestyle": "--"},
-            )
+        own, look, k = own.sort_values(chart.along), chart.look(series), chart.series.index(series)
+        if own[chart.along].notna().any():
+            yield own[chart.along], own, look, k
         else:
-            yield own[chart.along], own, look
+            places = [low, low + (high - low) * (k + 0.6) / (len(chart.series) + 1), high]
+            yield places, own.iloc[[0, 0, 0]], look | {"linestyle": "--", "markevery": [1]}, k

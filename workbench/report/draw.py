@@ -104,11 +104,12 @@ def _figure(output: Output, results: Results) -> bytes | None:
             figure.text(
                 0.5, -0.16 / figure.get_figheight(), text, ha="center", va="top", size=7.5, style="italic"
             )
+        figure.draw_without_rendering()  # the layout is slow, so both files share it
+        figure.set_layout_engine("none")
+        box = figure.get_tightbbox().padded(0.1)
         # No dates in the files, so that redrawing the same results gives the same bytes.
         for suffix, metadata in (("pdf", {"CreationDate": None}), ("png", {})):
-            figure.savefig(
-                buffer := io.BytesIO(), format=suffix, dpi=170, bbox_inches="tight", metadata=metadata
-            )
+            figure.savefig(buffer := io.BytesIO(), format=suffix, dpi=170, bbox_inches=box, metadata=metadata)
             write_atomically(results.folder / "figures" / f"{output.name}.{suffix}", buffer.getvalue())
     return buffer.getvalue()
 

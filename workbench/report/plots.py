@@ -13,6 +13,10 @@ _MOST_CELLS = 12  # in a lollipop plot; the nested-loop plot shows any number
 _MOST_ZIP_CELLS, _MOST_ZIP_SERIES = 4, 6
 
 
+def _plain(tick: float, _: object) -> str:
+    return f"{tick:zg}".replace("-", "−")
+
+
 def lollipop(chart: Chart) -> Figure | None:
     if not chart.measures:
         return None
@@ -65,7 +69,8 @@ def zip_plot(chart: Chart) -> Figure | None:
         axes.hlines(centile, lower, upper, colors=list(colors), linewidth=0.5, rasterized=True)
         axes.axvline(0, color="white", linewidth=0.8)
         axes.axhline(100 * chart.results.config["level"], color="0.2", linewidth=0.8, linestyle="--")
-        axes.xaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
+        axes.xaxis.set(major_locator=MaxNLocator(3, steps=[1, 2, 5, 10]), major_formatter=_plain)
+        axes.tick_params(axis="x", labelsize=7)
     for axes, each in zip(grid[0], series, strict=True):
         axes.set_title(chart.text(each, 72 // len(series)), size=8)
     for axes, cell in zip(grid[:, -1], cells, strict=True):

@@ -18,7 +18,7 @@ from workbench.study.analysis.summary import DIFFERENCE
 from workbench.study.storage.results import Results
 
 _MOST_PARAMETERS = 4  # a study with more of them chooses by `estimands`
-_MOST_AXES = 3
+_MOST_AXES = 3  # for the first parameter; the others get one
 _NEGLIGIBLE = 1e-4  # in Monte Carlo SEs of the measure; a smaller difference is an optimiser's tolerance
 
 # Each figure's function and caption. Those that name an axis are drawn against the swept numbers.
@@ -65,15 +65,15 @@ def standard_outputs(results: Results, own: list[Output]) -> list[Output]:
 def _figures(results: Results, wanted: list[str]) -> list[Output]:
     summary, labels = results.summary, labels_of(results)
     parameters = [each for each in summary.dropna(subset="value")["parameter"].unique() if each]
-    axes = swept_numbers(results)[:_MOST_AXES]
+    axes = swept_numbers(results)
     plain = summary[~summary["measure"].str.endswith(DIFFERENCE)]
     if "power" in wanted and (plain["measure"] == POWER).all() and plain["nominal"].isna().any():
         wanted = [name for name in wanted if name != "curve"]  # it would repeat the power curve
     outputs = []
-    for parameter in parameters[:_MOST_PARAMETERS] or [""]:
+    for k, parameter in enumerate(parameters[:_MOST_PARAMETERS] or [""]):
         for name in wanted:
             draw, caption = _FIGURES[name]
-            for axis in axes if "{axis}" in caption else [""]:
+            for axis in axes[: 1 if k else _MOST_AXES] if "{axis}" in caption else [""]:
                 stem = "_".join([name, *re.findall(r"\w+", f"{parameter} {axis}")])
                 text = caption.format(
                     parameter=level_text(parameter, labels) or "the study", axis=words(axis, labels)

@@ -1,0 +1,71 @@
+"""The tutorial and the worked examples run, and the docs show the examples as they are."""
+
+import re
+import shlex
+
+import pytest
+from scipy import stats
+
+import workbench as wb
+from tests.studies import stored
+from tests.support import ROOT
+
+EXAMPLES = ROOT / "examples"
+
+
+def blocks(page):
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    return re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+
+
+def test_the_tutorial_word_for_word(tmp_path, monkeypatch, cli):
+    monkeypatch.chdir(tmp_path)
+    for language, code in blocks("tutorial.md"):
+        if language == "python":
+            with open("my_study/study.py", "a") as file:
+                file.write(code)
+        for line in code.splitlines() if language == "sh" else []:
+            status, _, err = cli(*shlex.split(line)[1:])
+            assert status == 0, f"{line}\n{err}"
+    assert sum(len(code.splitlines()) for _, code in blocks("tutorial.md")) < 30
+    results = wb.load_results("results/my_study/quick")
+    coverage = results.select("coverage").groupby("method")
+    assert coverage["value"].max()["pooled"] < 0.9 < coverage["value"].min()["subject_means"]
+    assert coverage["mcse"].max().max() <= 0.02
+    assert results.select("bias_difference", method="subject_means")["value"].abs().max() < 1e-8
+    assert not stored(results.folder).duplicated(["cell", "method", "replicate"]).any()
+    assert "subject_means" in (results.folder / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("name", ["dropout_trial", "welch"])
+def test_an_example_is_short_and_the_docs_show_it_whole(name):
+    files = [(EXAMPLES / name / file).read_text(encoding="utf-8") for file in ("study.py", "study.yaml")]
+    assert sum(len(text.splitlines()) for text in files) <= 60
+    assert set(files) <= {code for _, code in blocks("examples.md")}
+
+
+def smoke(name, tmp_path):
+    results = wb.run_study(EXAMPLES / name, scale="smoke", jobs=1, plots=[], out=str(tmp_path))
+    assert (results.summary["n_used"] == 3).all()
+    return results
+
+
+def test_the_trial_compares_five_analyses_of_one_effect(tmp_path):
+    effects = smoke("dropout_trial", tmp_path).estimates.query("parameter == 'effect'")
+    assert effects.groupby("method").size().to_dict() == dict.fromkeys(
+        ["complete_cases", "locf", "gee", "lmm", "mmrm"], 9
+    )
+    assert (effects["truth"] == 0.5).all() and ((effects["estimate"] - 0.5).abs() < 4 * effects["se"]).all()
+
+
+def test_welch_and_student_agree_in_groups_of_one_size(tmp_path):
+    results = smoke("welch", tmp_path)
+    assert set(results.summary["trim"].dropna()) == {0.1, 0.2, 0.3}
+    student, welch = (
+        results.estimates.query(f"n1 == n2 and method == '{each}'") for each in ("student", "welch")
+    )
+    assert list(student["se"]) == pytest.approx(list(welch["se"]))
+    assert list(student["p_value"]) == pytest.approx(
+        2 * stats.t.sf(abs(student["estimate"] / student["se"]), 38)
+    )
+    assert "Yuen, trim = 0.2" in (tmp_path / "tables" / "rejections.md").read_text(encoding="utf-8")
