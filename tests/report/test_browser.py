@@ -15,7 +15,8 @@ BROWSER = shutil.which("chromium") or shutil.which("chromium-browser") or shutil
 DRIVER = shutil.which("chromedriver")
 pytestmark = pytest.mark.skipif(not (BROWSER and DRIVER), reason="Chromium or ChromeDriver is not installed")
 
-FLAGS = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
+FLAGS = "headless disable-gpu disable-quic no-first-run"
+FLAGS += " disable-background-networking disable-component-update disable-sync"
 BIASES = ["10.00 (0.10)", "-2.00 (0.10)*", "–†", "9.00 (0.10)", "-11.00 (0.10)", "0.50 (0.10) [3.00]"]
 TABLE = pd.DataFrame(
     {"nᵢ": [10] * 3 + [100] * 3 + [2] * 6, "Method": ["Mixed model", "<b>", "gee"] * 4, "Bias": BIASES * 2}

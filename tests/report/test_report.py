@@ -85,3 +85,13 @@ def test_a_later_format_is_refused(study):
     path.write_text(json.dumps({**json.loads(path.read_text()), "format_version": 99}))
     with pytest.raises(wb.InputError, match="later workbench"):
         wb.run_study(study)
+
+
+def test_report_takes_new_labels_from_the_config(study, cli):
+    wb.run_study(study)
+    code, out, _ = cli("report", study, "labels.m=Patients")
+    assert (
+        code == 0
+        and "Patients" in out
+        and wb.load_results(study / "out").config["labels"] == {"m": "Patients"}
+    )

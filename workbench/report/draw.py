@@ -5,6 +5,7 @@ import json
 import textwrap
 from collections.abc import Mapping
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -94,11 +95,15 @@ def _table(output: Output, reading: Reading) -> Table | None:
 def _figure(output: Output, results: Results) -> bytes | None:
     with house_style():
         try:
-            figure: Figure | None = output.make(results)
+            made = output.make(results)
         except MissingReplicates:
             return _kept(output, results.folder / "figures" / f"{output.name}.png")
-        if figure is None:
+        if made is None:
             return None
+        if not isinstance(figure := getattr(made, "figure", None), Figure):  # Axes know their figure
+            raise InputError(f"It must return a Matplotlib Figure, not a {type(made).__name__}.")
+        if figure.canvas.manager:  # or pyplot would draw the next figure on top of this one
+            import_module("matplotlib.pyplot").close(figure)
         if warning := caveat(results):
             text = literal(textwrap.fill(warning, int(17 * figure.get_figwidth())))
             figure.text(

@@ -1,0 +1,145 @@
+"""One study with a swept option, lost replicates and warnings, as its tables, figures and page show it."""
+
+import re
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import workbench as wb
+from workbench.display.tables import from_markdown
+from workbench.report.chart import Chart
+from workbench.report.curves import curves, power_curves, swept_numbers
+from workbench.report.nested_loop import nested_loop
+from workbench.report.standard import standard_outputs
+from workbench.report.tables import Reading, Table, with_notes
+from workbench.report.terminal import short_table
+
+
+def normal_sample(rng, n: int = 20, true_mean: float = 0.0):
+    return true_mean + rng.normal(size=n), {"mean": true_mean}
+
+
+def scaled(x, se_factor: float = 1.0):
+    return {"mean": (x.mean(), se_factor / np.sqrt(len(x)))}
+
+
+def shaky(x):
+    if x[0] > 1:
+        warnings.warn("no SE this time", stacklevel=1)
+        return {"mean": (x.mean(), np.nan)}
+    return scaled(x)
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    wb.register_dgp(normal_sample), wb.register_method(scaled), wb.register_method(shaky)
+    study = {
+        "sweep": {"dgp": "normal_sample", "true_mean": [0, 0.5], "n": [10, 20, 40]},
+        "methods": ["shaky", "scaled"],
+        "method": {"scaled": {"sweep": {"se_factor": [0.3, 1]}}},
+        "reference": "shaky",
+        "measures": ["bias", "coverage", "rejection_rate"],
+        "labels": {"n": "Sample size", "scaled": "z test"},
+    }
+    return wb.run_study(study, replicates=40, jobs=1, plots=[], out=str(tmp_path_factory.mktemp("journal")))
+
+
+def text(results, name):
+    return (results.folder / name).read_text(encoding="utf-8")
+
+
+def test_the_table_has_words_labels_and_marks(results):
+    table = from_markdown(text(results, "tables/performance.md"))
+    assert list(table)[:7] == [
+        "True mean",
+        "Sample size",
+        "Method",
+        "SE factor",
+        "Parameter",
+        "Bias",
+        "Coverage",
+    ]
+    assert table[["Method", "SE factor"]][:3].values.tolist() == [
+        ["shaky", "–"],
+        ["z test", "0.3"],
+        ["z test", "1"],
+    ]
+    narrow, null = table["SE factor"] == "0.3", table["True mean"] == "0"
+    assert table["Coverage"].str.contains("*", regex=False).equals(narrow)
+    assert table["Rejection rate"].str.contains("*", regex=False).equals(narrow & null)
+
+
+def test_every_form_says_how_many_replicates_were_not_used(results, cli):
+    lost = results.estimates.query("method == 'shaky'")["se"].isna()
+    first = f"{40 - lost[:40].sum()} of 40"
+    files = ["tables/performance.md", "tables/performance.tex", "tables/paired_differences.md", "report.html"]
+    code, out, _ = cli("report", results.folder)
+    for shown in [out, *(text(results, name) for name in files)]:
+        assert first in shown and "Fewer replicates were used" in shown
+    assert f"of 240 replicates, {lost.sum()} had no interval" in text(results, files[0])
+    assert (
+        code == 0 and f"0 failed, {lost.sum()} with warnings" in out and "\\" not in out.split("Report:")[0]
+    )
+    assert re.search(rf"{lost.sum()} of 240</td><td[^>]*>[^<]*no SE this time", text(results, "report.html"))
+
+
+def test_a_users_own_table_is_told_of_the_rows_that_it_took(results):
+    def finished(**where):
+        reading = Reading.of(results)
+        return with_notes(reading.select(**where)[["n", "value", "mcse"]], reading)
+
+    assert not finished(measure="bias").notes
+    table = finished(measure="coverage", n=10, true_mean=0)
+    assert (
+        table.notes[0].count("had no interval") == 1
+        and "shaky, true mean = 0, Sample size = 10" in table.notes[0]
+    )
+    assert len({len(cell) for cell in table.frame[["Value", "Monte Carlo SE"]].values.flat}) == 1
+    assert "in 6 cells" in with_notes(pd.DataFrame({"x": [1]}), Reading.of(results)).notes[0]
+
+
+def test_the_terminal_gets_a_short_table_and_a_pointer():
+    frame = pd.DataFrame({"cell": range(1000), **{f"Measure {k}": "1.09 (0.02) [1.092]" for k in range(40)}})
+    lines = short_table(Table(frame, []), "Caption.", "all.md", 79).splitlines()
+    assert len(lines) < 36 and max(map(len, lines)) <= 79 and "[1.092]" in lines[3]
+    assert "8 of 1,000 rows and 10 of 41 columns" in lines[-1] and lines[-1].endswith("all.md")
+
+
+def test_settings_and_options_are_axes(results):
+    assert swept_numbers(results) == ["se_factor", "n", "true_mean"]
+    names = [
+        each.name for each in standard_outputs(replace(results, config=results.config | {"plots": None}), [])
+    ]
+    assert {"curve_mean_se_factor", "power_mean_n", "nested_loop_mean"} <= set(names)
+    axes = curves(Chart(results, "mean", "se_factor")).axes[4]  # coverage, in the first cell
+    level, swept = (each.lines[0] for each in axes.containers)
+    values = list(results.select("coverage", true_mean=0, n=10)["value"])
+    assert list(level.get_ydata()) == values[:1] * 3 and swept.get_xydata().T.tolist() == [
+        [0.3, 1],
+        values[1:],
+    ]
+
+
+def test_the_power_curve_has_its_band_and_two_lines(results):
+    axes = power_curves(
+        Chart(replace(results, config=results.config | {"target_power": 0.9}), "mean", "n")
+    ).axes[1]
+    assert [line.get_ydata()[0] for line in axes.lines[:2]] == pytest.approx([0.05, 0.9])
+    rows = results.select("rejection_rate", true_mean=0.5, se_factor=1)
+    assert list(axes.lines[-1].get_ydata()) == list(rows["value"])
+    band = axes.collections[-1].get_paths()[0].vertices[:, 1]
+    assert band.min() == pytest.approx((rows["value"] - 1.96 * rows["mcse"]).min())
+
+
+def test_a_nested_loop_of_many_cells_has_three_methods_to_a_panel(results):
+    index = pd.MultiIndex.from_product(
+        [range(5), range(8), list("abcdef")], names=["true_mean", "n", "method"]
+    )
+    rows = index.to_frame(index=False).assign(
+        dgp="d", se_factor=np.nan, parameter="mean", measure="mse", value=1, mcse=0.1, nominal=np.nan
+    )
+    *panels, _ = nested_loop(Chart(replace(results, summary=rows), "mean")).axes
+    assert [len({line.get_color() for line in axes.lines}) for axes in panels] == [3, 3]
