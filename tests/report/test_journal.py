@@ -79,7 +79,7 @@ def test_every_form_says_how_many_replicates_were_not_used(results, cli):
     code, out, _ = cli("report", results.folder)
     for shown in [out, *(text(results, name) for name in files)]:
         assert first in shown and "Fewer replicates were used" in shown
-    assert f"of 240 replicates, {lost.sum()} had no interval" in text(results, files[0])
+    assert f"of 240 attempted, {lost.sum()} had no interval" in text(results, files[0])
     assert (
         code == 0 and f"0 failed, {lost.sum()} with warnings" in out and "\\" not in out.split("Report:")[0]
     )

@@ -82,7 +82,7 @@ def _layout(columns: list[Column]) -> Layout:
         if sum(narrowed) + gap * (len(narrowed) - 1) <= room:
             break
     widths = narrowed
-    while sum(widths[:keys]) + gap * keys + max(widths[keys:]) > room:
+    while sum(widths[:keys]) + gap * keys + max(room / 4, *widths[keys:]) > room:
         keys -= 1
     return Layout(size, widths, split_columns([w + gap for w in widths], keys, room + gap), keys)
 

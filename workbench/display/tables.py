@@ -65,12 +65,12 @@ def _pads(cells: list[str]) -> list[str]:
 
 def count_keys(columns: Sequence[Column]) -> int:
     """How many leading columns name the rows: the fewest that tell them apart, and any text after those."""
-    rows = len(columns[0].cells)
-    for count, column in enumerate(columns[:-1]):
+    rows, told_apart = len(columns[0].cells), False
+    for count, column in enumerate(columns):
         told_apart = len(set(zip(*(each.cells for each in columns[:count]), strict=True))) == rows
         if any(map(_TAIL.fullmatch, column.cells)) or (told_apart and column.figures):
             return count
-    return len(columns) - 1
+    return len(columns) - 1 if told_apart else min(1, len(columns) - 1)
 
 
 def split_columns(widths: Sequence[float], keys: int, room: float) -> list[list[int]]:

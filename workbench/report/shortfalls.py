@@ -7,7 +7,7 @@ import pandas as pd
 
 from workbench.display.words import setting_text, words
 from workbench.report.chart import labels_of, varying
-from workbench.study.analysis.denominators import causes
+from workbench.study.analysis.denominators import LACKING, causes
 from workbench.study.analysis.summary import DIFFERENCE
 from workbench.study.storage.results import MissingReplicates, Results
 
@@ -35,9 +35,11 @@ def shortfall_note(results: Results, rows: pd.DataFrame) -> str:
             name = f"{method}, in {len(own)} cell{'s' * (len(own) > 1)}"
             groups[name] = sum(each[1] for each in own), sum((each[2] for each in own), Counter())
     sentences = [
-        f"{name}: of {attempted:,} replicates, {', '.join(f'{n:,} {cause}' for cause, n in found.items())}."
+        f"{name}: of {attempted:,} attempted, {', '.join(f'{n:,} {cause}' for cause, n in found.items())}."
         for name, (attempted, found) in groups.items()
     ]
+    if any(len(found.keys() & LACKING.values()) > 1 for _, found in groups.values()):
+        sentences.append("One replicate may lack several of these.")
     return " ".join(["Fewer replicates were used than attempted.", *sentences])
 
 

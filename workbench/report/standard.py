@@ -8,6 +8,7 @@ from functools import partial
 import pandas as pd
 from matplotlib.figure import Figure
 
+from workbench.display.pivot import COUNT_COLUMNS
 from workbench.display.words import level_text, setting_text, words
 from workbench.report.chart import Chart, labels_of, varying
 from workbench.report.curves import POWER, curves, power_curves, swept_numbers
@@ -93,6 +94,8 @@ def _table(results: Results, paired: bool) -> pd.DataFrame:
     summary = results.summary[results.summary["measure"].str.endswith(DIFFERENCE) == paired].copy()
     summary["measure"] = summary["measure"].str.removesuffix(DIFFERENCE)
     if paired:
+        # A method without any value has no difference. Taking its rows puts it into the table's note.
+        results.select(list(summary["measure"].unique()), n_used=0)
         errors = results.summary.groupby(["measure", "parameter"])["mcse"].median()
         least = _NEGLIGIBLE * summary.join(errors.rename("_error"), on=["measure", "parameter"])["_error"]
         summary.loc[(summary["value"].abs() < least) & (summary["mcse"] < least), ["value", "mcse"]] = 0.0
@@ -105,4 +108,6 @@ def _table(results: Results, paired: bool) -> pd.DataFrame:
     shown = {*varying(results), *in_scenarios}
     settings = [name for name in results.factors if name in shown and name not in results.options]
     rows = [*settings, "method", *results.options, *["parameter"] * bool(first.notna().any())]
-    return replace(results, summary=summary).pivot(list(summary["measure"].unique()), rows, "measure", None)
+    measures = [name for name in results.summary["measure"].unique() if name in set(summary["measure"])]
+    table = replace(results, summary=summary).pivot(measures, rows, "measure", digits=None)
+    return table[[*rows, *measures, *(name for name in COUNT_COLUMNS if name in table)]]

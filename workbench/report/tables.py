@@ -9,7 +9,7 @@ import pandas as pd
 
 from workbench.display.pivot import FEWER_USED, OUT_OF_LINE, decimals, out_of_line, pivot, rounded
 from workbench.display.tables import format_cell
-from workbench.display.words import header, level_text
+from workbench.display.words import Labels, header, level_text
 from workbench.report.chart import labels_of
 from workbench.report.shortfalls import shortfall_note
 from workbench.study.storage.results import Results
@@ -85,9 +85,15 @@ def in_words(frame: pd.DataFrame, results: Results) -> pd.DataFrame:
             columns.append(_rounded_alike(column.to_numpy(float, na_value=np.nan), errors))
         else:
             columns.append([labels.get(each, each) if isinstance(each, str) else each for each in column])
-    names = (name if isinstance(name, tuple) else (name,) for name in frame.columns)
-    headers = [", ".join(header(part, labels) for part in name if part != "") for name in names]
+    headers = [_header(name, frame.columns.names, labels) for name in frame.columns]
     return pd.DataFrame(dict(enumerate(columns)), dtype=object).set_axis(headers, axis=1)
+
+
+def _header(name: Any, levels: Sequence[Any], labels: Labels) -> str:
+    """pandas's own pivots head a column with a bare value, such as 40, which becomes m = 40."""
+    parts = zip(levels, name, strict=True) if len(levels) > 1 else [(levels[0], name)]
+    texts = (part if level is None or isinstance(part, str) else f"{level} = {part}" for level, part in parts)
+    return ", ".join(header(text, labels) for text in texts if text != "")
 
 
 def _rounded_alike(values: np.ndarray, errors: pd.Series | None) -> list[str]:
