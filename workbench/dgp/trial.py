@@ -174,7 +174,7 @@ def _root(covariance: str | Matrix, sd: Numbers, correlation: float, visits: int
         if matrix.shape != (visits, visits) or np.abs(matrix - matrix.T).max() > 1e-8 * np.abs(matrix).max():
             raise InputError(f"covariance must be a symmetric matrix with a row for each of {visits} visits.")
     try:
-        return np.linalg.cholesky(matrix)
+        return np.linalg.cholesky(matrix).astype(np.float64)
     except np.linalg.LinAlgError:
         raise InputError(fault) from None
 

@@ -102,6 +102,7 @@ def _panels(chart: Chart, measures: list[str]) -> tuple[Figure, list[tuple[Axes,
         if k + across >= len(pairs):
             axes.set_xlabel(chart.heading(str(chart.along), 84 // across))
         axes.grid(axis="y")
+        axes.margins(x=0.07)
     for axes in grid[len(pairs) :]:
         axes.remove()
     figure.align_ylabels()

@@ -48,9 +48,7 @@ def _draw_points(axes: Axes, chart: Chart, measure: str, group: list[Levels]) ->
     for k, series in enumerate(group):
         value, mcse = chart.numbers(measure, series, chart.cells)
         places = np.arange(len(value)) + (k + 1) / (len(group) + 1)
-        axes.errorbar(
-            places, value, Z * mcse, linestyle="", elinewidth=0.7, **chart.look(series) | {"markersize": 3}
-        )
+        axes.errorbar(places, value, Z * mcse, linestyle="", elinewidth=0.7, **chart.look(series))
 
 
 def _draw_steps(axes: Axes, chart: Chart, measure: str, group: list[Levels]) -> None:
