@@ -55,7 +55,7 @@ def test_failures_and_skips_show_in_the_report(results, doomed):
     page = (results.folder / "report.html").read_text()
     assert "no_such_package is not installed" in page
     assert f"{len(doomed)} of 4" in page
-    assert "failed fits" in (results.folder / "tables" / "performance.md").read_text()
+    assert "Failed fits" in (results.folder / "tables" / "performance.md").read_text()
 
 
 def test_replay_shows_the_traceback_of_the_first_failure(results, doomed, cli):

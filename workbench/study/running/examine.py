@@ -54,7 +54,7 @@ def _cause(error: BaseException) -> str:
     if isinstance(error, InputError):
         return str(error)
     places = [
-        f" ({frame.f_code.co_filename}, line {line})"
+        f" ({frame.f_globals.get('__file__', frame.f_code.co_name)}, line {line})"
         for frame, line in traceback.walk_tb(error.__traceback__)
         if not frame.f_globals.get("__name__", "").startswith(("workbench.", "functools"))
     ]

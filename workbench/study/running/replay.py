@@ -17,6 +17,8 @@ def find_replicate(results: Results, where: Mapping[str, str]) -> tuple[Replicat
 
     Without a replicate's number, it is the first failure among the matching fits.
     """
+    if results.provenance.get("imported"):
+        raise InputError(f"The estimates in {results.folder} were imported, so there is no code to rerun.")
     chosen = dict(where)
     number = chosen.pop("replicate", None)
     units = results.provenance["units"]

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from workbench.errors import InputError, require_choice
 from workbench.study.analysis.summary import summarise, summary_measures
+from workbench.study.analysis.unmatched import unmatched_estimands
 from workbench.study.planning.plan import Plan
 from workbench.study.running.progress import say
 from workbench.study.running.recheck import set_aside_stale, unrepeatable
@@ -46,6 +47,7 @@ def complete(plan: Plan, folder: Path, quiet: bool = False) -> Completed:
             counts.update(longer)
         new = {unit.method for unit in plan.units} - checked
         cautions = [*_identical_draws(plan, table), *unrepeatable(stock, scheduler, new)]
+    cautions += unmatched_estimands(plan, table)
     return Completed(plan, table, counts, summary, cautions)
 
 

@@ -9,7 +9,6 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import yaml
 from filelock import FileLock, Timeout
 
@@ -76,7 +75,8 @@ def fill(plan: Plan, folder: Path, quiet: bool = False) -> Results:
     done = complete(plan, folder, quiet)
     for caution in done.cautions:
         say(f"Warning: {caution}")
-    _warn_of_unknown_estimands(plan, done.summary)
+    if not len(done.summary):
+        say("Warning: no measure applies to what the methods return. Do their names match the truth's?")
     record |= {"wall_seconds": round(time.perf_counter() - clock, 2), **_description(plan, folder, done)}
     config = {**plan.config, "fresh": False}  # it was asked of this run, and not of the next
     write_together(
@@ -88,13 +88,6 @@ def fill(plan: Plan, folder: Path, quiet: bool = False) -> Results:
         }
     )
     return load_results(folder)
-
-
-def _warn_of_unknown_estimands(plan: Plan, summary: pd.DataFrame) -> None:
-    if not len(summary):
-        say("Warning: no measure applies to what the methods return. Do their names match the truth's?")
-    elif absent := [name for name in plan.config["estimands"] or {} if name not in set(summary["parameter"])]:
-        say(f"Warning: no method estimated {', '.join(absent)}.")
 
 
 def _description(plan: Plan, folder: Path, done: Completed) -> dict[str, Any]:
