@@ -1,11 +1,11 @@
 """The links of a binomial response, on `Lanes`. Both tails keep their relative precision."""
 
 import math
+from typing import Any
 
 from numpy.polynomial.chebyshev import cheb2poly, chebinterpolate
 from scipy.special import erfcx
 
-from workbench.arrays import Floats
 from workbench.kernels.lanes import Lanes, at_least, at_most, exp, inlined, polynomial, repeat
 
 LOGIT, PROBIT, CLOGLOG, LOG = range(4)
@@ -16,7 +16,7 @@ HIGHEST = (300.0, 25.0, 5.75, -1e-6)
 _MIDDLE = 5.0
 
 
-def _scaled_mills_ratio(t: Floats) -> Floats:
+def _scaled_mills_ratio(t: Any) -> Any:
     """(x + 5) Φ(-x) / φ(x), which is smooth in t = (x - 5) / (x + 5) for all x from 0 to infinity."""
     x = _MIDDLE * (1 + t) / (1 - t)
     return (x + _MIDDLE) * math.sqrt(math.pi / 2) * erfcx(x / math.sqrt(2))

@@ -30,7 +30,7 @@ class SandwichDegrees(Degrees):
         v = (contrasts @ self.root).T[None]
         if self.corrected:
             left_out = np.minimum(self.copies, 1)[:, None, None] * self.shares
-            v = np.linalg.solve(np.eye(len(self.root)) - left_out, v)
+            v = np.asarray(np.linalg.solve(np.eye(len(self.root)) - left_out, v), float)
         # The covariance of v'score is v'Sv - t't within a subject, and -t't between two, where t = Sv.
         t = self.shares @ v
         own, overlap = (v * t).sum(axis=1), (t * t).sum(axis=1)

@@ -86,10 +86,10 @@ def _search_line(evaluate: Evaluate, here: Point, step: Floats) -> Point | None:
     reach = _LONGEST_STEP * max(1.0, math.hypot(*here.parameters) / 4)
     step = step * min(1.0, reach / math.hypot(*step))
     for _ in range(25):
-        there, promise = evaluate(here.parameters + step, here), here.gradient @ step
+        there, promise = evaluate(here.parameters + step, here), float(here.gradient @ step)
         gain = there.value - here.value
         if promise < _QUADRATIC and abs(gain) < 10 * _QUADRATIC:
-            gain = (promise + there.gradient @ step) / 2
+            gain = (promise + float(there.gradient @ step)) / 2
         if gain > 0.05 * promise:
             return there
         step = step * (max(0.1, promise / (promise - gain) / 2) if math.isfinite(gain) else 0.1)

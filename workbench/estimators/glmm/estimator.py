@@ -3,8 +3,8 @@
 from typing import Any, Literal, get_args
 
 import numpy as np
+from numpy.typing import NDArray
 
-from workbench.arrays import Floats
 from workbench.data.checks import require_full_ranks, require_repeats, require_varying_response
 from workbench.data.formulas.formula import as_panel
 from workbench.data.panel import Panel
@@ -149,7 +149,7 @@ def _require_nodes(problem: Problem, nodes: int) -> None:
         raise InputError(f"{cause} Use nodes=1, which is Laplace's approximation.")
 
 
-def _failure(problem: Problem, solution: Solution) -> tuple[str, Floats]:
+def _failure(problem: Problem, solution: Solution) -> tuple[str, NDArray[np.bool]]:
     """Why the fit is no maximum, or an empty text; and which coefficients that leaves without an error."""
     names, free = separated_terms(problem, solution.summit)
     if names:
@@ -158,18 +158,22 @@ def _failure(problem: Problem, solution: Solution) -> tuple[str, Floats]:
             f"Separation: {' and '.join(names)} can predict {what} perfectly in some or all rows, so no "
             "finite estimate exists. Drop the term, or merge its sparse levels."
         ), free
-    failures = {
-        "Separation by subject: each subject has only successes or only failures, so the variance between "
-        "subjects has no finite estimate. Analyse one row for each subject, or use gee.": subjects_never_vary(
-            problem
-        ),
-        "Under the log link some fitted probabilities reach 1. Use the logit link, or for risk ratios use "
-        'gee with family="poisson".': (problem.family, problem.link) == ("binomial", "log")
-        and solution.linear_predictor[problem.row_weights > 0].max() > -1e-5,
-        "The search found no maximum of the likelihood. Use fewer random effects, and check that any "
-        "offset is on the scale of the link.": not solution.summit.converged,
-    }
-    failure = next((note for note, applies in failures.items() if applies), "")
+    failure = ""
+    if subjects_never_vary(problem):
+        failure = (
+            "Separation by subject: each subject has only successes or only failures, so the variance "
+            "between subjects has no finite estimate. Analyse one row for each subject, or use gee."
+        )
+    elif problem.is_log_binomial and solution.linear_predictor[problem.row_weights > 0].max() > -1e-5:
+        failure = (
+            "Under the log link some fitted probabilities reach 1. Use the logit link, or for risk ratios "
+            'use gee with family="poisson".'
+        )
+    elif not solution.summit.converged:
+        failure = (
+            "The search found no maximum of the likelihood. Use fewer random effects, and check that any "
+            "offset is on the scale of the link."
+        )
     return failure, np.full(problem.p, bool(failure))
 
 

@@ -65,9 +65,13 @@ class Problem:
         self._weights.ravel()[self._ranks] = weights / self.weight_unit
 
     @property
+    def is_log_binomial(self) -> bool:
+        return (self.family, self.link) == ("binomial", "log")
+
+    @property
     def has_quadrature(self) -> bool:
         """Under a binomial log link the outer nodes would have probabilities above 1."""
-        return self.q == 1 and (self.family, self.link) != ("binomial", "log")
+        return self.q == 1 and not self.is_log_binomial
 
     def evaluate(self, parameters: Floats, near: Point | None, nodes: int) -> Point:
         """The log-likelihood without its constant. The search for the modes starts from those of `near`."""

@@ -65,7 +65,8 @@ class GlmmFit(MixedFit):
     @property
     def bic(self) -> float:
         weights = self.panel.weights
-        return self._criterion(np.log(self.n_obs if weights is None else weights @ self.panel.counts))
+        rows = self.n_obs if weights is None else weights @ self.panel.counts
+        return self._criterion(float(np.log(rows)))
 
     def response_law(self) -> Law:
         return partial(_draw_response, self.family, self.link)

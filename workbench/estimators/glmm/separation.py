@@ -1,5 +1,7 @@
 """Data for which no finite estimate exists."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -52,7 +54,7 @@ def _perfect_rows(x: Floats, signs: Floats) -> NDArray[np.bool]:
 
     distinct, codes = np.unique(np.column_stack((x, signs)), axis=0, return_inverse=True)
     x, signs, perfect = distinct[:, :-1], distinct[:, -1], np.zeros(len(distinct), bool)
-    held = np.linalg.qr(x[signs == 0], "r") if not signs.all() else np.zeros((1, x.shape[1]))
+    held: Any = np.linalg.qr(x[signs == 0], "r") if not signs.all() else np.zeros((1, x.shape[1]))
     held /= max(1.0, np.abs(held).max())
     while (open_rows := (signs != 0) & ~perfect).any():
         margins = signs[open_rows, None] * x[open_rows]
