@@ -1,190 +1,336 @@
-"""A hash of the code that a plug-in runs, so that rows made by other code are never pooled with its own.
+"""A hash of all that a plug-in can reach, so that rows made by other code are never pooled with its own.
 
-It follows what the function refers to: its helpers and constants one by one, the workbench's modules
-whole with all that they import, and other packages by version. Comments and docstrings do not count.
+- In the plug-in's own file, the functions, classes and values that it names count one by one. A dynamic
+  look-up, or a value that cannot be read, makes the whole file count.
+- Any other module of the user's counts whole, with what it imports, and so do the workbench's.
+- Installed packages count by their version. Comments and docstrings do not count.
+
+Functions and values are read from memory, and workers are sent exactly those that were read.
 """
 
 import ast
-import dis
 import hashlib
+import re
 import sys
-import sysconfig
-from collections.abc import Iterator, Mapping
-from functools import cache, partial
-from importlib import import_module
+from collections import deque
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path, PurePath
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
-import joblib
-
 import workbench
-from workbench.locations import PACKAGE
+from workbench.dgp.registry import DGPS
+from workbench.settings import inner
+from workbench.study.planning import bytecode, statements
+from workbench.study.planning.code import STUDY_MODULE, import_users, warn_if_edited
+from workbench.study.planning.modules import (
+    Namespace,
+    absolute,
+    closure,
+    digest,
+    file_digest,
+    file_of,
+    imports_of,
+    is_compiled,
+    is_own,
+    is_users,
+    lineage,
+    module_digest,
+    module_of,
+    version,
+)
+from workbench.study.planning.parts import contents, is_importable, special_parts
 
-# These only draw and print.
-_COSMETIC = ("workbench.display", "workbench.report")
+__all__ = ["Fingerprinter", "Scope", "digest", "module_digest"]
+
+# Code that uses one of these can look up, by a computed name: any of its globals; any attribute of a module
+# that it holds; any module.
+_ANY_GLOBAL = {"globals", "eval", "exec"}
+_ANY_GLOBAL_ATTRIBUTES = {"modules", "f_globals", "__globals__", "__subclasses__"}
+_ANY_ATTRIBUTE = {"getattr", "vars", "dir", "attrgetter", "methodcaller", "getmembers", "__dict__", "eval"}
+_ANY_MODULE = {"import_module", "__import__", "run_path", "run_module", "exec_module", "exec", "modules"}
+_NOTEBOOK_NAMES = re.compile(r"_+|_i*\d*|_[iod]h|In|Out|exit|quit|open|get_ipython|__\w+__|@.*")
+_IMPORT_TRIVIA = {"__builtins__", "__spec__", "__loader__", "__path__", "__cached__", "__doc__"}
+_CLASS_TRIVIA = {"__module__", "__dict__", "__weakref__", "__slotnames__", "__firstlineno__", "_abc_impl"}
+
+Owner = tuple[Namespace, str] | None  # the global through which a value was reached
+
+
+@dataclass(eq=False)
+class Scope:
+    """Those globals of one of the user's modules that plug-ins can reach."""
+
+    namespace: Namespace
+    names: set[str] = field(default_factory=set)
+    rebuilt: set[str] = field(default_factory=set)  # those that a worker must build from their source
 
 
 class Fingerprinter:
-    """Hashes plug-ins, and remembers the modules that it met on the way."""
+    """Hashes plug-ins, and remembers what it met on the way. Paths within `folder` count from there."""
 
-    def __init__(self) -> None:
-        self.user_modules: set[ModuleType] = set()
+    def __init__(self, folder: Path | None = None) -> None:
+        self.folder = str(folder.resolve()) if folder and folder.resolve().name else None
+        self.scopes: dict[int, Scope] = {}  # by the id of the namespace
         self.own_modules: set[str] = set()
+        self.dgps: dict[str, Any] = {}  # those that plug-ins draw from by name
+        self.mentioned: set[str] = set()  # every name that the code spells out
+        self.imports, self.digest = cache(imports_of), cache(module_digest)
 
-    def __call__(self, plugin: Any) -> str:
-        self._home = getattr(plugin, "__module__", None)
-        self._seen: dict[int, Any] = {}
-        return digest("\n".join(self._describe(plugin)))
+    def __call__(self, plugin: Any, settings: dict[str, Any] | None = None) -> str:
+        module = sys.modules.get(getattr(inner(plugin), "__module__", None) or "")
+        home = getattr(inner(plugin), "__globals__", getattr(module, "__dict__", None))
+        walk = _Walk(self, plugin)
+        walk.add([plugin, *sorted((settings or {}).items())], (home, "") if home else None)
+        return walk.finish()
 
-    def _describe(self, value: Any) -> Iterator[str]:
-        if value is None or isinstance(value, bool | int | float | complex | str | bytes):
-            yield repr(value)
-        elif isinstance(value, PurePath):
-            yield value.name
-        elif isinstance(value, set | frozenset):
-            yield from sorted("".join(self._describe(each)) for each in value)
-        elif id(value) not in self._seen:
-            self._seen[id(value)] = value  # kept alive, so that its id is not used again
-            yield type(value).__name__
-            yield from self._describe_object(value)
+    def rebuild(self, namespace: Namespace, name: str) -> None:
+        """Have workers build a global from its source, and reach what that source needs."""
+        walk = _Walk(self, None)
+        walk.rebuild(namespace, name, statements.building(namespace, name))
+        walk.finish()
 
-    def _describe_object(self, value: Any) -> Iterator[str]:
-        if isinstance(value, Mapping | list | tuple):
-            for each in value.items() if isinstance(value, Mapping) else value:
-                yield from self._describe(each)
-        elif isinstance(value, partial):
-            yield from self._describe((value.func, value.args, value.keywords))
-        elif isinstance(value, MethodType):
-            yield from self._describe((value.__func__, value.__self__))
-        elif isinstance(value, FunctionType | type):
-            yield value.__qualname__
-            yield from self._describe_definition(value)
-        elif isinstance(value, ModuleType):
-            yield from self._describe_module(value.__name__, [])
-        elif isinstance(value, property):
-            yield from self._describe(value.fget)
-        elif callable(value) and hasattr(value, "__wrapped__"):  # jitted, cached and static functions
-            yield from self._describe(value.__wrapped__)
-        elif _is_own(type(value).__module__) or self._is_followed(type(value).__module__):
-            yield from self._describe((type(value), value.__getstate__()))
-        else:
-            try:
-                yield str(joblib.hash(value))
-            except Exception:  # an open file or a lock says nothing about the code
-                return
 
-    def _describe_definition(self, value: FunctionType | type) -> Iterator[str]:
-        if not self._is_followed(value.__module__):
-            yield from self._describe_module(value.__module__ or "", [])
-        elif isinstance(value, type):
-            members = {k: v for k, v in vars(value).items() if not k.startswith("_") or callable(v)}
-            yield from self._describe((value.__bases__, members))
-        else:
-            steps = list(_steps(value.__code__))
-            yield repr(
-                [(name, sorted(map(repr, arg)) if isinstance(arg, frozenset) else arg) for name, arg in steps]
-            )
-            names = [arg for name, arg in steps if name in ("LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM")]
-            used = [value.__globals__.get(arg) for name, arg in steps if name in ("LOAD_GLOBAL", "LOAD_NAME")]
-            enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
-            for each in [*used, *enclosed, value.__defaults__, value.__kwdefaults__]:
-                if isinstance(each, ModuleType):
-                    yield from self._describe_module(each.__name__, names)
-                else:
-                    yield from self._describe(each)
-            for module in (arg for name, arg in steps if name == "IMPORT_NAME"):
-                yield from self._describe_module(module, names)
+class _Walk:
+    """One pass over everything that a plug-in refers to, breadth first."""
 
-    def _describe_module(self, name: str, attributes: list[str]) -> Iterator[str]:
-        """A module, of which the code at hand may use `attributes`."""
-        if name == "workbench":
-            for attribute in sorted(set(attributes) & set(dir(workbench))):
-                yield from self._describe_module(getattr(workbench, attribute).__module__, [])
-        elif _is_own(name):
-            self.own_modules |= _closure(name)
-            yield from map(module_digest, sorted(_closure(name)))
-        else:
-            try:
-                module = import_module(name)
-            except Exception:  # the method itself will fail on it, and say so
-                return
-            if self._is_followed(name):
-                yield from self._describe({key: vars(module).get(key) for key in attributes})
+    def __init__(self, found: Fingerprinter, plugin: Any) -> None:
+        self.found, self.hash = found, hashlib.sha256()
+        self.homes = {getattr(each, "__module__", None) for each in (plugin, inner(plugin))}
+        self.waiting: deque[tuple[Any, Owner]] = deque()
+        self.seen: dict[int, tuple[int, Any]] = {}  # each value is kept alive, so its id is not used again
+        self.done: set[tuple[Any, ...]] = set()
+        self.words: set[str] = set()  # the names of attributes, and the names in strings
+        self.entered: dict[int, Namespace] = {}
+        self.held: dict[int, Namespace] = {}  # the user's modules whose attributes the code may read
+        self.held_own: set[str] = set()
+        self.whole: dict[int, Namespace] = {}  # those of which it may read any global
+        self.modules: set[str] = set()  # those that count with all that they import
+        self.reads_any = self.imports_any = False
+
+    def finish(self) -> str:
+        while self.waiting:
+            while self.waiting:
+                self.visit(*self.waiting.popleft())
+            self.look_up()
+        for name in sorted(closure(self.modules, self.found.imports)):
+            if is_own(name) or name not in self.homes:
+                self.count_module(name)
+        return self.hash.hexdigest()[:20]
+
+    def write(self, *texts: object) -> None:
+        self.hash.update(repr(texts).encode())
+
+    def add(self, values: Sequence[Any], owner: Owner) -> None:
+        self.write(len(values))
+        self.waiting.extend((value, owner) for value in values)
+
+    def is_new(self, *task: Any) -> bool:
+        new = task not in self.done
+        self.done.add(task)
+        return new
+
+    def visit(self, value: Any, owner: Owner) -> None:
+        kind = type(value)
+        if value is None or kind in (bool, int, float, complex):
+            self.write(value)
+        elif kind in (bytes, bytearray):
+            self.write(hashlib.sha256(value).digest())
+        elif kind is str or issubclass(kind, PurePath):
+            self.text(str(value), owner)
+        elif kind is tuple:
+            self.add(value, owner)
+        elif id(value) in self.seen:
+            self.write("again", self.seen[id(value)][0])
+        elif value is not sys.modules:
+            self.seen[id(value)] = len(self.seen), value
+            self.write(kind.__name__)
+            if issubclass(kind, ModuleType):
+                self.hold(value.__name__, value)
+            elif kind is FunctionType:
+                self.function(value, owner)
             else:
-                yield f"{name} {getattr(sys.modules[name.partition('.')[0]], '__version__', '')}"
+                self.thing(value, owner)
 
-    def _is_followed(self, name: str | None) -> bool:
-        """Whether a module's functions are read one by one: the plug-in's own, and any not installed."""
-        module = sys.modules.get(name or "")
-        if module is None or name == "__main__":
-            return True
-        if not _is_own(module.__name__) and _is_local(getattr(module, "__file__", None)):
-            self.user_modules.add(module)
-            return True
-        return name == self._home
+    def text(self, text: str, owner: Owner) -> None:
+        portable = text.replace(self.found.folder, "<study>") if self.found.folder else text
+        self.write(STUDY_MODULE.sub("<study>", portable))
+        self.words.update(bytecode.words_in(text))
+        if re.fullmatch(r"workbench(\.\w+)+", text):  # a model that is loaded on first use
+            self.library(text)
+        if owner and _is_users(owner[0]):
+            for name in bytecode.variables_in(text):
+                self.variable(owner[0], name)
 
+    def thing(self, value: Any, owner: Owner) -> None:
+        try:
+            if isinstance(value, type) and special_parts(value) is None:
+                self.add(self.members(value), owner)
+            else:
+                self.add(contents(value), owner)
+        except Exception:  # such as a database connection: only the source can say what it holds
+            if owner and _is_users(owner[0]) and self.is_new("unreadable", id(owner[0]), owner[1]):
+                self.count_file(owner[0])
+                self.code(statements.compiled(owner[0], statements.building(*owner)), owner[0])
 
-def digest(text: str) -> str:
-    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:20]
+    def members(self, kind: type) -> list[Any]:
+        self.write(kind.__qualname__)
+        if is_importable(kind):
+            self.library(kind.__module__)
+            if kind.__module__ not in self.homes or is_own(kind.__module__):
+                return []
+        elif kind.__module__ in sys.modules and is_users(kind.__module__):
+            self.enter(vars(sys.modules[kind.__module__]))
+        members = sorted(vars(kind).items(), key=lambda item: item[0])
+        kept = {k: v for k, v in members if k not in _CLASS_TRIVIA and (k != "__annotations__" or v)}
+        return [type(kind), kind.__bases__, kept]
 
-
-def module_digest(name: str) -> str:
-    """The hash of one of the workbench's own modules."""
-    return _parse(name)[0]
-
-
-def _steps(code: CodeType) -> Iterator[tuple[str, Any]]:
-    yield "arguments", code.co_varnames
-    for step in dis.get_instructions(code):
-        if isinstance(step.argval, CodeType):
-            yield from _steps(step.argval)
+    def function(self, function: FunctionType, owner: Owner) -> None:
+        namespace, module = function.__globals__, module_of(function.__globals__) or ""
+        self.write(function.__qualname__)
+        if _is_users(namespace) or module in self.homes or is_own(module) and not is_importable(function):
+            self.found.mentioned |= self.code(function.__code__, namespace)
         else:
-            yield step.opname, step.argval
+            self.library(module)
+            if is_importable(function):
+                return
+        enclosed = []
+        for cell in function.__closure__ or ():
+            with suppress(ValueError):  # not yet assigned
+                enclosed.append(cell.cell_contents)
+        self.add([function.__defaults__, function.__kwdefaults__, enclosed, vars(function)], owner)
+        with suppress(NameError):
+            self.add([function.__annotations__], owner)
+
+    def code(self, code: CodeType, namespace: Namespace) -> set[str]:
+        """Follow some code, and return the names that it mentions."""
+        text, variables, words, imports = bytecode.read(code)
+        self.write(text)
+        self.words |= words
+        self.enter(namespace)
+        for name in variables:
+            self.variable(namespace, name)
+        for name in imports:
+            for module in lineage(absolute(name, namespace.get("__package__"))):
+                self.hold(module)
+        names = {*variables, *words}
+        if _is_users(namespace):
+            self.reads_any |= bool(names & _ANY_ATTRIBUTE)
+            self.imports_any |= bool(names & _ANY_MODULE)
+            if _ANY_GLOBAL.intersection(variables) or _ANY_GLOBAL_ATTRIBUTES & words:
+                self.whole[id(namespace)], self.reads_any = namespace, True
+        return names
+
+    def enter(self, namespace: Namespace) -> None:
+        """Note that the plug-in uses some of these globals."""
+        if not self.is_new("enter", id(namespace)):
+            return
+        module = module_of(namespace)
+        if not _is_users(namespace):
+            self.count_module(module or "")
+            return
+        self.entered[id(namespace)] = namespace
+        self.found.scopes.setdefault(id(namespace), Scope(namespace))
+        if namespace.get("__name__") not in self.homes and namespace.get("__spec__") and module != "__main__":
+            self.modules |= {module} if module else set()
+            self.count_file(namespace)
+        for statement in statements.registering(namespace):
+            for name in statements.bound_by(statement):
+                self.rebuild(namespace, name, [statement])
+
+    def variable(self, namespace: Namespace, name: str) -> None:
+        if name in namespace and name not in _IMPORT_TRIVIA and self.is_new("global", id(namespace), name):
+            self.enter(namespace)
+            if scope := self.found.scopes.get(id(namespace)):
+                scope.names.add(name)
+            self.write(name)
+            self.add([namespace[name]], (namespace, name))
+
+    def rebuild(self, namespace: Namespace, name: str, source: list[ast.stmt]) -> None:
+        self.words.add(name)  # it may come from `import *`
+        self.found.mentioned |= self.code(statements.compiled(namespace, source), namespace)
+        self.found.scopes[id(namespace)].rebuilt.add(name)
+        self.add([name], None)
+
+    def hold(self, name: str, module: ModuleType | None = None) -> None:
+        """A module that the code holds or imports. One of the user's is imported now, to be read."""
+        is_unlisted = module is not None and "__file__" in vars(module) and not module_of(vars(module))
+        if is_own(name):
+            self.held_own.add(name)
+            self.library(name)
+        elif (is_unlisted or is_users(name)) and not is_compiled(name):
+            if module := module or import_users(name):
+                self.held[id(vars(module))] = vars(module)
+                self.enter(vars(module))
+            else:
+                self.modules.add(name)
+        elif is_users(name) or not is_users(name.partition(".")[0]):  # else a name within a module
+            self.library(name)
+
+    def library(self, module: str) -> None:
+        if is_own(module) or is_users(module):
+            self.modules |= {module} if module != "workbench" and file_of(module) else set()
+        else:
+            self.write(module, version(module.partition(".")[0]))
+
+    def look_up(self) -> None:
+        """Add what the code may reach through a module or a registry, by any name that it mentions."""
+        for name in closure(self.held_own, self.mentioned_within):
+            self.library(name)
+        for name in (
+            sorted(self.words.intersection(workbench.__all__)) if "workbench" in self.held_own else ()
+        ):
+            with suppress(ImportError):
+                self.library(getattr(workbench, name).__module__)
+        for key, namespace in list(self.held.items()):
+            if self.reads_any:
+                self.whole[key] = namespace
+            for name in sorted(namespace.keys() & {*self.words, "__getattr__", "__all__"}):
+                self.variable(namespace, name)
+        for namespace in list(self.whole.values()):
+            self.count_file(namespace)
+            for name, value in sorted(namespace.items(), key=lambda item: item[0]):
+                if not _NOTEBOOK_NAMES.fullmatch(name) and type(value).__name__ != "Results":
+                    self.variable(namespace, name)
+        for name, dgp in DGPS.all().items() if "workbench.dgp.registry" in self.modules else ():
+            if name in self.words and self.is_new("dgp", name):
+                self.found.dgps[name] = dgp
+                self.add([dgp], None)
+        if self.imports_any:
+            self.count_neighbours()
+
+    def mentioned_within(self, package: str) -> set[str]:
+        file = file_of(package)
+        inside = {each.stem for each in file.parent.iterdir()} if file and file.stem == "__init__" else set()
+        return {f"{package}.{name}" for name in inside & self.words if not name.startswith("_")}
+
+    def count_module(self, name: str) -> None:
+        self.write(name, self.found.digest(name))
+        if is_own(name):
+            self.found.own_modules.add(name)
+        elif is_users(name):
+            warn_if_edited(name, self.found.digest(name))
+
+    def count_file(self, namespace: Namespace) -> None:
+        file = namespace.get("__file__")
+        if isinstance(file, str) and self.is_new("file", file) and Path(file).is_file():
+            self.write(file_digest(Path(file)))
+
+    def count_neighbours(self) -> None:
+        """A module imported by a computed name may be any that the code names, or that lies beside it."""
+        for name in sorted(self.words - {"__main__"}):
+            if re.fullmatch(r"\w+(\.\w+)*", name) and is_users(name) and file_of(name):
+                self.modules.add(name)
+                if name in sys.modules and self.is_new("module", name):
+                    self.add([sys.modules[name]], None)
+        for namespace in list(self.entered.values()):
+            if folder := Path(namespace["__file__"]).parent if namespace.get("__file__") else None:
+                named = (each for each in folder.glob("*") if each.name in self.words and each.is_dir())
+                files = [*folder.glob("*.py"), *(file for each in named for file in each.rglob("*.py"))]
+                self.write(sorted(map(file_digest, files)))
 
 
-def _is_own(module: str) -> bool:
-    return module.partition(".")[0] == "workbench"
-
-
-@cache
-def _is_local(file: str | None) -> bool:
-    if file is None or not file.endswith(".py"):
-        return False
-    path = Path(file)
-    installed = {"site-packages", "dist-packages"} & set(path.parts) and "_bundled" not in path.parts
-    return not installed and not path.is_relative_to(sysconfig.get_path("stdlib"))
-
-
-def _file(module: str) -> Path | None:
-    path = PACKAGE.joinpath(*module.split(".")[1:])
-    return next((file for file in (path / "__init__.py", path.with_suffix(".py")) if file.is_file()), None)
-
-
-@cache
-def _parse(module: str) -> tuple[str, frozenset[str]]:
-    """A module's hash without its docstrings, and the workbench modules that it imports."""
-    file = _file(module)
-    tree = ast.parse(file.read_bytes() if file else "")
-    imports: set[str] = set()
-    for node in ast.walk(tree):
-        if isinstance(node, ast.ImportFrom) and node.module and _is_own(node.module):
-            imports |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
-        elif isinstance(node, ast.Module | ast.FunctionDef | ast.ClassDef) and ast.get_docstring(node, False):
-            del node.body[0]
-    kept = (
-        name
-        for name in imports - {"workbench"}
-        if not name.startswith(_COSMETIC) and not name.endswith(".plots") and _file(name)
-    )
-    return digest(ast.dump(tree)), frozenset(kept)
-
-
-@cache
-def _closure(module: str) -> frozenset[str]:
-    reached, waiting = {module}, [module]
-    while waiting:
-        new = _parse(waiting.pop())[1] - reached
-        reached |= new
-        waiting += new
-    return frozenset(reached)
+def _is_users(namespace: Namespace) -> bool:
+    return (module := module_of(namespace)) is None or is_users(module)

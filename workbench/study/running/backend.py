@@ -51,7 +51,7 @@ def open_backend(plan: Plan) -> Iterator[Backend]:
 
 
 def _pack(plan: Plan, remote: bool) -> Job:
-    recipe = pickled(plan.recipe, plan.code.user_modules)
+    recipe = pickled(plan.recipe, plan.code)
     paths = {file for cell in plan.recipe.cells if remote and (file := cell.settings.get("file"))}
     files = {path: Path(path).read_bytes() for path in paths}
     versions = {name: module_digest(name) for name in plan.code.own_modules if remote}
