@@ -116,7 +116,7 @@ def test_a_revision_of_the_package_gets_todays_cases_and_its_unchanged_kernels(t
     caches = ["kernels/__pycache__/same.f.nbi", "kernels/__pycache__/edited.f.nbi"]
     write(dict.fromkeys(["bench/case.py", "kernels/edited.py", *caches], "new"))
     monkeypatch.chdir(tmp_path)
-    with side_by_side("HEAD", None) as (now, then):
+    with side_by_side("HEAD", None) as (now, then, _):
         package = then.paths[0] / "workbench"
         assert now.paths[0] == tmp_path
         assert (package / "kernels/edited.py").read_text() == "old"

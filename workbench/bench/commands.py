@@ -41,17 +41,21 @@ def gate(
         say(f"Warning: the baseline is from another CPU ({stored.cpu}), so its times may not carry over.")
     with ExitStack() as stack:
         if against:
-            comparison = Comparison(*stack.enter_context(side_by_side(against, study)), rules)
+            now, then, differences = stack.enter_context(side_by_side(against, study))
+            comparison = Comparison(now, then, rules)
         else:
             comparison = Comparison(Version(study), stored.readings if stored else None, rules)
         say("Timing the cases. A first run compiles their kernels, which takes a few minutes.")
-        verdicts = comparison.run(words, thorough=save is not None)
+        try:
+            verdicts = comparison.run(words, thorough=save is not None)
+        finally:  # code from the wrong place may also be why the cases did not load
+            modules = differences() if against else ""
     reference = against or (str(baseline) if baseline else None)
     passed = not any(verdict.faults for verdict in verdicts.values())
     if reference and passed and not any(verdict.before for verdict in verdicts.values()):
         name, verdict = next(iter(verdicts.items()))
         raise InputError(f"{reference} has none of these cases to compare with ({name}: {verdict.note}).")
-    markdown = gate_report(verdicts, reference and f"`{reference}`")
+    markdown = gate_report(verdicts, reference and f"`{reference}`", modules)
     if stored and not words and (gone := [name for name in stored.readings if name not in verdicts]):
         markdown += f"\n\nIn the baseline, but not run: {', '.join(gone)}."
     if save and passed:

@@ -34,8 +34,8 @@ def hardware() -> str:
     return f"Measured on {here['cpu']}, {here['cores']} cores, {here['system']}; {versions}."
 
 
-def gate_report(verdicts: Mapping[str, Verdict], reference: str | None) -> str:
-    """A headline, each failure by name, and then every case."""
+def gate_report(verdicts: Mapping[str, Verdict], reference: str | None, modules: str = "") -> str:
+    """A headline, each failure by name, the `modules` that differ, and then every case."""
     failures = [f"- **{name}**: {'; '.join(v.faults.values())}" for name, v in verdicts.items() if v.faults]
     count = f"{len(verdicts)} case{'s' * (len(verdicts) != 1)}"
     against = f" against {reference}" if reference else ""
@@ -46,7 +46,7 @@ def gate_report(verdicts: Mapping[str, Verdict], reference: str | None) -> str:
     header = ["Case", "Time", "Yardsticks", "Peak MB", "Iterations", "Time ratio", "p", "Verdict"]
     columns = len(header) if reference else header.index("Time ratio")
     rows = [_gate_row(name, verdict)[:columns] for name, verdict in verdicts.items()]
-    parts = [f"### {headline}", "\n".join(failures), table(header[:columns], rows), hardware()]
+    parts = [f"### {headline}", "\n".join(failures), modules, table(header[:columns], rows), hardware()]
     return "\n\n".join(filter(None, parts))
 
 

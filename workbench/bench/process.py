@@ -8,13 +8,22 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
+from workbench.bench import redirect
 from workbench.one_thread import ONE_THREAD
 
 
 class CaseError(Exception):
     """A case raised an exception, or its process ended."""
+
+
+class Origin(NamedTuple):
+    """Where a process must find the modules of a repository."""
+
+    root: Path  # of the working tree
+    copy: Path  # the same, or a revision of it
+    log: Path  # gets a line for each file of code that the process runs
 
 
 @dataclass(frozen=True)
@@ -23,16 +32,25 @@ class Version:
 
     study: str | None = None  # the user's study or Python file; None for the built-in cases
     paths: tuple[Path, ...] = ()  # searched for imports before what is installed
+    origin: Origin | None = None
 
 
 class Worker:
     """Passes requests to the methods of `worker.Requests`."""
 
     def __init__(self, version: Version, variables: Mapping[str, str] | None = None) -> None:
-        paths = os.pathsep.join(filter(None, [*map(str, version.paths), os.environ.get("PYTHONPATH")]))
+        paths = [*map(str, version.paths), *filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))]
+        command = ["-m", "workbench.bench.worker"]
+        if origin := version.origin:
+            command = [redirect.__file__, *map(str, origin)]
+            # For the processes that a case starts.
+            paths = [
+                str(origin.copy / (redirect.within(each, origin.root) or os.path.abspath(each)))
+                for each in paths
+            ]
         self._process: Any = subprocess.Popen(
-            [sys.executable, "-P", "-m", "workbench.bench.worker"],
-            env={**os.environ, **ONE_THREAD, **(variables or {}), "PYTHONPATH": paths},
+            [sys.executable, "-P", *command],
+            env={**os.environ, **ONE_THREAD, **(variables or {}), "PYTHONPATH": os.pathsep.join(paths)},
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,

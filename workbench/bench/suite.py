@@ -13,7 +13,8 @@ from workbench.dgp.registry import DGPS, simulate
 from workbench.errors import InputError
 from workbench.study.planning.code import load_code
 from workbench.study.plugins import METHODS
-from workbench.study.running.replicate import Recipe, Replicate, describe
+from workbench.study.running.caught import describe
+from workbench.study.running.replicate import Recipe, Replicate
 
 _DEFAULT_DATA = {"dgp": ["normal_normal_lognormal"], "m": [200], "n_i": [10]}
 

@@ -13,8 +13,8 @@ from workbench.bench.meters import opened, peak_bytes, warm_timing
 from workbench.bench.process import Version, Worker
 from workbench.errors import InputError
 from workbench.study.plugins import missing
+from workbench.study.running.caught import describe
 from workbench.study.running.progress import say
-from workbench.study.running.replicate import describe
 
 
 class Outcome(NamedTuple):

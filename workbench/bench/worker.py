@@ -19,7 +19,7 @@ from workbench.bench.case import Gate, Memory, Work, lstsq
 from workbench.bench.meters import clock, opened, peak_bytes, timed
 from workbench.bench.suite import find_cases
 from workbench.errors import InputError
-from workbench.study.running.replicate import describe
+from workbench.study.running.caught import describe
 
 YARDSTICK_SHAPE = (20_000, 5)
 

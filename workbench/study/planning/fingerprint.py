@@ -29,6 +29,7 @@ from workbench.study.planning.code import STUDY_MODULE, import_users, warn_if_ed
 from workbench.study.planning.modules import (
     Namespace,
     absolute,
+    are_users,
     closure,
     digest,
     file_digest,
@@ -53,6 +54,7 @@ _ANY_GLOBAL_ATTRIBUTES = {"modules", "f_globals", "__globals__", "__subclasses__
 _ANY_ATTRIBUTE = {"getattr", "vars", "dir", "attrgetter", "methodcaller", "getmembers", "__dict__", "eval"}
 _ANY_MODULE = {"import_module", "__import__", "run_path", "run_module", "exec_module", "exec", "modules"}
 _NOTEBOOK_NAMES = re.compile(r"_+|_i*\d*|_[iod]h|In|Out|exit|quit|open|get_ipython|__\w+__|@.*")
+_DOTTED = re.compile(r"\w+(\.\w+)*")
 _IMPORT_TRIVIA = {"__builtins__", "__spec__", "__loader__", "__path__", "__cached__", "__doc__"}
 _CLASS_TRIVIA = {"__module__", "__dict__", "__weakref__", "__slotnames__", "__firstlineno__", "_abc_impl"}
 
@@ -103,18 +105,20 @@ class _Walk:
         self.seen: dict[int, tuple[int, Any]] = {}  # each value is kept alive, so its id is not used again
         self.done: set[tuple[Any, ...]] = set()
         self.words: set[str] = set()  # the names of attributes, and the names in strings
-        self.entered: dict[int, Namespace] = {}
         self.held: dict[int, Namespace] = {}  # the user's modules whose attributes the code may read
         self.held_own: set[str] = set()
         self.whole: dict[int, Namespace] = {}  # those of which it may read any global
         self.modules: set[str] = set()  # those that count with all that they import
-        self.reads_any = self.imports_any = False
+        self.importers: dict[int, Namespace] = {}  # those that may import any module
+        self.reads_any = False
 
     def finish(self) -> str:
         while self.waiting:
             while self.waiting:
                 self.visit(*self.waiting.popleft())
             self.look_up()
+        for namespace in self.importers.values():
+            self.count_neighbours(Path(namespace.get("__file__") or "notebook").parent)
         for name in sorted(closure(self.modules, self.found.imports)):
             if is_own(name) or name not in self.homes:
                 self.count_module(name)
@@ -160,7 +164,7 @@ class _Walk:
         self.words.update(bytecode.words_in(text))
         if re.fullmatch(r"workbench(\.\w+)+", text):  # a model that is loaded on first use
             self.library(text)
-        if owner and _is_users(owner[0]):
+        if owner and are_users(owner[0]):
             for name in bytecode.variables_in(text):
                 self.variable(owner[0], name)
 
@@ -171,7 +175,7 @@ class _Walk:
             else:
                 self.add(contents(value), owner)
         except Exception:  # such as a database connection: only the source can say what it holds
-            if owner and _is_users(owner[0]) and self.is_new("unreadable", id(owner[0]), owner[1]):
+            if owner and are_users(owner[0]) and self.is_new("unreadable", id(owner[0]), owner[1]):
                 self.count_file(owner[0])
                 self.code(statements.compiled(owner[0], statements.building(*owner)), owner[0])
 
@@ -188,9 +192,9 @@ class _Walk:
         return [type(kind), kind.__bases__, kept]
 
     def function(self, function: FunctionType, owner: Owner) -> None:
-        namespace, module = function.__globals__, module_of(function.__globals__) or ""
+        namespace, module = function.__globals__, str(function.__globals__.get("__name__"))
         self.write(function.__qualname__)
-        if _is_users(namespace) or module in self.homes or is_own(module) and not is_importable(function):
+        if are_users(namespace) or module in self.homes or is_own(module) and not is_importable(function):
             self.found.mentioned |= self.code(function.__code__, namespace)
         else:
             self.library(module)
@@ -216,9 +220,10 @@ class _Walk:
             for module in lineage(absolute(name, namespace.get("__package__"))):
                 self.hold(module)
         names = {*variables, *words}
-        if _is_users(namespace):
+        if are_users(namespace):
             self.reads_any |= bool(names & _ANY_ATTRIBUTE)
-            self.imports_any |= bool(names & _ANY_MODULE)
+            if names & _ANY_MODULE:
+                self.importers[id(namespace)] = namespace
             if _ANY_GLOBAL.intersection(variables) or _ANY_GLOBAL_ATTRIBUTES & words:
                 self.whole[id(namespace)], self.reads_any = namespace, True
         return names
@@ -228,10 +233,9 @@ class _Walk:
         if not self.is_new("enter", id(namespace)):
             return
         module = module_of(namespace)
-        if not _is_users(namespace):
-            self.count_module(module or "")
+        if not are_users(namespace):
+            self.count_module(str(namespace.get("__name__")))
             return
-        self.entered[id(namespace)] = namespace
         self.found.scopes.setdefault(id(namespace), Scope(namespace))
         if namespace.get("__name__") not in self.homes and namespace.get("__spec__") and module != "__main__":
             self.modules |= {module} if module else set()
@@ -256,11 +260,11 @@ class _Walk:
 
     def hold(self, name: str, module: ModuleType | None = None) -> None:
         """A module that the code holds or imports. One of the user's is imported now, to be read."""
-        is_unlisted = module is not None and "__file__" in vars(module) and not module_of(vars(module))
+        is_file = module is not None and "__file__" in vars(module) and are_users(vars(module))
         if is_own(name):
             self.held_own.add(name)
             self.library(name)
-        elif (is_unlisted or is_users(name)) and not is_compiled(name):
+        elif (is_file or is_users(name)) and not is_compiled(name):
             if module := module or import_users(name):
                 self.held[id(vars(module))] = vars(module)
                 self.enter(vars(module))
@@ -298,8 +302,10 @@ class _Walk:
             if name in self.words and self.is_new("dgp", name):
                 self.found.dgps[name] = dgp
                 self.add([dgp], None)
-        if self.imports_any:
-            self.count_neighbours()
+        for name in sorted(self.words - {"__main__"}) if self.importers else ():
+            if self.is_new("module", name) and _DOTTED.fullmatch(name) and is_users(name) and file_of(name):
+                self.modules.add(name)
+                self.add([sys.modules[name]] if name in sys.modules else [], None)
 
     def mentioned_within(self, package: str) -> set[str]:
         file = file_of(package)
@@ -318,19 +324,8 @@ class _Walk:
         if isinstance(file, str) and self.is_new("file", file) and Path(file).is_file():
             self.write(file_digest(Path(file)))
 
-    def count_neighbours(self) -> None:
-        """A module imported by a computed name may be any that the code names, or that lies beside it."""
-        for name in sorted(self.words - {"__main__"}):
-            if re.fullmatch(r"\w+(\.\w+)*", name) and is_users(name) and file_of(name):
-                self.modules.add(name)
-                if name in sys.modules and self.is_new("module", name):
-                    self.add([sys.modules[name]], None)
-        for namespace in list(self.entered.values()):
-            if folder := Path(namespace["__file__"]).parent if namespace.get("__file__") else None:
-                named = (each for each in folder.glob("*") if each.name in self.words and each.is_dir())
-                files = [*folder.glob("*.py"), *(file for each in named for file in each.rglob("*.py"))]
-                self.write(sorted(map(file_digest, files)))
-
-
-def _is_users(namespace: Namespace) -> bool:
-    return (module := module_of(namespace)) is None or is_users(module)
+    def count_neighbours(self, folder: Path) -> None:
+        """A module that is imported by a computed name may be any that lies beside the code."""
+        named = (each for each in folder.glob("*") if each.name in self.words and each.is_dir())
+        files = [*folder.glob("*.py"), *(file for each in named for file in each.rglob("*.py"))]
+        self.write(sorted(map(file_digest, files)))

@@ -37,6 +37,13 @@ def is_users(module: str) -> bool:
     return any(map(_is_local, [spec.origin] if spec.origin else spec.submodule_search_locations or ()))
 
 
+def are_users(namespace: Namespace) -> bool:
+    """Whether some globals are the user's, as are those of code that `exec` runs from no library."""
+    if module := module_of(namespace):
+        return is_users(module)
+    return _is_local(file) if isinstance(file := namespace.get("__file__"), str) else True
+
+
 def is_compiled(module: str) -> bool:
     return (file := file_of(module)) is not None and file.suffix in (".so", ".pyd")
 

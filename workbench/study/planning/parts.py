@@ -1,5 +1,6 @@
 """Take a value apart as pickle does, to hash it or to send it to a worker."""
 
+import ctypes
 import dataclasses
 import hashlib
 import io
@@ -31,6 +32,7 @@ _SINGLETONS = {
     id(os.environ): ("os", "environ"),
     id(dataclasses.MISSING): ("dataclasses", "MISSING"),
 }
+_WRITTEN_IN_C = 256  # the flag of a class that cannot be changed
 _CACHED = type(cache(len))
 _LOCKS = {type(threading.Lock()): "Lock", type(threading.RLock()): "RLock"}
 
@@ -48,6 +50,8 @@ def contents(value: Any) -> list[Any]:
         return [str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).digest()]
     if kind is pd.DataFrame:  # whose inner layout depends on its history
         return [value.columns, value.index, value.attrs, *(column.array for _, column in value.items())]
+    if isinstance(value, pd.arrays.ArrowExtensionArray):  # whose buffers have stray bits
+        return [str(value.dtype), repr(value.tolist()).encode()]
     if kind is partial:
         return [value.func, value.args, value.keywords]
     if isinstance(value, Enum):
@@ -61,7 +65,7 @@ def contents(value: Any) -> list[Any]:
     parts = special_parts(value) or (reducer(value) if reducer else value.__reduce_ex__(4))
     if isinstance(parts, str):  # it is known by its name alone, as a ufunc is
         pickle.dumps(value)
-        return [parts, kind, sys.modules.get(getattr(value, "__module__", None) or "")]
+        return [parts, sys.modules.get(getattr(value, "__module__", None) or "")]
     return [*parts[:3], *(list(items or ()) for items in parts[3:5])]
 
 
@@ -76,6 +80,8 @@ def special_parts(value: Any) -> tuple[Any, ...] | None:
         return kind, (), dict(vars(value)) or None
     if kind is io.TextIOWrapper and _is_log(value):
         return open, (os.path.abspath(value.name), "a", 1, value.encoding)
+    if kind.__module__.startswith("numba.") and hasattr(kind, "_reduce_states"):
+        return _jitted, (value._reduce_class(), value._reduce_states())  # Numba would send only its name
     if kind is cached_property:
         return kind, (value.func,), {"attrname": value.attrname}
     if kind is weakref.WeakKeyDictionary or kind is weakref.WeakValueDictionary:
@@ -84,6 +90,8 @@ def special_parts(value: Any) -> tuple[Any, ...] | None:
         return _cached, (value.__wrapped__, value.cache_parameters())
     if kind is typing.NewType and not is_importable(value):
         return kind, (value.__name__, value.__supertype__)
+    if issubclass(kind, ctypes.CDLL):  # pickle would copy its address in this process
+        raise TypeError("a loaded library cannot be copied")
     if isinstance(value, type) and not is_importable(value) and _has_foreign_metaclass(value):
         raise TypeError(f"a class made by {kind.__module__} cannot be copied")
     return None
@@ -102,7 +110,7 @@ def is_importable(definition: Any) -> bool:
     try:
         return attrgetter(definition.__qualname__)(sys.modules[module]) is definition
     except AttributeError:
-        return isinstance(definition, type) and not definition.__flags__ & 512  # written in C
+        return isinstance(definition, type) and bool(definition.__flags__ & _WRITTEN_IN_C)
 
 
 def _is_log(file: Any) -> bool:
@@ -122,6 +130,10 @@ def _find(module: str, name: str) -> Any:
 
 def _make(module: str, name: str) -> Any:
     return _find(module, name)()
+
+
+def _jitted(kind: Any, states: dict[str, Any]) -> Any:
+    return kind._rebuild(**states)
 
 
 def _cached(function: Callable[..., Any], parameters: Any) -> Callable[..., Any]:

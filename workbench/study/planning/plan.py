@@ -17,6 +17,76 @@ from workbench.study.planning.contenders import Entry, make_entries, references
 from workbench.study.planning.fingerprint import Fingerprinter, digest
 from workbench.study.planning.validation import listed
 from workbench.study.plugins import MEASURES, METHODS, Measure
+from workbench.study.running.estimates import Reading
+from workbench.study.running.replicate import Recipe, Replicate
+
+_BYTES_OF_A_FIT = 1000  # at least, while its row is being summarised
+
+
+@dataclass(frozen=True)
+class Unit:
+    """One method, with one value of each swept option, in one cell. Its stored rows carry its key."""
+
+    cell: int  # position in the recipe's cells
+    method: str
+    key: str
+    replicates: int
+    limit: int | None  # from the config's `limits`
+    contender: str  # its name among the recipe's methods
+    factors: dict[str, Any] = field(compare=False)  # with None for an option that the method does not sweep
+    options: dict[str, Any] = field(compare=False)  # those of the factors that are its own swept options
+
+
+@dataclass(frozen=True)
+class Plan:
+    source: Source
+    recipe: Recipe
+    units: list[Unit]
+    skipped: dict[str, str]  # why each method that cannot run here is left out
+    code: Fingerprinter
+    measure_keys: dict[str, str]  # the hash of each measure that scores fits
+    pairs: dict[str, str]  # the reference of each contender
+
+    @property
+    def config(self) -> Config:
+        return self.source.config
+
+    @property
+    def factors(self) -> list[str]:
+        """The columns that tell units apart, beside `method`: the cells' factors, then `options`."""
+        return list(self.units[0].factors)
+
+    @property
+    def options(self) -> list[str]:
+        """The factors that are swept options of methods."""
+        return [name for name in self.factors if name not in self.recipe.cells[0].factors]
+
+    def reference(self, unit: Unit) -> Unit | None:
+        """The unit that this one is compared with, replicate by replicate. It may be the unit itself."""
+        return self._units.get((unit.cell, self.pairs.get(unit.contender)))
+
+    @cached_property
+    def _units(self) -> dict[tuple[int, str | None], Unit]:
+        return {(unit.cell, unit.contender): unit for unit in self.units}
+
+
+def make_plan(source: Source) -> Plan:
+    config = source.config
+    load_code(source.folder, config["code"])
+    _check_variants(config)
+    scenarios = config["scenarios"] or [{}]
+    entries, skipped = make_entries(config, {"dgp", *config["sweep"]}.union(*scenarios))
+    fits = (
+        len(scenarios) * math.prod(map(len, config["sweep"].values())) * len(entries) * config["replicates"]
+    )
+    require_memory(fits * _BYTES_OF_A_FIT, f"A study of {fits:,} fits", "Ask for fewer cells or replicates.")
+    methods = {name: entry.contender for name, entry in entries.items()}
+    measures = _measures(config)
+    reading = Reading.of(config, measures)
+    recipe = Recipe(make_cells(config), methods, measures, config["seed"], config["level"], reading)
+
+    code = Fingerprinter(source.folder)
+    measure_keys = {name: code(measure.function) for name, measure in recipe.measures.items()}
     common = digest(repr([config["seed"], reading.identity, code(Replicate)]))  # which makes the rows
     units = _units(config, recipe, entries, code, common)
     if not units:

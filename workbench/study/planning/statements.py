@@ -10,7 +10,7 @@ from pathlib import Path
 from types import CodeType
 from typing import Any
 
-from workbench.study.planning.modules import Namespace
+from workbench.study.planning.modules import Namespace, absolute
 
 _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
 # These decorators leave a function as it is, and tell Numba or pandas about it.
@@ -27,7 +27,7 @@ def building(namespace: Namespace, name: str) -> list[ast.stmt]:
             found = [statement] if is_new else [*found, statement]
         elif found and name in _changed_by(statement):
             found.append(statement)
-    return found or [statement for statement in statements if "*" in bound_by(statement)]
+    return found or [statement for statement in statements if _is_star_import_of(name, statement, namespace)]
 
 
 def registering(namespace: Namespace) -> list[ast.stmt]:
@@ -48,6 +48,7 @@ def compiled(namespace: Namespace, statements: list[ast.stmt]) -> CodeType:
     return compile(tree, namespace.get("__file__") or "<notebook>", "exec")
 
 
+@lru_cache(maxsize=4096)
 def bound_by(statement: ast.stmt) -> set[str]:
     names = set()
     for node in _top_level(statement):
@@ -60,11 +61,19 @@ def bound_by(statement: ast.stmt) -> set[str]:
     return names
 
 
+def _is_star_import_of(name: str, statement: ast.stmt, namespace: Namespace) -> bool:
+    if not isinstance(statement, ast.ImportFrom) or statement.names[0].name != "*":
+        return False
+    module = absolute("." * statement.level + (statement.module or ""), namespace.get("__package__"))
+    return hasattr(sys.modules.get(module), name)
+
+
 def _reads(statement: ast.AST) -> set[str]:
     names = (node for node in _top_level(statement) if isinstance(node, ast.Name))
     return {node.id for node in names if isinstance(node.ctx, ast.Load)}
 
 
+@lru_cache(maxsize=4096)
 def _changed_by(statement: ast.stmt) -> set[str]:
     """The `x` of `x.a = 1`, `x[k] = 1` and `@x.register`, and of a call whose value is not kept."""
     names: set[str] = set()

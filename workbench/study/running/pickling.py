@@ -143,11 +143,20 @@ class _Pickler(cloudpickle.Pickler):
             return self.rebuilt[id(value)].parts
         if isinstance(value, ModuleType) and id(vars(value)) in self.modules:
             return _last, (self.modules[id(vars(value))],)
+        if type(value) is ModuleType and hasattr(value, "__path__") and module_of(vars(value)):
+            return _package, (value.__name__, self._submodules(value.__name__))
         if type(value) is FunctionType and not is_importable(value) and (module := self._home(value)):
             return self._function(value, module).parts
         if isinstance(value, type) and value.__module__ != "builtins" and is_importable(value):
             return NotImplemented  # by name, even from a compiled module inside the user's package
         return special_parts(value) or super().reducer_override(value)
+
+    def _submodules(self, package: str) -> list[str]:
+        """Those that the code may reach as attributes, since `import package.submodule` is not rerun."""
+        inside = (
+            name.removeprefix(f"{package}.") for name in list(sys.modules) if name.startswith(f"{package}.")
+        )
+        return [name for name in inside if self.code.mentioned.issuperset(name.split("."))]
 
     def _home(self, function: FunctionType) -> _Call | None:
         name = module_of(function.__globals__)
@@ -189,6 +198,13 @@ def _module(names: dict[str, Any], is_imported: bool) -> ModuleType:
         _replaced.append(sys.modules.get(module.__name__))
         sys.modules[module.__name__] = module
     return module
+
+
+def _package(name: str, submodules: list[str]) -> ModuleType:
+    for submodule in submodules:
+        with suppress(ImportError):
+            import_module(f"{name}.{submodule}")
+    return import_module(name)
 
 
 def _function(code: CodeType, module: ModuleType, cells: tuple[CellType, ...]) -> FunctionType:

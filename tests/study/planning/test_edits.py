@@ -1,0 +1,104 @@
+"""Whatever is edited, and however a method reaches it, a resumed study equals a fresh one."""
+
+import os
+import random
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+import yaml
+from pandas.testing import assert_frame_equal
+
+import workbench as wb
+from tests.studies import edit
+from tests.study.planning import tangled
+from workbench.study.planning.config import load_source
+from workbench.study.planning.plan import make_plan
+
+ONES = dict.fromkeys(tangled.METHODS, 1)
+
+
+def write_study(folder, numbers=ONES):
+    tangled.write(folder, numbers)
+    (folder / "study.yaml").write_text(yaml.safe_dump({"code": "study.py", **tangled.STUDY}))
+    return folder
+
+
+def keys(folder, methods=tangled.METHODS):
+    return {unit.method: unit.key for unit in make_plan(load_source(folder, [], {"methods": methods})).units}
+
+
+def values(summary):
+    return dict(zip(summary["method"], summary["value"], strict=True))
+
+
+def test_the_key_alone_notices_each_edit(tmp_path):
+    before = keys(write_study(tmp_path))
+    unnoticed = [
+        name for name in ONES if keys(write_study(tmp_path, ONES | {name: 2}), [name])[name] == before[name]
+    ]
+    assert not unnoticed
+
+
+def test_after_random_edits_a_resumed_study_equals_a_fresh_one(tmp_path):
+    rng, numbers, study = random.Random(20), dict(ONES), tmp_path / "study"
+    for _ in range(3):
+        numbers |= {name: rng.randint(1, 8) for name in rng.sample(tangled.METHODS, rng.randint(1, 20))}
+        resumed = wb.run_study(write_study(study, numbers), out=tmp_path / "resumed")
+        assert values(resumed.summary) == numbers, resumed.fits.query("status != 'ok'").message.tolist()
+    assert_frame_equal(resumed.summary, wb.run_study(study, out=tmp_path / "fresh").summary)
+
+
+def test_an_edit_to_one_plain_method_leaves_the_others(tmp_path):
+    before = keys(write_study(tmp_path))
+    edit(tmp_path / "study.py", "float(CONSTANT)", "float(CONSTANT + 1)")
+    after = keys(tmp_path)
+    dynamic = {"evaluated", "subclass", "globals", "this_module", "import_module"}
+    opaque = {"context", "generator", "connection", "imported_connection", "ufunc", "instance"}
+    assert {name for name in before if after[name] != before[name]} == {"constant", *dynamic, *opaque}
+
+
+def test_comments_and_a_move_of_the_folder_change_no_key(tmp_path):
+    before = keys(write_study(tmp_path / "here"))
+    for file in write_study(tmp_path / "there").rglob("*.py"):
+        file.write_text('"""A docstring."""\n# A comment.\n' + file.read_text())
+    assert keys(tmp_path / "there") == before
+
+
+def test_the_name_of_a_keyword_counts(tmp_path):
+    write_study(tmp_path)
+    edit(tmp_path / "study.py", "float(CONSTANT)", "len(dict(a=1))")
+    before = keys(tmp_path, ["constant"])
+    edit(tmp_path / "study.py", "dict(a=1)", "dict(b=1)")
+    assert keys(tmp_path, ["constant"]) != before
+
+
+RUN = f"""
+print("top level")
+if __name__ == "__main__":
+    wb.run_study({tangled.STUDY!r}, out="out")
+"""
+NOTEBOOK = f"_ih = [open('study.py').read(), {RUN!r}]\nfor _ in _ih: exec(_)"
+
+
+@pytest.mark.parametrize("arguments", [["script.py"], ["-c", NOTEBOOK]], ids=["script", "notebook"])
+def test_the_same_code_runs_from_a_script_and_a_notebook(tmp_path, arguments):
+    numbers = {name: 1 + k % 8 for k, name in enumerate(tangled.METHODS)}
+    tangled.write(tmp_path, numbers)
+    (tmp_path / "script.py").write_text((tmp_path / "study.py").read_text() + RUN)
+    environment = os.environ | {"PYTHONSAFEPATH": ""}
+    done = subprocess.run(
+        [sys.executable, *arguments], cwd=tmp_path, capture_output=True, text=True, env=environment
+    )
+    assert done.returncode == 0, done.stderr
+    assert (done.stdout + done.stderr).count("top level") == 1
+    assert values(pd.read_csv(tmp_path / "out" / "summary.csv")) == numbers
+
+
+def test_what_no_worker_can_rebuild_is_named(tmp_path):
+    write_study(tmp_path)
+    setup = "def setup():\n    global CONSTANT\n    CONSTANT = sqlite3.connect(':memory:')\nsetup()"
+    edit(tmp_path / "study.py", "CONSTANT = 1.0", setup)
+    with pytest.raises(wb.InputError, match="'CONSTANT' cannot be sent to a worker.*inside the function"):
+        wb.run_study(tmp_path, methods=["constant"], out=tmp_path / "out")
