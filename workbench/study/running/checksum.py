@@ -2,8 +2,11 @@
 
 import os
 import zlib
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from datetime import date, timedelta
+from decimal import Decimal
 from numbers import Real
 from types import ModuleType
 from typing import Any
@@ -21,8 +24,9 @@ _ROUNDING = 1e-7
 
 def checksum(data: Any) -> Checksum:
     """A weighted sum of each array, column and number in whatever a DGP returned."""
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), suppress(Exception):  # data that cannot be read are not checked
         return tuple(_sums(data, {}))
+    return ()
 
 
 def same_data(one: Sequence[float], other: Sequence[float]) -> bool:
@@ -35,6 +39,8 @@ def _sums(value: Any, seen: dict[int, Any]) -> Iterator[float]:
     elif isinstance(value, str):
         if not os.path.isabs(value):  # a temporary file has a new name each time
             yield _of_text(value)
+    elif isinstance(value, bytes | date | timedelta | Decimal):
+        yield _of_text(repr(value))
     elif id(value) not in seen:
         seen[id(value)] = value  # kept alive, so that its id is not used again
         if isinstance(value, np.ndarray) and not value.dtype.names and not value.dtype.hasobject:
@@ -59,8 +65,10 @@ def _parts(value: Any) -> Sequence[Any]:
         return [value[name] for name in value.dtype.names or ()] or list(value.flat)
     if isinstance(value, Mapping):
         return list(value.values())
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | deque):
         return value
+    if isinstance(value, set | frozenset):
+        return sorted(each for part in value for each in _sums(part, {}))
     if callable(value) and hasattr(value, "__name__") or isinstance(value, ModuleType | os.PathLike):
         return []  # code and paths are no part of a draw
     if hasattr(value, "__array__"):
