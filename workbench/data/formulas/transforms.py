@@ -24,7 +24,7 @@ from workbench.data.formulas.values import (
 )
 
 _AS_IN_NUMPY = "sqrt abs sin cos tan sinh cosh tanh exp exp2 expm1 log2 log10 log1p floor trunc sign"
-_RENAMED = {"ceiling": np.ceil, "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan}
+_RENAMED: dict[str, Any] = {"ceiling": np.ceil, "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan}
 _RENAMED |= {"exp10": partial(np.power, 10.0), "offset": np.asarray}
 
 
@@ -73,7 +73,7 @@ def _ifelse(test: Any, yes: Any, no: Any) -> Any:
     chosen, branches = column(test), (yes, no)
     if any(isinstance(each, str) for each in branches) or all(isinstance(each, Factor) for each in branches):
         text = np.where(chosen != 0, *map(_text, branches))
-        return Factor(pd.Categorical(np.where(np.isnan(chosen), None, text)), is_text=True)  # type: ignore[call-overload]
+        return Factor(pd.Categorical(np.where(np.isnan(chosen), None, text)), is_text=True)
     values = np.where(np.isnan(chosen), np.nan, np.where(chosen != 0, *map(column, branches)))
     return Logical(values) if all(isinstance(each, Logical | bool) for each in branches) else values
 

@@ -50,7 +50,7 @@ def register_adapter(estimator: Function | None = None) -> Callable[[Function], 
             columns = {name: options.pop(name, None) for name in _COLUMNS}
             if "shared" in options:
                 options["shared"] = partial(_share, options["shared"], formula=formula, **columns)
-            return adapter(_panel(panel, formula, **columns), **options, **fixed)
+            return adapter(panel_of(panel, formula, **columns), **options, **fixed)
 
         return _register(method, adapter, {**passed, **own, **_keywords(make_panel)})
 
@@ -76,7 +76,7 @@ def _register(method: Any, original: Function, keywords: Parameters) -> Function
     return register_method(method)
 
 
-def _panel(data: Any, formula: str | None, **columns: Any) -> Any:
+def panel_of(data: Any, formula: str | None, **columns: Any) -> Any:
     if formula is not None:
         table = _table(data)
         return make_panel(
@@ -94,7 +94,7 @@ def _share(shared: Function, function: Function, **options: Any) -> Any:
 
 def _on_panel(data: Any, function_of_panel: Function, formula: str | None, **options: Any) -> Any:
     columns = {name: options.pop(name) for name in _COLUMNS}
-    return function_of_panel(_panel(data, formula, **columns), **options)
+    return function_of_panel(panel_of(data, formula, **columns), **options)
 
 
 def _ready(data: Any) -> Any:
