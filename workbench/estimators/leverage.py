@@ -18,7 +18,8 @@ class _Needs(NamedTuple):
     for_term: int
 
 
-_NEEDS = {"sandwich": _Needs(30, 15), "model": _Needs(16, 4), "corrected": _Needs(0, 4)}
+SANDWICH_SUBJECTS = 30
+_NEEDS = {"sandwich": _Needs(SANDWICH_SUBJECTS, 15), "model": _Needs(16, 4), "corrected": _Needs(0, 4)}
 _FIRST_SAMPLE = 256  # rows; on healthy data these are enough to clear every term
 _MOST_NAMED = 4
 _UNWEIGHTED = read_only(np.empty(0))
@@ -41,10 +42,22 @@ def few_subjects_notes(
     variance
         Whether to look at the terms of the within-subject variance, `panel.w`, as well.
     """
-    needs = _NEEDS[inference]
-    subjects = panel.n_subjects if panel.weights is None else float(panel.weights.sum())
+    subjects = _subjects(panel)
+    if subjects >= _NEEDS[inference].in_all:
+        return rare_term_notes(panel, inference, remedy, variance=variance)
+    note = (
+        f"With only {subjects:.3g} subjects, the standard errors are unreliable: the intervals are too "
+        f"narrow and the p-values too small. {remedy or 'Treat them as rough.'}"
+    )
+    return note, *rare_term_notes(panel, inference, variance=variance)
+
+
+def rare_term_notes(
+    panel: Panel, inference: Inference, remedy: str = "", *, variance: bool = False
+) -> tuple[str, ...]:
+    """The part of `few_subjects_notes` that names terms."""
     # Where all terms rest on few subjects, only those that rest on far fewer are worth naming.
-    least = min(needs.for_term, subjects / 4)
+    least = min(_NEEDS[inference].for_term, _subjects(panel) / 4)
     designs = {"": (panel.x, panel.x_names), "within.": (panel.w, panel.w_names if variance else ())}
     rare = {
         prefix + name: count
@@ -53,17 +66,15 @@ def few_subjects_notes(
         for name, count in zip(names, _counts(panel, columns, least, inference).tolist(), strict=True)
         if count < least - 1e-6
     }
-    notes = []
-    if subjects < needs.in_all:
-        notes.append(
-            f"With only {subjects:.3g} subjects, the standard errors are unreliable: the intervals are too "
-            f"narrow and the p-values too small. {remedy or 'Treat them as rough.'}"
-        )
-    if rare:
-        # No correction makes up for a term that hardly anyone carries.
-        curable = inference == "sandwich" and not notes and max(rare.values()) >= _NEEDS["corrected"].for_term
-        notes.append(_rare_note(rare, remedy if curable else ""))
-    return tuple(notes)
+    if not rare:
+        return ()
+    # No correction makes up for a term that hardly anyone carries.
+    curable = inference == "sandwich" and max(rare.values()) >= _NEEDS["corrected"].for_term
+    return (_rare_note(rare, remedy if curable else ""),)
+
+
+def _subjects(panel: Panel) -> float:
+    return panel.n_subjects if panel.weights is None else float(panel.weights.sum())
 
 
 def _counts(panel: Panel, columns: Floats, least: float, inference: Inference) -> Floats:

@@ -53,6 +53,9 @@ def assert_is_a_fixed_point(fit, frame, by_group=False):
 
     def distance(subject, g):
         r = dense.moments(family, subject, beta[g])[0]
+        if family == "gamma":
+            ratio = subject[0] / (subject[0] - r)
+            r = np.sign(r) * np.sqrt(2 * (ratio - 1 - np.log(ratio)))
         return r @ np.linalg.solve(dense.working(kind, alphas[g], subject[3]), r)
 
     assert [int(distance(subject, 1) < distance(subject, 0)) for subject in data] == list(labels)

@@ -1,10 +1,11 @@
 """Grouped GEE (Ito and Sugasawa 2023): subjects fall into latent groups, each with its own coefficients."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import cache
 from typing import Any, Literal, get_args
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from workbench.arrays import Floats
 from workbench.data.checks import require_repeats, require_subjects
@@ -14,17 +15,22 @@ from workbench.data.panel import Panel
 from workbench.data.terms import terms
 from workbench.errors import InputError, require_choice, require_count
 from workbench.estimators.gee.correlation import CorrelationName, correlation_terms
-from workbench.estimators.gee.families import FAMILIES, FamilyName
+from workbench.estimators.gee.families import FAMILIES, FamilyName, LinkName
 from workbench.estimators.gee.problem import Problem, prepare
 from workbench.estimators.gee.sandwich import sandwich
 from workbench.estimators.gee.solve import fit_glm
 from workbench.estimators.grouped_gee.alternate import Algorithm, Grouping
+from workbench.estimators.grouped_gee.bic import bic
 from workbench.estimators.grouped_gee.labels import adjusted_rand, in_order_of_appearance
+from workbench.estimators.grouped_gee.likelihood import likelihood_for
+from workbench.estimators.grouped_gee.notes import choice_notes, fitting_notes, small_group_notes
 from workbench.estimators.grouped_gee.resample import Refitter, estimates
 from workbench.estimators.grouped_gee.result import GroupedGeeFit
 from workbench.estimators.grouped_gee.starts import Start, first_labels, random_labels, subject_points
 
 Errors = Literal["sandwich", "bootstrap"]
+Criterion = Literal["instability", "bic"]
+Assignment = Literal["residuals", "likelihood"]
 
 _TOLERANCE = 1e-6
 _MOST_ITERATIONS = 300
@@ -37,8 +43,11 @@ def grouped_gee(
     subject: str | None = None,
     time: str | None = None,
     family: FamilyName = "gaussian",
+    link: LinkName | None = None,
     correlation: CorrelationName = "independence",
-    groups: int | Sequence[int] = range(2, 8),
+    groups: int | Sequence[int] | None = None,
+    criterion: Criterion = "instability",
+    assignment: Assignment | None = None,
     correlation_by_group: bool = False,
     start: Start = "kmeans",
     random_starts: int = 0,
@@ -50,13 +59,68 @@ def grouped_gee(
 ) -> GroupedGeeFit:
     """Sort subjects into groups, and fit a GEE in each.
 
-    `subject`, `time`, `family` and `correlation` are as in `gee`. `groups` is their number, or several to
-    choose from by cross-validation with averaging over `splits` random splits. `correlation_by_group` gives
-    each group a working correlation of its own. The first groups come from `start`: k-means of the subjects'
-    own coefficients, or a mixture model. `random_starts` more are tried, and the best fit is kept.
-    Sandwich errors take the groups as known; `errors="bootstrap"` regroups each of `resamples` samples of
-    subjects. Splits and resamples run on `jobs` threads, which changes no number.
+    Parameters
+    ----------
+    formula
+        Such as `y ~ x + t`, or a Panel. It may hold an `offset()`.
+    data
+        A table, or the path of a file.
+    subject
+        The column that says whose row it is.
+    time
+        The column of visit times, which `ar1` and `unstructured` need.
+    family
+        The variance function: `gaussian`, `binomial`, `poisson` or `gamma`.
+    link
+        Only the family's usual link is offered: `identity`, `logit`, `log` and `log`, in the order above.
+    correlation
+        The working correlation: `independence`, `exchangeable`, `ar1` or `unstructured`.
+    groups
+        The number of groups, or several numbers to choose from. The default is 2 to 7, or 1 to 7 for `bic`.
+    criterion
+        How the number is chosen: `instability`, the paper's cross-validation, or `bic`, which is more often
+        right and can choose one group.
+    assignment
+        How a subject's group is found: by raw `residuals`, as in the paper, or by `likelihood`, which
+        misplaces fewer subjects. The default is `likelihood` for the gamma family, and otherwise `residuals`.
+    correlation_by_group
+        Give each group a working correlation of its own.
+    start
+        The first groups: `kmeans` of the subjects' own coefficients, or a `mixture` of regressions.
+    random_starts
+        How many more starts to try. The best fit is kept.
+    splits
+        How many random splits the cross-validation averages over.
+    errors
+        `sandwich` takes the groups as known. `bootstrap` resamples the subjects and groups them again.
+    resamples
+        How many resamples the bootstrap takes.
+    seed
+        Fixes the starts, splits and resamples.
+    jobs
+        Threads for the splits and resamples; by default, one for each core. No number depends on it.
+
+    Returns
+    -------
+    GroupedGeeFit
+        Each subject's group, each group's coefficients, and how the number of groups was chosen.
+
+    Examples
+    --------
+    >>> import workbench as wb
+    >>> visits = wb.example("grouped_binary")
+    >>> model = {"subject": "id", "family": "binomial", "correlation": "exchangeable"}
+    >>> fit = wb.grouped_gee("y ~ x1 + x2", visits, **model, criterion="bic", assignment="likelihood")
+    >>> fit.n_groups
+    3
+    >>> fit.coefficients["x2"].round(1).tolist()
+    [0]
     """
+    _require_usual_link(family, link)
+    if assignment is None:
+        assignment = "likelihood" if family == "gamma" else "residuals"
+    require_choice("assignment", assignment, get_args(Assignment))
+    require_choice("criterion", criterion, get_args(Criterion))
     require_choice("start", start, get_args(Start))
     require_choice("errors", errors, get_args(Errors))
     require_choice("correlation_by_group", correlation_by_group, (False, True))
@@ -66,25 +130,35 @@ def grouped_gee(
     require_count("seed", seed, least=0)
     require_count("jobs", 1 if jobs is None else jobs)
     panel = as_panel(formula, data, subject=subject, time=time, random=False, offset=True)
-    candidates = _candidates(groups, panel)
+    candidates = _candidates(groups, criterion, panel)
     problem = prepare(panel, family, correlation)
-    algorithm = Algorithm(problem.model, problem.schedule, correlation_by_group)
+    likelihood = likelihood_for(family, panel.y, counts=False) if assignment == "likelihood" else None
+    algorithm = Algorithm(problem.model, problem.schedule, correlation_by_group, likelihood)
     refitter = Refitter(problem, algorithm, subject_points(problem), start, jobs)
 
-    count, instability = candidates[0], None
-    if len(candidates) > 1:
+    @cache
+    def fit(count: int) -> tuple[Grouping, tuple[dict[str, Any], ...]]:
+        return _best_of_starts(refitter, count, random_starts, np.random.default_rng([seed, 0]))
+
+    count, instability, bics = candidates[0], None, None
+    if len(candidates) > 1 and criterion == "bic":
+        bics = np.array([bic(problem, fit(k)[0]) if fit(k)[0].converged else np.nan for k in candidates])
+        count = candidates[np.nan_to_num(bics, nan=np.inf).argmin()]
+    elif len(candidates) > 1:
         instability = refitter.instability(candidates, splits, np.random.default_rng([seed, 1]))
         count = candidates[instability.mean(axis=0).argmin()]
-    state, starts = _best_of_starts(refitter, count, random_starts, np.random.default_rng([seed, 0]))
+    state, starts = fit(count)
     if state.penalties.any():
         fit_glm(problem)  # says so if the data are separated before any grouping
     place = np.argsort(problem.order)
     state = state.reordered(in_order_of_appearance(state.labels[place]))
 
-    estimate, notes = estimates(problem, state), _notes(state)
+    estimate = estimates(problem, state)
+    notes = fitting_notes(state) + choice_notes(count, candidates, bics)
+    notes += small_group_notes(panel, state.labels[place], errors == "sandwich")
     covariance = np.full((len(estimate),) * 2, np.nan)
     if state.converged and errors == "sandwich":
-        notes += _fill_sandwich(covariance, problem, algorithm, state)
+        _fill_sandwich(covariance, problem, algorithm, state)
     elif state.converged:
         draws = refitter.bootstrap(state, resamples, np.random.default_rng([seed, 2]))
         if len(draws) > 1:
@@ -92,7 +166,7 @@ def grouped_gee(
         if lost := resamples - len(draws):
             notes.append(f"{lost} of {resamples} resamples did not converge, and the errors leave them out.")
 
-    numbers = range(1, count + 1)
+    numbers, dispersion = range(1, count + 1), state.dispersion * problem.unit**2
     means = [terms("mean", panel.x_names, g) for g in numbers]
     alphas = [correlation_terms(problem.schedule, g) for g in (numbers if correlation_by_group else [None])]
     return GroupedGeeFit(
@@ -108,20 +182,32 @@ def grouped_gee(
         notes=tuple(notes),
         family=family,
         correlation=correlation,
-        dispersion=state.dispersion * problem.unit**2,
+        dispersion=dispersion,
         n_groups=count,
+        assignment=assignment,
         panel=panel,
         _schedule=problem.schedule,
         _labels=state.labels[place],
-        _alpha=state.alpha,
+        _state=replace(state, coefficients=problem.original(state.coefficients), dispersion=dispersion),
         _algorithm=algorithm,
         _starts=starts,
         _candidates=candidates,
         _instability=instability,
+        _bic=bics,
     )
 
 
-def _candidates(groups: int | Sequence[int], panel: Panel) -> tuple[int, ...]:
+def _require_usual_link(family: str, link: str | None) -> None:
+    require_choice("family", family, FAMILIES)
+    if link not in (None, usual := FAMILIES[family].link):
+        raise InputError(
+            f"grouped_gee has only the {usual} link for the {family} family. Drop link={link!r}."
+        )
+
+
+def _candidates(groups: int | Sequence[int] | None, criterion: Criterion, panel: Panel) -> tuple[int, ...]:
+    if groups is None:
+        groups = range(1, min(7, panel.n_subjects // 2) + 1) if criterion == "bic" else range(2, 8)
     listed = list(groups) if isinstance(groups, Iterable) and not isinstance(groups, str) else [groups]
     if not listed:
         raise InputError("groups is empty. Give a number, or several to choose from, such as range(2, 8).")
@@ -129,10 +215,13 @@ def _candidates(groups: int | Sequence[int], panel: Panel) -> tuple[int, ...]:
         require_count("groups", count)
     candidates = tuple(sorted({int(count) for count in listed}))
     most = candidates[-1]
-    if len(candidates) == 1:
+    if len(candidates) == 1 or criterion == "bic":
         require_subjects(panel, 2 * most, f"a fit with {most} groups")
     elif candidates[0] == 1:
-        raise InputError("One group is always perfectly stable, so it cannot be a candidate. Start from 2.")
+        raise InputError(
+            "One group is always perfectly stable, so it cannot be a candidate. "
+            "Start from 2, or use criterion='bic'."
+        )
     else:
         require_subjects(panel, 6 * most, f"cross-validation with up to {most} groups")
     require_memory(300 * most * panel.n_subjects, f"A fit with {most:,} groups", "Ask for fewer.")
@@ -150,7 +239,8 @@ def _best_of_starts(
     firsts = [first_labels(refitter.start, problem.family, problem.blocks, points, count, rng)]
     firsts += [random_labels(points, count, rng) for _ in range(random_starts)]
     fits = [algorithm.run(problem.blocks, labels, count, _TOLERANCE, _MOST_ITERATIONS) for labels in firsts]
-    criteria = algorithm.criteria(problem.blocks, fits) * problem.unit**2 if random_starts else [np.nan]
+    criteria = algorithm.criteria(problem.blocks, fits) if random_starts else np.full(1, np.nan)
+    criteria = criteria + 2 * np.log(problem.unit) if algorithm.likelihood else criteria * problem.unit**2
     # The first of several starts that reach one solution is kept, whatever their rounding errors.
     best = min(range(len(fits)), key=lambda k: (not fits[k].converged, float(f"{criteria[k]:.6g}")))
     records = tuple(
@@ -167,8 +257,8 @@ def _best_of_starts(
     return fits[best], records
 
 
-def _fill_sandwich(covariance: Floats, problem: Problem, algorithm: Algorithm, state: Grouping) -> list[str]:
-    """Write a block for each group that has enough subjects. Returns notes on those that have not."""
+def _fill_sandwich(covariance: Floats, problem: Problem, algorithm: Algorithm, state: Grouping) -> None:
+    """Write a block for each group that has enough subjects."""
     count, p = state.coefficients.shape
     blocks = sandwich(
         problem, algorithm.model, state.alpha, state.coefficients, state.labels, state.penalties
@@ -177,32 +267,3 @@ def _fill_sandwich(covariance: Floats, problem: Problem, algorithm: Algorithm, s
     covariance[: count * p, : count * p] = 0.0
     for g, block in enumerate(blocks):
         covariance[g * p : (g + 1) * p, g * p : (g + 1) * p] = np.nan if small[g] else block
-    if not small.any():
-        return []
-    return [f"No sandwich errors for {_named(small)}: that takes more subjects than coefficients."]
-
-
-def _notes(state: Grouping) -> list[str]:
-    notes = []
-    if state.penalties.any():
-        notes.append(
-            f"The equations of {_named(state.penalties > 0)} have no finite root (separation, or a covariate "
-            "that does not vary there), so a weak penalty holds the coefficients toward the pooled fit."
-        )
-    if state.refills:
-        times = "once" if state.refills == 1 else f"{state.refills} times"
-        notes.append(f"A group fell empty {times}, and was refilled with badly fitted subjects.")
-    if state.cycled:
-        notes.append(
-            "Some subjects moved between groups in a cycle, so the groups were fixed at one point of it."
-        )
-    if state.constrained:
-        notes.append("The working correlation is held at the edge of its range.")
-    if not state.converged:
-        notes.append("Try fewer groups, random starts or a simpler correlation.")
-    return notes
-
-
-def _named(chosen: ArrayLike) -> str:
-    numbers = [str(g + 1) for g in np.flatnonzero(chosen)]
-    return f"group{'s' * (len(numbers) > 1)} {', '.join(numbers)}"

@@ -42,7 +42,7 @@ class Refitter:
 
             def assign(part: tuple[Blocks, Floats], count: int) -> Ints:
                 state = self._fit(*part, count, rng, _SPLIT_TOLERANCE, _SPLIT_ITERATIONS)
-                return self.algorithm.distances(test, state.coefficients, state.alpha).argmin(axis=1)
+                return self.algorithm.distances(test, state).argmin(axis=1)
 
             return [disagreement(*(assign(part, count) for part in training)) for count in counts]
 

@@ -9,10 +9,11 @@ from workbench.arrays import Floats, Ints
 from workbench.data.panel import Panel
 from workbench.errors import InputError
 from workbench.estimators.fit import result
-from workbench.estimators.gee.families import require_range
+from workbench.estimators.gee.families import require_range, require_response
 from workbench.estimators.gee.problem import Blocks, tabulate
 from workbench.estimators.gee.result import MarginalFit
-from workbench.estimators.grouped_gee.alternate import Algorithm
+from workbench.estimators.grouped_gee.alternate import Algorithm, Grouping
+from workbench.estimators.grouped_gee.likelihood import Copula
 
 if TYPE_CHECKING:
     from matplotlib.figure import SubFigure
@@ -20,15 +21,43 @@ if TYPE_CHECKING:
 
 @result
 class GroupedGeeFit(MarginalFit):
-    """A fitted grouped GEE. Groups are numbered from 1, by first appearance."""
+    """A fitted grouped GEE. It has all the attributes and methods of `Fit`, and these.
+
+    Attributes
+    ----------
+    groups, n_groups
+        Each subject's group, numbered from 1 by first appearance; and how many there are.
+    coefficients
+        A row for each group, and a column for each term.
+    family, correlation, assignment
+        The model that was fitted, and how subjects were assigned.
+    dispersion
+        The mean squared Pearson residual; 1 in the binomial family.
+    instability, bic
+        The criterion for each candidate number of groups, or None if it was not used.
+    starts
+        How each start fared.
+
+    Examples
+    --------
+    >>> import workbench as wb
+    >>> visits = wb.example("grouped_binary")
+    >>> fit = wb.grouped_gee("y ~ x1 + x2", visits, subject="id", family="binomial", groups=3)
+    >>> fit.groups.value_counts(sort=False).tolist()
+    [0]
+    >>> fit.assign(visits[visits["id"] == 1]).tolist()
+    [1]
+    """
 
     n_groups: int
+    assignment: str
     _labels: Ints  # (m,) from 0
-    _alpha: Floats
+    _state: Grouping  # in the user's units
     _algorithm: Algorithm
     _starts: tuple[dict[str, Any], ...]
     _candidates: tuple[int, ...]
     _instability: Floats | None  # (splits, candidates)
+    _bic: Floats | None  # (candidates,)
 
     @property
     def groups(self) -> pd.Series:
@@ -54,23 +83,55 @@ class GroupedGeeFit(MarginalFit):
         scores = pd.DataFrame(self._instability)
         return pd.DataFrame({"groups": self._candidates, "instability": scores.mean(), "se": scores.sem()})
 
+    @property
+    def bic(self) -> pd.DataFrame | None:
+        """For each candidate number of groups, its BIC less the best one; NaN if it did not converge."""
+        if self._bic is None:
+            return None
+        scores = pd.Series(self._bic)
+        return pd.DataFrame({"groups": self._candidates, "bic": scores - scores.min()})
+
     def assign(self, data: Any) -> pd.Series:
-        """The group that best fits each subject of `data`, which must hold their responses."""
+        """The group that best fits each subject of a table.
+
+        Parameters
+        ----------
+        data
+            A table or a Panel, with the subjects' responses.
+
+        Returns
+        -------
+        pandas.Series
+            The group of each subject.
+        """
         panel = self._new_panel(data, response=True)
         if data is None:
             return self.groups
         require_range(panel, self.family)
+        if isinstance(self._algorithm.likelihood, Copula):
+            rule = "This fit assigns responses of 0 and 1"
+            require_response(panel, panel.y % 1 == 0, rule, "Fit with assignment='residuals'.")
         table = tabulate(panel, self._schedule)
         order = np.argsort(-panel.counts, kind="stable")
         blocks, labels = Blocks(table, panel.offsets[order], panel.counts[order]), np.empty_like(order)
-        labels[order] = self._algorithm.distances(blocks, self._beta, self._alpha.copy()).argmin(axis=1)
+        labels[order] = self._algorithm.distances(blocks, self._state).argmin(axis=1)
         return _series(labels, panel)
 
     def predict(self, data: Any = None, *, history: Any = None) -> pd.Series:
-        """The mean response for each row of `data`, or of the fitted data; NaN where a predictor is missing.
+        """The mean response for each row of a table.
 
-        A subject's group is found from its rows in `history`, or else is the fitted one. A subject in
-        neither gets the mean over groups, weighted by their sizes.
+        Parameters
+        ----------
+        data
+            A table or a Panel; by default, the fitted rows.
+        history
+            Rows with responses, from which their subjects' groups are found. Other subjects keep their
+            fitted group. A subject with neither gets the mean over groups, weighted by their sizes.
+
+        Returns
+        -------
+        pandas.Series
+            In the table's order, with NaN where a predictor is missing.
         """
         panel = self._new_panel(data, response=False)
         known = self.groups
@@ -91,8 +152,10 @@ class GroupedGeeFit(MarginalFit):
 
     def facts(self) -> dict[str, object]:
         facts = {**super().facts(), "group sizes": ", ".join(map(str, self._sizes))}
-        if self._instability is not None:
+        facts["assigned by"] = self.assignment
+        if len(self._candidates) > 1:
             facts["groups chosen from"] = ", ".join(map(str, self._candidates))
+            facts["chosen by"] = "instability" if self._bic is None else "BIC"
         if len(self._starts) > 1:
             others = [start["agreement"] for start in self._starts if not start["kept"]]
             facts["other starts with the same groups"] = (
@@ -102,15 +165,19 @@ class GroupedGeeFit(MarginalFit):
         return facts
 
     def details(self) -> dict[str, object]:
-        return {"groups": self.groups, "starts": self.starts, "instability": self.instability}
+        return {
+            "groups": self.groups,
+            "starts": self.starts,
+            "instability": self.instability,
+            "bic": self.bic,
+        }
 
     def draw(self, figure: "SubFigure") -> None:
         from workbench.estimators.grouped_gee.plots import draw_grouped_gee
 
         rows = np.repeat(self._labels, self.panel.counts)
-        draw_grouped_gee(
-            figure, self.panel, self._means(self.panel, self._beta[rows]), rows, self.instability
-        )
+        curve = self.instability if self._bic is None else self.bic
+        draw_grouped_gee(figure, self.panel, self._fitted_values(), rows, curve)
 
     @property
     def _beta(self) -> Floats:

@@ -12,6 +12,7 @@ from workbench.data.panel import Panel
 from workbench.data.sources.source import PanelSource, Source
 from workbench.errors import InputError, require_choice
 from workbench.estimators.resampling.draws import Stratum, batch_sizes, require_resamples, resample, stream
+from workbench.estimators.resampling.notes import few_subjects, small_subsets
 from workbench.estimators.resampling.refitters import (
     NAMES,
     Estimator,
@@ -62,20 +63,53 @@ def blb(
 ) -> ResamplingFit:
     """Bootstrap intervals from a few small subsets of the subjects, each resampled to the full size.
 
-    formula: as in `y ~ x + (1 + t | id)`; or a Panel.
-    data: a table; or the path of a CSV file, a Parquet file or folder or a DuckDB database, which is
-        read in batches, however large it is.
-    subset_size: subjects in a subset; by default N^0.6.
-    resamples: how many for each subset.
-    estimator: the linear mixed model by ML, or WiSER with the formula `variance`.
-    parametric: draw the responses from each subset's fitted linear mixed model.
-    centre: on the estimate from all of the data; or on the subsets' estimates, as in the paper, which
-        saves a few passes over the data but covers far less often than it should.
-    save_site: a JSON file to write for `combine_sites`. It holds nothing about any one subject.
-    jobs: threads; by default, one for each core. The answer does not depend on it.
-    progress: show a bar, where there is a terminal or a notebook to show it on.
-    table: the table to read, in a DuckDB database that has several.
-    delimiter, decimal, encoding, skip, missing, date_format: as in `read_table`.
+    Parameters
+    ----------
+    formula
+        The mean and the random effects, as in `y ~ x + (1 + t | id)`; or a Panel.
+    data
+        A table; or the path of a CSV file, a Parquet file or folder or a DuckDB database, which is read in
+        batches, however large it is.
+    subset_size
+        The subjects in a subset. The default is N^0.6 of the N subjects, or all of them if that is under 30.
+    subsets
+        How many subsets to draw.
+    resamples
+        How many times to refit each subset.
+    estimator
+        `lmm`, the linear mixed model by maximum likelihood, or `wiser`.
+    variance
+        For `wiser`, the formula of the log within-subject variance, as in `~ w`.
+    parametric
+        Draw the responses from each subset's fitted linear mixed model.
+    centre
+        `full` centres the intervals on the estimate from all of the data. `subsets` centres them on the
+        subsets' estimates, as in the paper, which saves a few passes but covers far too seldom.
+    save_site
+        A JSON file to write for `combine_sites`. It holds nothing about any one subject.
+    seed
+        Fixes every draw.
+    jobs
+        Threads; by default, one for each core. The answer does not depend on it.
+    progress
+        Show a bar, where there is a terminal or a notebook to show it on.
+    table
+        The table to read, in a DuckDB database that has several.
+    delimiter, decimal, encoding, skip, missing, date_format
+        How to read a text file, as in `read_table`.
+
+    Returns
+    -------
+    ResamplingFit
+        The estimates, with limits that are the mean of the subsets' percentile limits.
+
+    Examples
+    --------
+    >>> import workbench as wb
+    >>> panel, truth = wb.simulate("lmm_normal", m=3000, p=2)
+    >>> fit = wb.blb(panel, subsets=4, resamples=50)
+    >>> fit.subset_size, round(float(fit.params["x2"]), 1)
+    (122, 1.0)
     """
     require_resamples(resamples, subsets, seed)
     require_choice("centre", centre, ("full", "subsets"))
@@ -107,6 +141,9 @@ def blb(
         first, estimates = bag[0].refitter, np.array([each.estimate for each in bag])
         assert first is not None
         draws, notes = np.array([each.draws for each in bag]), sampler.notes
+        notes += small_subsets(sampler.size, source.n_subjects, first.terms, draws)
+        if isinstance(source, PanelSource) or sampler.size == source.n_subjects:
+            notes += few_subjects(source.take_all(), estimator, parametric)
         if centre == "full":
             estimate, converged = _fit_all(source, estimator, first, estimates.mean(axis=0))
             draws += (estimate - estimates)[:, None]
@@ -117,7 +154,7 @@ def blb(
         notes.append(f"{redraws} subsets could not be fitted and were drawn again. Raise subset_size.")
     if not converged:
         notes.append("The fit to all of the data did not converge.")
-    if centre == "subsets":
+    if centre == "subsets" and sampler.size < source.n_subjects:
         notes.append(
             "Centred on the subsets' estimates: the widths are right, but the intervals under-cover."
         )

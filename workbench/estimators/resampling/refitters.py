@@ -68,7 +68,8 @@ def variance_formula(estimator: Estimator, variance: str | None, parametric: boo
 
 
 def unweighted_panel(formula: str | Panel, data: Any, variance: str | None) -> Panel:
-    panel = as_panel(formula, data, variance=variance)
+    """`variance` is from `variance_formula`, so it is None for the linear mixed model alone."""
+    panel = as_panel(formula, data, variance=variance, blocks=variance is None)
     if panel.weights is not None:
         raise InputError("Resampling makes its own subject weights. Give it a Panel without any.")
     return panel

@@ -20,9 +20,27 @@ if TYPE_CHECKING:
 
 @result
 class ResamplingFit(Fit):
-    """Estimates whose limits are the mean, over subsets, of each subset's percentile limits.
+    """Estimates with percentile limits. It has all the attributes and methods of `Fit`, and these.
 
-    The bootstrap has a single subset, which is all of the data.
+    The limits are the mean of the subsets' limits. The bootstrap has one subset, which is all of the data.
+
+    Attributes
+    ----------
+    draws
+        The resampled estimates, by subset, resample and parameter; NaN where a fit failed.
+    n_failed
+        The resamples that did not converge, or lost every subject of some level.
+    subset_size, subset_estimates
+        For `blb`, the subjects in a subset, and each subset's own estimates; otherwise None.
+
+    Examples
+    --------
+    >>> import workbench as wb
+    >>> fit = wb.bootstrap("Weight ~ Time + (1 | Pig)", wb.example("dietox"), resamples=200)
+    >>> fit.draws.shape
+    (1, 200, 4)
+    >>> fit.derive(sd=lambda p: p["noise.variance"] ** 0.5)["estimate"].round(2).tolist()
+    []
     """
 
     draws: Floats  # (subsets, resamples, k) the resampled estimates, as centred; NaN where a fit failed
@@ -65,9 +83,20 @@ class ResamplingFit(Fit):
     def derive(
         self, level: float = 0.95, **functions: Callable[[Mapping[str, float]], float]
     ) -> pd.DataFrame:
-        """A table row for each function of the parameters, which it gets by their names in a study.
+        """Estimate functions of the parameters, with percentile intervals.
 
-        For example `fit.derive(ratio=lambda p: p["random.var(Intercept)"] / p["noise.variance"])`.
+        Parameters
+        ----------
+        level
+            The level of the intervals.
+        **functions
+            Each gets the parameters by their names in `params`, as in
+            `ratio=lambda p: p["random.var(Intercept)"] / p["noise.variance"]`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each function: term, estimate, se, lower, upper and n_failed.
         """
         if not functions or not all(map(callable, functions.values())):
             raise InputError(

@@ -12,6 +12,7 @@ from workbench.arrays import Floats
 from workbench.data.panel import Panel
 from workbench.data.terms import Term
 from workbench.errors import InputError
+from workbench.estimators.resampling.notes import site_notes
 from workbench.estimators.resampling.refitters import NAMES
 from workbench.estimators.resampling.result import ResamplingFit
 from workbench.locations import write_atomically
@@ -124,6 +125,26 @@ def combine_sites(files: Iterable[File]) -> ResamplingFit:
 
     The estimate is the mean of the sites' estimates, weighted by their subjects. The sites are
     independent, so the same mean of their resampled deviations is a resampled deviation of it.
+
+    Parameters
+    ----------
+    files
+        The path of each site's file.
+
+    Returns
+    -------
+    ResamplingFit
+        Estimates and intervals for these sites together. A note names the terms in which they differ.
+
+    Examples
+    --------
+    >>> import workbench as wb
+    >>> for seed, file in enumerate(["north.json", "south.json"]):
+    ...     panel, truth = wb.simulate("lmm_normal", seed=seed, m=2000, p=2)
+    ...     fit = wb.blb(panel, subsets=4, resamples=50, save_site=file)
+    >>> fit = wb.combine_sites(["north.json", "south.json"])
+    >>> fit.n_subjects, round(float(fit.params["x2"]), 1)
+    (4000, 1.0)
     """
     listed = [files] if isinstance(files, str | os.PathLike) else list(files)
     if not listed or not all(isinstance(each, str | os.PathLike) for each in listed):
@@ -143,7 +164,8 @@ def combine_sites(files: Iterable[File]) -> ResamplingFit:
     subsets = np.arange(max(len(site.deviations) for site in sites))
     resamples = min(site.deviations.shape[1] for site in sites)
     shares = [site.counts[0] / totals["n_subjects"] for site in sites]
-    estimate = np.average([site.estimate for site in sites], axis=0, weights=shares)
+    estimates = np.array([site.estimate for site in sites])
+    estimate = np.average(estimates, axis=0, weights=shares)
     paired = [site.deviations[subsets % len(site.deviations), :resamples] for site in sites]
     unconverged = [
         f"The analysis in {site.path.name} did not converge." for site in sites if not site.converged
@@ -153,7 +175,7 @@ def combine_sites(files: Iterable[File]) -> ResamplingFit:
         estimate + np.average(paired, axis=0, weights=shares),
         sites[0].terms,
         not unconverged,
-        unconverged,
+        unconverged + site_notes(sites[0].terms, [site.counts[0] for site in sites], estimates, paired),
         title=f"Bag of little bootstraps of {NAMES[sites[0].model['estimator']]}, over {where}",
         estimate=estimate,
         **totals,

@@ -15,6 +15,7 @@ from workbench.arrays import Floats, Ints
 from workbench.data.panel import Panel
 from workbench.data.sources.source import Source
 from workbench.errors import InputError, require_count
+from workbench.estimators.leverage import SANDWICH_SUBJECTS
 from workbench.estimators.resampling.draws import Stratum
 
 _ENOUGH = 20  # subjects of a level in a subset; the level's interval is then within 3% of its true width
@@ -29,7 +30,8 @@ def choose_size(subset_size: int | None, n_subjects: int) -> int:
             "Resampling needs two or more subjects, and the data have one. Check the subject column."
         )
     if subset_size is None:
-        return max(2, round(n_subjects**0.6))
+        size = round(n_subjects**0.6)
+        return size if size >= SANDWICH_SUBJECTS else n_subjects
     require_count("subset_size", subset_size, least=2)
     if subset_size > n_subjects:
         raise InputError(

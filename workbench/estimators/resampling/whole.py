@@ -9,6 +9,7 @@ from workbench.data.panel import Panel
 from workbench.data.sources.source import PanelSource
 from workbench.errors import InputError
 from workbench.estimators.resampling.draws import Stratum, batch_sizes, require_resamples, resample, stream
+from workbench.estimators.resampling.notes import few_subjects
 from workbench.estimators.resampling.refitters import (
     NAMES,
     Estimator,
@@ -37,11 +38,38 @@ def bootstrap(
 ) -> ResamplingFit:
     """Percentile intervals from the cluster bootstrap, which resamples whole subjects.
 
-    formula: as in `y ~ x + (1 + t | id)`; or a Panel.
-    estimator: the linear mixed model by ML, or WiSER with the formula `variance`.
-    parametric: keep the subjects, and draw their responses from the fitted linear mixed model.
-    jobs: threads; by default, one for each core. The answer does not depend on it.
-    progress: show a bar, where there is a terminal or a notebook to show it on.
+    Parameters
+    ----------
+    formula
+        The mean and the random effects, as in `y ~ x + (1 + t | id)`; or a Panel.
+    data
+        A table, or the path of a file.
+    resamples
+        How many times to refit.
+    estimator
+        `lmm`, the linear mixed model by maximum likelihood, or `wiser`.
+    variance
+        For `wiser`, the formula of the log within-subject variance, as in `~ w`.
+    parametric
+        Keep the subjects, and draw their responses from the fitted linear mixed model.
+    seed
+        Fixes every draw.
+    jobs
+        Threads; by default, one for each core. The answer does not depend on it.
+    progress
+        Show a bar, where there is a terminal or a notebook to show it on.
+
+    Returns
+    -------
+    ResamplingFit
+        The estimates from all of the data, with percentile intervals and the resampled estimates.
+
+    Examples
+    --------
+    >>> import workbench as wb
+    >>> fit = wb.bootstrap("Weight ~ Time + (1 | Pig)", wb.example("dietox"), resamples=200)
+    >>> fit.table().loc[1, ["estimate", "lower", "upper"]].astype(float).round(1).tolist()
+    []
     """
     require_resamples(resamples, 1, seed)
     panel = unweighted_panel(formula, data, variance_formula(estimator, variance, parametric))
@@ -60,7 +88,7 @@ def bootstrap(
         sizes = batch_sizes(resamples, panel.n_subjects, len(refitter.terms), panel.n_obs)
         batches = map_blocks(run, enumerate(sizes), jobs)
     title = f"{'Parametric' if parametric else 'Cluster'} bootstrap of {NAMES[estimator]}"
-    return _fit(title, np.concatenate(batches), refitter, panel)
+    return _fit(title, np.concatenate(batches), refitter, panel, *few_subjects(panel, estimator, parametric))
 
 
 def subsampling(
@@ -88,12 +116,12 @@ def subsampling(
     return _fit(f"Subsampling of {NAMES[estimator]}", draws, whole, source.panel)
 
 
-def _fit(title: str, draws: Floats, refitter: Refitter, panel: Panel) -> ResamplingFit:
+def _fit(title: str, draws: Floats, refitter: Refitter, panel: Panel, *notes: str) -> ResamplingFit:
     return ResamplingFit.of(
         draws[None],
         refitter.terms,
         refitter.converged,
-        () if refitter.converged else ("The fit to all of the data did not converge.",),
+        notes if refitter.converged else ("The fit to all of the data did not converge.", *notes),
         title=title,
         estimate=refitter.estimate,
         n_obs=panel.n_obs,

@@ -41,6 +41,7 @@ class Descent(NamedTuple):
     last: Evaluation  # at the point, or one negligible step before it
     on_boundary: bool = False
     failure: str = ""  # why it did not converge
+    working: Floats | None = None  # after rounds, the (tau, vech Sigma) of the last one's weights
 
 
 @np.errstate(all="ignore")  # a descent that goes astray may overflow, and then reports its failure

@@ -1,6 +1,7 @@
 """The public function: checks, the fit, and its sandwich covariance."""
 
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
@@ -9,14 +10,17 @@ from workbench.arrays import Floats
 from workbench.data.checks import require_repeats, require_subjects
 from workbench.data.formulas.formula import as_panel
 from workbench.data.panel import Panel
-from workbench.errors import InputError, require_count
+from workbench.errors import InputError, require_choice, require_count
+from workbench.estimators.leverage import few_subjects_notes
 from workbench.estimators.wiser import solve
 from workbench.estimators.wiser.descent import Descent, Evaluation
 from workbench.estimators.wiser.result import WiserFit
+from workbench.estimators.wiser.small_sample import influences
 from workbench.estimators.wiser.tiled import Tiled, tile
 from workbench.estimators.wiser.units import terms_of, units_of
 
 _SINGULAR = 1e-12  # the least share of a parameter's information that the others must leave
+_SMALL_SAMPLE = 'Use errors="mancl_derouen" with df="satterthwaite".'
 
 
 def wiser(
@@ -25,18 +29,47 @@ def wiser(
     *,
     variance: str = "~ 1",
     rounds: int | None = None,
+    errors: Literal["sandwich", "mancl_derouen"] = "sandwich",
+    df: Literal["satterthwaite"] | None = None,
     weights: str | None = None,
     jobs: int | None = None,
 ) -> WiserFit:
     """Model the mean and the within-subject variance, assuming no distribution for either.
 
-    formula: the mean and the random effects, as in `y ~ x + (1 + t | id)`; or a Panel.
-    variance: the log within-subject variance, as in `~ w`.
-    rounds: how often to solve the weighted moment equations. The default is to convergence, the paper
-        uses 2, and 0 is the unweighted moment estimator.
-    weights: a column that says how many times each subject counts.
-    jobs: threads for a large fit; by default, one for each core. The answer does not depend on it.
+    Parameters
+    ----------
+    formula
+        The mean and the random effects, as in `y ~ x + (1 + t | id)`; or a Panel.
+    data
+        A table, or the path of a file.
+    variance
+        The formula of the log within-subject variance, as in `~ w`.
+    rounds
+        How often to solve the weighted moment equations. The default is to convergence, the paper uses 2,
+        and 0 is the unweighted moment estimator.
+    errors
+        `sandwich`, or `mancl_derouen`, which corrects the sandwich for a small number of subjects.
+    df
+        `satterthwaite` gives t intervals, for few subjects or heavy tails. By default they are normal.
+    weights
+        A column that says how many times each subject counts.
+    jobs
+        Threads for a large fit; by default, one for each core. The answer does not depend on it.
+
+    Returns
+    -------
+    WiserFit
+        The coefficients of the mean and of the log variance, and the covariance of the random effects.
+
+    Examples
+    --------
+    >>> import workbench as wb
+    >>> fit = wb.wiser("Weight ~ Time + (1 + Time | Pig)", wb.example("dietox"), variance="~ Time")
+    >>> fit.params[["Time", "within.Time"]].round(2).to_dict()
+    {}
     """
+    require_choice("errors", errors, ("sandwich", "mancl_derouen"))
+    require_choice("df", df, (None, "satterthwaite"))
     if rounds is not None:
         require_count("rounds", rounds, least=0)
     panel = as_panel(formula, data, variance=variance, weights=weights)
@@ -52,19 +85,29 @@ def wiser(
     if failure or np.isnan(sandwich).any():
         _require_identified(tiled, len(terms))
         failure = failure or "The information matrix is singular at the estimate."
+    covariance = units.jacobian @ sandwich @ units.jacobian.T / tiled.mean_weight
+    corrected, degrees = errors == "mancl_derouen", None
+    if (corrected or df) and not failure:
+        own = influences(counted, tiled, partial(solve.evaluate_at, descent), units.jacobian, corrected)
+        covariance, degrees = own.covariance, own if df else None
+    few = few_subjects_notes(
+        counted, "corrected" if corrected and df else "sandwich", _SMALL_SAMPLE, variance=True
+    )
     constant = tiled.n_rows * np.log(np.sqrt(2 * np.pi) * units.residual_sd)
     return WiserFit(
-        title=_title(rounds),
+        title=_title(rounds, corrected, df),
         terms=terms,
         estimate=units.estimate(descent.point),
-        covariance=units.jacobian @ sandwich @ units.jacobian.T / tiled.mean_weight,
+        covariance=covariance,
+        df=None if degrees is None else degrees.df(np.eye(len(terms))),
+        degrees=degrees,
         converged=not failure,
         n_obs=panel.n_obs,
         n_subjects=panel.n_subjects,
         n_dropped=panel.n_dropped,
         iterations=descent.steps,
         loglik=float(-tiled.mean_weight * (descent.last.value + constant)) if rounds is None else None,
-        notes=_notes(failure, descent.on_boundary, restarted, counted.n_subjects <= len(terms)),
+        notes=_notes(failure, descent.on_boundary, restarted, counted.n_subjects <= len(terms)) + few,
         restarted=restarted,
         singular=descent.on_boundary,
         panel=panel,
@@ -114,9 +157,10 @@ def _require_identified(tiled: Tiled, size: int) -> None:
         raise InputError(solve.NOT_IDENTIFIED)
 
 
-def _title(rounds: int | None) -> str:
+def _title(rounds: int | None, corrected: bool, df: str | None) -> str:
     names = {None: "scoring to convergence", 0: "unweighted moment estimator", 1: "1 round"}
-    return f"WiSER ({names.get(rounds, f'{rounds} rounds')})"
+    options = ", Mancl-DeRouen errors" * corrected + ", Satterthwaite" * bool(df)
+    return f"WiSER ({names.get(rounds, f'{rounds} rounds')}{options})"
 
 
 def _notes(failure: str, on_boundary: bool, restarted: bool, few_subjects: bool) -> tuple[str, ...]:

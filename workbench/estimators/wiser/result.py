@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from workbench.arrays import Floats
 from workbench.data.panel import Panel
 from workbench.data.responses.normal import Law, normal_response
 from workbench.errors import require_level
+from workbench.estimators.contrasts import quantile
+from workbench.estimators.degrees import Degrees
 from workbench.estimators.fit import Fit, result
 from workbench.estimators.mixed import effects_table
 from workbench.estimators.wiser.symmetric import unvech
@@ -22,11 +23,35 @@ if TYPE_CHECKING:
 
 @result
 class WiserFit(Fit):
-    """Estimates of beta (`mean`), tau (`within`) and Sigma (`random`), with their sandwich covariance."""
+    """A fitted WiSER model. It has all the attributes and methods of `Fit`, and these.
 
-    singular: bool  # whether Sigma is singular
-    restarted: bool  # whether the rounds failed from the paper's start, and began again from the default fit
-    panel: Panel  # the data that were fitted
+    Its components are `mean` (beta), `within` (tau) and `random` (Sigma).
+
+    Attributes
+    ----------
+    random_cov
+        Sigma, as a matrix.
+    random_effects, effect_sds
+        The best linear predictions of each subject's random effects, and the SDs of their errors.
+    singular
+        Whether Sigma is on the boundary. `on_boundary` is its earlier name.
+    restarted
+        Whether the rounds failed from the paper's start, and began again from the default fit.
+    degrees
+        The degrees of freedom of contrasts, or None if the intervals are normal.
+
+    Examples
+    --------
+    >>> import workbench as wb
+    >>> fit = wb.wiser("Weight ~ Time + (1 + Time | Pig)", wb.example("dietox"), variance="~ Time")
+    >>> fit.predict({"Time": [1, 12]})["within_variance"].round(1).tolist()
+    []
+    """
+
+    singular: bool
+    restarted: bool
+    panel: Panel
+    degrees: Degrees | None = None
 
     @property
     def random_cov(self) -> Floats:
@@ -51,21 +76,30 @@ class WiserFit(Fit):
     def predict(self, data: Any = None, level: float = 0.95) -> pd.DataFrame:
         """The population mean and the within-subject variance at each row, with confidence limits.
 
-        `data` is a table or a Panel. Its rows keep their order and labels, and one that lacks a predictor
-        gets NaN. The default is the fitted rows, labelled by their positions in the table.
+        Parameters
+        ----------
+        data
+            A table or a Panel. The default is the fitted rows, labelled by their positions in the table.
+        level
+            The level of the limits.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `mean` and `within_variance`, each with its limits. Rows keep their order and labels, and one
+            that lacks a predictor gets NaN.
         """
         require_level(level)
         panel = self._new_panel(data)
-        mean, mean_se = self._linear("mean", panel.x)
-        log_variance, log_se = self._linear("within", panel.w)
-        z = ndtri(0.5 + level / 2)
+        mean, mean_margin = self._linear("mean", panel.x, level)
+        log_variance, log_margin = self._linear("within", panel.w, level)
         columns = {
             "mean": mean,
-            "mean_lower": mean - z * mean_se,
-            "mean_upper": mean + z * mean_se,
+            "mean_lower": mean - mean_margin,
+            "mean_upper": mean + mean_margin,
             "within_variance": np.exp(log_variance),
-            "within_lower": np.exp(log_variance - z * log_se),
-            "within_upper": np.exp(log_variance + z * log_se),
+            "within_lower": np.exp(log_variance - log_margin),
+            "within_upper": np.exp(log_variance + log_margin),
         }
         if isinstance(data, Panel) or panel.rows is None:
             return pd.DataFrame(columns)
@@ -77,6 +111,9 @@ class WiserFit(Fit):
 
     def response_law(self) -> Law:
         return normal_response
+
+    def _f_law(self, rows: Floats) -> tuple[float, float]:
+        return (1.0, np.inf) if self.degrees is None else self.degrees.joint(rows)
 
     def _require_nests(self, smaller: Any) -> None:
         warnings.warn(
@@ -95,13 +132,14 @@ class WiserFit(Fit):
         error = cov @ np.linalg.inv(np.eye(len(cov)) + gram @ cov)
         return np.einsum("mab,mb->ma", error, score), np.sqrt(np.einsum("maa->ma", error).clip(0))
 
-    def _linear(self, component: str, columns: Floats) -> tuple[Floats, Floats]:
-        """One component's linear predictor, and its standard error."""
+    def _linear(self, component: str, columns: Floats, level: float = 0.95) -> tuple[Floats, Floats]:
+        """One component's linear predictor, and half the width of its interval."""
         chosen = np.array([term.component == component for term in self.terms])
         if not columns.shape[1]:  # the constant that stands in for an absent variance formula
             columns = np.ones((len(columns), chosen.sum()))
         variance = (columns @ self.covariance[np.ix_(chosen, chosen)] * columns).sum(axis=1)
-        return columns @ self.estimate[chosen], np.sqrt(np.maximum(variance, 0))
+        df = None if self.degrees is None else self.degrees.df(columns @ np.eye(len(chosen))[chosen])
+        return columns @ self.estimate[chosen], quantile(level, df) * np.sqrt(np.maximum(variance, 0))
 
     def draw(self, figure: "SubFigure") -> None:
         from workbench.estimators.wiser.plots import draw_variance_check

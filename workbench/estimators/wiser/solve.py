@@ -4,7 +4,7 @@ Each returns a Descent whose last Evaluation holds the sandwich's bread and meat
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dposv
@@ -95,11 +95,7 @@ def score_to_convergence(data: Tiled, start: Start) -> Descent:
 
 def run_rounds(data: Tiled, start: Start, rounds: int) -> Descent:
     """Solve equation (4) `rounds` times, each under weights from the last; for 0, once under V = I."""
-    p, q, l = data.sizes
-    blocks = []
-    for block in data.blocks:
-        rows, tiles = len(block.x), len(block.weights)
-        blocks.append((*block, *empty_lanes((rows, PER_ROW), (tiles, PER_SUBJECT, q, q), (tiles, p))))
+    (p, _, l), blocks = data.sizes, _with_room(data)
 
     def evaluate(point: Floats, matrices: bool) -> Evaluation:
         return Evaluation(*data.add_up(moments, point[:l], unvech(point[l:]), matrices, blocks=blocks))
@@ -118,7 +114,28 @@ def run_rounds(data: Tiled, start: Start, rounds: int) -> Descent:
             break
     last = descent.last if descent.last.meat.size else evaluate(point, True)
     last = last._replace(information=_join(products[:p, :p], last.information))
-    return descent._replace(point=np.concatenate((beta, point)), steps=steps, last=last)
+    return descent._replace(point=np.concatenate((beta, point)), steps=steps, last=last, working=working)
+
+
+def evaluate_at(descent: Descent, data: Tiled) -> Evaluation:
+    """The bread and meat of any subjects at a finished fit, under the equations that it solved."""
+    if (working := descent.working) is None:
+        return evaluate_likelihood(data, descent.point, True)
+    (p, _, l), blocks, (beta, tau, sigma) = data.sizes, _with_room(data), split(data, descent.point)
+    (products,) = data.add_up(fix_weights, working[:l], square_root(working[l:]), blocks=blocks)
+    data.add_up(fix_residuals, _contrast(beta), blocks=blocks)
+    found = Evaluation(*data.add_up(moments, tau, unvech(sigma), True, blocks=blocks))
+    return found._replace(information=_join(products[:p, :p], found.information))
+
+
+def _with_room(data: Tiled) -> list[tuple[Any, ...]]:
+    """Each block, with the three arrays in which a round keeps what it holds fixed."""
+    p, q, _ = data.sizes
+    blocks = []
+    for block in data.blocks:
+        rows, tiles = len(block.x), len(block.weights)
+        blocks.append((*block, *empty_lanes((rows, PER_ROW), (tiles, PER_SUBJECT, q, q), (tiles, p))))
+    return blocks
 
 
 def _contrast(beta: Floats) -> Floats:

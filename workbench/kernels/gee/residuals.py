@@ -135,18 +135,21 @@ def distances(data: Floats, starts: Ints, model: Model, alpha: Floats, coefficie
 
 
 @kernel
-def log_determinants(data: Floats, starts: Ints, model: Model, alpha: Floats, labels: Ints) -> float:
-    """Σ log det R over subjects."""
+def normal_parts(
+    data: Floats, starts: Ints, structure: int, alpha: Floats, labels: Ints, residuals: Floats
+) -> Floats:
+    """(2, blocks, WIDTH): each subject's e'R⁻¹e, for `residuals` e (slots, WIDTH), and its log det R."""
     groups, longest = np.zeros(WIDTH, np.int64), starts[1]
-    columns, precision = as_lanes(np.zeros((longest, 0, WIDTH))), as_lanes(np.zeros((longest, WIDTH)))
-    scratch, visits = make_scratch(model.structure, longest, 0), as_lanes(data)
-    result = repeat(0.0)
+    columns, precision = as_lanes(np.zeros((longest, 1, WIDTH))), as_lanes(np.zeros((longest, WIDTH)))
+    scratch, out = make_scratch(structure, longest, 1), np.zeros((2, len(starts) - 1, WIDTH))
+    visits, errors, sums = as_lanes(data), as_lanes(residuals), as_lanes(out)
     for block in range(len(starts) - 1):
         top, n = starts[block], starts[block + 1] - starts[block]
         block_labels(labels, block, groups)
         for t in range(n):
-            precision[t] = repeat(0.0)
-        whiten(model.structure, data[top : top + n], alpha, groups, columns, precision, scratch)
+            columns[t, 0], precision[t] = errors[top + t], repeat(0.0)
+        whiten(structure, data[top : top + n], alpha, groups, columns, precision, scratch)
         for t in range(n):
-            result -= visits[top + t, WEIGHT] * log(precision[t])
-    return total(result)
+            sums[0, block] += visits[top + t, WEIGHT] * precision[t] * columns[t, 0] * columns[t, 0]
+            sums[1, block] -= visits[top + t, WEIGHT] * log(precision[t])
+    return out

@@ -28,7 +28,7 @@ from workbench.study.methods.gee import natural_family
 from workbench.study.methods.tables import register_adapter
 
 Entries = dict[str, Any]
-Groups = int | tuple[int, ...]  # a number, or the candidates for cross-validation
+Groups = int | tuple[int, ...]  # a number, or the candidates
 Working = CorrelationName | Literal["matching"]  # "matching" is the DGP's setting `correlation`
 
 
@@ -48,15 +48,16 @@ def grouped_gee(
 ) -> Entries:
     """Grouped GEE, which sorts the subjects into groups and fits a GEE in each.
 
-    Among several `groups`, cross-validation chooses under the correlation `chosen_under`, by default the
+    Among several `groups`, the `criterion` chooses under the correlation `chosen_under`, by default the
     method's own. The truth only numbers the groups.
     """
     family, working = family or natural_family(panel), _working(correlation, settings)
+    choosing = {name: keywords[name] for name in ("criterion", "assignment", "splits") if name in keywords}
     fit = estimator.grouped_gee(
         panel,
         family=family,
         correlation=working,
-        groups=_count(shared, groups, family, chosen_under or working, start),
+        groups=_count(shared, groups, family, chosen_under or working, start, **choosing),
         start=start,
         **keywords,
     )
@@ -140,10 +141,12 @@ def _working(correlation: Working, settings: Mapping[str, Any]) -> CorrelationNa
     return settings["correlation"] if correlation == "matching" else correlation
 
 
-def _count(shared: Callable[..., Any], groups: Groups, family: str, correlation: str, start: str) -> int:
+def _count(
+    shared: Callable[..., Any], groups: Groups, family: str, correlation: str, start: str, **choosing: Any
+) -> int:
     if isinstance(groups, int):
         return groups
-    options = {"family": family, "correlation": correlation, "start": start, "jobs": 1}
+    options = {"family": family, "correlation": correlation, "start": start, "jobs": 1, **choosing}
     return shared(estimator.grouped_gee, groups=groups, **options).n_groups
 
 
