@@ -5,12 +5,12 @@ Contrasts are the rows of an (r, p) matrix over the coefficients of the mean.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 
 from workbench.arrays import Floats
-from workbench.errors import InputError
+from workbench.errors import InputError, require_choice
 
 DegreesName = Literal["satterthwaite", "kenward_roger"]
 IN_WORDS = {"satterthwaite": "Satterthwaite", "kenward_roger": "Kenward-Roger"}
@@ -102,6 +102,11 @@ def f_law(degrees: Degrees | None, rows: Floats, p: int) -> tuple[float, float]:
     return (1.0, np.inf) if degrees is None or rows[:, p:].any() else degrees.joint(rows[:, :p])
 
 
-def require_reml(df: str | None, reml: bool) -> None:
+def require_degrees(df: object, reml: bool) -> None:
+    """Check an estimator's options `df` and `reml`."""
+    if hasattr(df, "columns"):
+        raise InputError("df= chooses the degrees of freedom. Give the table second, or as data=.")
+    require_choice("reml", reml, (False, True))
+    require_choice("df", df, (*get_args(DegreesName), None))
     if df == "kenward_roger" and not reml:
         raise InputError('Kenward and Roger\'s method needs REML. Give reml=True, or df="satterthwaite".')

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -13,8 +13,8 @@ from workbench.data.checks import require_full_ranks, require_repeats
 from workbench.data.formulas.formula import as_panel
 from workbench.data.panel import Panel
 from workbench.data.terms import Term, random_terms, terms
-from workbench.errors import InputError, require_choice
-from workbench.estimators.degrees import IN_WORDS, DegreesName, df_of_terms, require_reml
+from workbench.errors import InputError
+from workbench.estimators.degrees import IN_WORDS, DegreesName, df_of_terms, require_degrees
 from workbench.estimators.leverage import few_subjects_notes
 from workbench.estimators.lmm.basis import Basis
 from workbench.estimators.lmm.blocks import Block, pieces
@@ -75,9 +75,7 @@ def lmm(
     0  Intercept    251.41  6.82  17.0
     1       Days     10.47  1.55  17.0
     """
-    require_choice("reml", reml, (False, True))
-    require_choice("df", df, (*get_args(DegreesName), None))
-    require_reml(df, reml)
+    require_degrees(df, reml)
     panel = as_panel(formula, data, weights=weights, blocks=True)
     require_fittable(panel)
     basis = Basis.of(panel)

@@ -15,6 +15,7 @@ from workbench.estimators.mmrm.visits import listed
 _EXACT = 1e-10  # a variance, as a share of the mean squared residual of least squares
 _NO_INFORMATION = 1e-9  # as a share of the most that there is on any parameter
 _NEARLY_SINGULAR = 1e-4
+_MOST_UNSTRUCTURED = 60  # visits; a step costs their sixth power
 
 
 class Diagnosis:
@@ -37,6 +38,8 @@ class Diagnosis:
                 pair = listed([self.visits.labels[k] for k in (first[0], second[0])])
                 others = f" (nor {len(first) - 1} more pairs of visits)" if len(first) > 1 else ""
                 raise self._error(arm, f"no subject has both {self.visits.name} = {pair}{others}")
+        if self.covariance == "unstructured":
+            self._require_size(arm, patterns)
         exact = patterns.moments.diagonal() < _EXACT
         if exact.all():
             raise InputError(
@@ -67,7 +70,7 @@ class Diagnosis:
             shares = (vectors[:, blind] ** 2).sum(axis=1).reshape(point.theta.shape)
             arm = int(shares.sum(axis=1).argmax())
             entries = np.tensordot(shares[arm] > 1e-6, structure.derivatives(theta) != 0, 1)
-            involved = entries.diagonal() if entries.diagonal().any() else entries.any(axis=0)
+            involved = entries.diagonal() if entries.diagonal().any() else entries.sum(axis=0)
             raise self._error(
                 arm, f"the mean model leaves too few residuals at {self._named(involved)}", pooled=True
             )
@@ -89,6 +92,17 @@ class Diagnosis:
         if self.visits.doubt and self.covariance not in ("unstructured", "exchangeable"):
             notes.append(self.visits.doubt)
         return tuple(notes)
+
+    def _require_size(self, arm: int, patterns: Patterns) -> None:
+        """Refuse at once an unstructured covariance that a long search could not estimate either."""
+        size, count = len(patterns.together), patterns.counts.sum()
+        if count < size:
+            raise self._error(arm, f"{self._named(np.ones(size))} need more than {count:g} subjects")
+        if size > _MOST_UNSTRUCTURED:
+            raise InputError(
+                f"An unstructured covariance of {size} visits has {size * (size + 1) // 2:,} parameters, and "
+                f"the limit is {_MOST_UNSTRUCTURED} visits. {self._remedy()}"
+            )
 
     def _collapse(self, arm: int, patterns: Patterns, sigma: Floats) -> list[str]:
         """The visits with a combination whose variance is going to zero."""

@@ -9,7 +9,7 @@ from workbench.data.formulas.formula import as_panel
 from workbench.data.panel import Panel
 from workbench.data.terms import terms
 from workbench.errors import InputError, require_choice
-from workbench.estimators.degrees import IN_WORDS, DegreesName, df_of_terms, require_reml
+from workbench.estimators.degrees import IN_WORDS, DegreesName, df_of_terms, require_degrees
 from workbench.estimators.leverage import few_subjects_notes
 from workbench.estimators.lmm.estimator import counted_subjects
 from workbench.estimators.mmrm.diagnosis import Diagnosis
@@ -91,7 +91,7 @@ def mmrm(
     pooled = [working.patterns(arm) for arm in range(len(arms) or 1)]
     for arm, patterns in enumerate(pooled):
         diagnosis.require_data(arm, patterns)
-    problem = Problem(pooled, law.structure, bool(reml), working.copies @ panel.counts)
+    problem = Problem(pooled, law.structure, bool(reml), float(working.copies @ panel.counts))
     solution = maximise(problem)
     diagnosis.require_identified(problem, solution)
 
@@ -122,10 +122,8 @@ def mmrm(
 
 def _check_options(covariance: str, by: str | None, reml: bool, df: str | None, errors: str) -> None:
     require_choice("covariance", covariance, get_args(CovarianceName))
-    require_choice("reml", reml, (False, True))
-    require_choice("df", df, (*get_args(DegreesName), None))
     require_choice("errors", errors, get_args(Errors))
-    require_reml(df, reml)
+    require_degrees(df, reml)
     if by is not None and not isinstance(by, str):
         raise InputError(f"covariance_by= takes the name of a column, such as 'arm', not {by!r}.")
     if df == "kenward_roger" and errors != "model":

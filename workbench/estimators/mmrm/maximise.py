@@ -65,7 +65,7 @@ def _climb(problem: Problem, moments: list[Floats]) -> Solution:
             break
         newton = _solve(slopes.observed, slopes.score) if step @ slopes.score < _NEAR**2 else None
         step = step if newton is None else newton
-        promise = step @ slopes.score
+        promise = float(step @ slopes.score)
         if promise < _TOLERANCE**2:
             return Solution(point, slopes, newton is not None, iteration)
         if (higher := _search(problem, point, step.reshape(point.theta.shape), promise)) is None:

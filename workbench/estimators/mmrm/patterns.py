@@ -38,7 +38,7 @@ def pool(rows: Floats, places: Ints, weights: Floats) -> Patterns:
     parts = [_stand_ins(subjects[first:end]) for first, end in pairwise(edges.tolist())]
     stand_ins, bounds = np.concatenate(parts), np.array([0, *accumulate(map(len, parts))])
     seen, counts = places[edges[:-1]] >= 0, np.add.reduceat(weights, edges[:-1])
-    y, together = stand_ins[:, :, -1], seen.T * counts @ seen
+    y, together = stand_ins[:, :, -1], counts * seen.T @ seen
     return Patterns(seen, counts, stand_ins, bounds, together, y.T @ y / np.maximum(together, 1e-300))
 
 

@@ -88,7 +88,7 @@ class MmrmFit(Fit):
             fault = f"{theirs.covariance} is no special case of {mine.covariance}"
         elif theirs.arms and not mine.arms:
             fault = "only the smaller has a covariance for each arm"
-        elif not np.array_equal(*(np.sort(fit._marked_responses()) for fit in (self, smaller))):
+        elif not np.array_equal(self._marked_responses(), smaller._marked_responses()):
             fault = "they place the rows at different visits"
         else:
             return
@@ -97,7 +97,7 @@ class MmrmFit(Fit):
     def _marked_responses(self) -> Floats:
         """(N,) numbers that differ if a response is at another visit."""
         assert self.panel.time is not None
-        return self.panel.y * (1 + self._law.visits.positions(self.panel.time))
+        return np.sort(self.panel.y * (1 + self._law.visits.positions(self.panel.time)))
 
     def _matrices(self) -> Floats:
         return self._law.matrices(dict(zip(self._keys, self.estimate, strict=True)))

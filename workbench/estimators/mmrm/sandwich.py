@@ -37,7 +37,7 @@ class Sandwich(Degrees):
                     "One subject alone determines a coefficient, so Mancl and DeRouen's errors do not exist. "
                     'Merge the rare levels of factors, or use errors="model".'
                 )
-            adjusted = np.linalg.solve(left, design)
+            adjusted = np.asarray(np.linalg.solve(left, design), float)
         return cls(root, design, adjusted, whitened[:, :, -1], weights)
 
     @property

@@ -62,5 +62,5 @@ class Working:
 def _require_room(panel: Panel, law: Law) -> None:
     size = len(law.visits.labels)
     cells = size**2 * (8 * min(panel.n_subjects, 2**size) + 2 * panel.x.shape[1] ** 2)
-    cells += {"unstructured": 5 * size**4, "toeplitz": 8 * size**3}.get(law.covariance, 0)
+    cells += 8 * size**3 if law.covariance in ("toeplitz", "heterogeneous_ar1") else 0
     require_memory(8 * cells, f"This covariance of {size} visits", "Use fewer visits or a simpler structure.")
