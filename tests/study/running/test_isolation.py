@@ -10,7 +10,7 @@ import numba
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 
 import workbench as wb
 from tests.studies import run_here
@@ -120,6 +120,41 @@ def test_each_method_and_measure_sees_the_data_and_truth_as_drawn(tmp_path, kind
     wb.register_measure(damage, name="damage_again")
     results = run_here(study_of(wrapped, vandal, later, measures=measures), tmp_path, replicates=2)
     assert list(results.summary["value"]) == [0] * 6
+
+
+def test_a_panel_is_safe_from_code_that_ignores_its_read_only_mark(tmp_path):
+    def small_panel(rng):
+        x = rng.normal(size=(4, 2))
+        return wb.Panel(y=x[:, 1].copy(), x=x, offsets=[0, 4]), {"mu": x[0, 0] + x[0, 1]}
+
+    def forceful(panel):
+        seen = panel.x[0, 0] + panel.y[0]
+        linalg.qr(panel.x, overwrite_a=True)
+        panel.y.setflags(write=True)
+        panel.y[0] = 99
+        return {"mu": seen}
+
+    def next_in_line(panel):
+        return forceful(panel)
+
+    assert list(run_here(study_of(small_panel, forceful, next_in_line), tmp_path).summary["value"]) == [0, 0]
+
+
+def test_shared_work_gives_each_method_its_own_answer_and_its_warnings(tmp_path):
+    def work(y, seed):
+        warnings.warn("slow to settle", stacklevel=1)
+        return [y[0] + random.random()]
+
+    def takes(y, shared):
+        return {"mu": shared(work).pop()}
+
+    def takes_too(y, shared):
+        random.random()
+        return takes(y, shared)
+
+    results = run_here(study_of(standard_normal, takes_too, takes), tmp_path)
+    assert (by_method(results).nunique(axis=1) == 1).all()
+    assert set(results.fits["warnings"]) == {"UserWarning: slow to settle"}
 
 
 @pytest.mark.parametrize("kind", CONTAINERS)

@@ -1,16 +1,17 @@
 """Give each method and measure a copy of its own, so that an edit in place reaches no other."""
 
 from collections.abc import Callable
-from copy import deepcopy
+from copy import copy, deepcopy
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from workbench.arrays import read_only
 from workbench.data.panel import Panel
 from workbench.estimators.fit import Fit
 
-_READ_ONLY = (float, int, str, np.number, type(None), Panel, Fit)
+_READ_ONLY = (float, int, str, np.number, type(None), Fit)
 _NUMPY_GLOBAL = np.random.mtrand._rand  # a frozen SciPy distribution holds it, and a copy would not be seeded
 
 
@@ -33,6 +34,11 @@ def _copy(value: Any) -> Any:
         return value.copy(order="K")
     if kind is tuple or kind is list:
         return kind(map(_copy, value))
+    if isinstance(value, Panel):  # LAPACK, for one, writes to an array though it is marked read-only
+        arrays = {name: each for name, each in vars(value).items() if isinstance(each, np.ndarray)}
+        panel = copy(value)
+        vars(panel).update({name: read_only(each.copy(order="K")) for name, each in arrays.items()})
+        return panel
     if isinstance(value, pd.DataFrame):
         table = value.copy()
         for position, dtype in enumerate(value.dtypes.to_numpy()):

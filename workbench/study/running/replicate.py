@@ -2,6 +2,7 @@
 
 import sys
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from workbench.arrays import Floats
+from workbench.data.panel import Panel
 from workbench.dgp.generators import seed_globals
 from workbench.dgp.registry import data_and_truth
 from workbench.estimators.fit import Fit
@@ -74,6 +76,13 @@ class Row(NamedTuple):
     checksum: Checksum = ()  # of the data, in a cell's first few replicates
 
 
+class _Shared(NamedTuple):
+    function: Callable[..., Any]  # kept alive, so that no other takes its address
+    answer: Any
+    seconds: float
+    warned: list[warnings.WarningMessage]
+
+
 class Replicate:
     """The data of one replicate. Each method and measure gets them as they were drawn.
 
@@ -85,7 +94,7 @@ class Replicate:
         self, recipe: Recipe, cell: int, number: int, clock: Callable[[], float] = time.perf_counter
     ) -> None:
         self.recipe, self.cell, self.number, self.clock = recipe, recipe.cells[cell], number, clock
-        self._shared: dict[str, tuple[Any, float]] = {}
+        self._shared: dict[Any, _Shared] = {}
         self._borrowed = 0.0
         self._seeded = [np.random.default_rng(self.stream())]  # a second draw gets a new one
         self._warnings: list[str] = []  # the DGP's
@@ -151,6 +160,11 @@ class Replicate:
         """A copy of the data (0) or of the truth (1)."""
         return private(self.data[part], lambda: self._draw()[part])
 
+    def _data_for(self, function: Callable[..., Any]) -> Any:
+        """Our own functions leave a Panel as it is, so they need no copy of one."""
+        is_ours = str(getattr(function, "__module__", "")).startswith("workbench.")
+        return self.data[0] if is_ours and isinstance(self.data[0], Panel) else self._own(0)
+
     def _seed_globals(self, *names: str) -> None:
         stream = (int(self.cell.stream, 16), _word(""), *map(_word, names))
         seed_globals(self.recipe.seed, stream, self.number)
@@ -172,7 +186,7 @@ class Replicate:
         options = {
             k: private(v) if isinstance(v, dict | np.ndarray) else v for k, v in method.options.items()
         }
-        call = partial(method.function, self._own(0), **options, **supplied)
+        call = partial(method.function, self._data_for(method.function), **options, **supplied)
         self._seed_globals(own)
         return call
 
@@ -193,13 +207,13 @@ class Replicate:
         if error := fitting.error or reading.error:
             row = Row(self.number, name, "error", error, seconds)
         # A Fit that did not converge warns of it, which its status already says.
-        warnings = self._warnings + fitting.lines(convergence=row.status != "not_converged")
-        warnings += [] if fitting.error else reading.lines()
-        if not warnings and not self._checksum:
+        lines = self._warnings + fitting.lines(convergence=row.status != "not_converged")
+        lines += [] if fitting.error else reading.lines()
+        if not lines and not self._checksum:
             return row
         said = " ".join(row.message.split())
-        message = " ".join([row.message, *(w for w in warnings if w.partition(": ")[2] not in said)]).strip()
-        return row._replace(message=message, warnings="\n".join(warnings), checksum=self._checksum)
+        message = " ".join([row.message, *(w for w in lines if w.partition(": ")[2] not in said)]).strip()
+        return row._replace(message=message, warnings="\n".join(lines), checksum=self._checksum)
 
     def _read(self, name: str, fit: Any, seconds: float) -> Row:
         notes = entry(fit, "notes", ())
@@ -219,24 +233,28 @@ class Replicate:
 
     def _share(self, calls: list[str], function: Callable[..., Any], /, **options: Any) -> Any:
         """`calls` is the method's name, and then a mark for each of its earlier calls."""
-        key = repr((function, sorted(options.items())))
+        given = dict(sorted(options.items()))
+        key = repr((function, given)), checksum(given)  # the text of a long array leaves out its middle
         if key in self._shared:
-            self._borrowed += self._shared[key][1]  # every user pays for it, whoever came first
+            self._borrowed += self._shared[key].seconds  # every user pays for it, whoever came first
         else:
-            data, start = self._own(0), self.clock()
+            data, start = self._data_for(function), self.clock()
             self._seed_globals("", "shared")
-            answer = function(data, seed=_integer(self.stream("", "shared")), **options)
-            self._shared[key] = answer, self.clock() - start
+            with warnings.catch_warnings(record=True) as warned:
+                answer = function(data, seed=_integer(self.stream("", "shared")), **options)
+            self._shared[key] = _Shared(function, answer, self.clock() - start, warned)
+        for each in self._shared[key].warned:
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
         calls.append("")
         self._seed_globals(*calls)  # the same, whether or not this method came first
-        return private(self._shared[key][0])
+        return private(self._shared[key].answer)
 
     def _score(self, name: str, row: Row, fit: Any = None) -> list[Score]:
         measure, method = self.recipe.measures[name], self.recipe.methods[row.method]
         supplies: dict[str, Callable[[], Any]] = {
             "fit": lambda: private(fit) if self.recipe.shares_fits else fit,
             "truth": lambda: self._own(1),
-            "panel": lambda: self._own(0),
+            "panel": lambda: self._data_for(measure.function),
             "estimates": lambda: dict(zip(row.parameters, row.estimates[:, 1], strict=True)),
         }
         try:
