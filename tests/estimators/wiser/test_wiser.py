@@ -267,7 +267,7 @@ def test_prediction_keeps_the_rows_and_needs_no_response_or_subject(table):
 def test_a_fit_from_a_panel_predicts_for_panels_only(panel, table):
     fit = wb.wiser(panel)
     np.testing.assert_allclose(fit.predict(panel)["mean"], panel.x @ fit.coef())
-    with pytest.raises(wb.InputError, match="only for a Panel"):
+    with pytest.raises(wb.InputError, match="give new data as a Panel"):
         fit.predict(table)
 
 

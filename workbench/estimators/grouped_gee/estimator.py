@@ -114,7 +114,7 @@ def grouped_gee(
     >>> fit.n_groups
     3
     >>> fit.coefficients["x2"].round(1).tolist()
-    [0]
+    [-0.1, -2.3, 2.6]
     """
     _require_usual_link(family, link)
     if assignment is None:

@@ -44,7 +44,7 @@ class GroupedGeeFit(MarginalFit):
     >>> visits = wb.example("grouped_binary")
     >>> fit = wb.grouped_gee("y ~ x1 + x2", visits, subject="id", family="binomial", groups=3)
     >>> fit.groups.value_counts(sort=False).tolist()
-    [0]
+    [57, 62, 61]
     >>> fit.assign(visits[visits["id"] == 1]).tolist()
     [1]
     """

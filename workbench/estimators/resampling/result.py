@@ -40,7 +40,7 @@ class ResamplingFit(Fit):
     >>> fit.draws.shape
     (1, 200, 4)
     >>> fit.derive(sd=lambda p: p["noise.variance"] ** 0.5)["estimate"].round(2).tolist()
-    []
+    [3.37]
     """
 
     draws: Floats  # (subsets, resamples, k) the resampled estimates, as centred; NaN where a fit failed
@@ -57,10 +57,10 @@ class ResamplingFit(Fit):
         failed, usable = np.isnan(draws[:, :, 0]), _usable(draws)
         if failed.any():
             notes = [
-                *notes,
                 f"{failed.sum():,} of {failed.size:,} resamples failed and are left out: their fits did "
                 "not converge, or they lost every subject of some level. Merge rare levels, or fit a smaller "
                 "model.",
+                *notes,
             ]
         covariances = [np.cov(each, rowvar=False) for each in usable] or [np.full((len(terms),) * 2, np.nan)]
         return cls(

@@ -69,7 +69,7 @@ def bootstrap(
     >>> import workbench as wb
     >>> fit = wb.bootstrap("Weight ~ Time + (1 | Pig)", wb.example("dietox"), resamples=200)
     >>> fit.table().loc[1, ["estimate", "lower", "upper"]].astype(float).round(1).tolist()
-    []
+    [6.9, 6.8, 7.1]
     """
     require_resamples(resamples, 1, seed)
     panel = unweighted_panel(formula, data, variance_formula(estimator, variance, parametric))

@@ -66,7 +66,7 @@ def wiser(
     >>> import workbench as wb
     >>> fit = wb.wiser("Weight ~ Time + (1 + Time | Pig)", wb.example("dietox"), variance="~ Time")
     >>> fit.params[["Time", "within.Time"]].round(2).to_dict()
-    {}
+    {'Time': 6.96, 'within.Time': -0.02}
     """
     require_choice("errors", errors, ("sandwich", "mancl_derouen"))
     require_choice("df", df, (None, "satterthwaite"))

@@ -45,7 +45,7 @@ class WiserFit(Fit):
     >>> import workbench as wb
     >>> fit = wb.wiser("Weight ~ Time + (1 + Time | Pig)", wb.example("dietox"), variance="~ Time")
     >>> fit.predict({"Time": [1, 12]})["within_variance"].round(1).tolist()
-    []
+    [6.8, 5.3]
     """
 
     singular: bool
