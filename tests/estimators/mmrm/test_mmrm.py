@@ -200,6 +200,11 @@ def test_visits_may_be_labels(labels, ordered, note):
     assert note in fit.notes[0] if note else not fit.notes
 
 
+def test_a_prediction_needs_only_the_columns_of_the_mean():
+    fit = fit_of(trial(), "y ~ base", covariance_by="arm")
+    assert fit.predict({"base": [2.0]}).iloc[0] == pytest.approx(fit.coef() @ [1, 2])
+
+
 def test_a_ready_panel_may_name_its_arm():
     table = trial()
     panel = wb.make_panel(FORMULA, table, subject="id", time="visit")

@@ -1,5 +1,6 @@
 """What `mmrm` returns."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -78,6 +79,13 @@ class MmrmFit(Fit):
         with np.errstate(invalid="ignore"):
             observed = np.sqrt(copies @ squares / (copies @ (places >= 0).astype(float)))
         draw_covariances(figure, visits.name, visits.labels, arms, fitted, observed)
+
+    @property
+    def _template(self) -> Panel:
+        """Without the arms of `covariance_by`, which a prediction does not need."""
+        if (design := self.panel.design) is not None:
+            design = replace(design, model=replace(design.model, variance=()))
+        return replace(self.panel, w=np.empty((0, 0)), w_names=(), design=design)
 
     def _f_law(self, rows: Floats) -> tuple[float, float]:
         return f_law(self._degrees, rows, len(self.panel.x_names))
