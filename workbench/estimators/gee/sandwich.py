@@ -35,7 +35,7 @@ def sandwich(
             8 * m * (p + 1) ** 2, "The small-sample correction", "So many subjects do not need it."
         )
     groups, subjects = np.zeros((count, p + 1, p + 1)), np.zeros((m, p + 1 if corrected else 1, p + 1))
-    given = blocks.data, blocks.starts, Model(model.family, model.structure, model.least_sd), alpha
+    given = blocks.data, blocks.starts, model._replace(ridge=0.0), alpha
     add_products(*given, coefficients, labels, labels, groups)
     add_products(*given, coefficients, labels, np.arange(m), subjects)
     covariances = np.zeros((count, p, p))

@@ -57,7 +57,7 @@ def solve(problem: Problem) -> Solution:
 def fit_glm(problem: Problem, tolerance: float = TOLERANCE) -> Floats:
     """(1, p) coefficients under independence. Only separation keeps this concave problem from a solution."""
     coefficients = np.zeros((1, problem.blocks.n_terms))
-    model, alpha = Model(problem.model.family, INDEPENDENCE), np.zeros((1, 1))
+    model, alpha = Model(problem.model.family, INDEPENDENCE, link=problem.model.link), np.zeros((1, 1))
     if _score(problem, model, alpha, coefficients, tolerance) is None:
         raise _no_solution(problem, coefficients[0])
     return coefficients

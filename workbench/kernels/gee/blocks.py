@@ -28,8 +28,7 @@ from workbench.kernels.links import in_range, inverse_link
 # since the last visit, in steps. OCCASION numbers the distinct times. The design takes the columns from X on.
 Y, OFFSET, WEIGHT, MORE_TRIALS, GAP, OCCASION, X = range(7)
 ODD = OCCASION  # AR(1) has no occasions, and keeps 1 there where the gap is odd
-# BINOMIAL is one trial under the logit link. Any other binomial response is LINKED plus its link's code.
-GAUSSIAN, BINOMIAL, POISSON, GAMMA, LINKED = range(5)
+GAUSSIAN, BINOMIAL, POISSON, GAMMA = range(4)
 INDEPENDENCE, EXCHANGEABLE, AR1, UNSTRUCTURED = range(4)
 
 
@@ -40,6 +39,9 @@ class Model(NamedTuple):
     structure: int
     least_sd: float = 1e-30  # the floor of A^½
     ridge: float = 0.0
+    # Of a binomial response, unless that is one trial under the logit link. None is a type of its own, so
+    # the usual models are compiled without the other links, and lose no speed to them.
+    link: int | None = None
 
 
 @kernel
@@ -88,14 +90,19 @@ def residual_and_sd(model: Model, row: LaneArray, beta: LaneArray) -> tuple[Lane
 
 @inlined
 def visit_moments(model: Model, row: LaneArray, beta: LaneArray) -> tuple[Lanes, Lanes, Lanes]:
-    """y - μ, A^½, and dμ/dη over A^½. The first four families have the links identity, logit, log and log."""
+    """y - μ, A^½, and dμ/dη over A^½. The families' usual links are identity, logit, log and log."""
     eta = row[OFFSET]
     for j in range(len(beta)):
         eta += row[X + j] * beta[j]
+    return _moments(model, model.link, row, eta)
+
+
+@inlined
+def _moments(model: Model, link: int | None, row: LaneArray, eta: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    if link is not None:  # Numba drops this branch only if `link` is an argument
+        return _linked_moments(link, eta, row[Y], row[MORE_TRIALS] + 1.0)
     if model.family == GAUSSIAN:
         return row[Y] - eta, repeat(1.0), repeat(1.0)
-    if model.family >= LINKED:
-        return _linked_moments(model.family - LINKED, eta, row[Y], row[MORE_TRIALS] + 1.0)
     root = exp(0.5 * at_most(at_least(eta, -300.0), 300.0))
     if model.family == BINOMIAL:
         sd = root / (1.0 + root * root)
