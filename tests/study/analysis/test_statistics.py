@@ -56,3 +56,9 @@ def test_paired_contrasts_have_honest_ses(statistic, contrast):
 def test_one_replicate_has_no_se():
     for statistic in (statistics.mean, statistics.median, statistics.standard_deviation):
         assert np.isnan(statistic(np.ones(1)).mcse)
+
+
+@pytest.mark.parametrize("law", LAWS)
+def test_the_relative_error_has_an_honest_se_when_ses_follow_their_estimates(law):
+    estimates = LAWS[law](np.random.default_rng(3), (STUDIES, REPLICATES))
+    assert_honest(statistics.relative_se_error(np.column_stack([b, 1 + b**2])) for b in estimates)

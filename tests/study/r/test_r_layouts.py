@@ -86,6 +86,19 @@ def test_every_way_to_return_a_t_interval_and_test(r, code):
     assert [row[name] for name in ("estimate", "lower", "upper", "p_value")] == pytest.approx(expected)
 
 
+@pytest.mark.parametrize(
+    ("code", "name"),
+    [
+        ("emmeans::contrast(emmeans::emmeans(lm(y ~ arm, d), 'arm'), 'revpairwise')", "late - early"),
+        ("broom::tidy(lm(y ~ arm, d))", "arm[T.late]"),
+    ],
+)
+def test_contrasts_and_tidy_tables(r, code, name):
+    if reason := missing_r(code.partition("::")[0]):
+        pytest.skip(reason)
+    assert r(code, [name]) == pytest.approx(r("lm(y ~ arm, d)", ["arm[T.late]"]))
+
+
 def test_a_two_sample_test_and_a_factors_name(r):
     row, model = r("t.test(y ~ arm, d, var.equal = TRUE)"), r("lm(y ~ arm, d)", ["arm[T.late]"])
     assert [-row["estimate"], row["se"], -row["upper"], row["p_value"]] == pytest.approx(

@@ -73,28 +73,26 @@ def entry(returned: Any, name: str, default: Any) -> Any:
 
 
 def read_estimates(
-    returned: Any, truth: Mapping[str, Any], reading: Reading | float
+    returned: Any, truth: Mapping[str, Any], reading: Reading
 ) -> tuple[tuple[str, ...], Floats]:
     """The parameters that a method estimated, and their ESTIMATE_COLUMNS."""
-    if not isinstance(reading, Reading):
-        reading = Reading(reading, Hypothesis(alpha=1 - reading), scores_fits=True)
     if returned is None:
         raise UnreadError("the method returned None")
-    converged = entry(returned, "converged", True)
-    true = {str(name): number for name, value in truth.items() if (number := _true(value)) is not None}
     if isinstance(returned, Fit):
-        names, rows = tuple(term.key for term in returned.terms), _of_a_fit(returned, reading)
+        converged, names = returned.converged, tuple(term.key for term in returned.terms)
+        table = np.array([[_true(truth.get(name)) for name in names], *_of_a_fit(returned, reading)], float).T
     else:
+        converged = entry(returned, "converged", True)
+        true = {str(name): number for name, value in truth.items() if (number := _true(value)) is not None}
         found = _entries(returned, true, reading, strict=converged and reading.needs_estimates)
         for name, each in found.items():
             if converged and each.estimate is not None and math.isnan(each.estimate):
                 raise ValueError(f"the estimate of {name} is NaN")
-        names, rows = tuple(found), [completed(name, each, reading) for name, each in found.items()]
-    table = np.empty((len(names), len(ESTIMATE_COLUMNS)))
-    for k, (name, row) in enumerate(zip(names, rows, strict=True)):
-        if converged and math.isinf(row[0]) and name in (reading.estimands or names):
+        rows = [(true.get(name), *completed(name, each, reading)) for name, each in found.items()]
+        names, table = tuple(found), np.array(rows, float).reshape(-1, len(ESTIMATE_COLUMNS))
+    for name, estimate in zip(names, table[:, 1].tolist(), strict=True):
+        if math.isinf(estimate) and converged and name in (reading.estimands or names):
             raise ValueError(f"the estimate of {name} is infinite")
-        table[k] = true.get(name, math.nan), *row
     return names, table
 
 
@@ -124,20 +122,25 @@ def completed(name: str, given: Estimate, reading: Reading) -> tuple[float, ...]
     return estimate, se, lower, upper, p_value, df, test.rejected_by_p_value(p_value)
 
 
-def _of_a_fit(fit: Fit, reading: Reading) -> list[tuple[float, ...]]:
-    test, own = reading.hypothesis, getattr(fit, "df", None)
-    estimate, se = fit.estimate.tolist(), fit.se.tolist()
-    df = [math.nan] * len(se) if own is None else np.asarray(own, dtype=float).tolist()
+def _of_a_fit(fit: Fit, reading: Reading) -> list[Any]:
+    """The ESTIMATE_COLUMNS after `truth`, column by column."""
+    test, se, df = reading.hypothesis, fit.se, fit.df
     p_values = fit.p_values().tolist()
     for k, term in enumerate(() if test.is_usual else fit.terms):
-        null, spare = test.null(term.key), None if math.isnan(df[k]) else df[k]
+        estimate, null, spare = float(fit.estimate[k]), test.null(term.key), None if df is None else df[k]
         if not term.positive:
-            p_values[k] = test.p_value(estimate[k] - null, se[k], spare)
-        elif null > 0 and estimate[k] > 0:  # on the log scale, as its interval is
-            p_values[k] = test.p_value(math.log(estimate[k] / null), se[k] / estimate[k], spare)
-    lower, upper = fit.interval(reading.level)
-    rejected = map(test.rejected_by_p_value, p_values)
-    return list(zip(estimate, se, lower.tolist(), upper.tolist(), p_values, df, rejected, strict=True))
+            p_values[k] = test.p_value(estimate - null, float(se[k]), spare)
+        elif null > 0 and estimate > 0:  # on the log scale, as its interval is
+            p_values[k] = test.p_value(math.log(estimate / null), float(se[k]) / estimate, spare)
+    rejected = list(map(test.rejected_by_p_value, p_values))
+    return [
+        fit.estimate,
+        se,
+        *fit.interval(reading.level),
+        p_values,
+        [math.nan] * len(se) if df is None else df,
+        rejected,
+    ]
 
 
 def _entries(returned: Any, true: Mapping[str, float], reading: Reading, strict: bool) -> dict[str, Estimate]:
@@ -202,6 +205,8 @@ def _unnamed(value: Any, true: Mapping[str, float], reading: Reading, strict: bo
 
 def _true(value: Any) -> float | None:
     """Only the truth's single numbers are estimands."""
+    if value is None or isinstance(value, float):
+        return value
     return float(value) if isinstance(value, bool) else forms.as_number(value)
 
 

@@ -109,6 +109,8 @@ def is_plain(value: Any) -> bool:
 
 def as_estimate(value: Any) -> Estimate | None:
     """One parameter's entry as an Estimate, or None if its meaning is not plain."""
+    if type(value) is tuple and len(value) == 2 and all(isinstance(each, float) for each in value):
+        return Estimate(*value)  # the usual case, without the checks below
     if isinstance(value, Estimate | Detailed):
         return value.whole if isinstance(value, Detailed) else value
     if (number := as_number(value)) is not None and not has_fields(value):
