@@ -25,6 +25,11 @@ def defaults(function: Callable[..., Any], supplied: Collection[str] = ()) -> di
     return {p.name: p.default for p in named if p.name not in supplied}
 
 
+def takes(function: Callable[..., Any], setting: str) -> bool:
+    parameters = inspect.signature(function).parameters.values()
+    return setting in defaults(function) or any(p.kind is p.VAR_KEYWORD for p in parameters)
+
+
 def resolve(
     function: Callable[..., Any], given: Mapping[str, Any], owner: str, supplied: Collection[str] = ()
 ) -> dict[str, Any]:
@@ -33,9 +38,8 @@ def resolve(
     Equal settings thus come out identical (1 and 1.0, a list and a tuple), and seed the same data.
     """
     settings = defaults(function, supplied)
-    takes_any = any(p.kind is p.VAR_KEYWORD for p in inspect.signature(function).parameters.values())
     for name in given:
-        if name not in settings and not takes_any:
+        if name not in settings and (name in supplied or not takes(function, name)):
             raise unknown(f"{owner} setting", name, settings)
     try:
         hints = typing.get_type_hints(inner(function))

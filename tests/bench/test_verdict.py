@@ -1,6 +1,8 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import workbench as wb
@@ -83,3 +85,16 @@ def test_the_digest_of_a_long_array_notices_values_and_order():
 
 def test_the_answer_of_a_dict_holds_its_numbers_in_any_order_of_keys():
     assert answer_of({"x": (1.5, 0.1), "notes": "text", "converged": True}).tolist() == [1, 1.5, 0.1]
+
+
+@pytest.mark.parametrize(
+    "returned",
+    [
+        lambda b: {"b": wb.Estimate(b, 0.5, df=9)},
+        lambda b: pd.Series({"b": (b, 0.5)}),
+        lambda b: SimpleNamespace(slope=b),
+        lambda b: type("Results", (), {"params": np.array([b])})(),
+    ],
+)
+def test_a_flipped_sign_shows_in_whatever_a_method_returns(returned):
+    assert discrepancy(answer_of(returned(1.0)), answer_of(returned(-1.0))) > 1

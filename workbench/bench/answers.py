@@ -1,7 +1,9 @@
 """The numbers that stand for a result, and whether two sets of them agree."""
 
 from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
 from numbers import Real
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from numpy.typing import ArrayLike
 from workbench.arrays import Floats
 from workbench.data.panel import Panel
 from workbench.estimators.fit import Fit
+from workbench.study.running.forms import Estimate
 
 _LONGEST = 64  # longer arrays are digested, to keep baselines small
 _NEGLIGIBLE = 0.01  # of the typical size in an answer: smaller numbers are compared absolutely
@@ -30,8 +33,15 @@ def answer_of(result: Any) -> Floats:
         return np.concatenate([np.empty(0), *map(answer_of, result)])
     if isinstance(result, Real | np.bool_ | np.ndarray | pd.Series):
         array = np.asarray(result)
+        if array.dtype.kind == "O" and array.ndim:
+            return _digest(answer_of(array.tolist()))
         return _digest(array.astype(float).ravel()) if array.dtype.kind in "biuf" else np.empty(0)
-    return np.empty(0)
+    if hasattr(result, "params"):  # as statsmodels has
+        return answer_of([result.params, getattr(result, "bse", None)])
+    is_ours = type(result).__module__.startswith("workbench.") and not isinstance(result, Estimate)
+    if is_dataclass(result) and not is_ours:
+        return answer_of([getattr(result, each.name) for each in fields(result)])
+    return answer_of(vars(result)) if isinstance(result, SimpleNamespace) else np.empty(0)
 
 
 def _digest(values: Floats) -> Floats:

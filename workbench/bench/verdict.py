@@ -81,5 +81,8 @@ def judge(now: Reading, before: Reading | None, paired: bool, rules: Rules) -> V
         faults["time"] = f"{ratio - 1:.0%} slower"
     checked = {check: fault for check, fault in faults.items() if check in rules.checks}
     unchecked = (fault for check, fault in faults.items() if check not in (*checked, "time"))
-    note = "; ".join(f"{fault} (not checked)" for fault in unchecked)
+    notes = [f"{fault} (not checked)" for fault in unchecked]
+    if "answers" in rules.checks and not len(now.answer):
+        notes.append("its answer has no numbers to check")
+    note = "; ".join(notes)
     return Verdict(now, before, ratio, p_value, checked, note)

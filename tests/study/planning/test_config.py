@@ -1,4 +1,6 @@
+import hydra
 import pytest
+from hydra.core.config_store import ConfigStore
 
 from tests.studies import edit, write_study
 from workbench.study.planning.config import load_source
@@ -20,6 +22,7 @@ from workbench.study.planning.config import load_source
         ("sweep.m=[many]", "'m' of toy must be int"),
         ("sweep.m=[]", "sweep.m is empty"),
         ("sweep.m=[5,5]", "lists 5 twice"),
+        ("seed=1,2", "gives several values"),
         ("sweep.m=[5", "brackets and quotes"),
         ("replicates=0", "replicates must be a whole number"),
         ("replicates=1000000000000", "GB of memory"),
@@ -61,3 +64,19 @@ def test_overrides_beat_the_scale_which_beats_the_file(tmp_path):
 
 def test_a_path_needs_no_quotes(tmp_path):
     assert load_source(write_study(tmp_path), ["out=é's, (new) run"]).config["out"] == "é's, (new) run"
+
+
+def test_overrides_add_and_delete(tmp_path):
+    config = load_source(write_study(tmp_path), ["~sweep.m", "+sweep.mu=[1,2]", "labels.mu=Mean"]).config
+    assert (config["sweep"], config["labels"]) == ({"dgp": ["toy"], "mu": [1, 2]}, {"mu": "Mean"})
+
+
+def test_a_study_loads_inside_a_hydra_application_and_leaves_it_intact(tmp_path):
+    (tmp_path / "config.yaml").write_text(
+        "rate: 2\nstudy: {sweep: {dgp: [toy], m: [5, 6]}, methods: [means]}"
+    )
+    with hydra.initialize_config_dir(str(tmp_path), version_base=None):
+        theirs, stored = hydra.compose("config"), list(ConfigStore.instance().repo)
+        assert load_source(theirs.study, ["scale=smoke"]).config["sweep"]["m"] == [5, 6]
+        assert hydra.compose("config", ["rate=3"]).rate == 3
+        assert list(ConfigStore.instance().repo) == stored

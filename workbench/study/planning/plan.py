@@ -9,7 +9,9 @@ from typing import Any
 from workbench.data.memory import require_memory
 from workbench.dgp.registry import DGPS
 from workbench.errors import InputError, require_choice
+from workbench.settings import takes
 from workbench.study.analysis.performance import BUILT_IN
+from workbench.study.planning.catalogue import variant
 from workbench.study.planning.cells import label, make_cells, tied
 from workbench.study.planning.code import load_code
 from workbench.study.planning.config import Config, Source, group
@@ -76,6 +78,7 @@ def make_plan(source: Source) -> Plan:
     _check_variants(config)
     scenarios = config["scenarios"] or [{}]
     entries, skipped = make_entries(config, {"dgp", *config["sweep"]}.union(*scenarios))
+    _check_sweep(config, entries)
     fits = (
         len(scenarios) * math.prod(map(len, config["sweep"].values())) * len(entries) * config["replicates"]
     )
@@ -127,6 +130,18 @@ def _units(
                 replicates = min(config["replicates"], limit or config["replicates"])
                 units.append(Unit(position, method, key, replicates, limit, name, factors, levels))
     return units
+
+
+def _check_sweep(config: Config, entries: dict[str, Entry]) -> None:
+    """An option of a method is easily put in the sweep of the DGP's settings."""
+    dgps = [variant("dgp", name, config["dgp"])[0] for name in config["sweep"].get("dgp", ())]
+    for name in config["sweep"]:
+        owners = [entry.method for entry in entries.values() if name in entry.contender.options]
+        if owners and dgps and not any(takes(dgp, name) for dgp in dgps):
+            raise InputError(
+                f"{name} is an option of {owners[0]}, and no setting of the DGP. "
+                f"Sweep it as method.{owners[0]}.sweep.{name}."
+            )
 
 
 def _check_variants(config: Config) -> None:

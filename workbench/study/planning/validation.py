@@ -35,7 +35,6 @@ def validate(config: dict[str, Any]) -> dict[str, Any]:
     if config["scenarios"] is None:
         dgps = config["sweep"].get("dgp", [])
     else:
-        config["scenarios"] = listed(config["scenarios"])
         dgps = _scenario_dgps(config["scenarios"], config["sweep"])
     for key, values in {
         "sweep.dgp": dgps,
@@ -86,8 +85,11 @@ def validate(config: dict[str, Any]) -> dict[str, Any]:
     return config
 
 
-def _scenario_dgps(scenarios: list[Any], sweep: dict[str, Any]) -> list[Any]:
+def _scenario_dgps(scenarios: Any, sweep: dict[str, Any]) -> list[Any]:
     """Check the scenarios, and return the DGPs that they are drawn from."""
+    if not isinstance(scenarios, list):
+        example = "[{m: 20, effect: 0}, {m: 80, effect: 0.5}]"
+        raise InputError(f"scenarios must be a list of rows, as in {example}, a CSV file or a DataFrame.")
     if not scenarios:
         raise InputError("scenarios is empty. Give at least one row.")
     for number, row in enumerate(scenarios, 1):
