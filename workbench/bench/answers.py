@@ -36,10 +36,11 @@ def answer_of(result: Any) -> Floats:
         if array.dtype.kind == "O" and array.ndim:
             return _digest(answer_of(array.tolist()))
         return _digest(array.astype(float).ravel()) if array.dtype.kind in "biuf" else np.empty(0)
+    if type(result).__module__.startswith("workbench.") and not isinstance(result, Estimate):
+        return np.empty(0)
     if hasattr(result, "params"):  # as statsmodels has
         return answer_of([result.params, getattr(result, "bse", None)])
-    is_ours = type(result).__module__.startswith("workbench.") and not isinstance(result, Estimate)
-    if is_dataclass(result) and not is_ours:
+    if is_dataclass(result):
         return answer_of([getattr(result, each.name) for each in fields(result)])
     return answer_of(vars(result)) if isinstance(result, SimpleNamespace) else np.empty(0)
 

@@ -63,6 +63,14 @@ class Colour(enum.Enum):
 class Plugin: pass
 class Found(Plugin):
     k = @subclass
+REGISTRY = {}
+class Registered:
+    def __init_subclass__(cls, key): REGISTRY[key] = cls
+class Member(Registered, key="member"):
+    k = @registry
+STATE = {"db": sqlite3.connect(":memory:"), "k": 0}
+def configure(): STATE["k"] = @changed_later
+configure()
 class Holder:
     def __init__(self, k):
         self.db, self.k = sqlite3.connect(":memory:"), k
@@ -140,6 +148,8 @@ ROUTES = {
     "vectorised": "vectorised(1)",
     "jitted": "jitted()",
     "library": "xml.dom.minidom.parseString('<a b=\"@library\"/>').firstChild.getAttribute('b')",
+    "registry": "REGISTRY['member'].k",
+    "changed_later": "STATE['k']",
     "ufunc": "FROM_PYTHON(1)",
     "decorator": "decorated()",
     "globals": "globals()['by_' + 'NAME'.lower()]()",

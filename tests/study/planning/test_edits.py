@@ -4,8 +4,8 @@ import os
 import random
 import subprocess
 import sys
+from functools import partial
 
-import pandas as pd
 import pytest
 import yaml
 from pandas.testing import assert_frame_equal
@@ -13,8 +13,11 @@ from pandas.testing import assert_frame_equal
 import workbench as wb
 from tests.studies import edit
 from tests.study.planning import tangled
+from workbench.study.planning.code import load_code
 from workbench.study.planning.config import load_source
+from workbench.study.planning.fingerprint import Fingerprinter
 from workbench.study.planning.plan import make_plan
+from workbench.study.plugins import METHODS
 
 ONES = dict.fromkeys(tangled.METHODS, 1)
 
@@ -33,12 +36,13 @@ def values(summary):
     return dict(zip(summary["method"], summary["value"], strict=True))
 
 
-def test_the_key_alone_notices_each_edit(tmp_path):
-    before = keys(write_study(tmp_path))
-    unnoticed = [
-        name for name in ONES if keys(write_study(tmp_path, ONES | {name: 2}), [name])[name] == before[name]
-    ]
-    assert not unnoticed
+def test_the_hash_alone_notices_each_edit(tmp_path):
+    def hashes(numbers, names):
+        load_code(write_study(tmp_path, numbers), ["study.py"])
+        return {name: Fingerprinter()(METHODS[name].function) for name in names}
+
+    before = hashes(ONES, ONES)
+    assert not [name for name in ONES if hashes(ONES | {name: 2}, [name])[name] == before[name]]
 
 
 def test_after_random_edits_a_resumed_study_equals_a_fresh_one(tmp_path):
@@ -55,7 +59,15 @@ def test_an_edit_to_one_plain_method_leaves_the_others(tmp_path):
     edit(tmp_path / "study.py", "float(CONSTANT)", "float(CONSTANT + 1)")
     after = keys(tmp_path)
     dynamic = {"evaluated", "subclass", "globals", "this_module", "import_module"}
-    opaque = {"context", "generator", "connection", "imported_connection", "ufunc", "instance"}
+    opaque = {
+        "context",
+        "generator",
+        "connection",
+        "imported_connection",
+        "ufunc",
+        "instance",
+        "changed_later",
+    }
     assert {name for name in before if after[name] != before[name]} == {"constant", *dynamic, *opaque}
 
 
@@ -74,26 +86,39 @@ def test_the_name_of_a_keyword_counts(tmp_path):
     assert keys(tmp_path, ["constant"]) != before
 
 
-RUN = f"""
+# What a worker does, without the cost of a whole run.
+SEND = f"""
 print("top level")
 if __name__ == "__main__":
-    wb.run_study({tangled.STUDY!r}, out="out")
+    from workbench.study.planning.config import load_source
+    from workbench.study.planning.plan import make_plan
+    from workbench.study.running.pickling import pickled
+    def send():
+        plan = make_plan(load_source({tangled.STUDY!r}))
+        sys.stderr.buffer.write(pickled(plan.recipe, plan.code))
+    send()
 """
-NOTEBOOK = f"_ih = [open('study.py').read(), {RUN!r}]\nfor _ in _ih: exec(_)"
+RECEIVE = """
+import pickle, sys
+methods = pickle.load(sys.stdin.buffer).methods
+print({name: int(method.function(None)["t"]) for name, method in methods.items() if name != "jitted"})
+"""
+NOTEBOOK = f"_ih = [open('study.py').read(), {SEND!r}]\nfor _ in _ih: exec(_)"
 
 
 @pytest.mark.parametrize("arguments", [["script.py"], ["-c", NOTEBOOK]], ids=["script", "notebook"])
-def test_the_same_code_runs_from_a_script_and_a_notebook(tmp_path, arguments):
+def test_the_same_code_travels_from_a_script_and_a_notebook(tmp_path, arguments):
     numbers = {name: 1 + k % 8 for k, name in enumerate(tangled.METHODS)}
     tangled.write(tmp_path, numbers)
-    (tmp_path / "script.py").write_text((tmp_path / "study.py").read_text() + RUN)
-    environment = os.environ | {"PYTHONSAFEPATH": ""}
-    done = subprocess.run(
-        [sys.executable, *arguments], cwd=tmp_path, capture_output=True, text=True, env=environment
-    )
-    assert done.returncode == 0, done.stderr
-    assert (done.stdout + done.stderr).count("top level") == 1
-    assert values(pd.read_csv(tmp_path / "out" / "summary.csv")) == numbers
+    (tmp_path / "script.py").write_text((tmp_path / "study.py").read_text() + SEND)
+    run = partial(subprocess.run, cwd=tmp_path, capture_output=True, env=os.environ | {"PYTHONSAFEPATH": ""})
+    sent = run([sys.executable, "-Wignore", *arguments])
+    assert sent.returncode == 0, sent.stderr
+    for file in set(tmp_path.rglob("*.py")) - {tmp_path / "elsewhere.py"}:  # imported by a computed name
+        file.unlink()
+    received = run([sys.executable, "-c", RECEIVE], input=sent.stderr)
+    del numbers["jitted"]
+    assert received.stdout.decode().strip() == str(numbers), received.stderr
 
 
 def test_what_no_worker_can_rebuild_is_named(tmp_path):

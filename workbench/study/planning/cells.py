@@ -17,11 +17,7 @@ from workbench.study.planning.fingerprint import Fingerprinter, digest
 from workbench.study.running.replicate import Cell
 
 # The tables of results have these columns beside the factors.
-TAKEN = frozenset(
-    {"method", "replicate", "parameter", "measure", "value", "mcse", "n_used", "n_failed", "n_attempted"}
-    | {"status", "message", "seconds", "truth", "estimate", "se", "lower", "upper", "p_value"}
-    | {"n_warned", "unused", "nominal", "rejected", "warnings"}
-)
+RESERVED = frozenset({"method", "replicate", "parameter", "measure", "value", "mcse", "n_used", "n_failed"})
 _NAME = "scenario"  # a column that only names the rows, unless the DGP has such a setting
 
 
@@ -36,6 +32,10 @@ def label(value: Any) -> Any:
 def make_cells(config: Config) -> list[Cell]:
     sweep, scenarios = config["sweep"], config["scenarios"] or [{}]
     names = list(dict.fromkeys(["dgp", *(name for row in scenarios for name in row), *sweep]))
+    if taken := [name for name in names if name in RESERVED]:
+        raise InputError(
+            f"The results have a column {taken[0]!r}, so no factor can have that name. Rename it."
+        )
     crossed = sorted(sweep, key=names.index)
     dgps = sweep.get("dgp") or [row["dgp"] for row in scenarios]
     variants = {name: variant("dgp", name, config["dgp"]) for name in dict.fromkeys(dgps)}

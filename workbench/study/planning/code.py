@@ -12,11 +12,12 @@ from pathlib import Path
 from types import ModuleType
 
 from workbench.errors import InputError
-from workbench.study.planning.modules import is_compiled, is_users
+from workbench.study.planning.modules import is_compiled, is_users, module_digest
 
 STUDY_MODULE = re.compile(r"\bstudy_[0-9a-f]{12}\b")
-_searched: list[str] = []  # the folder that the last study put on sys.path
-_imported: set[str] = set()  # the user's modules that it was the first to import
+_last: list[Path] = []  # the folder of the last study
+_searched: list[str] = []  # the same, if it had to be put on sys.path
+_imported: dict[str, str] = {}  # the user's modules that studies were the first to import, with their hashes
 _first_seen: dict[str, tuple[object, str]] = {}  # each module's spec, which a reload replaces, and its hash
 
 
@@ -25,11 +26,7 @@ def load_code(folder: Path, files: Sequence[str]) -> list[ModuleType]:
     if not files:
         return []
     folder = folder.resolve()
-    for name in _imported:
-        parent, _, last = name.rpartition(".")
-        if (module := sys.modules.pop(name, None)) and getattr(sys.modules.get(parent), last, None) is module:
-            delattr(sys.modules[parent], last)
-    _imported.clear()
+    _forget_imports(folder)
     importlib.invalidate_caches()
     sys.path[:] = [entry for entry in sys.path if entry not in _searched]
     _searched[:] = [] if str(folder) in sys.path else [str(folder)]
@@ -59,6 +56,21 @@ def warn_if_edited(name: str, digest: str) -> None:
         )
 
 
+def _forget_imports(folder: Path) -> None:
+    """A study's neighbours are always imported afresh; other modules, after an edit or another study."""
+    is_edited = any(module_digest(name) != digest for name, digest in _imported.items())
+    is_another = _last != [folder]
+    _last[:] = [folder]
+    neighbours = {each.stem for each in folder.glob("*")}
+    for name in list(_imported):
+        if not (is_edited or is_another or name.partition(".")[0] in neighbours):
+            continue
+        del _imported[name]
+        parent, _, last = name.rpartition(".")
+        if (module := sys.modules.pop(name, None)) and getattr(sys.modules.get(parent), last, None) is module:
+            delattr(sys.modules[parent], last)
+
+
 @contextmanager
 def _importing() -> Iterator[None]:
     # A .pyc file would hide an edit made within the same second.
@@ -68,7 +80,9 @@ def _importing() -> Iterator[None]:
     finally:
         sys.dont_write_bytecode = writes
         new = (name for name in set(sys.modules) - before if getattr(sys.modules[name], "__spec__", None))
-        _imported.update(name for name in new if is_users(name) and not is_compiled(name))
+        _imported.update(
+            {name: module_digest(name) for name in new if is_users(name) and not is_compiled(name)}
+        )
 
 
 def _run(path: Path) -> ModuleType:

@@ -10,22 +10,21 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from importlib import import_module
-from importlib.util import spec_from_file_location
-from types import CellType, CodeType, FunctionType, ModuleType
+from operator import getitem, setitem
+from types import FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
 import cloudpickle
 
-from workbench.dgp.registry import DGPS
 from workbench.errors import InputError
 from workbench.study.planning import statements
 from workbench.study.planning.code import STUDY_MODULE
 from workbench.study.planning.fingerprint import Fingerprinter, Scope
-from workbench.study.planning.modules import module_of
+from workbench.study.planning.modules import is_users, module_of
 from workbench.study.planning.parts import is_importable, special_parts
+from workbench.study.running import unpickling
 
 _FUNCTION_ATTRIBUTES = ("__name__", "__qualname__", "__module__", "__doc__", "__defaults__", "__kwdefaults__")
-_replaced: list[ModuleType | None] = []  # keeps the worker's own __main__ alive
 
 
 def pickled(value: Any, code: Fingerprinter) -> bytes:
@@ -74,7 +73,18 @@ class _Call:
     """A call that is made when the pickle is loaded, and that gives way to its result."""
 
     def __init__(self, function: Callable[..., Any], *arguments: Any, then: Any = None) -> None:
-        self.parts = (function, arguments) if then is None else (function, arguments, then, None, None, _fill)
+        self.parts = (
+            (function, arguments)
+            if then is None
+            else (function, arguments, then, None, None, unpickling.fill)
+        )
+
+
+class _Later:
+    """A call that is worked out when the pickler has come this far."""
+
+    def __init__(self, make: Callable[[], _Call]) -> None:
+        self.make = make
 
 
 class _Pickler(cloudpickle.Pickler):
@@ -83,13 +93,16 @@ class _Pickler(cloudpickle.Pickler):
         super().__init__(self.buffer)
         self.met: set[int] = set()
         self.cells: dict[int, _Call] = {}
-        self.modules = {key: _Call(_module, *_identity(scope)) for key, scope in code.scopes.items()}
+        self.modules = {
+            key: _Call(unpickling.new_module, *_identity(scope)) for key, scope in code.scopes.items()
+        }
         self.rebuilt = {
             id(scope.namespace[name]): _Call(getattr, self.modules[key], name)
             for key, scope in code.scopes.items()
             for name in scope.rebuilt & scope.namespace.keys()
         }
-        self.after_rebuilding, self.is_rebuilt = _Call(tuple), False
+        self.is_rebuilt = False
+        self.hooks: list[tuple[type, dict[str, Any]]] = []
 
     def __enter__(self) -> "_Pickler":
         """Have cloudpickle send the user's classes by value."""
@@ -103,8 +116,9 @@ class _Pickler(cloudpickle.Pickler):
         self.stack.close()
 
     def whole(self, value: Any) -> bytes:
+        modules, steps = list(self.modules.values()), list(self._steps())
         with self:
-            self.dump(_Call(_last, *self.modules.values(), *self._steps(), value))
+            self.dump(_Call(getitem, [modules, steps, value, _Later(self._restore_hooks)], 2))
         return self.buffer.getvalue()
 
     def fault(self, value: Any) -> Exception | None:
@@ -114,7 +128,7 @@ class _Pickler(cloudpickle.Pickler):
             return error
         return None
 
-    def _steps(self) -> Iterator[_Call]:
+    def _steps(self) -> Iterator[_Call | _Later]:
         """In the order of their definition, since loading a value may run code that uses earlier ones."""
         imported = [name for name in sys.modules if name != "__main__" and not STUDY_MODULE.fullmatch(name)]
         ranks: dict[str | None, int] = {name: k for k, name in enumerate(imported)}
@@ -125,16 +139,62 @@ class _Pickler(cloudpickle.Pickler):
             for name, value in list(scope.namespace.items()):
                 if name in scope.names and name not in scope.rebuilt:
                     yield _Call(setattr, self.modules[id(scope.namespace)], name, value)
+        yield _Later(self._restore_hooks)
         for scope in filter(lambda scope: scope.rebuilt, scopes):
             source = [each for name in scope.rebuilt for each in statements.building(scope.namespace, name)]
             source += statements.registering(scope.namespace)
-            yield _Call(_run, statements.compiled(scope.namespace, source), self.modules[id(scope.namespace)])
-        yield self.after_rebuilding
-        yield _Call(_register, self.code.dgps)
+            yield _Call(
+                unpickling.run,
+                statements.compiled(scope.namespace, source),
+                self.modules[id(scope.namespace)],
+            )
+        yield _Later(self._update_rebuilt)
+        yield _Call(unpickling.register_dgps, self.code.dgps)
+
+    def _restore_hooks(self) -> _Call:
+        hooks, self.hooks = self.hooks, []
+        return _Call(list, [_Call(unpickling.fill, *each) for each in hooks])
+
+    def _update_rebuilt(self) -> _Call:
+        self.is_rebuilt = True
+        values = [scope.namespace.get(name) for scope in self.code.scopes.values() for name in scope.rebuilt]
+        seen: set[int] = set()
+        return _Call(
+            list, [call for each in values for call in self._updates(each, self.rebuilt.get(id(each)), seen)]
+        )
+
+    def _updates(self, value: Any, target: _Call | None, seen: set[int]) -> Iterator[_Call]:
+        """A rebuilt value may have changed since its statements ran, so copy over all of it that can be."""
+        if id(value) in seen or isinstance(value, FunctionType | ModuleType):
+            return
+        seen.add(id(value))
+        put: Callable[..., Any] = setitem
+        if isinstance(value, dict | list):
+            items = list(value.items() if isinstance(value, dict) else enumerate(value))
+        elif isinstance(value, type):
+            put, items = (
+                setattr,
+                [(k, v) for k, v in vars(value).items() if type(v) in (bool, int, float, str)],
+            )
+            items = [(name, each) for name, each in items if not name.startswith("__")]
+        elif (
+            type(value) is SimpleNamespace or hasattr(value, "__dict__") and is_users(type(value).__module__)
+        ):
+            target, items = _Call(vars, target), list(vars(value).items())
+        else:
+            return
+        for key, each in items:
+            probe = _Pickler(self.code)
+            probe.is_rebuilt = True
+            if probe.fault(each) is None:
+                yield _Call(put, target, key, each)
+            else:
+                yield from self._updates(each, _Call(getitem, target, key), seen)
 
     def reducer_override(self, value: Any) -> Any:
         self.met.add(id(value))
-        self.is_rebuilt |= value is self.after_rebuilding
+        if type(value) is _Later:
+            return value.make().parts
         if type(value) is _Call:
             return value.parts
         if id(value) in self.rebuilt:
@@ -142,14 +202,20 @@ class _Pickler(cloudpickle.Pickler):
                 raise TypeError(f"it holds a {type(value).__name__} that cannot be copied")
             return self.rebuilt[id(value)].parts
         if isinstance(value, ModuleType) and id(vars(value)) in self.modules:
-            return _last, (self.modules[id(vars(value))],)
+            return unpickling.last, (self.modules[id(vars(value))],)
         if type(value) is ModuleType and hasattr(value, "__path__") and module_of(vars(value)):
-            return _package, (value.__name__, self._submodules(value.__name__))
+            return unpickling.load_package, (value.__name__, self._submodules(value.__name__))
         if type(value) is FunctionType and not is_importable(value) and (module := self._home(value)):
             return self._function(value, module).parts
         if isinstance(value, type) and value.__module__ != "builtins" and is_importable(value):
             return NotImplemented  # by name, even from a compiled module inside the user's package
-        return special_parts(value) or super().reducer_override(value)
+        parts = special_parts(value) or super().reducer_override(value)
+        if isinstance(value, type) and isinstance(parts, tuple) and len(parts) == 6:
+            # These ran when the subclasses were defined, and their effects are being copied too.
+            names = ["__init_subclass__", *(("__new__", "__init__") if issubclass(value, type) else ())]
+            members = parts[2][0]
+            self.hooks.append((value, {name: members.pop(name) for name in names if name in members}))
+        return parts
 
     def _submodules(self, package: str) -> list[str]:
         """Those that the code may reach as attributes, since `import package.submodule` is not rerun."""
@@ -166,14 +232,16 @@ class _Pickler(cloudpickle.Pickler):
         """Unlike cloudpickle's copy, it shares its module's globals, and its cells with other closures."""
         for cell in function.__closure__ or ():
             if id(cell) not in self.cells:
-                self.cells[id(cell)] = _Call(_cell)
+                self.cells[id(cell)] = _Call(unpickling.new_cell)
                 with suppress(ValueError):  # not yet assigned
-                    self.cells[id(cell)] = _Call(_cell, then={"cell_contents": cell.cell_contents})
+                    self.cells[id(cell)] = _Call(
+                        unpickling.new_cell, then={"cell_contents": cell.cell_contents}
+                    )
         cells = tuple(self.cells[id(cell)] for cell in function.__closure__ or ())
         attributes = {name: getattr(function, name) for name in _FUNCTION_ATTRIBUTES} | vars(function)
         with suppress(NameError):
             attributes["__annotations__"] = function.__annotations__
-        return _Call(_function, function.__code__, module, cells, then=attributes)
+        return _Call(unpickling.new_function, function.__code__, module, cells, then=attributes)
 
 
 def _identity(scope: Scope) -> tuple[dict[str, Any], bool]:
@@ -183,52 +251,3 @@ def _identity(scope: Scope) -> tuple[dict[str, Any], bool]:
     if "__path__" in scope.namespace:
         names["__path__"] = list(scope.namespace["__path__"])
     return names, module_of(scope.namespace) is not None
-
-
-# What a worker runs as it loads the pickle.
-
-
-def _module(names: dict[str, Any], is_imported: bool) -> ModuleType:
-    module = ModuleType(names.get("__name__", "code"))
-    vars(module).update(names, __builtins__=__builtins__)
-    if is_imported:
-        sys.dont_write_bytecode = True  # as for a study's files in the user's process
-        if names.get("__file__") and module.__name__ != "__main__":
-            module.__spec__ = spec_from_file_location(module.__name__, names["__file__"])
-        _replaced.append(sys.modules.get(module.__name__))
-        sys.modules[module.__name__] = module
-    return module
-
-
-def _package(name: str, submodules: list[str]) -> ModuleType:
-    for submodule in submodules:
-        with suppress(ImportError):
-            import_module(f"{name}.{submodule}")
-    return import_module(name)
-
-
-def _function(code: CodeType, module: ModuleType, cells: tuple[CellType, ...]) -> FunctionType:
-    return FunctionType(code, vars(module), None, None, cells)
-
-
-def _cell() -> CellType:
-    return CellType()
-
-
-def _fill(target: Any, attributes: dict[str, Any]) -> None:
-    for name, value in attributes.items():
-        setattr(target, name, value)
-
-
-def _run(code: CodeType, module: ModuleType) -> None:
-    exec(code, vars(module))
-
-
-def _register(dgps: dict[str, Any]) -> None:
-    for name, dgp in dgps.items():
-        if name not in DGPS.all():
-            DGPS.add(name, dgp, "__main__")
-
-
-def _last(*values: Any) -> Any:
-    return values[-1]
