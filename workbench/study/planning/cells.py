@@ -16,8 +16,12 @@ from workbench.study.planning.config import Config
 from workbench.study.planning.fingerprint import Fingerprinter, digest
 from workbench.study.running.replicate import Cell
 
-# The tables of results have these columns beside the factors.
-RESERVED = frozenset({"method", "replicate", "parameter", "measure", "value", "mcse", "n_used", "n_failed"})
+# Beside the factors, the summary has the first of these columns, and one table or another has the rest.
+_RESERVED = frozenset({"method", "replicate", "parameter", "measure", "value", "mcse", "n_used", "n_failed"})
+TAKEN = _RESERVED.union(
+    ["status", "message", "seconds", "warnings", "truth", "estimate", "se", "lower", "upper", "p_value"],
+    ["rejected", "n_attempted", "n_warned", "unused", "nominal"],
+)
 _NAME = "scenario"  # a column that only names the rows, unless the DGP has such a setting
 
 
@@ -32,14 +36,15 @@ def label(value: Any) -> Any:
 def make_cells(config: Config) -> list[Cell]:
     sweep, scenarios = config["sweep"], config["scenarios"] or [{}]
     names = list(dict.fromkeys(["dgp", *(name for row in scenarios for name in row), *sweep]))
-    if taken := [name for name in names if name in RESERVED]:
+    if taken := [name for name in names if name in _RESERVED]:
         raise InputError(
             f"The results have a column {taken[0]!r}, so no factor can have that name. Rename it."
         )
     crossed = sorted(sweep, key=names.index)
     dgps = sweep.get("dgp") or [row["dgp"] for row in scenarios]
     variants = {name: variant("dgp", name, config["dgp"]) for name in dict.fromkeys(dgps)}
-    cells, rows = [], {}
+    cells = []
+    rows: dict[tuple[Any, ...], int] = {}
     for number, row in enumerate(scenarios, 1):
         for levels in itertools.product(*map(sweep.get, crossed)):
             chosen = {**row, **dict(zip(crossed, levels, strict=True))}

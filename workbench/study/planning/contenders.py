@@ -7,14 +7,11 @@ from typing import Any, NamedTuple
 from workbench.errors import InputError, require_choice
 from workbench.settings import defaults, resolve
 from workbench.study.planning.catalogue import variant
-from workbench.study.planning.cells import RESERVED, label
+from workbench.study.planning.cells import TAKEN, label
 from workbench.study.planning.config import Config, group
 from workbench.study.planning.validation import require_levels
 from workbench.study.plugins import METHODS, supplied
 from workbench.study.running.replicate import Contender
-
-_OTHER_COLUMNS = {"status", "message", "seconds", "warnings", "truth", "estimate", "se", "lower", "upper"}
-_OTHER_COLUMNS |= {"p_value", "df", "rejected", "n_attempted", "n_warned", "unused", "nominal"}
 
 
 class Entry(NamedTuple):
@@ -89,4 +86,4 @@ def _sweep(name: str, given: dict[str, Any]) -> dict[str, list[Any]]:
 
 
 def _column(option: str, factors: Collection[str]) -> str:
-    return f"method_{option}" if option in {*factors, *RESERVED, *_OTHER_COLUMNS} else option
+    return f"method_{option}" if option in {*factors, *TAKEN, "df"} else option

@@ -284,7 +284,9 @@ class _Walk:
         for name in closure(self.held_own, self.mentioned_within):
             self.library(name)
         for name in (
-            sorted(self.words.intersection(workbench.__all__)) if "workbench" in self.held_own else ()
+            sorted(self.words.intersection(vars(workbench)["__all__"]))
+            if "workbench" in self.held_own
+            else ()
         ):
             with suppress(ImportError):
                 self.library(getattr(workbench, name).__module__)

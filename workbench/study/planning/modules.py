@@ -138,7 +138,7 @@ def _is_local(file: str) -> bool:
     path = Path(file)
     if {"site-packages", "dist-packages"} & set(path.parts):
         return "_bundled" in path.parts
-    pythons = (sysconfig.get_path("stdlib"), Path(sys.base_prefix, "DLLs"))
+    pythons = (Path(sysconfig.get_path("stdlib")), Path(sys.base_prefix, "DLLs"))
     return file not in ("built-in", "frozen") and not any(map(path.is_relative_to, pythons))
 
 

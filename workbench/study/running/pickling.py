@@ -176,7 +176,7 @@ class _Pickler(cloudpickle.Pickler):
                 setattr,
                 [(k, v) for k, v in vars(value).items() if type(v) in (bool, int, float, str)],
             )
-            items = [(name, each) for name, each in items if not name.startswith("__")]
+            items = [(name, each) for name, each in items if not str(name).startswith("__")]
         elif (
             type(value) is SimpleNamespace or hasattr(value, "__dict__") and is_users(type(value).__module__)
         ):
@@ -245,7 +245,7 @@ class _Pickler(cloudpickle.Pickler):
 
 
 def _identity(scope: Scope) -> tuple[dict[str, Any], bool]:
-    names = {
+    names: dict[str, Any] = {
         key: scope.namespace[key] for key in ("__name__", "__file__", "__package__") if key in scope.namespace
     }
     if "__path__" in scope.namespace:
