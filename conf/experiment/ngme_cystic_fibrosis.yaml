@@ -49,6 +49,6 @@ scales:
     replicates: 1
     dgp: {lung_register: {m: 24}}
     methods: [sample, normal, nig]
-    method: {normal: &few {simulations: 19}, nig: {effects_law: normal, simulations: 0}} # too few patients for NIG effects
+    method: {normal: &few {simulations: 19}, nig: {simulations: 0}}
   quick:
     method: {normal: *few, normal_intercept: *few, nig: *few}

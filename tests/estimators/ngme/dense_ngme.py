@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy.stats import multivariate_normal
+from scipy.stats import invgamma, invgauss, multivariate_normal, norm
 
 import workbench as wb
 
@@ -80,3 +80,33 @@ def kriging(process, values, frame, kind, step=1e-4):
         variance = probes @ signal_covariance(process, values, times, times) @ probes.T - weights @ shared.T
         found[label] = [*centre + weights @ (known["y"] - mean(values, known)), *np.sqrt(variance.diagonal())]
     return pd.DataFrame.from_dict(found, "index", columns=["estimate", "slope", "se", "slope_se"])
+
+
+def _mixture(law, values, component, log_v):
+    """The means, SDs and weights of the normal laws that a part mixes, on a grid of its log V."""
+    variance = values["noise.variance" if component == "noise" else "random.var(Intercept)"]
+    if law == "normal":
+        return np.zeros(1), np.sqrt([variance]), np.ones(1)
+    mu, nu, v = values[f"{component}.mu"], values[f"{component}.nu"], np.exp(log_v)
+    mixing = invgauss(1 / nu, scale=nu) if law == "nig" else invgamma(nu / 2, scale=nu / 2)
+    return mu * (v - mixing.mean()), np.sqrt(variance * v), mixing.pdf(v) * v * (log_v[1] - log_v[0])
+
+
+def joint_density(fit, values, residual, u, log_v):
+    """p(y, u) of one subject's residuals at each value of its random intercept, by sums over V."""
+    means, sds, weights = _mixture(fit.laws["random"], values, "random", log_v)
+    prior = norm.pdf(u[:, None], means, sds) @ weights
+    means, sds, weights = _mixture(fit.laws["noise"], values, "noise", log_v)
+    given_v = (
+        np.exp(-(((residual[:, None, None] - u[:, None] - means) / sds) ** 2) / 2) / sds / np.sqrt(2 * np.pi)
+    )
+    return prior * (
+        given_v.prod(0) @ weights if fit.noise_mixing == "subject" else (given_v @ weights).prod(0)
+    )
+
+
+def integrated_loglik(fit, values, u, log_v):
+    panel = fit.panel
+    residual = panel.y - panel.x @ [values[name] for name in panel.x_names]
+    subjects = np.split(residual, panel.offsets[1:-1])
+    return sum(np.log(np.trapezoid(joint_density(fit, values, each, u, log_v), u)) for each in subjects)

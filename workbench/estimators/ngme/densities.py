@@ -28,8 +28,13 @@ def shared_log_density(part: Part, n: Floats | int, sums: Floats, squares: Float
     if not part.law.mixed:
         return constant - squares / 2
     (p, a, b), skew = part.law.gig(np.ones(1), part.nu), part.skew[0]
-    given = _log_gig_integral(p - n / 2, a + n * skew**2, b + squares)
-    return constant + skew * sums + given - _log_gig_integral(p, a, b * np.ones(1))
+    given_a, given_b, tilt = a + n * skew**2, b + squares, skew * sums
+    omega = np.sqrt(given_a * given_b)
+    # tilt − ω, which all but cancel in the long tail of a very skewed law.
+    gap = a * given_b + skew**2 * (n * b + (n * squares - sums**2))
+    exponent = np.where(tilt > 0, -gap / (omega + np.abs(tilt) + 1e-300), tilt - omega)
+    whole = _log_gig_integral(p, np.sqrt(a * b * np.ones(1)), b) - np.sqrt(a * b)
+    return constant + exponent + _log_gig_integral(p - n / 2, omega, given_b) - whole
 
 
 def tabulate(part: Part) -> Table:
@@ -49,17 +54,19 @@ def peak(table: Table, drop: float) -> Floats:
     return abscissas(table).take([high[0] - 1, table.values.argmax(), high[-1] + 1], mode="clip")
 
 
-def _log_gig_integral(p: Floats | float, a: Floats | float, b: Floats) -> Floats:
-    """log ∫ v^(p − 1) exp(−(a v + b / v) / 2) dv, for p < 0."""
-    order, omega = -p, np.sqrt(a * b)
+def _log_gig_integral(p: Floats | float, omega: Floats, b: Floats | float) -> Floats:
+    """ω + log ∫ v^(p − 1) exp(−(a v + b / v) / 2) dv, for p < 0 and ω = √(a b)."""
+    order = -p
     with np.errstate(all="ignore"):
-        bessel = np.log(k1e(omega) if np.all(order == 1) else kve(order, omega)) - omega
+        bessel = np.log(k1e(omega) if np.all(order == 1) else kve(order, omega))
         if not np.isfinite(bessel).all():  # then the order or ω is large, and Debye's expansion holds
             radius = np.hypot(order, omega)
             t = (order / radius) ** 2
             series = 1 - (3 - 5 * t) / (24 * radius) + (81 - 462 * t + 385 * t * t) / (1152 * radius**2)
             debye = (
-                np.log(series * np.sqrt(math.pi / 2 / radius)) - radius + order * np.arcsinh(order / omega)
+                np.log(series * np.sqrt(math.pi / 2 / radius))
+                - order**2 / (radius + omega)
+                + order * np.arcsinh(order / omega)
             )
             bessel = np.where(np.isfinite(bessel), bessel, debye)
         general = math.log(2) + order * np.log(omega / b) + bessel

@@ -35,7 +35,9 @@ def forecast_scores(fitted: Fitted, panel: Panel, level: float, draws: int, seed
     ):
         errors, sds = means - residual[done : done + means.shape[1]], np.sqrt(variances)
         scores.append(
-            normal_scores(errors[0], sds[0], level) if len(means) == 1 else _sampled(rng, errors, sds, level)
+            normal_scores(errors[0], sds[0], level)
+            if len(means) == 1
+            else sampled_scores(rng, errors, sds, level)
         )
         done += means.shape[1]
     mae, crps, coverage, width = np.hstack(scores).mean(axis=1)
@@ -58,7 +60,7 @@ def normal_scores(errors: Floats, sds: Floats, level: float) -> Floats:
     return np.array([np.abs(errors), sds * crps, np.abs(z) <= half, 2 * half * sds])
 
 
-def _sampled(rng: Generator, errors: Floats, sds: Floats, level: float) -> Floats:
+def sampled_scores(rng: Generator, errors: Floats, sds: Floats, level: float) -> Floats:
     """The same for even mixtures of (draws, n) normal laws, from one draw of each."""
     drawn, count = np.sort(errors + sds * rng.standard_normal(errors.shape), axis=0), len(errors)
     lower, median, upper = np.quantile(

@@ -20,7 +20,7 @@ from workbench.estimators.ngme.scaling import Scaled
 from workbench.estimators.ngme.start import Start
 from workbench.kernels.ngme.tables import table_slopes
 
-MOST_TILT = 100.0  # the normal term then holds 0.01% of the variance
+_MOST_TILT = 100.0  # with light tails; the normal term then holds 0.01% of the variance
 _NU_RANGE = 1e-8, 1000.0
 _MOST_ITERATIONS = 300
 _GAIN, _FLAT = 1e-6, 2e-3  # promised by the next step: at a maximum, and once no step gains
@@ -42,14 +42,18 @@ class WideCoordinates(Coordinates):
 
     def vector(self, parameters: Parameters) -> Floats:
         vector = super().vector(replace(parameters, beta=parameters.beta + self._modes(parameters)))
-        vector[self.tilts] = np.arcsinh(vector[self.tilts])
+        vector[self.tilts] = np.arcsinh(vector[self.tilts]) / self._stretch(vector)
         return vector
 
     def parameters(self, vector: Floats) -> Parameters:
         plain = vector.copy()
-        plain[self.tilts] = np.sinh(plain[self.tilts])
+        plain[self.tilts] = np.sinh(plain[self.tilts] * self._stretch(vector))
         found = super().parameters(plain)
         return replace(found, beta=found.beta - self._modes(found))
+
+    def _stretch(self, vector: Floats) -> Floats:
+        """The heavier the tails, the larger η must be for the skewing term to shape the bulk as well."""
+        return np.arcsinh(_MOST_TILT * (1 + np.exp(-vector[np.add(self.tilts, 1)]))) / math.asinh(_MOST_TILT)
 
     def _modes(self, parameters: Parameters) -> Floats:
         """Roughly: each part at the mode of its V."""
@@ -64,7 +68,7 @@ class WideCoordinates(Coordinates):
     @cached_property
     def bounds(self) -> tuple[Floats, Floats]:
         lower, upper = Coordinates(self.template, 1.0).bounds
-        lower[self.tilts], upper[self.tilts] = -math.asinh(MOST_TILT), math.asinh(MOST_TILT)
+        lower[self.tilts], upper[self.tilts] = -math.asinh(_MOST_TILT), math.asinh(_MOST_TILT)
         for part, place in zip(self.template.parts, self.places, strict=True):
             if part.law.nu_range:
                 upper[place][-1] = math.log(_NU_RANGE[1] - part.law.nu_floor)

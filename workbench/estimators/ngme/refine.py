@@ -5,11 +5,12 @@ information of the search, a slow parameter such as κ or ν looks settled long 
 on until the observed information itself is known well enough.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from workbench.arrays import Floats
 from workbench.estimators.ngme.estimate import Estimate
-from workbench.estimators.ngme.limits import at_bounds
 from workbench.estimators.ngme.parameters import Coordinates
 from workbench.estimators.ngme.progress import Progress
 from workbench.estimators.ngme.rounds import Pool, Round, run_round
@@ -22,9 +23,17 @@ _MOST_DOUBT = 1.25  # tolerances: the relative Monte Carlo error of the informat
 
 
 def refine(
-    chains: list[Chain], coordinates: Coordinates, tolerance: float, progress: Progress, jobs: int | None
+    chains: list[Chain],
+    coordinates: Coordinates,
+    tolerance: float,
+    outgrown: Callable[[Floats], bool],
+    progress: Progress,
+    jobs: int | None,
 ) -> Estimate:
-    """Run until a fresh round confirms the estimate, and Monte Carlo errors are within `tolerance`."""
+    """Run until a fresh round confirms the estimate, and Monte Carlo errors are within `tolerance`.
+
+    It stops early at a vector that has `outgrown` the chains' laws or mesh.
+    """
     model, (lower, upper) = chains[0].model, coordinates.bounds
     vector, length = coordinates.vector(model.parameters).clip(lower, upper), _SHORTEST_ROUND
     rounds: list[Round] = []
@@ -43,7 +52,7 @@ def refine(
         moving |= (vector != rounds[-1].vector) & ((vector < lower + 1e-9) | (vector > upper - 1e-9))
         noisy = np.maximum(error / se, _doubts(pool) / _MOST_DOUBT) / tolerance
         unsettled = pool.free & (moving | (noisy > 1) | (len(rounds) < 2))
-        if not unsettled.any() or progress.exhausted or at_bounds(coordinates, vector):
+        if not unsettled.any() or progress.exhausted or outgrown(vector):
             inverse, monte_carlo = pool.covariances(pool.information.matrix)
             covariance = inverse + monte_carlo
             np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), coordinates.resolution**2))

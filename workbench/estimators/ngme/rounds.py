@@ -109,10 +109,13 @@ class Pool:
     def covariances(self, information: Floats) -> tuple[Floats, Floats]:
         """(k, k) the inverse of an information, and the Monte Carlo covariance of `vector` under it.
 
-        The step is off by the error of the score, and by its own length times the error of the curvature.
+        The step is off by the error of the score, by its own length times the error of the curvature, and by
+        what damping took from it.
         """
         axes, step = self.information.axes, (self.vector - self.centre)[self.free]
         noise = self.noise + axes * (self.information.errors * (step @ axes)) ** 2 @ axes.T
+        withheld = (self.information.damped - information) @ step
+        noise += np.outer(withheld, withheld)
         inverse, both = np.linalg.inv(information), np.zeros((2, len(self.free), len(self.free)))
         for matrix, own in zip(both, (inverse, inverse @ noise @ inverse), strict=True):
             matrix[np.ix_(self.free, self.free)] = own

@@ -21,6 +21,7 @@ from workbench.estimators.ngme.subsample import grouped_subsample
 
 _SEARCH_ROWS, _SEARCH_SUBJECTS = 30_000, 200  # the automatic subsample has this many of each, at least
 _MOST_MESHES = 6
+_RUNG = math.sqrt(2)  # the factor by which the spacing changes
 # Python's overhead would swamp a sweep over fewer rows and nodes, so a chain samples copies of small data.
 _LEAST_WORK = 4000
 
@@ -78,16 +79,16 @@ class _Climb:
             if normal := normal_looking(chains[0], lighter, progress):
                 found = with_normal(found, normal)
                 continue
-            coordinates = self.coordinates(found)
-            estimate = refine(chains, coordinates, options.tolerance, progress, options.jobs)
-            if progress.exhausted:
+            coordinates, remesh = self.coordinates(found), meshes < _MOST_MESHES and not options.mesh
+
+            def outgrown(vector: Floats, own: Coordinates = coordinates, remesh: bool = remesh) -> bool:
+                return bool(at_bounds(own, vector)) or remesh and self.misfit(own.parameters(vector)) < 0
+
+            estimate = refine(chains, coordinates, options.tolerance, outgrown, progress, options.jobs)
+            if progress.exhausted or not outgrown(estimate.vector):
                 return estimate
-            if limited := at_bounds(coordinates, estimate.vector):
-                found = limited
-            elif meshes < 2 and self.follow(estimate.parameters):
-                found, meshes = estimate.parameters, meshes + 1
-            else:
-                return estimate
+            found, meshes = at_bounds(coordinates, estimate.vector) or estimate.parameters, meshes + 1
+            self.spacing *= _RUNG ** self.misfit(found)
         return None
 
     def warm_start(self, first: Parameters) -> Parameters:
@@ -106,22 +107,22 @@ class _Climb:
             spread = np.tile(weights / copies, copies)
             search(chains, self.coordinates(found), spread, self.progress, self.options.jobs)
             found = chains[0].model.parameters
-            if not (remaining and self.follow(found)):
+            if not (remaining and (rungs := self.misfit(found))):
                 break
+            self.spacing *= _RUNG**rungs
         return chains
 
-    def follow(self, parameters: Parameters) -> bool:
-        """Halve or double the spacing until it suits κ, and say whether it changed.
+    def misfit(self, parameters: Parameters) -> int:
+        """By how many rungs the spacing should grow to suit κ.
 
-        Whole halvings give most seeds the same mesh, so that its error does not pass for Monte Carlo error.
+        Whole rungs give most seeds the same mesh, so that its error does not add to the Monte Carlo error.
         """
         if not parameters.kappa:
-            return False
-        doublings = math.log2(automatic_spacing(self.data, self.options.operator, parameters) / self.spacing)
-        if -0.8 < doublings < 1.5:
-            return False
-        self.spacing *= 2.0 ** round(doublings)
-        return True
+            return 0
+        rungs = math.log(
+            automatic_spacing(self.data, self.options.operator, parameters) / self.spacing, _RUNG
+        )
+        return 0 if -0.8 < rungs < 2.5 else round(rungs)
 
     def chains(self, subjects: Ints, parameters: Parameters, count: int) -> list[Chain]:
         data = self.data if len(subjects) == self.data.n_subjects else self.data.subjects(subjects)
