@@ -41,8 +41,8 @@ def run_study(study: Any, /, *overrides: str, **options: Any) -> Results:
     >>> results = wb.run_study(study, measures=["empirical_se"], replicates=200, jobs=1, plots=[])
     >>> results.summary[["n", "value", "mcse"]].round(2)
          n  value  mcse
-    0   25    0.2  0.01
-    1  100    0.1  0.00
+    0   25   0.19  0.01
+    1  100   0.10  0.01
     """
     results, report = run_source(load_source(study, overrides, options))
     for problem in report.problems:

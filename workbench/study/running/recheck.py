@@ -56,7 +56,9 @@ def set_aside_stale(stock: Stock, scheduler: Scheduler) -> None:
         _set_aside(stock, units, f"The DGP {dgp} no longer draws the stored data ({place}).")
     for method, place in methods.items():
         units = [unit for unit in stock.plan.units if unit.method == method]
-        _set_aside(stock, units, f"The method {method} no longer gives the stored result ({place}).")
+        _set_aside(
+            stock, units, f"The method {method} no longer gets its stored estimates or scores ({place})."
+        )
 
 
 def unrepeatable(stock: Stock, scheduler: Scheduler, methods: Collection[str]) -> Iterator[str]:
