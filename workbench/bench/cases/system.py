@@ -4,13 +4,11 @@ import subprocess
 import sys
 import time
 from functools import cache, partial
-from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 import workbench as wb
 from workbench.bench.case import Measured, Work
@@ -41,21 +39,10 @@ def start_up() -> tuple[float, str]:
     def python(*arguments: str) -> partial:
         return partial(subprocess.run, [sys.executable, *arguments], check=True, capture_output=True)
 
-    with TemporaryDirectory() as folder:
-        file, note = PACKAGE.parent / "tests" / "reference" / "sleepstudy.csv", ""
-        if not file.exists():  # an installed wheel carries no data
-            file, note = Path(folder, "look_alike.csv"), ", on simulated data of that shape"
-            _like_sleepstudy().to_csv(file, index=False)
-        fit = python("-m", "workbench", "fit", "lmm", str(file), "Reaction ~ Days + (1 + Days | Subject)")
-        ours, imports = _alternating(5, fit, python("-c", "import numba, pandas, formulaic"))
-    return ours / imports, f"{duration(ours)} against {duration(imports)}{note}"
-
-
-def _like_sleepstudy() -> pd.DataFrame:
-    rng = np.random.default_rng(1)
-    subject, days = np.divmod(np.arange(180), 10)
-    lines = rng.normal(250, 25, 18)[subject] + rng.normal(10, 6, 18)[subject] * days
-    return pd.DataFrame({"Reaction": rng.normal(lines, 25), "Days": days, "Subject": subject})
+    file = PACKAGE / "data" / "examples" / "sleepstudy.csv"
+    fit = python("-m", "workbench", "fit", "lmm", str(file), "Reaction ~ Days + (1 + Days | Subject)")
+    ours, imports = _alternating(5, fit, python("-c", "import numba, pandas, formulaic"))
+    return ours / imports, f"{duration(ours)} against {duration(imports)}"
 
 
 def single_fit() -> tuple[float, str]:

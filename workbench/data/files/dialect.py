@@ -6,7 +6,7 @@ import re
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import accumulate, islice
 from pathlib import Path
 
 import pyarrow as pa
@@ -20,7 +20,7 @@ from workbench.errors import InputError
 # A tie goes to the earlier one, since commas also stand in numbers and spaces in words.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _HEAD = 1 << 20  # how much of a file decides its dialect
-_HEAD_ROWS = 300
+_HEAD_ROWS, _ENOUGH = 300, 1 << 16  # of very long rows, fewer will do
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,8 @@ def sniff(
 
 def _dialect(text: str, source: str, encoding: str, delimiter: str | None, skip: int | None) -> Dialect:
     lines = list(islice(io.StringIO(text[:_HEAD], newline=None), (skip or 0) + _HEAD_ROWS))[skip:]
-    head = "".join(lines)
+    enough = sum(size < _ENOUGH for size in accumulate(map(len, lines)))
+    head = "".join(lines := lines[: max(enough, 8)])
     if len(re.findall(r"[\x01-\x08\x0e-\x19]", head)) > len(head) / 100:
         raise InputError(
             f"{source} is not a text table. Give it the ending of its format, or save it as CSV."
@@ -59,7 +60,7 @@ def _dialect(text: str, source: str, encoding: str, delimiter: str | None, skip:
 
 
 def _is_spaced(text: str, delimiter: str) -> bool:
-    return delimiter == " " or re.search(f'(?m)(^|{re.escape(delimiter)}) +"', text) is not None
+    return delimiter == " " or ' "' in text and bool(re.search(f'(?m)(^|{re.escape(delimiter)}) +"', text))
 
 
 def _find_delimiter(lines: list[str]) -> str:
@@ -69,7 +70,7 @@ def _find_delimiter(lines: list[str]) -> str:
         rows = [row for _, row in _rows(lines, delimiter, _is_spaced("".join(lines), delimiter))]
         agreeing = layout.usual_width(rows)[1]
         figures = sum(layout.count_figures(row) for row in rows[-20:] if len(row) > 1)
-        return figures > 0 and 2 * agreeing > sum(map(bool, map(layout.filled, rows))), agreeing
+        return figures > 0 and 2 * agreeing > sum(map(layout.has_content, rows)), agreeing
 
     merits = {delimiter: merit(delimiter) for delimiter in _DELIMITERS}
     best = max(_DELIMITERS[:-1], key=merits.__getitem__)
@@ -134,7 +135,7 @@ def _irregular_columns(text: str, dialect: Dialect, source: str) -> list[pa.Chun
     def odd(line: int, row: list[str]) -> InputError:
         return InputError(
             f"Line {dialect.skip + line} of {source} has {len(row)} cells, but the header has {width}: "
-            f"{dialect.delimiter.join(row)[:60]!r}. Mend that line, or give delimiter= or skip=."
+            f"{dialect.delimiter.join(row)[:60]!r}. Correct that line, or give delimiter= or skip=."
         )
 
     for line, row in _rows(io.StringIO(text, newline=None), dialect.delimiter, dialect.spaced):

@@ -12,15 +12,20 @@ from workbench.errors import InputError
 Row = Sequence[str]
 
 _FIGURE = re.compile(f"{cells.NUMBER_LIKE}|{cells.DATE_LIKE}")
-_SEARCHED = 200  # rows
+SEARCHED = 200  # rows
+_WIDEST = 100  # cells of a row that are enough to tell a header from data
 
 
 def filled(row: Row) -> list[str]:
     return [cell for each in row if (cell := each.strip(cells.PADDING))]
 
 
+def has_content(row: Row) -> bool:
+    return any(cell.strip(cells.PADDING) for cell in row)
+
+
 def count_figures(row: Row) -> int:
-    return sum(bool(_FIGURE.fullmatch(cell)) for cell in filled(row))
+    return sum(bool(_FIGURE.fullmatch(cell)) for cell in filled(row[:_WIDEST]))
 
 
 def _words(row: Row) -> set[str]:
@@ -29,17 +34,17 @@ def _words(row: Row) -> set[str]:
 
 def usual_width(rows: Sequence[Row]) -> tuple[int, int]:
     """The commonest number of cells in a row that has several, and how many rows have it."""
-    widths = Counter(len(row) for row in rows if len(row) > 1 and filled(row))
+    widths = Counter(len(row) for row in rows if len(row) > 1 and has_content(row))
     return max(widths.items(), key=lambda pair: pair[::-1], default=(1, 0))
 
 
 def find_table(rows: Sequence[Row], source: str, header: int | None = None) -> tuple[tuple[str, ...], int]:
     """The columns' names, empty where there is none, and the position of the first row of data."""
-    rows = rows[: (header or 0) + _SEARCHED]
-    if not any(map(filled, rows[header:])):
+    rows = rows[: (header or 0) + SEARCHED]
+    if not any(map(has_content, rows[header:])):
         raise InputError(f"{source} is empty{' after the skipped lines' if header is not None else ''}.")
     if header is None:
-        header = _find_header(rows, source)
+        header = _find_header([row[:_WIDEST] for row in rows], source)
     while not filled(rows[header]):
         header += 1
     names = [" ".join(column_name(cell.strip(cells.PADDING)).splitlines()) for cell in rows[header]]
@@ -48,7 +53,7 @@ def find_table(rows: Sequence[Row], source: str, header: int | None = None) -> t
     if width == len(names) + 1 and _has_row_names([row for row in body if len(row) == width]):
         names.insert(0, "")  # R's write.table leaves no cell above its row names
     start = header + 1
-    if body and _holds_units(body[0], body[1:]):
+    if body and _holds_units(body[0][:_WIDEST], body[1:]):
         warnings.warn(
             f"Row {start + 1} of {source} was taken for units or labels, and left out. "
             f"If it holds the column names, give skip={start}.",

@@ -11,11 +11,14 @@ import pyarrow.compute as pc
 
 from workbench.data.files import cells
 from workbench.data.files.dates import parse_dates
+from workbench.data.files.labels import Unreadable
 from workbench.errors import InputError
 
 Text: TypeAlias = pa.Array | pa.ChunkedArray
 
 _GROUPING = "' \u00a0\u202f"
+_CLOCK = r"(?:[01]?[0-9]|2[0-3]):[0-5][0-9]:[0-5][0-9](?:\.[0-9]+)?"
+_DURATION = r"-?(?:[0-9]+ days? \+?)?[0-9]+:[0-5][0-9]:[0-5][0-9](?:\.[0-9]+)?|-?[0-9]+ days?"
 _OTHER = {".": ",", ",": "."}
 _SPELLINGS = {
     mark: cells.NUMBER.replace(r"\.", f"[{mark}]").replace("[-+]", "[-+−]", 1)
@@ -40,17 +43,37 @@ def typed_table(
     delimiter: str | None,
 ) -> pd.DataFrame:
     """The table of these tidy columns. One whose own cells leave its decimal mark open follows the others."""
+    typed = typed_columns(names, columns, decimal, date_format, delimiter)
+    return pd.DataFrame(dict(enumerate(typed)), copy=False).set_axis(names, axis=1)
+
+
+def typed_columns(
+    names: Sequence[str],
+    columns: Sequence[Text],
+    decimal: str | None,
+    date_format: str | None,
+    delimiter: str | None,
+    evident: set[str] | None = None,
+) -> list[pd.Series]:
+    """`evident` has the decimal marks that the table's other columns show, and gains those of these."""
     given = [_without(column, cells.MISSING_NUMBER) for column in columns]
     marks = [_possible_marks(column, decimal) for column in given]
-    evident = {possible[0] for possible in marks if len(possible) == 1}
+    evident = set() if evident is None else evident
+    evident.update(possible[0] for possible in marks if len(possible) == 1)
     typed = []
     for name, text, cells_given, possible in zip(names, columns, given, marks, strict=True):
         if not possible:
             typed.append(_words(text, cells_given, date_format))
-        else:
-            mark = decimal or _decimal_mark(name, cells_given, possible, evident, delimiter)
-            typed.append(_numbers(cells_given, mark))
-    return pd.DataFrame(dict(enumerate(typed)), copy=False).set_axis(names, axis=1)
+            continue
+        try:
+            typed.append(
+                _numbers(
+                    cells_given, decimal or _decimal_mark(name, cells_given, possible, evident, delimiter)
+                )
+            )
+        except InputError as doubt:
+            typed.append(Unreadable.column(len(text), str(doubt), needs_option=True))
+    return typed
 
 
 def _without(text: Text, markers: Sequence[str]) -> Text:
@@ -147,6 +170,9 @@ def _words(text: Text, given: Text, date_format: str | None) -> pd.Series:
         return given.cast(pa.bool_()).to_pandas().astype("boolean" if given.null_count else bool)
     if spellings <= {"yes", "no"} and len(distinct) > len(spellings) > 0:
         return pc.utf8_lower(given).to_pandas()
+    # Clock times such as 08:00:00 may be labels, but not beside 48:00:00.
+    if _count(distinct, _DURATION) == len(distinct) > _count(distinct, _CLOCK):
+        return pa.array(pd.to_timedelta(distinct.to_pandas())).take(pc.index_in(given, distinct)).to_pandas()
     if date_format or 2 * _count(distinct, cells.DATE_LIKE) > len(distinct):
         moments = parse_dates(distinct.to_pandas(), date_format)
         positions = pc.index_in(given, distinct)

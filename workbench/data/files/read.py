@@ -8,14 +8,20 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pyarrow.compute as pc
 
-from workbench.data.files import formats
+from workbench.data.files.arrow import parquet_files, read_arrow
 from workbench.data.files.dialect import read_cells
+from workbench.data.files.labels import unreadable
 from workbench.data.files.parse import Text, tidy, typed_table
-from workbench.data.formulas.expressions import column_name
+from workbench.data.files.quick import read_quickly
+from workbench.data.files.r_data import read_r
+from workbench.data.files.readstat import READERS, read_labelled
+from workbench.data.files.sheets import read_sheet
+from workbench.data.files.stored import Stored, coded_missing, interpreted
+from workbench.data.files.summaries import summary_marks
 from workbench.errors import InputError, require_choice, require_count
 
 _ENDINGS = {
@@ -28,10 +34,8 @@ _ENDINGS = {
     "SAS transport": (".xpt",),
     "R": (".rds", ".rda", ".rdata"),
 }
-_READSTAT = {"Stata": "read_dta", "SPSS": "read_sav", "SAS": "read_sas7bdat", "SAS transport": "read_xport"}
-TOTALS = ("total", "totals", "grand total", "sum")
 _FORMAT_OPTIONS = {"text": ("delimiter", "encoding", "skip"), "Excel": ("sheet", "skip"), "R": ("sheet",)}
-_FORMAT_OPTIONS |= dict.fromkeys(_READSTAT, ("encoding",))
+_FORMAT_OPTIONS |= dict.fromkeys(READERS, ("encoding",))
 
 
 def read_table(
@@ -81,29 +85,40 @@ def read_table(
     >>> wb.read_table("visits.csv", missing="-99")["weight"].tolist()
     [70.5, nan]
     """
+    options = {"delimiter": delimiter, "encoding": encoding, "skip": skip, "sheet": sheet}
+    frame = read_leniently(path, decimal, missing, date_format, **options)
+    for k in np.flatnonzero(frame.dtypes == "object"):
+        if (failure := unreadable(frame.iloc[:, k])) and failure.needs_option:
+            raise InputError(failure.message)
+    return frame
+
+
+def read_leniently(
+    path: object,
+    decimal: str | None = None,
+    missing: Any = (),
+    date_format: str | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """As `read_table`, for a model: only the columns that it uses need to have one clear reading."""
     path = existing_path(path)
-    kind = format_of(path)
-    delimiter = "\t" if delimiter in (r"\t", "tab") else delimiter
-    check_options(kind, decimal, delimiter=delimiter, encoding=encoding, skip=skip, sheet=sheet)
-    marks = marks_of(missing)
+    kind, marks = format_of(path), marks_of(missing)
+    if options.get("delimiter") in (r"\t", "tab"):
+        options["delimiter"] = "\t"
+    check_options(kind, decimal, **options)
     try:
-        if kind == "text":
-            dialect, text = read_cells(path, delimiter=delimiter, encoding=encoding, skip=skip)
-            names, columns = _trimmed(dialect.names, [tidy(column, marks) for column in text], path)
-            frame = typed_table(names, columns, decimal, date_format, dialect.delimiter)
-        elif kind == "Excel":
-            header, text = formats.read_sheet(path, sheet, skip)
-            names, columns = _trimmed(header, [tidy(column, marks) for column in text], path)
-            frame = typed_table(names, columns, decimal, date_format, None)
+        if kind in ("text", "Excel"):
+            frame = _named(_read_cells(path, kind, decimal, marks, date_format, options))
+            frame = without_coded_missing(frame, marks)
         else:
-            frame = tidy_typed(_read_typed(path, kind, sheet, encoding), marks, decimal, date_format)
+            frame = interpreted(_read_stored(path, kind, options), marks, decimal, date_format)
     except (InputError, Warning):
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
         raise InputError(f"Cannot read {path} as {kind} data: {str(error).strip().rstrip('.')}.") from error
     if frame.empty:
         raise InputError(f"{path.name} has a header but no rows of data.")
-    return without_coded_missing(frame, marks)
+    return frame
 
 
 def marks_of(missing: Any) -> list[str]:
@@ -121,7 +136,7 @@ def existing_path(path: object) -> Path:
         raise InputError(f"There is no file {found}.{hint}")
     if not os.access(found, os.R_OK):
         raise InputError(f"Cannot read {found}: permission denied.")
-    if not (found.is_file() or found.is_dir() and any(found.rglob("*.parquet"))):
+    if not (found.is_file() or found.is_dir() and parquet_files(found)):
         raise InputError(f"{found} is neither an ordinary file nor a folder of Parquet files. Name a file.")
     return found
 
@@ -138,62 +153,72 @@ def check_options(kind: str, decimal: str | None, **options: object) -> None:
             raise InputError(f"{name}= does not apply to {kind} files. Leave it out.")
     if decimal is not None:
         require_choice("decimal", decimal, ".,")
-    if options["skip"] is not None:
+    if options.get("skip") is not None:
         require_count("skip", options["skip"], 0)
-    delimiter = options["delimiter"]
+    delimiter = options.get("delimiter")
     if delimiter is not None and (
         not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n'
     ):
         raise InputError(f"delimiter must be one character, such as ';', not {delimiter!r}.")
 
 
-def _trimmed(names: Sequence[str], columns: Sequence[Text], path: Path) -> tuple[list[str], list[Text]]:
-    """Leave out empty rows, a last row of totals, and unnamed columns that are empty or name the rows."""
+def _read_stored(path: Path, kind: str, options: dict[str, Any]) -> list[Stored]:
+    if kind == "R":
+        return read_r(path, options.get("sheet"))
+    return read_labelled(path, kind, options.get("encoding")) if kind in READERS else read_arrow(path, kind)
+
+
+def _read_cells(
+    path: Path,
+    kind: str,
+    decimal: str | None,
+    marks: list[str],
+    date_format: str | None,
+    options: dict[str, Any],
+) -> pd.DataFrame:
+    """A text file or a sheet, whose cells have no types of their own."""
+    text: Sequence[Text]
+    if kind == "Excel":
+        delimiter, (names, text) = None, read_sheet(path, options.get("sheet"), options.get("skip"))
+    else:
+        layout = {name: options.get(name) for name in _FORMAT_OPTIONS["text"]}
+        if (frame := read_quickly(path, layout, decimal, marks, date_format)) is not None:
+            return frame
+        dialect, text = read_cells(path, **layout)
+        delimiter, names = dialect.delimiter, dialect.names
+    columns = _rows_of_data([tidy(column, marks) for column in text], path)
+    return typed_table(names, columns, decimal, date_format, delimiter)
+
+
+def _rows_of_data(columns: list[Text], path: Path) -> list[Text]:
+    """Leave out empty rows, and last rows of totals, means and the like."""
     used = reduce(pc.or_, map(pc.is_valid, columns))
     if not pc.all(used).as_py():
         columns = [each.filter(used) for each in columns]
-    for column in columns:
-        last = column[-1].as_py() if len(column) else None
-        if str(last).lower().rstrip(":") in TOTALS and pc.index(column, last).as_py() == len(column) - 1:
-            warnings.warn(f"The last row of {path.name}, marked {last!r}, was left out.", stacklevel=3)
-            columns = [each[:-1] for each in columns]
-            break
+    if marks := summary_marks([each for each in columns if each.null_count < len(each)]):
+        rows, verb = ("row", "was") if len(marks) == 1 else (f"{len(marks)} rows", "were")
+        listed = ", ".join(map(repr, marks))
+        warnings.warn(f"The last {rows} of {path.name}, marked {listed}, {verb} left out.", stacklevel=5)
+        columns = [each[: -len(marks)] for each in columns]
+    return columns
+
+
+def _named(frame: pd.DataFrame) -> pd.DataFrame:
+    """Leave out unnamed columns that are empty or name the rows, and name the others."""
+    names = list(frame.columns)
+    if all(names):
+        return frame
     kept = [
-        (name or f"column{k + 1}", column)
-        for k, (name, column) in enumerate(zip(names, columns, strict=True))
-        if name or pc.count_distinct(column).as_py() not in (0, len(column) * (not any(names[:k])))
+        k
+        for k, name in enumerate(names)
+        if name or frame.iloc[:, k].nunique() not in (0, len(frame) * (not any(names[:k])))
     ]
-    return [name for name, _ in kept], [column for _, column in kept]
-
-
-def _read_typed(path: Path, kind: str, sheet: str | None, encoding: str | None) -> pd.DataFrame:
-    if kind == "R":
-        return formats.read_r(path, sheet)
-    if kind in _READSTAT:
-        return formats.read_labelled(path, _READSTAT[kind], encoding)
-    return formats.read_arrow(path, kind)
-
-
-def tidy_typed(
-    frame: pd.DataFrame, marks: list[str], decimal: str | None, date_format: str | None
-) -> pd.DataFrame:
-    """Treat the text in a typed file as a CSV's, except that digits stored as text stay text."""
-    frame = frame.rename(columns=column_name)
-    for k, (name, column) in enumerate(frame.items()):
-        if pd.api.types.infer_dtype(column) == "string":
-            text = tidy(pa.array(column, pa.string(), from_pandas=True), marks)
-            digits = pc.all(pc.ascii_is_decimal(text)).as_py()
-            frame.isetitem(
-                k,
-                text.to_pandas() if digits else typed_table([name], [text], decimal, date_format, None)[name],
-            )
-    return frame
+    columns = {k: frame.iloc[:, k] for k in kept}
+    return pd.DataFrame(columns, copy=False).set_axis([names[k] or f"column{k + 1}" for k in kept], axis=1)
 
 
 def without_coded_missing(frame: pd.DataFrame, marks: list[str]) -> pd.DataFrame:
-    """`missing='-99'` also means the number -99, however the file spells or stores it."""
     if not marks:
         return frame
-    codes = pd.to_numeric(pd.Series(marks).str.replace(",", "."), errors="coerce").dropna()
-    coded = frame.isin([*marks, *codes]).to_numpy(bool) & (frame.dtypes != "bool").to_numpy()
-    return frame.mask(coded)
+    columns = {k: coded_missing(column, marks) for k, (_, column) in enumerate(frame.items())}
+    return pd.DataFrame(columns, copy=False).set_axis(frame.columns, axis=1)

@@ -14,7 +14,7 @@ from pandas.api import types
 from workbench.arrays import Floats
 from workbench.data.files import cells
 from workbench.data.files.dates import parse_dates
-from workbench.data.files.labels import codes_of
+from workbench.data.files.labels import codes_of, unreadable
 from workbench.data.formulas.expressions import Use, column_name
 from workbench.errors import InputError, unknown
 
@@ -27,9 +27,9 @@ _MANY_LEVELS = 30
 def as_table(data: Any) -> Any:
     """A pandas, Polars or Arrow table, from one of those, a dict of columns or a file."""
     if isinstance(data, str | os.PathLike):
-        from workbench.data.files.read import read_table
+        from workbench.data.files.read import read_leniently
 
-        data = read_table(data)
+        data = read_leniently(data)
     elif isinstance(data, Mapping):
         try:
             data = pd.DataFrame(data)
@@ -71,6 +71,8 @@ def select(data: Any, names: list[str], optional: tuple[str, ...] = ()) -> dict[
         indexed = isinstance(data, pd.DataFrame) and label not in data.columns
         column = pd.Series(data.index.get_level_values(label)) if indexed else data[label]
         selected[name] = column if isinstance(column, pd.Series) else _from_arrow(column)
+        if failure := unreadable(selected[name]):
+            raise InputError(failure.message)
     return selected
 
 

@@ -106,7 +106,8 @@ def level_numbers(levels: pd.Index) -> Floats:
 
 def find_levels(levels: pd.Index, wanted: Any) -> list[int]:
     """The position of each wanted value among the levels, or -1. The level 3 is also '3', and its label."""
-    by_name = {level_name(level): k for k, level in enumerate(levels)}
+    by_name = {level.code: k for k, level in enumerate(levels) if isinstance(getattr(level, "code", 0), str)}
+    by_name |= {level_name(level): k for k, level in enumerate(levels)}
     by_number = dict(zip(level_numbers(levels).tolist(), range(len(levels)), strict=True))
     coded, numeric = codes_of(levels) is not None, pd.api.types.is_numeric_dtype(levels)
 

@@ -1,6 +1,7 @@
 """A table too large for memory, as typed chunks in the file's own order, by the rules of `read_table`."""
 
 import io
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -17,9 +18,13 @@ import pyarrow.compute as pc
 from pyarrow import dataset
 
 from workbench.data.files import read
+from workbench.data.files.arrow import EXACT_INTEGERS, open_dataset
 from workbench.data.files.decoding import open_unpacked
 from workbench.data.files.dialect import Dialect, cells_of, sniff
+from workbench.data.files.labels import unreadable
 from workbench.data.files.parse import tidy, typed_table
+from workbench.data.files.stored import Stored, interpreted
+from workbench.data.files.summaries import summary_marks
 from workbench.data.formulas.expressions import column_name
 from workbench.errors import InputError, unknown
 
@@ -34,7 +39,15 @@ def connect(database: Path | None = None, **settings: Any) -> duckdb.DuckDBPyCon
     """A connection that can load no extension, and open no URL and no file but its database."""
     config = {"autoinstall_known_extensions": False, "autoload_known_extensions": False, **settings}
     name = ":memory:" if database is None else str(database.absolute())
-    connection = duckdb.connect(name, read_only=database is not None, config=config)
+    try:
+        connection = duckdb.connect(name, read_only=database is not None, config=config)
+    except (duckdb.ConnectionException, duckdb.IOException) as error:
+        if not re.search("different configuration|lock|another process", str(error)):
+            raise
+        raise InputError(
+            f"The database {name} is already open, in this program or in another. Close that connection "
+            "first, as in connection.close()."
+        ) from None
     connection.execute("SET enable_progress_bar = false; SET enable_external_access = false")
     return connection
 
@@ -67,6 +80,8 @@ class Chunks:
     def __iter__(self) -> Iterator[pd.DataFrame]:
         for raw in self._raw():
             frame = self._typed(raw)
+            if failure := next(filter(None, (unreadable(frame[name]) for name in self.names)), None):
+                raise InputError(failure.message)
             yield read.without_coded_missing(frame, list(self.missing))
 
     def header(self) -> list[str]:
@@ -74,7 +89,7 @@ class Chunks:
         if self._dialect is not None:
             return list(self._dialect.names)
         if not is_database(self.path):
-            return list(map(column_name, dataset.dataset(self.path, partitioning="hive").schema.names))
+            return list(map(column_name, open_dataset(self.path).schema.names))
         with self._database_table() as (connection, source):
             return list(map(column_name, connection.sql(f"SELECT * FROM {source}").columns))
 
@@ -110,15 +125,12 @@ class Chunks:
                 list(text), list(text.values()), self.decimal, self.date_format, self._dialect.delimiter
             )
             return typed[list(self.names)].iloc[: len(raw)]
-        # As floats, long IDs would merge.
-        exact = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
         frame = raw.to_pandas(
-            types_mapper=exact.get, date_as_object=False, ignore_metadata=True, use_threads=False
+            types_mapper=EXACT_INTEGERS.get, date_as_object=False, ignore_metadata=True, use_threads=False
         )
         if text:
-            typed = read.tidy_typed(
-                pa.table(text).to_pandas(), list(self.missing), self.decimal, self.date_format
-            )
+            stored = [Stored(name, column.to_pandas()) for name, column in text.items()]
+            typed = interpreted(stored, self.missing, self.decimal, self.date_format)
             frame[list(text)] = typed.iloc[: len(raw)]
         return frame
 
@@ -143,7 +155,7 @@ class Chunks:
         return [labels[present.index(name)] for name in self.names]
 
     def _parquet_batches(self) -> Iterator[pa.RecordBatch]:
-        files = dataset.dataset(self.path, format="parquet", partitioning="hive")
+        files = open_dataset(self.path)
         spelt = self._spelt(files.schema.names)
         # As a plain string, a.b would mean a nested field.
         columns = {label: pc.field(label) for label in spelt}
@@ -180,7 +192,7 @@ class Chunks:
     def _text_chunks(self, dialect: Dialect) -> Iterator[pa.Table]:
         spelt = dict(zip(self._spelt(dialect.names), self.names, strict=True))
         names = [spelt.get(label, f" {k} {label}") for k, label in enumerate(dialect.names)]
-        last = None
+        last = pa.array([], pa.string())
         with io.TextIOWrapper(open_unpacked(self.path), dialect.encoding, newline=None) as file:
             line = len(list(islice(file, dialect.skip)))
             while text := _whole_rows(file):
@@ -191,11 +203,11 @@ class Chunks:
                 chunk = pa.table(columns, names).filter(reduce(pc.or_, map(pc.is_valid, columns)))
                 line += text.count("\n")
                 if len(chunk):
-                    last = chunk[self.names[0]][-1].as_py()
+                    last = pa.concat_arrays([last[-100:], *chunk[self.names[0]].chunks])
                     yield chunk
-        if str(last).lower().rstrip(":") in read.TOTALS:
+        if marks := summary_marks([last]):
             raise InputError(
-                f"The last row of {self.path.name} is marked {last!r}, and is no subject's. Remove it."
+                f"The last row of {self.path.name} is marked {marks[-1]!r}, and is no subject's. Remove it."
             )
 
 

@@ -75,7 +75,11 @@ def open_file(
     if kind not in ("DuckDB", "Parquet") and (
         kind != "text" or len(read_bytes(path, SMALL_TEXT)) < SMALL_TEXT
     ):
-        yield PanelSource(as_panel(formula, read.read_table(path, **options), variance=variance))
+        yield PanelSource(
+            as_panel(
+                formula, read.read_leniently(path, **options), variance=variance, blocks=variance is None
+            )
+        )
         return
 
     if options.get("delimiter") in (r"\t", "tab"):
@@ -112,7 +116,9 @@ def _sorted_source(model: Model, chunks: Chunks, folder: Path) -> DiskSource:
         sample = connection.sql("FROM visits LIMIT 1").to_arrow_table()
         design = survey.design(sample)
         twice = design.panel(survey.frame(sample)).take([0, 0])
-        as_panel(twice)  # refuses a formula that is no mixed model's, before the long sort
+        as_panel(
+            twice, blocks=not model.variance
+        )  # refuses a formula that is no mixed model's, before the long sort
         # The same order as that of PanelSource, so that a seed picks the same subjects.
         rows = BATCH_VALUES // (len(model.columns) + 8)
         reader = connection.sql("FROM visits ORDER BY length(subject), subject").to_arrow_reader(rows)

@@ -19,9 +19,13 @@ def bootstrap(panel: Panel | Source, **keywords: Any) -> Fit:
 
 
 @register_adapter(little.blb)
-def blb(panel: Panel | Source, gamma: float = 0.6, subset_size: int | None = None, **keywords: Any) -> Fit:
-    """The bag of little bootstraps, on subsets of N^gamma subjects unless `subset_size` is given."""
-    size = _subset_size(panel, gamma) if subset_size is None else subset_size
+def blb(
+    panel: Panel | Source, gamma: float | None = None, subset_size: int | None = None, **keywords: Any
+) -> Fit:
+    """The bag of little bootstraps. With `gamma`, a subset has N^gamma subjects."""
+    if gamma is not None and subset_size is not None:
+        raise InputError("Give blb either gamma or subset_size, not both.")
+    size = subset_size if gamma is None else _subset_size(panel, gamma)
     return little.blb(panel, subset_size=size, **keywords)
 
 
