@@ -20,7 +20,7 @@ def study(tmp_path):
     return {"sweep": {"dgp": one_mean}, "methods": [known_variance], "jobs": 1, "plots": [], "out": tmp_path}
 
 
-def test_a_one_sided_search_finds_the_formulas_size_and_resumes(study, tmp_path):
+def test_a_one_sided_search_finds_the_formulas_size(study, tmp_path):
     options = {"between": (10, 60), "step": 2, "alternative": "greater", "target_mcse": 0.015}
     found = wb.sample_size(study, **options)
     assert abs(found.size - ((ndtri(0.95) + ndtri(0.8)) / 0.5) ** 2) < 5
@@ -28,13 +28,15 @@ def test_a_one_sided_search_finds_the_formulas_size_and_resumes(study, tmp_path)
     assert found.curve["replicates"].sum() == len(stored(tmp_path)) == len(wb.load_results(tmp_path).fits)
     assert np.allclose(found.curve["power"], found.results.select("rejection_rate")["value"])
     assert f"m = {found.size} " in found.plot().axes[0].get_title()
-    before = shards(tmp_path)
-    assert wb.sample_size(study, **options).curve.equals(found.curve) and shards(tmp_path) == before
 
 
-def test_a_range_that_is_too_short_is_refused_with_the_power_reached(study):
-    with pytest.raises(wb.InputError, match=r"At effect = 0.1 the power is only 0.0.*Raise the upper end"):
-        wb.sample_size(study, vary="effect", between=(0.05, 0.1))
+def test_a_range_that_is_too_short_is_refused_and_a_second_call_computes_nothing(study, tmp_path):
+    stores = []
+    for _ in range(2):
+        with pytest.raises(wb.InputError, match=r"At effect = 0.1 the power is only 0.*Raise the upper end"):
+            wb.sample_size(study, vary="effect", between=(0.05, 0.1), step=0.05)
+        stores.append(shards(tmp_path))
+    assert stores[0] == stores[1] != []
 
 
 @pytest.mark.parametrize(

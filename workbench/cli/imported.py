@@ -54,7 +54,12 @@ def import_command(
         p_value,
         converged,
     )
-    options = {"measures": _split(measures), "reference": reference, "level": level, "null_value": null_value}
+    options: dict[str, object] = {
+        "measures": _split(measures),
+        "reference": reference,
+        "level": level,
+        "null_value": null_value,
+    }
     options |= {"alternative": alternative, "title": title, "out": out}
     options["plots"] = [] if plots == ["none"] else _split(plots)
     print_report(*import_table(file, dict(zip(ROLES, columns, strict=True)), _split(by), options))

@@ -136,7 +136,12 @@ def import_results(
     3  coverage   0.67  0.27       3
     """
     columns = (estimate, se, truth, method, replicate, parameter, df, lower, upper, p_value, converged)
-    options = {"measures": measures, "reference": reference, "level": level, "null_value": null_value}
+    options: dict[str, Any] = {
+        "measures": measures,
+        "reference": reference,
+        "level": level,
+        "null_value": null_value,
+    }
     options |= {"alternative": alternative, "title": title, "labels": labels, "plots": plots, "out": out}
     results, report = import_table(table_or_path, dict(zip(ROLES, columns, strict=True)), by, options)
     for problem in report.problems:

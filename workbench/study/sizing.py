@@ -42,7 +42,7 @@ class GrowingStudy:
         plan = self.plan({int(ends[1]) if are_whole else float(ends[1]): 1})
         _require_one_unit(plan)
         self.grid = _grid(
-            *ends, step, are_whole and not isinstance(plan.recipe.cells[0].settings[vary], float)
+            ends[0], ends[1], step, are_whole and not isinstance(plan.recipe.cells[0].settings[vary], float)
         )
 
     def plan(self, counts: Mapping[Any, int], fresh: bool = False) -> Plan:

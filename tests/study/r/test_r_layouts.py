@@ -124,12 +124,19 @@ def test_tables_and_t_tests_follow_the_studys_hypothesis(r):
         "cbind(estimate = c(x = 1), variance = 2)",
         "matrix(1:3, 1, dimnames = list('x', NULL))",
         "confint(lm(y ~ x, d), level = 0.9)",
+        "cbind(estimate = c(x = 1), se = 2, lcl95 = -4, ucl95 = 6)",
         "density(d$y)",
     ],
 )
 def test_an_unknown_layout_is_an_error(r, code):
     with pytest.raises((LayoutError, RError), match="known layout|no table|study's level"):
         r(code)
+
+
+@pytest.mark.parametrize("entry", ["c(c(z = 1), c(z = 2), -5, 7)", "c(1, se = 2, -5, `97.5 %` = 7)"])
+def test_names_that_came_by_chance_change_nothing(r, entry):
+    row = r(f"list(x = {entry})")
+    assert [row[name] for name in ("estimate", "se", "lower", "upper")] == [1, 2, -5, 7]
 
 
 def test_a_warning_reaches_python(r):

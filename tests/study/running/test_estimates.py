@@ -9,6 +9,7 @@ from scipy import stats
 
 import workbench as wb
 from tests.support import reference_data
+from workbench.data.terms import Term
 from workbench.study.running.estimates import ESTIMATE_COLUMNS, Reading, UnreadError, read_estimates
 
 X = np.array([0.3, 1.9, 0.8, 1.4, -0.2])
@@ -89,6 +90,22 @@ def test_a_value_without_a_name_needs_one_parameter_to_belong_to():
 def test_impossible_numbers_fail(entry, message):
     with pytest.raises(ValueError, match=message):
         read({"mu": entry})
+
+
+def test_entries_for_a_measure_of_the_fit_are_left_alone():
+    returned = {"mu": 1.0, "ci": (-3.0, -1.0), "bic": np.inf, "groups": np.array([1, 2])}
+    assert read_estimates(returned, {"mu": 0}, Reading(scores_fits=True))[0] == ("mu", "bic")
+    assert read_estimates(object(), {"mu": 0}, Reading(scores_fits=True))[0] == ()
+
+
+def test_in_a_fit_only_a_tail_parameter_may_be_infinite():
+    def fit(term):
+        numbers = {"estimate": np.array([np.inf]), "covariance": np.full((1, 1), np.nan)}
+        return wb.Fit(title="", terms=(term,), converged=True, n_obs=1, n_subjects=1, **numbers)
+
+    assert read(fit(Term("noise", "nu")))["estimate"].item() == np.inf
+    with pytest.raises(ValueError, match="mu is infinite"):
+        read(fit(Term("mean", "mu")))
 
 
 def test_own_p_value_then_own_limits_then_t_then_z():

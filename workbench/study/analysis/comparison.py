@@ -51,6 +51,8 @@ def compare(plan: Plan, summary: pd.DataFrame, published: pd.DataFrame | None) -
 
 def _identity(row: dict[str, Any], keys: list[str]) -> tuple[Any, ...]:
     def level(value: Any) -> Any:
+        if pd.isna(value):  # an option that the method does not sweep
+            return ""
         try:
             return float(str(value))
         except ValueError:
@@ -98,7 +100,13 @@ def _changed(plan: Plan, row: dict[str, Any], keys: list[str]) -> list[str]:
     changed = [f"{k}.{row[k]}" for k in ("dgp", "method") if now[k].get(row[k]) != before[k].get(row[k])]
     if now["data"] is not None:  # the file reaches its DGP as a setting
         changed = [each for each in changed if not each.startswith("dgp.")]
-    for name in plan.factors:
+    if now["scenarios"] != before["scenarios"]:
+        rows = [{k: v for k, v in each.items() if k not in keys} for each in before["scenarios"] or []]
+        changed += (
+            [] if any(matches({k: [v] for k, v in each.items()}, row) for each in rows) else ["scenarios"]
+        )
+    for name in now["sweep"]:
         if name not in keys and not matches({name: before["sweep"].get(name, [])}, row):
             changed.append(f"sweep.{name}")
-    return changed + (["level"] if now["level"] != before["level"] else [])
+    tested = ("null_value", "alternative") if row["measure"].startswith("rejection_rate") else ()
+    return changed + [key for key in ("level", *tested) if now[key] != before[key]]

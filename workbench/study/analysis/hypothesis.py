@@ -46,7 +46,7 @@ class Hypothesis:
         if isinstance(given, Mapping):
             for name in given if estimands else ():
                 require_choice("estimand in null_value", name, {*estimands, *estimands.values()})
-            null = {estimands.get(name, name): _finite(value) for name, value in given.items()}
+            null = {str(estimands.get(name, name)): _finite(value) for name, value in given.items()}
         else:
             null = _finite(given)
         return cls(null, alternative, round(1 - config["level"], 15))

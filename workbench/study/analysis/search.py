@@ -42,7 +42,7 @@ class Line(NamedTuple):
     def at(self, x: Floats) -> Floats:
         return self.level + self.slope * (x - self.centre)
 
-    def se(self, x: Floats) -> Floats:
+    def se(self, x: Floats | float) -> Floats:
         return np.hypot(self.level_se, self.slope_se * (x - self.centre))
 
     def crossing(self, x: Floats) -> float:

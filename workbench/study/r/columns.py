@@ -26,6 +26,7 @@ _ROLES = {
     "other": r"chisq|wald|f(value|ratio)?|expcoef|(sum|mean)sq|(naive|robust)z",
 }
 _LIKE_AN_SE = r"|x?\d|v2|s|sd.*|se.*|.*se|.*err.*"
+_LIKE_INFERENCE = r"(low|upp|ci|[lu](cl|b|l)|pval|padj|adjp|df).*|.*(lower|upper|pval|pvalue)"
 _ACCEPTED = "Name the columns estimate, se, df, lower, upper and p_value, as many as the method has."
 _USUAL = Hypothesis()
 
@@ -54,10 +55,21 @@ def read_row(
     return row
 
 
-def names_a_column(columns: Sequence[str]) -> bool:
-    """Whether a vector's names say what its numbers are. Those of c(coef(model)[2], s) do not."""
-    roles = [_role(name) for name in columns]
-    return any(roles[1:]) or roles[0] == "p_value" and _plain(columns[0]) != "p"
+def is_positional(columns: Sequence[str], level: float) -> bool:
+    """Whether a vector's names leave it to mean c(estimate, se, lower, upper), or to be no estimate at all.
+
+    Names often come along by chance, as in c(coef(model)["z"], errors["z"]).
+    """
+    if len(columns) == 1:
+        return _role(columns[0]) != "p_value" or _plain(columns[0]) == "p"
+    roles = [None if name == columns[0] else _role(name) for name in columns[1:]]
+    if not any(roles):
+        return True
+    roles = [_limit(name, level) or role for name, role in zip(columns[1:], roles, strict=True)]
+    in_order = all(
+        role in (None, usual) for role, usual in zip(roles, ("se", "lower", "upper"), strict=False)
+    )
+    return len(columns) in (2, 4) and in_order
 
 
 def read_test(test: Mapping[str, Any], level: float, hypothesis: Hypothesis) -> Estimate:
@@ -101,6 +113,10 @@ def _layout(columns: tuple[str, ...], level: float) -> dict[str, int]:
     is_ambiguous = any(roles.count(role) > 1 for role in places)
     # An estimate beside columns of unknown meaning may have its SE among them.
     is_unread = "estimate" in places and None in roles and not informed
+    is_unread |= any(
+        role is None and re.fullmatch(_LIKE_INFERENCE, _plain(name))
+        for role, name in zip(roles, columns, strict=True)
+    )
     if is_ambiguous or is_unread or places.keys().isdisjoint({"estimate", "p_value", "lower", "upper"}):
         listed = ", ".join(repr(name) for name in columns)
         raise LayoutError(f"R returned the columns {listed}, which are not a known layout. {_ACCEPTED}")

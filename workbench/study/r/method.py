@@ -17,7 +17,7 @@ from workbench.data.panel import Panel
 from workbench.errors import InputError
 from workbench.study.analysis.hypothesis import UNINFORMED, Hypothesis
 from workbench.study.plugins import register_method
-from workbench.study.r.columns import names_a_column, read_row, read_test
+from workbench.study.r.columns import is_positional, read_row, read_test
 from workbench.study.r.session import RError, RSession
 from workbench.study.running.forms import Detailed
 
@@ -190,6 +190,6 @@ def _read(sent: Any, level: float, hypothesis: Hypothesis) -> Any:
     if not (isinstance(sent, dict) and ".columns" in sent):
         return sent
     columns, values = sent[".columns"], sent[".values"]
-    if sent[".in_table"] or names_a_column(columns):
+    if sent[".in_table"] or not is_positional(columns, level):
         return Detailed(read_row(columns, values, level, hypothesis))
     return values if len(values) > 1 else values[0]

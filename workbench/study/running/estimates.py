@@ -90,9 +90,11 @@ def read_estimates(
                 raise ValueError(f"the estimate of {name} is NaN")
         rows = [(true.get(name), *completed(name, each, reading)) for name, each in found.items()]
         names, table = tuple(found), np.array(rows, float).reshape(-1, len(ESTIMATE_COLUMNS))
-    for name, estimate in zip(names, table[:, 1].tolist(), strict=True):
-        if math.isinf(estimate) and converged and name in (reading.estimands or names):
-            raise ValueError(f"the estimate of {name} is infinite")
+    for k, estimate in enumerate(table[:, 1].tolist()):
+        if math.isinf(estimate) and converged and _counts(names[k], truth, reading):
+            if isinstance(returned, Fit) and returned.terms[k].positive and returned.terms[k].name == "nu":
+                continue  # the tail parameter of a law that has become normal
+            raise ValueError(f"the estimate of {names[k]} is infinite")
     return names, table
 
 
@@ -161,7 +163,7 @@ def _entries(returned: Any, true: Mapping[str, float], reading: Reading, strict:
             try:
                 estimate = forms.as_estimate(value)
             except ValueError as error:
-                if strict and name in (reading.estimands or entries):
+                if strict and _counts(name, true, reading):
                     raise ValueError(f"for {name}: {error}") from None
                 estimate = None
             if estimate is not None:
@@ -201,6 +203,11 @@ def _unnamed(value: Any, true: Mapping[str, float], reading: Reading, strict: bo
     if strict and not reading.scores_fits:
         raise UnreadError(problem)
     return {}
+
+
+def _counts(name: str, truth: Mapping[str, Any], reading: Reading) -> bool:
+    """Whether an impossible value fails the fit. An entry such as `ci` may be there only for a measure."""
+    return name in reading.estimands if reading.estimands else name in truth or not reading.scores_fits
 
 
 def _true(value: Any) -> float | None:

@@ -116,7 +116,7 @@ def as_estimate(value: Any) -> Estimate | None:
     if (number := as_number(value)) is not None and not has_fields(value):
         return Estimate(number)
     if has_fields(value):
-        return Estimate(**(value._asdict() if isinstance(value, tuple) else dict(value.items())))
+        return Estimate(**(value._asdict() if hasattr(value, "_asdict") else dict(value.items())))
     if (p_value := _test_p_value(value)) is not None:
         return Estimate(p_value=p_value)
     if isinstance(value, np.ndarray) and value.ndim == 1:

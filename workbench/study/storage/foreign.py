@@ -30,14 +30,13 @@ def tidy_table(table: pd.DataFrame, named: Mapping[str, Any], by: Sequence[str])
     """
     if table.empty:
         raise InputError("The table has no rows.")
+    has_labels = any(table.index.names) and not any(name in table for name in table.index.names)
+    table = table.reset_index(drop=not has_labels)
     spoken_for = [*by, *(each for each in named.values() if isinstance(each, str))]
     named = {
         role: role if column is None and role in table and role not in spoken_for else column
         for role, column in named.items()
     }
-    table = table.reset_index(
-        drop=not any(table.index.names) or any(name in table for name in table.index.names)
-    )
     columns = {}
     for role, column in named.items():
         if column is not None and (role != "truth" or isinstance(column, str)):
@@ -55,7 +54,7 @@ def tidy_table(table: pd.DataFrame, named: Mapping[str, Any], by: Sequence[str])
     if named["truth"] is not None and "truth" not in frame:
         frame["truth"] = _true_values(named["truth"], frame["parameter"])
     for name in by:
-        if name in TAKEN or name in frame:
+        if name in TAKEN or name in frame or name == "converged":
             raise InputError(
                 f"The results have their own column {name!r}, so it cannot be in by=. Rename it."
             )
@@ -88,7 +87,7 @@ def cells_of(frame: pd.DataFrame, by: Sequence[str], reading: Reading, paired: b
         for method in filter(set(cell["method"]).__contains__, methods):
             own = cell[cell["method"] == method]
             ids = (cell if shared else own)["replicate"].drop_duplicates()
-            labels[method] = ids.sort_values(key=_order).tolist()
+            labels[method] = list(ids.sort_values(key=_order))
             rows[method] = list(_rows(own, method, labels[method]))
         yield ForeignCell({name: cell[name].iloc[:1].tolist()[0] for name in by}, rows, labels)
 
@@ -99,7 +98,7 @@ def _estimates(frame: pd.DataFrame, by: Sequence[str], reading: Reading) -> list
     # A column that is blank for the whole of a method is not that method's; a single blank is a failure.
     is_given = frame[roles].notna().groupby([frame["method"], frame["parameter"]]).transform("any")
     truths = frame["truth"].tolist() if "truth" in frame else [math.nan] * len(frame)
-    values = np.where(is_given.to_numpy(bool), frame[roles].to_numpy(object), None).tolist()
+    values = frame[roles].astype(object).where(is_given.astype(bool), None).to_numpy().tolist()
     found: list[tuple[float, ...] | None] = []
     for number, (name, truth, row) in enumerate(zip(frame["parameter"], truths, values, strict=True), 1):
         given = {role: value for role, value in zip(roles, row, strict=True) if value is not None}
