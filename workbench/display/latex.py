@@ -1,6 +1,6 @@
 """A DataFrame as LaTeX that fits the page of a plain `article`, and needs only booktabs.
 
-A wide table first has its headers wrapped, then gets smaller type, and at last is split into blocks of
+A wide table first gets smaller type, then has its headers wrapped, and at last is split into blocks of
 columns. A long one continues in further floats under the same number.
 """
 
@@ -69,7 +69,7 @@ def to_latex(
 def _layout(columns: list[Column]) -> Layout:
     """The largest type in which the table is in one piece, or else the smallest."""
     keys = count_keys(columns)
-    for size, wrap in ((_NORMAL, False), (_NORMAL, True), (_SMALL, True), (_SMALLEST, True)):
+    for size, wrap in ((_NORMAL, False), (_SMALL, False), (_SMALLEST, False), (_SMALLEST, True)):
         gap, room = 2 * size.padding / size.em, _WIDTH / size.em
         widths = [_width(column, wrap) for column in columns]
         if sum(widths) + gap * (len(widths) - 1) <= room:
