@@ -18,6 +18,7 @@ from workbench.display.pivot import decimals
 from workbench.display.style import COLORS
 from workbench.estimators.ngme.plots import draw_qq
 from workbench.estimators.ngme.result import NgmeFit
+from workbench.report.shortfalls import in_the_model
 from workbench.study.storage.results import Results
 
 MODELS = {"normal": "Normal", "nig": "NIG"}
@@ -103,7 +104,9 @@ def coefficients(results: Results, of_the_mean: bool) -> pd.DataFrame | None:
         name: {} for name, key in keys.items() if (key.partition(".")[0] not in _PARTS) == of_the_mean
     }
     for method, model in MODELS.items():
-        values = results.select(["estimate", "model_se"], method=method, parameter=list(table))
+        values = results.select(
+            ["estimate", "model_se"], method=method, parameter=list(table), **in_the_model(results)
+        )
         digits = max(2, decimals([], values.loc[values["measure"] == "model_se", "value"]))
         for name, rows in values.dropna(subset="value").groupby("parameter"):
             estimate, se = rows.set_index("measure")["value"].reindex(["estimate", "model_se"])

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 import workbench as wb
 from workbench.display.style import COLORS, MARKERS
+from workbench.report.shortfalls import in_the_model
 from workbench.study.storage.results import Results
 
 METHODS = {"wiser": "WiSER", "model1": "Model 1", "model2": "Model 2", "model3": "Model 3"}
@@ -19,6 +20,7 @@ SLOPES = [f"tau{k}" for k in range(2, 6)]
     "tau2 to tau5 is the median. Without a random scale, the estimate of tau1 takes in log E exp(s)."
 )
 def table1(results: Results) -> pd.DataFrame | None:
+    results.select("bias", **in_the_model(results))  # the rows that the table's note is about
     rows = []
     for levels, estimates in results.estimates.groupby(results.factors, sort=False):
         cell = dict(zip(results.factors, levels, strict=True))
@@ -103,7 +105,8 @@ def coverage_and_efficiency(results: Results) -> Figure:
 def _by_method(
     results: Results, measure: str, digits: int, scale: float = 1, published: bool = False
 ) -> pd.DataFrame:
-    table = results.pivot(measure, [*results.factors, "parameter"], "method", digits, scale, published)
+    rows = [*results.factors, "parameter"]
+    table = results.pivot(measure, rows, "method", digits, scale, published, **in_the_model(results))
     order = table["parameter"].map({name: k for k, name in enumerate(results.config["estimands"] or {})})
     cell = table.groupby(results.factors, sort=False).ngroup()
     return _tidy(table.iloc[np.lexsort((order, cell))])

@@ -7,7 +7,7 @@ import pandas as pd
 
 from workbench.display.words import setting_text, words
 from workbench.report.chart import labels_of, varying
-from workbench.study.analysis.denominators import LACKING, causes
+from workbench.study.analysis.denominators import LACKING, NOT_RETURNED, causes
 from workbench.study.analysis.summary import DIFFERENCE
 from workbench.study.storage.results import MissingReplicates, Results
 
@@ -59,6 +59,13 @@ def shortfalls(results: Results) -> pd.DataFrame:
             measures = "all" if len(own) == len(unit) else affected
             table.append({**levels, "measures": measures, "used": f"{used} of {attempted}", "not used": why})
     return pd.DataFrame(table)
+
+
+def in_the_model(results: Results) -> dict[str, Any]:
+    """A `where` for `select` and `pivot` that leaves out the parameters which a method never returns."""
+    rows = results.summary
+    absent = (rows["n_used"] == 0) & rows["unused"].str.contains(NOT_RETURNED)
+    return {"unused": list(rows.loc[~absent, "unused"].unique())}
 
 
 def count_warned(results: Results) -> int:
