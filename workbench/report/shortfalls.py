@@ -7,7 +7,7 @@ import pandas as pd
 
 from workbench.display.words import setting_text, words
 from workbench.report.chart import labels_of, varying
-from workbench.study.analysis.denominators import LACKING, NOT_RETURNED, causes
+from workbench.study.analysis.denominators import LACKING, NOT_RETURNED, UNPAIRED, causes
 from workbench.study.analysis.summary import DIFFERENCE
 from workbench.study.storage.results import MissingReplicates, Results
 
@@ -24,7 +24,7 @@ def shortfall_note(results: Results, rows: pd.DataFrame) -> str:
         name = setting_text({each: row[each] for each in names}, labels)
         method = setting_text({"method": row["method"]}, labels)
         _, _, found = units.setdefault(name, (method, row["n_attempted"], Counter()))
-        found |= Counter(causes(row["unused"]))
+        found |= causes(row["unused"].replace("this parameter", "a requested parameter"))
     if not units:
         return ""
     groups = {name: (attempted, found) for name, (_, attempted, found) in units.items()}
@@ -64,7 +64,7 @@ def shortfalls(results: Results) -> pd.DataFrame:
 def in_the_model(results: Results) -> dict[str, Any]:
     """A `where` for `select` and `pivot` that leaves out the parameters which a method never returns."""
     rows = results.summary
-    absent = (rows["n_used"] == 0) & rows["unused"].str.contains(NOT_RETURNED)
+    absent = (rows["n_used"] == 0) & rows["unused"].str.contains(f"{NOT_RETURNED}|{UNPAIRED}")
     return {"unused": list(rows.loc[~absent, "unused"].unique())}
 
 
