@@ -9,6 +9,7 @@ from scipy import stats
 import workbench as wb
 from tests.studies import stored
 from tests.support import ROOT
+from workbench.study.plugins import METHODS
 
 EXAMPLES = ROOT / "examples"
 
@@ -58,14 +59,13 @@ def test_the_trial_compares_five_analyses_of_one_effect(tmp_path):
     assert (effects["truth"] == 0.5).all() and ((effects["estimate"] - 0.5).abs() < 4 * effects["se"]).all()
 
 
-def test_welch_and_student_agree_in_groups_of_one_size(tmp_path):
+def test_the_three_t_tests_are_scipys(tmp_path):
     results = smoke("welch", tmp_path)
     assert set(results.summary["trim"].dropna()) == {0.1, 0.2, 0.3}
-    student, welch = (
-        results.estimates.query(f"n1 == n2 and method == '{each}'") for each in ("student", "welch")
-    )
-    assert list(student["se"]) == pytest.approx(list(welch["se"]))
-    assert list(student["p_value"]) == pytest.approx(
-        2 * stats.t.sf(abs(student["estimate"] / student["se"]), 38)
-    )
     assert "Yuen, trim = 0.2" in (tmp_path / "tables" / "rejections.md").read_text(encoding="utf-8")
+    table, _ = wb.simulate("two_groups", n1=13, n2=21, sd2=2, shift=1)
+    a, b = table["y"][13:], table["y"][:13]
+    for trim, pooled in [(0, True), (0, False), (0.2, False)]:
+        ours = METHODS["t_test"].function(table, trim, pooled)["difference"]
+        theirs = stats.ttest_ind(a, b, equal_var=pooled, trim=trim)
+        assert (ours.estimate / ours.se, ours.df) == pytest.approx((theirs.statistic, theirs.df))

@@ -9,7 +9,9 @@ scenarios:
 sweep: {dgp: [two_groups], shift: [0, 0.5, 1, 1.5]}
 methods: [student, welch, trimmed]
 method:
-  trimmed: {sweep: {trim: [0.1, 0.2, 0.3]}}
+  student: {use: t_test, pooled: true}
+  welch: {use: t_test}
+  trimmed: {use: t_test, sweep: {trim: [0.1, 0.2, 0.3]}}
 measures: [rejection_rate]
 replicates: 1000
 labels: {n1: n₁, n2: n₂, sd2: σ₂, student: Student, welch: Welch, trimmed: Yuen, heavy: t₃}
