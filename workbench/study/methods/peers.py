@@ -8,7 +8,7 @@ import numpy as np
 from workbench.data.terms import random_terms
 from workbench.errors import InputError
 from workbench.study.analysis.hypothesis import Hypothesis
-from workbench.study.methods.tables import panel_of as panel_of
+from workbench.study.methods.tables import panel_of
 from workbench.study.plugins import register_method
 from workbench.study.r.method import RMethod, register_script
 
