@@ -1,0 +1,1 @@
+"""Score tests of many covariates against one WiSER fit."""
