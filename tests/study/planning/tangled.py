@@ -180,10 +180,10 @@ def decorate(f):
 """,
     "starred.py": "def starry(): return @star\n",
     "lazily.py": "def f(): return @late\n",
-    "elsewhere.py": "def f(): return @import_module\n",
+    "elsewhere.py": "from pkg.deep import ZERO\ndef f(): return ZERO + @import_module\n",
     "pkg/__init__.py": "",
     "pkg/est.py": "def f(): return @submodule\n",
-    "pkg/deep.py": "def g(): return @relative\n",
+    "pkg/deep.py": "ZERO = 0\ndef g(): return @relative\n",
     "pkg/rel.py": "def f():\n    from .deep import g\n    return g()\n",
     "space/inner/leaf.py": "def f(): return @namespace_package\n",
     "study.py": MAIN

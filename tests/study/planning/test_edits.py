@@ -121,6 +121,11 @@ def test_the_same_code_travels_from_a_script_and_a_notebook(tmp_path, arguments)
     assert received.stdout.decode().strip() == str(numbers), received.stderr
 
 
+def test_a_module_imported_from_disk_finds_all_of_those_that_were_sent(tmp_path):
+    results = wb.run_study(write_study(tmp_path), methods=["relative", "import_module"], out=tmp_path / "out")
+    assert values(results.summary) == {"relative": 1, "import_module": 1}
+
+
 def test_what_no_worker_can_rebuild_is_named(tmp_path):
     write_study(tmp_path)
     setup = "def setup():\n    global CONSTANT\n    CONSTANT = sqlite3.connect(':memory:')\nsetup()"

@@ -79,6 +79,7 @@ class Fingerprinter:
         self.own_modules: set[str] = set()
         self.dgps: dict[str, Any] = {}  # those that plug-ins draw from by name
         self.mentioned: set[str] = set()  # every name that the code spells out
+        self.imports_any = False  # some plug-in imports a module by a computed name
         self.imports, self.digest = cache(imports_of), cache(module_digest)
 
     def __call__(self, plugin: Any, settings: dict[str, Any] | None = None) -> str:
@@ -87,6 +88,16 @@ class Fingerprinter:
         walk = _Walk(self, plugin)
         walk.add([plugin, *sorted((settings or {}).items())], (home, "") if home else None)
         return walk.finish()
+
+    def complete_modules(self) -> None:
+        """A module that a worker imports from disk may want anything from the modules that it is sent."""
+        walk = _Walk(self, None)
+        walk.reads_any = True
+        for key, scope in self.scopes.items():
+            if scope.namespace.get("__spec__") and module_of(scope.namespace) not in (None, "__main__"):
+                walk.held[key] = scope.namespace
+        walk.look_up()
+        walk.finish()
 
     def rebuild(self, namespace: Namespace, name: str) -> None:
         """Have workers build a global from its source, and reach what that source needs."""
@@ -223,7 +234,7 @@ class _Walk:
         if are_users(namespace):
             self.reads_any |= bool(names & _ANY_ATTRIBUTE)
             if names & _ANY_MODULE:
-                self.importers[id(namespace)] = namespace
+                self.importers[id(namespace)], self.found.imports_any = namespace, True
             if _ANY_GLOBAL.intersection(variables) or _ANY_GLOBAL_ATTRIBUTES & words:
                 self.whole[id(namespace)], self.reads_any = namespace, True
         return names

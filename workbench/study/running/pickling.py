@@ -29,6 +29,8 @@ _FUNCTION_ATTRIBUTES = ("__name__", "__qualname__", "__module__", "__doc__", "__
 
 def pickled(value: Any, code: Fingerprinter) -> bytes:
     """`value` with the user's code that `code` has met, for `pickle.loads` in another process."""
+    if code.imports_any:
+        code.complete_modules()
     while True:
         try:
             return _Pickler(code).whole(value)
