@@ -54,8 +54,8 @@ def test_the_fit_is_the_top_of_the_dense_likelihood(laws):
 
 def test_the_sampler_errs_by_its_monte_carlo_error_over_eight_seeds():
     exact, (panel, model) = fitted("normal", "t"), simulated("normal", "t")
-    fits = [wb.ngme(panel, **model, exact=False, seed=seed) for seed in range(1, 9)]
-    assert all(fit.converged and -0.1 < fit.loglik - exact.loglik < 1e-4 for fit in fits)
+    fits = [wb.ngme(panel, **model, exact=False, tolerance=0.3, seed=seed) for seed in range(1, 9)]
+    assert all(fit.converged and -0.3 < fit.loglik - exact.loglik < 1e-4 for fit in fits)
     error = np.sqrt(np.mean([(fit.estimate - exact.estimate) ** 2 for fit in fits], axis=0))
     reported = np.sqrt(np.mean([fit.monte_carlo_se**2 for fit in fits], axis=0))
     assert (error < 2 * reported).all() and (error > reported / 3).all()

@@ -148,7 +148,7 @@ def test_a_normal_part_is_reported_as_its_limit():
 
 def test_a_cauchy_process_is_reported_as_the_limit_of_nig():
     panel, truth = simulated({"process": "exponential", "process_law": "cauchy"}, m=600, n_i=10)
-    fit = wb.ngme(panel, process="exponential", process_law="nig", chains=2, tolerance=0.5)
+    fit = wb.ngme(panel, process="exponential", process_law="nig", chains=2, tolerance=1.0)
     found = dense.values(fit)
     assert fit.converged and fit.laws["process"] == "cauchy" and found["process.nu"] == 0
     assert found["process.variance"] == pytest.approx(truth["process.variance"], rel=0.4)

@@ -10,7 +10,7 @@ from workbench.estimators.ngme.likelihood import Likelihood
 from workbench.estimators.ngme.parameters import EFFECTS, NOISE, Parameters, Part
 from workbench.estimators.ngme.scaling import Scaled
 from workbench.estimators.ngme.summits import differences, highest_summit
-from workbench.kernels.ngme.codes import INTEGRATED_RANDOM_WALK
+from workbench.kernels.ngme.codes import EXPONENTIAL, INTEGRATED_RANDOM_WALK
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,10 @@ class GaussianFit:
         if likelihood.operator == INTEGRATED_RANDOM_WALK:
             logs[:] = logs.clip(3 * math.log(likelihood.gaps[1] / likelihood.span) - 4, 4.0)
         elif len(logs):
-            logs[:] = logs.clip([-4.0, -3.0], [12.0, math.log(2 * len(data.y) / data.n_subjects)])
+            logs[1] = logs[1].clip(-3.0, math.log(2 * len(data.y) / data.n_subjects))
+            # The noise must show beside what is new in the process at a visit, or its score would vanish.
+            news = min(logs[1] + math.log(likelihood.gaps[1] / likelihood.span), 0.0)
+            logs[0] = logs[0].clip(-4.0, 3.0 - news * (1 if likelihood.operator == EXPONENTIAL else 3))
         start = self.parameters(vector)
         root, floor = start.parts[EFFECTS].root, 0.03 * start.parts[NOISE].scale ** 2
         return start.with_part(EFFECTS, Part.with_covariance(root @ root.T + floor * np.eye(len(root))))

@@ -140,7 +140,7 @@ class _Ascent:
                     free.sum()
                 )
             step[free] = np.linalg.solve(curvature[inner], score[free])
-            promised = score @ step / 2
+            promised = float(score @ step / 2)
             found = self.line_search(vector, step, integral.loglik) if promised > _GAIN else None
             if found is None and exact is not None:
                 converged = promised < _FLAT

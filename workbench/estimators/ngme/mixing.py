@@ -174,7 +174,8 @@ class Mixing:
         rates = [
             np.log(_likeliest_v(each, values) / _likeliest_v(part, values)) / _DIFFERENCE for each in moved
         ]
-        return [np.bincount(shocks.owners[places], rate * pull, len(shocks.offsets) - 1) for rate in rates]
+        owners, m = shocks.owners[places], len(shocks.offsets) - 1
+        return [np.bincount(owners, rate * pull, m).astype(float) for rate in rates]
 
     @cached_property
     def _precisions(self) -> tuple[Floats, Floats]:

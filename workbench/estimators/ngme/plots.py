@@ -55,7 +55,9 @@ def plot_traces(trace: pd.DataFrame, estimates: Floats, ses: Floats) -> Figure:
             if np.isfinite(estimate + se):
                 axes.axhspan(estimate - se, estimate + se, color=_GREY, alpha=0.2, linewidth=0)
             axes.set_title(literal(name), fontsize=8)
-        figure.supxlabel("Sweeps: the search, then each chain. A band is the estimate ± one standard error.")
+        sampled = trace.index.get_level_values("chain").any()
+        unit = "Sweeps: the search, then each chain" if sampled else "Steps of the search"
+        figure.supxlabel(f"{unit}. A band is the estimate ± one standard error.")
         figure.draw_without_rendering()
     return figure
 

@@ -81,7 +81,11 @@ class Integrand:
         totals = _log_totals(nodes.owners, logs, m)
         weights = np.exp(logs - totals[nodes.owners])
         kept = weights > _NEGLIGIBLE
-        return Integral(float(totals.sum()), Nodes(*(each[kept] for each in nodes)), weights[kept])
+        return Integral(
+            float(totals.sum()),
+            Nodes(nodes.owners[kept], nodes.u[kept], nodes.log_widths[kept]),
+            weights[kept],
+        )
 
     def _adapt(self, tolerance: float) -> tuple[Nodes, Floats]:
         """Panels are in s, where u = centre + width sinh(s)."""

@@ -72,7 +72,7 @@ def _near_rounds(rounds: list[Round], coordinates: Coordinates) -> tuple[list[Ro
         pool = Pool.of(rounds, coordinates)
         se, error = _errors(pool, coordinates)
         near = np.where(pool.free, _NEAR * np.minimum(se, coordinates.reach) + error, _NEAR / 4)
-        far = [(np.abs(each.vector - pool.vector) > near).any() for each in rounds[:-1]]
+        far = [bool((np.abs(each.vector - pool.vector) > near).any()) for each in rounds[:-1]]
         if not any(far):
             return rounds, pool
         rounds = [each for k, each in enumerate(rounds) if k != far.index(True)]

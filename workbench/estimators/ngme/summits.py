@@ -53,12 +53,13 @@ def grid_starts(likelihood: Likelihood) -> Floats:
     """The grid's own peaks, and its best point on each face where a part has all but vanished."""
     q, axes = len(likelihood.triangle), _process_axes(likelihood)
     sizes = [_ROOTS] * min(q, 2)  # of the first effect, and of all the others
-    roots = [
-        np.diag([*each, *each[-1:] * (q - 2)])[likelihood.triangle] if q else [] for each in product(*sizes)
+    roots: list[Floats] = [
+        np.diag([*each, *each[-1:] * (q - 2)])[likelihood.triangle] if q else np.empty(0)
+        for each in product(*sizes)
     ]
     logs = np.array(list(product(*axes)))
     points = np.hstack([np.tile(roots, (len(logs), 1)), np.repeat(logs, len(roots), axis=0)])
-    losses = likelihood.profile(points).reshape([len(each) for each in (*axes, *sizes)])
+    losses = likelihood.profile(points).reshape([*map(len, axes), *map(len, sizes)])
     places, peak = np.arange(losses.size).reshape(losses.shape), np.ones(losses.shape, dtype=bool)
     faces = []
     for axis in range(losses.ndim):
@@ -68,7 +69,7 @@ def grid_starts(likelihood: Likelihood) -> Floats:
         for end in [0] if axis >= len(axes) else [0, -1] if axis == 0 else []:
             faces.append(places.take(end, axis).flat[losses.take(end, axis).argmin()])
     chosen = {int(losses.argmin()), *places[peak][np.argsort(losses[peak])[:_MOST_PEAKS]], *faces}
-    return points[sorted(chosen, key=lambda place: losses.flat[place])]
+    return points[np.array(sorted(chosen, key=lambda place: losses.flat[place]))]
 
 
 def _process_axes(likelihood: Likelihood) -> list[Floats]:
@@ -98,7 +99,7 @@ def climb(likelihood: Likelihood, point: Floats, rivals: Sequence[Summit] = ()) 
         sizes = np.maximum(np.abs(point), 1.0)
         sizes[n_roots:] = 1.0
         step = sizes * _newton_step(sizes * gradient, hessian * np.outer(sizes, sizes))
-        promised = -gradient @ step / 2
+        promised = float(-gradient @ step / 2)
         converged = promised < _GAIN
         for length in 0.5 ** np.arange(20):
             trial = point + length * step
