@@ -29,16 +29,41 @@ from workbench.data.panel import Panel
 
 @dataclass(frozen=True)
 class Work:
-    """A call that gives the same result every time, and how to read that result."""
+    """A call that gives the same result every time, and how to read that result.
+
+    Parameters
+    ----------
+    call : callable
+        What is timed. It takes no arguments.
+    answer : callable, optional
+        The numbers to compare, from the result. The default reads a Fit, a DGP's output, dicts and arrays.
+    iterations : callable, optional
+        The iteration count, from the result. The default reads an entry or attribute `iterations`.
+    panel : Panel, optional
+        The data, for the default yardstick and for memory in Panels.
+    per : float, default 1
+        Ratios use the time of one of this many rows, sweeps or resamples.
+    seconds : callable, optional
+        The time, from the result, for a call that reports its own.
+    close : callable, optional
+        Removes files, or stops a process, after the last call.
+
+    Examples
+    --------
+    >>> from workbench.bench.case import Work
+    >>> work = Work(lambda: {"slope": (2.0, 0.5)})
+    >>> work.answer(work.call()).tolist()
+    [2.0, 0.5]
+    """
 
     call: Callable[[], Any]
     _: KW_ONLY
-    answer: Callable[[Any], ArrayLike] = answer_of  # knows a Fit, a DGP's output, dicts and arrays
+    answer: Callable[[Any], ArrayLike] = answer_of
     iterations: Callable[[Any], int] = iterations_of
-    panel: Panel | None = None  # the data, for the default yardstick and for memory in Panels
-    per: float = 1  # ratios use the time of one of this many rows, sweeps or resamples
-    seconds: Callable[[Any], float] | None = None  # for a call that reports its own time
-    close: Callable[[], object] | None = None  # removes files, or stops a process
+    panel: Panel | None = None
+    per: float = 1
+    seconds: Callable[[Any], float] | None = None
+    close: Callable[[], object] | None = None
 
 
 Setup = Callable[[], Work]
@@ -46,13 +71,31 @@ Setup = Callable[[], Work]
 
 @dataclass(frozen=True)
 class Gate:
-    """A case of the regression gate. A call should take 2 to 30 ms, and its set-up little more."""
+    """A case of the regression gate. A call should take 2 to 30 ms, and its set-up little more.
+
+    Parameters
+    ----------
+    name : str
+        What reports and baselines call the case.
+    setup : callable
+        Makes seeded data, untimed, and returns the `Work` to time.
+    covers : list of str, optional
+        The public estimators and registered DGPs that it guards.
+    tolerance : float, default 1e-6
+        By how much, relatively, its answer may differ on another CPU.
+
+    Examples
+    --------
+    >>> from workbench.bench.case import Gate, Work
+    >>> Gate("sum", lambda: Work(lambda: sum(range(5)))).setup().call()
+    10
+    """
 
     name: str
     setup: Setup
     _: KW_ONLY
-    covers: Sequence[str] = ()  # the public estimators and registered DGPs that it guards
-    tolerance: float = 1e-6  # by how much, relatively, its answer may differ on another CPU
+    covers: Sequence[str] = ()
+    tolerance: float = 1e-6
 
 
 @dataclass(frozen=True)
