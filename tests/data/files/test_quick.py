@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import workbench as wb
-from workbench.data.files import quick, read
+from workbench.data.files import blocks, quick, read
 
 STYLES = [
     lambda r: str(r.randrange(-5, 200)),
@@ -66,8 +66,8 @@ def random_file(seed):
 
 
 def test_random_files(tmp_path, monkeypatch, seeds=range(250)):
-    monkeypatch.setattr(quick, "_BLOCK", 700)
-    monkeypatch.setattr(quick, "_BLOCK_PER_COLUMN", 0)
+    monkeypatch.setattr(blocks, "_BLOCK", 700)
+    monkeypatch.setattr(blocks, "_BLOCK_PER_COLUMN", 0)
     path, used = tmp_path / "table.csv", []
 
     def watched(*arguments):
@@ -75,6 +75,7 @@ def test_random_files(tmp_path, monkeypatch, seeds=range(250)):
         return frame
 
     for seed in seeds:
+        monkeypatch.setattr(blocks, "_WIDE", 200 * (seed % 2))
         text, options = random_file(seed)
         path.write_bytes(text.encode())
         monkeypatch.setattr(read, "read_quickly", lambda *_: None)

@@ -1,6 +1,5 @@
 """Convert many columns of text to numbers at once, and see which of them need the general rules."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,14 +8,16 @@ import pyarrow.compute as pc
 
 from workbench.arrays import Ints
 
-_POWERS = 10.0 ** np.arange(1, 15)  # whole numbers of 16 digits are labels, and so never plain
+_LEAST = np.array([0, *10.0 ** np.arange(15), np.inf])  # whole number of each length; at 16 it is a label
 _SWAPPED = np.frombuffer(bytes.maketrans(b".,", b",."), np.uint8)
 
 
-def convertible(columns: Sequence[Any], mark: str) -> Any:
-    """Which columns hold numbers alone."""
-    found = np.ones(len(columns), bool)
-    found[_converted(_joined(columns, mark), len(columns), len(columns[0]))[1]] = False
+def convertible(text: pa.Array, count: int, mark: str) -> Any:
+    """Which of `count` columns begin with numbers alone. `text` has their cells, column after column."""
+    rows = len(text) // count
+    first = np.arange(count)[:, None] * rows + np.arange(min(rows, 20))
+    found = np.ones(count, bool)
+    found[_converted(_with_points(text.take(first.ravel()), mark), *first.shape)[1]] = False
     return found
 
 
@@ -36,34 +37,35 @@ class NumericColumns:
         self._decimals = np.full(count, -1)  # of every cell; 0 where they vary
         self._blank = [np.empty(0, np.int64)]
 
-    def add(self, columns: Sequence[Any], rows: int) -> None:
+    def add(self, text: pa.Array, rows: int) -> None:
+        """Take the next rows, whose cells come column after column."""
         start, self._rows = self._rows, self._rows + rows
-        if not columns:
+        if not (count := len(self.positions)):
             self._blank.append(np.arange(start, self._rows))
             return
-        text = _joined(columns, self._mark)
-        values, failed = _converted(text, len(columns), rows)
+        text = _with_points(text, self._mark)
+        values, failed = _converted(text, count, rows)
         self._failed[failed] = True
         if self._rows > self._values.shape[1]:
-            self._values, old = np.empty((len(columns), 2 * self._rows)), self._values
+            self._values, old = np.empty((count, 2 * self._rows)), self._values
             self._values[:, :start] = old[:, :start]
         self._values[:, start : self._rows] = values
         gaps = np.isnan(values)
         self._gaps |= gaps.any(axis=1)
-        self._blank.append(start + np.flatnonzero(gaps.all(axis=0)))
+        if self._gaps.all():
+            self._blank.append(start + np.flatnonzero(gaps.all(axis=0)))
         self._inspect(text, values, gaps)
 
     def _inspect(self, text: pa.Array, values: Any, gaps: Any) -> None:
         offsets = np.frombuffer(text.buffers()[1], np.int32, len(text) + 1)
         data = np.frombuffer(text.buffers()[2] or b" ", np.uint8)
         ends, lengths = offsets[1:].reshape(values.shape), np.diff(offsets).reshape(values.shape)
-        whole = ((values == np.trunc(values)) | gaps).all(axis=1)
-        digits = np.searchsorted(_POWERS, np.abs(values[whole]), "right") + 1 + (values[whole] < 0)
-        plain = whole.copy()
-        plain[whole] = ((lengths[whole] == digits) & np.isfinite(values[whole]) | (lengths[whole] == 0)).all(
-            axis=1
-        )
-        self._plain &= plain
+        open_ = np.flatnonzero(~self._pointed)
+        size, length = np.abs(values[open_]), lengths[open_]
+        self._pointed[open_] = (size > np.floor(size)).any(axis=1)
+        least = _LEAST.take(length - (values[open_] < 0), mode="clip")
+        self._plain[open_] &= ((least <= size) & (size < 10 * least) | (length <= 1)).all(axis=1)
+        plain = self._plain = self._plain & ~self._pointed
 
         def at(back: Any, rows: Any = slice(None)) -> Any:
             """The byte that stands so far from the end of each cell."""
@@ -82,14 +84,16 @@ class NumericColumns:
         self._decimals[given] = np.where((self._decimals < 0) | (self._decimals == decimals), decimals, 0)[
             given
         ]
-        self._pointed |= ~whole | (decimals > 0)
+        self._pointed |= decimals > 0
         if len(open_ := np.flatnonzero(~plain & ~self._evident)):
             size = np.abs(values[open_])
             marked = (size != np.trunc(size)) | (decimals[open_, None] > 0)
             grouped = (at(4, open_) == ord(".")) & (size >= 1) & (size < 1000)
             self._evident[open_] = (marked & ~grouped & ~gaps[open_]).any(axis=1)
         if len(open_ := np.flatnonzero(~plain & ~self._padded)):
-            column, row = np.nonzero(data.take(ends[open_] - 1, mode="clip") == ord("0"))
+            column, row = np.divmod(
+                np.flatnonzero(data.take(ends[open_] - 1, mode="clip") == ord("0")), values.shape[1]
+            )
             cells = text.take(open_[column] * values.shape[1] + row)
             padded = pc.match_substring_regex(cells, r"^[0-9]+\.[0-9]*[1-9]0+$").fill_null(False)
             self._padded[open_[column[padded.to_numpy(zero_copy_only=False)]]] = True
@@ -121,9 +125,7 @@ class NumericColumns:
         return found
 
 
-def _joined(columns: Sequence[Any], mark: str) -> pa.Array:
-    """One array of all cells, column after column, with a point for the decimal mark."""
-    text = pa.concat_arrays([chunk for column in columns for chunk in column.chunks])
+def _with_points(text: pa.Array, mark: str) -> pa.Array:
     validity, offsets, data = text.buffers()
     if mark == "." or data is None:
         return text

@@ -22,6 +22,7 @@ Kind = Literal["numbers", "logical", "dates", "labels"]
 
 # A text column with more levels than this, nearly one a row, is no factor unless the formula says so.
 _MANY_LEVELS = 30
+_FIGURE = re.compile(f"{cells.NUMBER_LIKE}|{cells.DATE_LIKE}")
 
 
 def as_table(data: Any) -> Any:
@@ -47,10 +48,8 @@ def header(table: Any) -> list[Any]:
     """The labels of a table's columns, and of the named levels of its index."""
     if not isinstance(table, pd.DataFrame):
         return list(getattr(table, "column_names", table.columns))
-    return [
-        *table.columns,
-        *(name for name in table.index.names if name is not None and name not in table.columns),
-    ]
+    labels = table.columns.tolist()
+    return labels + [name for name in table.index.names if name is not None and name not in labels]
 
 
 def select(data: Any, names: list[str], optional: tuple[str, ...] = ()) -> dict[str, pd.Series]:
@@ -87,6 +86,8 @@ def _from_arrow(column: Any) -> pd.Series:
 
 def kind_of(name: str, column: pd.Series, use: Use) -> Kind:
     """How the model will read this column."""
+    if _is_plain_numbers(column):
+        return "numbers"
     if _holds_dates(column):
         return "labels" if use == "labels" else "dates"
     inferred = types.infer_dtype(column)
@@ -109,6 +110,11 @@ def kind_of(name: str, column: pd.Series, use: Use) -> Kind:
     return "labels" if use == "labels" else _kind_of_text(name, column)
 
 
+def _is_plain_numbers(column: pd.Series) -> bool:
+    """The usual case, which is far quicker to see than to ask pandas about."""
+    return isinstance(dtype := column.dtype, np.dtype) and dtype.kind in "iuf"
+
+
 def _holds_dates(column: pd.Series) -> bool:
     if column.dtype == object:
         return types.infer_dtype(column) in ("date", "datetime")
@@ -117,6 +123,10 @@ def _holds_dates(column: pd.Series) -> bool:
 
 def _kind_of_text(name: str, column: pd.Series) -> Kind:
     """Text is a factor only if it does not look like numbers or dates that went wrong."""
+    if len(values := label_codes(name, column)[1]) <= _MANY_LEVELS and not any(
+        _FIGURE.fullmatch(str(value).strip()) for value in values.tolist()
+    ):
+        return "labels"
     codes, text = _distinct(name, column)
     counts = np.bincount(codes[codes >= 0], minlength=len(text))
     given = ~text.isin(cells.MISSING_NUMBER).to_numpy()
@@ -147,12 +157,14 @@ def _distinct(name: str, column: pd.Series) -> tuple[Any, pd.Series]:
 
 def as_numbers(name: str, column: pd.Series) -> Floats:
     """Floats, with NaN where missing."""
+    if _is_plain_numbers(column):
+        return np.asarray(column.values, dtype=float)
     if types.is_timedelta64_dtype(column):
         return (column / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan)
     if types.is_complex_dtype(column):
         raise InputError(f"Column {name!r} holds complex numbers. Take their real part or their size.")
     if types.is_numeric_dtype(column):
-        return column.to_numpy(float) if column.dtype == float else column.to_numpy(float, na_value=np.nan)
+        return column.to_numpy(float, na_value=np.nan)
     if (labelled := _codes(column)) is not None:
         return np.append(labelled, np.nan)[column.cat.codes]
     codes, text = _distinct(name, column)
@@ -214,7 +226,8 @@ def as_labels(name: str, column: pd.Series) -> pd.Categorical:
     codes, values = label_codes(name, column)
     if values.dtype == object or isinstance(values.dtype, pd.ArrowDtype) or _holds_dates(column):
         values = values.astype(str)
-    return pd.Categorical(values).take(codes, allow_fill=True)
+    places, levels = values.factorize(sort=True)
+    return pd.Categorical.from_codes(np.append(places, -1)[codes], levels, validate=False)
 
 
 def visit_labels(name: str, column: pd.Series) -> tuple[str, ...]:
@@ -255,7 +268,7 @@ def warn_of_twins(name: str, labels: pd.Index, codes: Any, what: str) -> None:
     """Warn of a label that differs from a commoner one only in case, spacing or a final stop."""
     if labels.dtype.kind in "biufmM":
         return
-    text = np.asarray(labels, dtype=object)
+    text = labels.tolist()
     keys = ["".join(str(label).split()).casefold().rstrip(".") for label in text]
     if len(set(keys)) == len(keys):
         return
@@ -291,6 +304,8 @@ def label_codes(name: str, column: pd.Series) -> tuple[Any, pd.Index]:
         codes, values = pd.factorize(column)
     except (TypeError, NotImplementedError):
         raise InputError(f"Column {name!r} holds lists or records. Give it one plain value a row.") from None
-    if not types.is_numeric_dtype(values) and (blank := values.astype(str).str.strip() == "").any():
+    if values.dtype.kind not in "biufmM" and any(
+        blank := [not str(each).strip() for each in values.tolist()]
+    ):
         codes = np.where(np.append(blank, True)[codes], -1, codes)
     return codes, values

@@ -40,6 +40,9 @@ class Expression:
     uses: tuple[Use, ...] = field(compare=False)  # one for each column
     label: str = field(compare=False)  # as typed, less the backticks
 
+    def __hash__(self) -> int:
+        return hash((self.tree.value, self.columns))  # far quicker than the whole tree
+
     @property
     def is_column(self) -> bool:
         return self.tree.kind == "column"

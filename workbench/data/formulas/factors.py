@@ -31,7 +31,8 @@ def as_factor(x: Any) -> Factor:
     is_text = isinstance(x, np.ndarray) and x.dtype.kind in "OU"
     if np.ndim(values := x if is_text else column(x)) != 1:
         raise ValueError("a factor needs one value for each row")
-    return Factor(pd.Categorical(values))
+    codes, levels = pd.factorize(values, sort=True)
+    return Factor(pd.Categorical.from_codes(codes, levels, validate=False))
 
 
 def factor(

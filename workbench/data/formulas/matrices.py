@@ -124,7 +124,12 @@ def _with_known_levels(label: str, found: Factor, memory: Memory, rows: Ints) ->
         raise InputError(f"{label} has no level for row {rows[values.codes < 0].min() + 1}. Add one for it.")
     if memory.levels is None:
         used = np.bincount(values.codes, minlength=len(values.categories)) > 0
-        memory.levels, memory.contrasts = values.categories[used], found.contrasts
+        memory.levels, memory.contrasts = (
+            values.categories if used.all() else values.categories[used],
+            found.contrasts,
+        )
+        if used.all():
+            return found
         places = np.cumsum(used) - 1
     else:
         places = np.array(find_levels(memory.levels, values.categories))

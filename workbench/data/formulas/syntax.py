@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 from workbench.data.formulas.algebra import EXAMPLE, Algebra, Terms
 from workbench.data.formulas.expressions import (
@@ -34,20 +34,20 @@ class Model:
     time: Expression | None
     weights: Expression | None
 
-    @property
+    @cached_property
     def random(self) -> Terms:
         return tuple(term for block in self.random_blocks for term in block)
 
-    @property
+    @cached_property
     def predictors(self) -> list[Expression]:
         terms = (*self.mean, *self.random, *self.variance, self.linear_offsets)
         return list(dict.fromkeys(variable for term in terms for variable in term))
 
-    @property
+    @cached_property
     def expressions(self) -> list[Expression]:
         return [self.response, *self.predictors, *filter(None, [self.failures, self.weights])]
 
-    @property
+    @cached_property
     def uses(self) -> dict[str, Use]:
         """How the formulas and the weights use each of their columns."""
         uses: dict[str, Use] = {}
@@ -56,7 +56,7 @@ class Model:
                 uses[name] = shared_use(use, uses.get(name, use))
         return uses
 
-    @property
+    @cached_property
     def columns(self) -> list[str]:
         """Every column that the model reads."""
         return list(dict.fromkeys([self.subject, *self.uses, *(self.time.columns if self.time else ())]))
