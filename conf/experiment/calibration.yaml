@@ -66,7 +66,7 @@ estimands:
   dose: group2.dose
   placebo: group2.placebo
 measures: [coverage, rejection_rate, failed, noted]
-replicates: 300
+replicates: 250
 limits:
   # Each method meets only its own design, and only BLB meets thousands of subjects.
   - when:
@@ -94,10 +94,10 @@ limits:
   - when: {method: [blb, blb_wiser], m: [10, 20, 40, 60]}
     replicates: 0
   # The expensive methods get fewer replicates.
-  - when: {method: [bootstrap, blb, blb_wiser, blb_sites, ngme]}
-    replicates: 100
+  - when: {method: [bootstrap, blb, blb_wiser, blb_sites]}
+    replicates: 60
   - when: {method: ngme_t}
-    replicates: 40
+    replicates: 20
 scales:
   smoke:
     replicates: 2
