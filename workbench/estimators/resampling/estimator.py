@@ -142,7 +142,9 @@ def blb(
         assert first is not None
         draws, notes = np.array([each.draws for each in bag]), sampler.notes
         notes += small_subsets(sampler.size, source.n_subjects, first.terms, draws)
-        if isinstance(source, PanelSource) or sampler.size == source.n_subjects:
+        # Of data that are too large to hold, the sampler's note on rare levels says as much.
+        held = isinstance(source, PanelSource) or sampler.size == source.n_subjects
+        if held or source.n_values <= _FITS_AT_ONCE:
             notes += few_subjects(source.take_all(), estimator, parametric)
         if centre == "full":
             estimate, converged = _fit_all(source, estimator, first, estimates.mean(axis=0))
