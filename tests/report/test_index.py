@@ -14,7 +14,7 @@ from workbench.study.planning.plan import make_plan, matches
 ITEMS = [item for paper in read_papers().values() for item in paper["items"]]
 
 
-@pytest.mark.parametrize("experiment", group("experiment"))
+@pytest.mark.parametrize("experiment", sorted(set(group("experiment")) - {"calibration"}))  # of no paper
 def test_the_index_names_real_outputs_and_counts_each_published_cell_once(experiment):
     source = load_source(experiment, ["scale=paper"])
     items = [item for item in ITEMS if item.get("experiment") == experiment]
