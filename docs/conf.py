@@ -32,9 +32,10 @@ def api_reference(app: Any, page: str, source: list[str]) -> None:
         own = inspect.isclass(returned) and returned.__module__.startswith("workbench.")
         if own and returned not in classes.values():
             classes[f"{returned.__module__}.{returned.__name__}"] = returned
+    inherited = {"workbench.Fit": "\n   :inherited-members:"}
     sections = {
         "Functions": [f".. autofunction:: {name}" for name in functions],
-        "Classes": [f".. autoclass:: {name}()\n   :members:" for name in classes],
+        "Classes": [f".. autoclass:: {name}()\n   :members:" + inherited.get(name, "") for name in classes],
     }
     for title, entries in sections.items():
         source[0] += f"\n## {title}\n\n```{{eval-rst}}\n" + "\n\n".join(entries) + "\n```\n"

@@ -17,6 +17,7 @@ from workbench.data.formulas.grammar import Node
 from workbench.data.formulas.interpreter import Interpreter
 from workbench.data.formulas.values import Factor, Logical, find_levels, level_name
 from workbench.data.memory import require_memory
+from workbench.data.width import require_width
 from workbench.errors import InputError, unknown
 
 
@@ -155,6 +156,7 @@ def design_matrix(
     require_memory(
         8 * width * max(n_rows, 3 * width), f"A design of {n_rows:,} rows by {width:,} columns", mend
     )
+    require_width(n_rows, width)
     matrix = np.empty((n_rows, width), order="F")
     names: list[str] = []
     for term in _coded(terms, variables):
