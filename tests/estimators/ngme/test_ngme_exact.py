@@ -15,6 +15,8 @@ import workbench as wb
 from tests.estimators.ngme import dense_ngme as dense
 from tests.estimators.ngme.dense_ngme import FORMULA, PROCESSES
 from tests.support import EXAMPLES, expected, reference_data
+from workbench.estimators.ngme import derivatives
+from workbench.estimators.ngme.likelihood import Likelihood
 
 KINDS = ["smoothing", "nowcasting", "forecasting"]
 
@@ -49,6 +51,19 @@ def test_the_fit_is_the_top_of_the_dense_likelihood(process):
         for moved in (fit.estimate + step, fit.estimate - step):
             loss = fit.loglik - dense.loglik(process, dict(zip(keys, moved, strict=True)), subjects)
             assert loss == pytest.approx(1 / 800, rel=0.15)
+
+
+@pytest.mark.parametrize("process", [None, "matern"])
+def test_the_closed_forms_for_many_effects_are_the_numerical_derivatives(process, monkeypatch):
+    fit = wb.ngme("y ~ t + (1 + t + x | id)", dense.visits("matern"), time="t", process=process)
+    likelihood = Likelihood(fit._fitted.units.scale(fit.panel), fit._fitted.operator)
+    point = np.random.default_rng(1).uniform(0.3, 1.2, 8 if process else 6)
+    _, gradient, hessian = derivatives.derivatives(likelihood, np.zeros(2), point)
+    monkeypatch.setattr(derivatives, "_MOST_DIFFERENCED", 3)
+    wanted = derivatives.derivatives(likelihood, np.zeros(2), point)
+    assert fit.converged
+    assert_allclose(gradient, wanted[1], atol=1e-4)
+    assert_allclose(hessian, wanted[2], atol=1e-3 * np.abs(hessian).max())  # one-sided differences
 
 
 def test_without_a_process_it_is_the_linear_mixed_or_the_linear_model():

@@ -1,5 +1,6 @@
 """The non-Gaussian mixed model: its exact and stochastic fits, its samplers and its DGPs."""
 
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -60,6 +61,16 @@ def sweeps(fit: NgmeFit, count: int) -> Work:
 def exact(m: int, n_i: int) -> Work:
     panel, _ = simulate("nig_process", m=m, n_i=n_i, **_NORMAL)
     return Work(partial(ngme, panel, process="matern"), panel=panel)
+
+
+def many_effects(q: int) -> Work:
+    """200 subjects with 30 visits, and a random slope on each of q − 1 covariates."""
+    panel, _ = simulate("nig_process", m=200, n_i=30, process="exponential", **_NORMAL)
+    rng = np.random.default_rng(1)
+    covariates = rng.standard_normal((panel.n_obs, q - 1))
+    y = panel.y + (covariates * rng.normal(0, 0.5, (200, q - 1))[panel.subject_index]).sum(axis=1)
+    wide = replace(panel, y=y, z=np.column_stack([panel.z, covariates]), z_names=())
+    return Work(partial(ngme, wide, process="exponential"))
 
 
 def stochastic() -> Work:
@@ -144,6 +155,13 @@ CASES: list[Case] = [
         yardstick=SMALL_FIT,
         unit="small fits",
         slow=True,
+    ),
+    Cost(
+        "ngme, the exact fit with 12 random effects",
+        partial(many_effects, 12),
+        at_most=10,
+        yardstick=partial(many_effects, 2),
+        unit="fits with 2",
     ),
     Memory(f"ngme's memory, {_LARGE}", LARGE_FIT, at_most=2, unit="GB", slow=True),
     Speedup(

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from workbench.arrays import Floats
+from workbench.estimators.ngme.derivatives import differences
 from workbench.estimators.ngme.likelihood import Likelihood
 from workbench.estimators.ngme.parameters import EFFECTS, NOISE, Parameters, Part
 from workbench.estimators.ngme.scaling import Scaled
-from workbench.estimators.ngme.summits import differences, highest_summit
+from workbench.estimators.ngme.summits import highest_summit
 from workbench.kernels.ngme.codes import EXPONENTIAL, INTEGRATED_RANDOM_WALK
 
 

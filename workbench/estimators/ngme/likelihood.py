@@ -20,6 +20,8 @@ from workbench.estimators.ngme.scaling import Scaled
 from workbench.kernels.ngme.codes import ABSENT, INTEGRATED_RANDOM_WALK
 from workbench.kernels.ngme.kalman import cross_products
 
+_NO_GRAMS = np.empty((0, 0, 0))
+
 
 @dataclass(frozen=True)
 class Likelihood:
@@ -63,8 +65,18 @@ class Likelihood:
         return scalars, factors
 
     def products(self, points: Floats, *columns: Floats) -> tuple[Floats, Floats]:
-        stacked = np.vstack([self.data.z, *columns])
-        return cross_products(stacked, self.data.time, self.data.offsets, self.operator, *self.unpack(points))
+        data, stacked = self.data, np.vstack([self.data.z, *columns])
+        return cross_products(
+            stacked, data.time, data.offsets, self.operator, *self.unpack(points), _NO_GRAMS
+        )
+
+    def subject_grams(self, point: Floats, residual: Floats) -> Floats:
+        """(m, q + 1, q + 1) [Z r]' R⁻¹ [Z r], where R is the covariance of the process and the noise."""
+        data, width = self.data, len(self.data.z) + 1
+        grams, scalars = np.empty((data.n_subjects, width, width)), self.unpack(point[None])[0]
+        columns, no_effects = np.vstack([data.z, residual]), np.empty((1, 0, 0))
+        cross_products(columns, data.time, data.offsets, self.operator, scalars, no_effects, grams)
+        return grams
 
     def least_squares(self, point: Floats) -> tuple[Floats, Floats]:
         """β by generalised least squares, and X' V⁻¹ X."""

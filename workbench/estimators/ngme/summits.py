@@ -5,15 +5,15 @@ among them may have a maximum of its own.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from workbench.arrays import Floats, Ints
+from workbench.arrays import Floats
+from workbench.estimators.ngme.derivatives import derivatives
 from workbench.estimators.ngme.likelihood import Likelihood
 from workbench.kernels.ngme.codes import ABSENT, EXPONENTIAL, INTEGRATED_RANDOM_WALK
 
@@ -22,10 +22,9 @@ _GAIN = 1e-10  # of log-likelihood, promised by the next step: below this a clim
 _FLAT = 1e-6  # the same, once rounding error leaves no step that gains
 _SUFFICIENT = 0.01  # of the promised gain; a root and its negative are equally good, and would alternate
 _LONGEST_STEP = 2.0
-_DIFFERENCE = 3e-4
 _WIDEST = 60.0  # no logarithm strays further from 0
 _ROOTS = (0.06, 0.35, 1.0, 3.0, 12.0, 60.0)
-_MOST_PEAKS = 5
+_MOST_PEAKS, _MOST_NESTED = 5, 2
 _HOPELESS = 30  # a climb ends when it trails by this many times the gain of its last two steps
 
 
@@ -38,11 +37,12 @@ class Summit(NamedTuple):
 
 
 def highest_summit(likelihood: Likelihood) -> Summit:
-    """With several effects, the model without the last is fitted first, and is one of the starts."""
+    """With several effects, a model with fewer is fitted first, and is one of the starts."""
     data, starts = likelihood.data, list(grid_starts(likelihood))
     if (q := len(data.z)) > 1:
-        smaller = Likelihood(replace(data, z=data.z[:-1]), likelihood.operator)
-        starts.append(np.insert(highest_summit(smaller).point, smaller.n_roots, np.full(q, _ROOTS[0] / 3)))
+        smaller = Likelihood(replace(data, z=data.z[: min(q - 1, _MOST_NESTED)]), likelihood.operator)
+        padding = (_ROOTS[0] / 3 * np.eye(q))[likelihood.triangle][smaller.n_roots :]
+        starts.append(np.insert(highest_summit(smaller).point, smaller.n_roots, padding))
     found: list[Summit] = []
     for start in starts:
         found.append(climb(likelihood, start, found))
@@ -92,8 +92,8 @@ def climb(likelihood: Likelihood, point: Floats, rivals: Sequence[Summit] = ()) 
     while not converged and iterations < _MOST_ITERATIONS:
         iterations += 1
         # β is all but independent of the rest, so that holding it for a step loses little.
-        loss = likelihood.loss(likelihood.least_squares(point)[0])
-        value, gradient, hessian = _derivatives(loss, point, differences(point, n_roots))
+        beta = likelihood.least_squares(point)[0]
+        loss, (value, gradient, hessian) = likelihood.loss(beta), derivatives(likelihood, beta, point)
         if not np.isfinite(hessian).all():
             break
         sizes = np.maximum(np.abs(point), 1.0)
@@ -120,37 +120,6 @@ def climb(likelihood: Likelihood, point: Floats, rivals: Sequence[Summit] = ()) 
 def _joins(point: Floats, loss: float, summit: Summit) -> bool:
     """Whether a point lies on the last slope of a known summit."""
     return bool(0 <= loss - summit.loss < 0.5 and (np.abs(point - summit.point) < 0.3).all())
-
-
-def differences(point: Floats, n_roots: int) -> Floats:
-    """The steps for numerical derivatives."""
-    steps = np.full(len(point), _DIFFERENCE)
-    steps[:n_roots] *= np.maximum(np.abs(point[:n_roots]), 0.05)
-    return steps
-
-
-@cache
-def _stencil(k: int) -> tuple[Floats, Ints, Ints, Ints]:
-    """Moves along each axis and pair, sorted to share the filter's passes; the way back; the pairs."""
-    axes, (first, second) = np.eye(k), np.nonzero(np.tri(k, k, -1))
-    moves = np.vstack([np.zeros(k), axes, -axes, axes[first] + axes[second]])
-    order = np.lexsort(moves.T) if k else np.arange(1)
-    return moves[order], np.argsort(order), first, second
-
-
-def _derivatives(
-    loss: Callable[[Floats], Floats], point: Floats, steps: Floats
-) -> tuple[float, Floats, Floats]:
-    """Value, gradient and Hessian by differences, from one call of `loss`."""
-    k = len(point)
-    moves, back, first, second = _stencil(k)
-    values = loss(point + moves * steps)[back]
-    with np.errstate(invalid="ignore"):
-        changes = values[1:] - values[0]
-        ahead, behind, both = changes[:k], changes[k : 2 * k], changes[2 * k :]
-        hessian = np.diag(ahead + behind)
-        hessian[first, second] = hessian[second, first] = both - ahead[first] - ahead[second]
-        return values[0], (ahead - behind) / (2 * steps), hessian / np.outer(steps, steps)
 
 
 def _newton_step(gradient: Floats, hessian: Floats) -> Floats:

@@ -49,13 +49,20 @@ def transitions(operator: int, variance: float, kappa: float, gaps: Floats) -> F
 
 @kernel
 def cross_products(
-    columns: Floats, time: Floats, offsets: Ints, operator: int, scalars: Floats, factors: Floats
+    columns: Floats,
+    time: Floats,
+    offsets: Ints,
+    operator: int,
+    scalars: Floats,
+    factors: Floats,
+    grams: Floats,
 ) -> tuple[Floats, Floats]:
     """log det V and C' V⁻¹ C, summed over subjects, at each of k points of the parameters.
 
     `columns` is (q + c, N): those of the random effects, then C. A row of `scalars` (k, 3) is the noise
     variance, the process variance and κ; `factors` (k, q, q) are roots of the random effects' covariance.
-    Neighbouring points with equal `scalars` share one pass over the rows.
+    Neighbouring points with equal `scalars` share one pass over the rows. Unless `grams` is empty, it gets
+    each subject's products of all the columns, whitened by the last point's process and noise.
     """
     width, q = len(columns), factors.shape[1]
     determinants, products = np.zeros(len(scalars)), np.zeros((len(scalars), width - q, width - q))
@@ -99,6 +106,9 @@ def cross_products(
                     value[a] = forecast + gain0 * miss
                     for b in range(a + 1):
                         gram[a, b] += miss * precision * error[b]
+            for a in range(width if len(grams) else 0):
+                for b in range(a + 1):
+                    grams[i, a, b] = grams[i, b, a] = gram[a, b]
             for point in range(begin, end):
                 determinants[point] += _remove_effects(gram, factors[point], loaded, core, products[point])
         for point in range(begin, end):
