@@ -8,7 +8,7 @@ import workbench as wb
 
 project, release = "workbench", wb.__version__
 root_doc = "docs/index"
-include_patterns = ["README.md", "docs/**.md", "results/*.md", "tests/reference/README.md"]
+include_patterns = ["README.md", "docs/**.md", "results/**.md", "tests/reference/README.md"]
 extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc"]
 default_role = "code"
 myst_heading_anchors = 3
@@ -32,14 +32,24 @@ def api_reference(app: Any, page: str, source: list[str]) -> None:
         own = inspect.isclass(returned) and returned.__module__.startswith("workbench.")
         if own and returned not in classes.values():
             classes[f"{returned.__module__}.{returned.__name__}"] = returned
-    inherited = {"workbench.Fit": "\n   :inherited-members:"}
+    shown_elsewhere = dict.fromkeys(classes, "Fit, Estimates, tuple, BaseException") | {"workbench.Fit": ""}
     sections = {
         "Functions": [f".. autofunction:: {name}" for name in functions],
-        "Classes": [f".. autoclass:: {name}()\n   :members:" + inherited.get(name, "") for name in classes],
+        "Classes": [
+            f".. autoclass:: {name}()\n   :members:\n   :inherited-members: {shown_elsewhere[name]}"
+            for name in classes
+        ],
     }
     for title, entries in sections.items():
         source[0] += f"\n## {title}\n\n```{{eval-rst}}\n" + "\n\n".join(entries) + "\n```\n"
 
 
+def result_table(app: Any, page: str, source: list[str]) -> None:
+    """A table of results is reached by links alone, and has no title of its own."""
+    if page.startswith("results/") and page.count("/") > 1:
+        source[0] = f"---\norphan: true\n---\n# {page.split('/')[1]}: {page.split('/')[-1]}\n\n{source[0]}"
+
+
 def setup(app: Any) -> None:
+    app.connect("source-read", result_table)
     app.connect("source-read", api_reference)

@@ -94,7 +94,6 @@ def test_one_new_row_gets_the_columns_that_it_had_in_the_table(terms):
         ("mean(a, 0.1) + b", "takes the arguments"),
         ("poly(a, b)", "degree must be one number"),
         ("factor(f, ordered = TRUE)", "takes the arguments"),
-        ("C(f, contr.treatment(3))", "no number of levels"),
         ("ifelse(is.na(a), 0, a)", "dropped first"),
         ("I(a - a[1])", "Indexing"),
         ("a - offset(b)", "cannot be subtracted"),
@@ -108,6 +107,8 @@ def test_what_would_mislead_is_refused(terms, message):
 
 
 def test_readings_that_differ_from_r_warn():
+    with pytest.warns(UserWarning, match="number of levels"), pytest.raises(wb.InputError, match="level"):
+        panel("C(f, contr.treatment(3))")
     with pytest.warns(UserWarning, match="position, 1"):
         assert "relevel(factor(t), ref=2)[T.2]" not in panel("relevel(factor(t), ref=2)").x_names
     with pytest.warns(UserWarning, match="R would give their positions"):

@@ -86,8 +86,9 @@ def _call(context: Context, node: Node, values: list[Any]) -> Any:
     if node.value.startswith("np."):
         return _call_numpy(context, _built_in(node.value), positional, named)
     if node.value.startswith("contr.") or node.value in _CONTRASTS:
-        if node.value.startswith("contr.") and positional and isinstance(positional[0], int):
-            raise ValueError(f"write {node.value} with no number of levels; name a reference as base='a'")
+        if node.value in ("contr.treatment", "contr.SAS") and positional and isinstance(positional[0], int):
+            positional[0] = str(positional[0])
+            context.warn("the number names the reference level. In R it would be the number of levels.")
         options = {"base" if name == "reference" else name: value for name, value in named.items()}
         return contrast_class(node.value)(*positional, **options)
     if (function := FUNCTIONS.get(node.value.replace(".", "_"))) is None:

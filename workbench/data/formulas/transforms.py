@@ -60,9 +60,9 @@ def _sequence(from_: Any, to: Any, by: Any = None) -> tuple[float, ...]:
     return tuple((start + step * np.arange(int(count) + 1)).tolist())
 
 
-def _round(x: Any, digits: Any = 0) -> Any:
+def _round(x: Any, digits: Any = 0, *, decimals: Any = None) -> Any:
     """To the nearer neighbour as it is stored, and to the even one in a tie."""
-    values, power = column(x), 10.0 ** round(scalar(digits, "digits"))
+    values, power = column(x), 10.0 ** round(scalar(decimals or digits, "digits"))
     steps = np.floor(values * power)
     below, above = steps / power, np.ceil(values * power) / power
     down = (values - below < above - values) | (values - below == above - values) & (steps % 2 == 0)
