@@ -1,4 +1,4 @@
-"""What estimators require of a Panel. Each check raises `InputError` with the cause and the mend."""
+"""What estimators require of a Panel. Each check raises `InputError` with the cause and the remedy."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from workbench.arrays import Floats
+from workbench.data.orthonormal import safe_factors
 from workbench.data.panel import Panel
+from workbench.data.width import WIDE
 from workbench.errors import InputError
 
 _COLLINEAR = 1e-7  # the share of a column's spread left by the columns before it; R's `lm` uses the same
@@ -23,7 +25,10 @@ def require_full_rank(matrix: Floats, names: Sequence[str], part: str = "mean") 
         raise InputError(f"The {part} model has {p} columns but only {n} rows. Use fewer terms.")
     # Rows can only add rank, so a spread-out few settle nearly every case in no time.
     stride = n // (64 + 16 * p)
-    if stride > 1 and _dependent(matrix[:: stride | 1], 1e4 * _COLLINEAR) is None:
+    if p >= WIDE:
+        if (stride > 1 and _far_from_collinear(matrix[:: stride | 1])) or _far_from_collinear(matrix):
+            return
+    elif stride > 1 and _dependent(matrix[:: stride | 1], 1e4 * _COLLINEAR) is None:
         return
     if (found := _dependent(matrix, _COLLINEAR)) is None:
         return
@@ -35,6 +40,16 @@ def require_full_rank(matrix: Floats, names: Sequence[str], part: str = "mean") 
     else:
         fault = "is constant" if matrix[0, k] else "is constant (always zero)"
     raise InputError(f"In the {part} model, {names[k]} {fault}. Take a term out of the formula.")
+
+
+def _far_from_collinear(matrix: Floats) -> bool:
+    """A proof from the Gram matrix, which is far quicker than QR but cannot judge a close case."""
+    origin = np.append(0, matrix[0, 1:]) * (matrix[:, 0] == 1).all()
+    parts = (matrix[start : start + _BLOCK] - origin for start in range(0, len(matrix), _BLOCK))
+    with np.errstate(all="ignore"):
+        gram = sum(part.T @ part for part in parts) / len(matrix)
+        varies = (gram.diagonal() > (1e4 * _CONSTANT * origin) ** 2).all()
+    return bool(varies) and safe_factors(gram) is not None
 
 
 def _dependent(matrix: Floats, tolerance: float) -> tuple[int, list[int]] | None:

@@ -3,10 +3,13 @@
 from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
-from workbench.arrays import Floats, read_only
+from workbench.arrays import Floats, Ints, read_only
+from workbench.data.orthonormal import orthonormal
 from workbench.data.panel import Panel
-from workbench.kernels.leverage import effective_subjects
+from workbench.data.width import WIDE, show_step
+from workbench.kernels.leverage import count_subjects, effective_subjects, sample_rows
 
 Inference = Literal["sandwich", "model", "corrected"]
 
@@ -21,6 +24,7 @@ class _Needs(NamedTuple):
 SANDWICH_SUBJECTS = 30
 _NEEDS = {"sandwich": _Needs(SANDWICH_SUBJECTS, 15), "model": _Needs(16, 4), "corrected": _Needs(0, 4)}
 _FIRST_SAMPLE = 256  # rows; on healthy data these are enough to clear every term
+_ROWS_FOR_TERM = 8
 _MOST_NAMED = 4
 _UNWEIGHTED = read_only(np.empty(0))
 
@@ -80,13 +84,29 @@ def _subjects(panel: Panel) -> float:
 def _counts(panel: Panel, columns: Floats, least: float, inference: Inference) -> Floats:
     """Each column's effective number of subjects, from no more rows than show that it is `least` or more."""
     weights = _UNWEIGHTED if panel.weights is None else panel.weights
-    size, rows = _FIRST_SAMPLE, panel.n_obs
+    size, rows = max(_FIRST_SAMPLE, _ROWS_FOR_TERM * columns.shape[1]), panel.n_obs
+    count_from = _count_by_blas if columns.shape[1] >= WIDE else effective_subjects
     while True:
         size = size if 2 * size <= rows else rows
-        counts = effective_subjects(columns.T, panel.offsets, weights, size, inference == "sandwich")
+        counts = count_from(columns.T, panel.offsets, weights, size, inference == "sandwich")
         if size == rows or all(count >= 1.5 * least for count in counts.tolist()):
             return counts
         size *= 8
+
+
+def _count_by_blas(x: Floats, offsets: Ints, weights: Floats, size: int, by_row: bool) -> Floats:
+    """`effective_subjects` for a wide design."""
+    show_step("counting the subjects behind each term")
+    sample, owners, typical = sample_rows(x, offsets, weights, size, by_row)
+    if not (typical and sample.any(axis=1).all()):
+        return np.full(len(x), np.nan)
+    design = orthonormal(sample.T)
+    if not design.clears(1e-10):
+        return np.full(len(x), np.nan)
+    to_dual = solve_triangular(design.triangle, design.mix.T)
+    step = max(len(x) // 4, 1)  # some terms at a time, to save memory
+    parts = (to_dual[first : first + step] @ design.columns.T for first in range(0, len(x), step))
+    return np.concatenate([count_subjects(part, owners, weights) for part in parts])
 
 
 def _rare_note(rare: dict[str, float], remedy: str) -> str:

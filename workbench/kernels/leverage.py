@@ -26,6 +26,17 @@ def effective_subjects(
     `weights` is empty if each subject counts once. Unless `by_row`, a long series counts no more than a
     short one. The answer is NaN if those rows are collinear or, with `by_row`, miss an outlying value.
     """
+    sample, owners, typical = sample_rows(x, offsets, weights, size, by_row)
+    if not (typical and _to_dual_basis(sample)):
+        return np.full(len(x), np.nan)
+    return count_subjects(sample, owners, weights)
+
+
+@kernel
+def sample_rows(
+    x: Floats, offsets: Ints, weights: Floats, size: int, by_row: bool
+) -> tuple[Floats, Ints, bool]:
+    """(p, size) weighted rows, the subject of each, and whether they miss no outlying value."""
     p, n = x.shape
     sample, owners, scales = np.empty((p, size)), np.empty(size, np.int64), np.empty(size)
     rows, subject = np.empty(size, np.uint64), 0
@@ -36,20 +47,24 @@ def effective_subjects(
         weight = weights[subject] if len(weights) else 1.0
         scales[k] = math.sqrt(weight if by_row else weight / (offsets[subject + 1] - offsets[subject]))
         rows[k], owners[k] = row, subject
-    found = np.full(p, np.nan)
     for j in range(p):
         for k in range(size):
             sample[j, k] = x[j, rows[k]]
         if by_row and size < n and _misses_spread(sample[j], x[j]):
-            return found
+            return sample, owners, False
         for k in range(size):
             sample[j, k] *= scales[k]
-    if not _to_dual_basis(sample):
-        return found
+    return sample, owners, True
+
+
+@kernel
+def count_subjects(dual: Floats, owners: Ints, weights: Floats) -> Floats:
+    """(p,) effective numbers of subjects, from the rows of (X'X)⁻¹X'."""
+    (p, size), found = dual.shape, np.empty(len(dual))
     for j in range(p):
         own, total, squares = 0.0, 0.0, 0.0
         for k in range(size):
-            own += sample[j, k] * sample[j, k]
+            own += dual[j, k] * dual[j, k]
             if own > 0 and (k + 1 == size or owners[k + 1] != owners[k]):
                 squares += own * own / weights[owners[k]] if len(weights) else own * own
                 own, total = 0.0, total + own

@@ -13,6 +13,7 @@ from tests.estimators.gee.dense_gee import COLUMNS, CORRELATIONS, FAMILIES, FORM
 from tests.support import ROOT, expected, reference_data
 
 GEEPACK = json.loads((ROOT / "tests" / "fixtures" / "gee_peers.json").read_text())["geepack"]
+pytestmark = pytest.mark.usefixtures("layout")
 
 
 def fit_gee(frame, family="gaussian", correlation="ar1", formula=FORMULA, **options):

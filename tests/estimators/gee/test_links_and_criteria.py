@@ -18,6 +18,7 @@ SMALL_SAMPLE = {"errors": "mancl_derouen", "df": "satterthwaite"}
 
 
 @pytest.mark.parametrize("case", [case for case in PEERS if case["model"] == "gee"])
+@pytest.mark.usefixtures("layout")
 def test_geepack_agrees(case):
     fit = wb.gee(case["formula"], reference_data(case["data"]), **case["options"])
     assert fit.converged and (fit.coef() - case["mean"]) / case["mean_se"] == approx(0, abs=1e-5)
@@ -28,6 +29,7 @@ def test_geepack_agrees(case):
 
 
 @pytest.mark.parametrize(("link", "correlation"), [*zip(MEANS, CORRELATIONS[::-1], strict=True)])
+@pytest.mark.usefixtures("layout")
 def test_unequal_trials_solve_the_dense_equations(link, correlation):
     rng, frame = np.random.default_rng(1), visits("binomial").sort_values(["id", "t"])
     frame["n"] = rng.integers(1, 30, len(frame))
@@ -51,6 +53,7 @@ def test_unequal_trials_solve_the_dense_equations(link, correlation):
 
 
 @pytest.mark.parametrize("link", ["probit", "cloglog", "log"])
+@pytest.mark.usefixtures("layout")
 def test_separation_is_named_under_any_link(link):
     frame = visits("binomial").assign(x=lambda f: f["x"] > 0, u=lambda f: (f["id"] < 9) * (1 - f["y"]))
     with pytest.raises(wb.InputError, match="Separation: u can predict"):
@@ -67,17 +70,20 @@ def test_separation_is_named_under_any_link(link):
         ("y ~ x", {"df": "kenward_roger"}, "satterthwaite"),
     ],
 )
+@pytest.mark.usefixtures("layout")
 def test_bad_input_is_explained(formula, options, message):
     with pytest.raises(wb.InputError, match=message):
         wb.gee(formula, visits("binomial"), subject="id", **options)
 
 
+@pytest.mark.usefixtures("layout")
 def test_the_gamma_quasi_likelihood_is_the_exponential_log_likelihood():
     frame = visits("gamma")
     fit = wb.gee(FORMULA, frame, subject="id", family="gamma")
     assert fit.quasi_likelihood == approx(stats.expon.logpdf(frame["y"], scale=fit.fitted()).sum())
 
 
+@pytest.mark.usefixtures("layout")
 def test_weights_are_copies_of_subjects_in_qic_and_degrees_of_freedom():
     panel = wb.make_panel(FORMULA, visits("poisson", m=20), **COLUMNS)
     weights = np.random.default_rng(1).integers(4, size=panel.n_subjects)
@@ -88,6 +94,7 @@ def test_weights_are_copies_of_subjects_in_qic_and_degrees_of_freedom():
 
 
 @pytest.mark.parametrize("errors", ["sandwich", "mancl_derouen"])
+@pytest.mark.usefixtures("layout")
 def test_the_degrees_of_freedom_match_two_moments_of_the_quadratic_form(errors):
     fit = wb.gee(FORMULA, visits("gaussian", m=12), subject="id", errors=errors, df="satterthwaite")
     x, subject = fit.panel.x, fit.panel.subject_index

@@ -7,9 +7,8 @@ import numpy as np
 
 from workbench.arrays import Floats
 from workbench.data.terms import Term, terms
-from workbench.estimators.gee.problem import Blocks
+from workbench.estimators.gee.problem import Layout
 from workbench.estimators.gee.schedule import Schedule
-from workbench.kernels.gee.residuals import ar1_derivatives, occasion_moments, pair_moments
 from workbench.kernels.linalg import cholesky
 
 CorrelationName = Literal["independence", "exchangeable", "ar1", "unstructured"]
@@ -39,30 +38,30 @@ def independent(schedule: Schedule) -> Floats:
 
 
 def estimate_correlation(
-    blocks: Blocks, schedule: Schedule, rules: Rules, residuals: Floats, weights: Floats, last: Floats
+    layout: Layout, schedule: Schedule, rules: Rules, residuals: Floats, weights: Floats, last: Floats
 ) -> Estimate:
-    """The least-squares fit of R to the products of residuals (slots, WIDTH), given the `last` one."""
-    mean_square, mean_product = pair_moments(blocks.starts, residuals, weights)
+    """The least-squares fit of R to the products of the layout's residuals, given the `last` one."""
+    mean_square, mean_product = layout.pair_moments(residuals, weights)
     dispersion = rules.dispersion or mean_square
     if schedule.correlation == "independence" or not dispersion > 1e-20:
         return Estimate(last, dispersion)
     if schedule.correlation == "unstructured":
-        return _unstructured(blocks, len(schedule.times), rules, residuals, weights, dispersion)
+        return _unstructured(layout, len(schedule.times), rules, residuals, weights, dispersion)
     if schedule.correlation == "exchangeable":
         alpha = min(max(mean_product / dispersion, rules.lowest), rules.highest)
     else:
-        alpha = _ar1(blocks, rules, residuals, weights, dispersion, float(last[0, 0]))
+        alpha = _ar1(layout, rules, residuals, weights, dispersion, float(last[0, 0]))
     return Estimate(np.array([[alpha]]), dispersion, alpha in (rules.lowest, rules.highest))
 
 
 def _ar1(
-    blocks: Blocks, rules: Rules, residuals: Floats, weights: Floats, dispersion: float, alpha: float
+    layout: Layout, rules: Rules, residuals: Floats, weights: Floats, dispersion: float, alpha: float
 ) -> float:
     """Newton's method from `alpha`, in a bracket of the minimum."""
     low, high = rules.lowest, rules.highest
     for _ in range(60):
         alpha = alpha if abs(alpha) > _NEAR_ZERO else _NEAR_ZERO
-        slope, curvature = ar1_derivatives(blocks.data, blocks.starts, residuals, weights, dispersion, alpha)
+        slope, curvature = layout.ar1_derivatives(residuals, weights, dispersion, alpha)
         low, high = (alpha, high) if slope < 0 else (low, alpha)
         if high - low < 2 * _NEAR_ZERO:
             break
@@ -77,10 +76,10 @@ def _ar1(
 
 
 def _unstructured(
-    blocks: Blocks, size: int, rules: Rules, residuals: Floats, weights: Floats, dispersion: float
+    layout: Layout, size: int, rules: Rules, residuals: Floats, weights: Floats, dispersion: float
 ) -> Estimate:
     """The mean products of residuals, shrunk toward independence if they are not safely positive definite."""
-    matrix, identity = occasion_moments(blocks.data, blocks.starts, residuals, weights, size), np.eye(size)
+    matrix, identity = layout.occasion_moments(residuals, weights, size), np.eye(size)
     if rules.unit_diagonal:
         sd = np.sqrt(matrix.diagonal() + 1e-300)
         matrix /= sd[:, None] * sd
@@ -89,7 +88,7 @@ def _unstructured(
     matrix.flat[:: size + 1] = 1.0
     if not cholesky(matrix - _LEAST_EIGENVALUE * identity):
         # Only the parts of R that some subject uses must be positive definite.
-        least = min(np.linalg.eigvalsh(matrix[np.ix_(times, times)])[0] for times in blocks.patterns)
+        least = min(np.linalg.eigvalsh(matrix[np.ix_(times, times)])[0] for times in layout.patterns)
         if least < _LEAST_EIGENVALUE:
             share = (_LEAST_EIGENVALUE - least) / (1 - least)
             return Estimate((1 - share) * matrix + share * identity, dispersion, True)

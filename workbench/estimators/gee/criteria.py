@@ -24,7 +24,7 @@ def quasi_likelihood(panel: Panel, family: str, means: Floats) -> float:
 
 def correlation_criterion(panel: Panel, family: str, link: str, covariance: Floats) -> float:
     """CIC: the trace of `covariance` times the information of the fit under independence."""
-    problem = prepare(panel, family, "independence", by_content=False, link=link)
+    problem = prepare(panel, family, "independence", grouped=False, link=link)
     eta = panel.x @ problem.original(fit_glm(problem)[0])
     eta += 0.0 if panel.linear_offset is None else panel.linear_offset
     means, copies = LINKS[link].mean(eta), _copies(panel)

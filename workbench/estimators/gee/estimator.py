@@ -7,6 +7,7 @@ import numpy as np
 from workbench.data.formulas.formula import as_panel
 from workbench.data.panel import Panel
 from workbench.data.terms import terms
+from workbench.data.width import watch_width
 from workbench.errors import require_choice
 from workbench.estimators.gee.correlation import CorrelationName, correlation_terms, values
 from workbench.estimators.gee.families import FamilyName, LinkName
@@ -84,7 +85,14 @@ def gee(
         trials=True,
         visits=correlation != "ar1",
     )
-    problem = prepare(panel, family, correlation, by_content=False, link=link)
+    with watch_width("gee", *panel.x.shape):
+        return _fit(panel, family, link, correlation, errors, df)
+
+
+def _fit(
+    panel: Panel, family: str, link: str | None, correlation: str, errors: str, df: str | None
+) -> GeeFit:
+    problem = prepare(panel, family, correlation, grouped=False, link=link)
     solution = solve(problem)
     alpha, p = solution.correlation.alpha, len(panel.x_names)
     correlations = values(problem.schedule, alpha)
@@ -134,7 +142,7 @@ def _notes(problem: Problem, solution: Solution) -> tuple[str, ...]:
         and unstructured,
         "alpha is held at the edge of its range.": constrained and not unstructured,
         "There are no more subjects than coefficients, so the standard errors are unreliable.": (
-            problem.panel.n_subjects <= problem.blocks.n_terms
+            problem.panel.n_subjects <= problem.layout.n_terms
         ),
     }
     return tuple(note for note, applies in notes.items() if applies)

@@ -10,7 +10,6 @@ from workbench.estimators.degrees import Degrees
 from workbench.estimators.gee.problem import Problem
 from workbench.estimators.gee.solve import Solution
 from workbench.kernels.gee.blocks import WEIGHT
-from workbench.kernels.gee.scoring import add_products
 
 
 @dataclass(frozen=True)
@@ -47,11 +46,10 @@ class SandwichDegrees(Degrees):
 
 
 def sandwich_degrees(problem: Problem, solution: Solution, corrected: bool) -> SandwichDegrees:
-    blocks, m, p = problem.blocks, problem.blocks.n_subjects, problem.blocks.n_terms
+    layout, m, p = problem.layout, problem.layout.n_subjects, problem.layout.n_terms
     require_memory(48 * m * (p + 1) ** 2, "Degrees of freedom", "So many subjects do not need them.")
-    products, copies = np.zeros((m, p + 1, p + 1)), blocks.table[WEIGHT][blocks.firsts]
-    state = solution.correlation.alpha[None], solution.coefficients, np.zeros(m, np.int64)
-    add_products(blocks.data, blocks.starts, problem.model, *state, np.arange(m), products)
+    products = layout.subject_products(problem.model, solution.correlation.alpha, solution.coefficients)
+    copies = layout.table[WEIGHT][layout.firsts]
     lower, copies = products[copies > 0, :p, :p], copies[copies > 0]
     information = lower + np.tril(lower, -1).mT
     white = np.linalg.inv(np.linalg.cholesky(information.sum(axis=0)))

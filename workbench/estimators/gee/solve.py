@@ -5,12 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from workbench.arrays import Floats
+from workbench.data.width import show_step
 from workbench.errors import InputError
 from workbench.estimators.gee.correlation import Estimate, Rules, estimate_correlation, independent
 from workbench.estimators.gee.problem import Problem
-from workbench.kernels.gee.blocks import INDEPENDENCE, OFFSET, WEIGHT, Model, X
-from workbench.kernels.gee.residuals import pearson_residuals
-from workbench.kernels.gee.scoring import solve_groups
+from workbench.kernels.gee.blocks import INDEPENDENCE, WEIGHT, Model
 
 TOLERANCE = 1e-8  # of the root mean square change of the linear predictor
 _MOST_ITERATIONS = 200
@@ -26,23 +25,23 @@ class Solution(NamedTuple):
 
 
 def solve(problem: Problem) -> Solution:
-    blocks, schedule, model = problem.blocks, problem.schedule, problem.model
-    labels = np.zeros(blocks.n_subjects, np.int64)
+    layout, schedule, model = problem.layout, problem.schedule, problem.model
     coefficients = fit_glm(problem, TOLERANCE if model.structure == INDEPENDENCE else 1e-3)
     if schedule.correlation == "exchangeable":
-        rules = Rules(-_EDGE / (blocks.counts[0] - 1), _EDGE)
+        rules = Rules(-_EDGE / (layout.counts.max() - 1), _EDGE)
     else:
         rules = Rules(-_EDGE if schedule.regular else 0.0, _EDGE)
     alpha, converged, iterations = independent(schedule), False, 0
     while not converged and iterations < _MOST_ITERATIONS:
         iterations += 1
-        residuals = pearson_residuals(blocks.data, blocks.starts, model, coefficients, labels)
-        found = estimate_correlation(blocks, schedule, rules, residuals, blocks.weights, alpha)
+        show_step(f"iteration {iterations}")
+        residuals = layout.residuals(model, coefficients)
+        found = estimate_correlation(layout, schedule, rules, residuals, layout.weights, alpha)
         if found.constrained and schedule.correlation == "unstructured" and not rules.unit_diagonal:
             rules = rules._replace(unit_diagonal=True)
             continue
         alpha, before = found.alpha, coefficients.copy()
-        moved = _score(problem, model, alpha, coefficients, 1e-2)
+        moved = layout.score(model, alpha, coefficients, 1e-2)
         if moved is None:
             coefficients = before
             break
@@ -56,29 +55,18 @@ def solve(problem: Problem) -> Solution:
 
 def fit_glm(problem: Problem, tolerance: float = TOLERANCE) -> Floats:
     """(1, p) coefficients under independence. Only separation keeps this concave problem from a solution."""
-    coefficients = np.zeros((1, problem.blocks.n_terms))
+    coefficients = np.zeros((1, problem.layout.n_terms))
     model, alpha = Model(problem.model.family, INDEPENDENCE, link=problem.model.link), np.zeros((1, 1))
-    if _score(problem, model, alpha, coefficients, tolerance) is None:
+    if problem.layout.score(model, alpha, coefficients, tolerance) is None:
         raise _no_solution(problem, coefficients[0])
     return coefficients
-
-
-def _score(
-    problem: Problem, model: Model, alpha: Floats, coefficients: Floats, tolerance: float
-) -> float | None:
-    """Update `coefficients`. Returns the length of the first step, or None if scoring failed."""
-    blocks, penalties, failed = problem.blocks, np.zeros(1), np.zeros(1, np.int64)
-    state = alpha[None], coefficients, np.zeros(blocks.n_subjects, np.int64)
-    moved = solve_groups(blocks.data, blocks.starts, model, *state, penalties, tolerance, np.inf, failed)
-    return None if failed[0] else moved
 
 
 def _reaches_one(problem: Problem, coefficients: Floats) -> bool:
     """Whether a binomial log link has met the edge of its range."""
     if (problem.family, problem.link) != ("binomial", "log"):
         return False
-    table = problem.blocks.table
-    return bool((coefficients @ table[X:] + table[OFFSET])[table[WEIGHT] > 0].max() > -1e-4)
+    return bool(problem.layout.linear(coefficients)[problem.layout.table[WEIGHT] > 0].max() > -1e-4)
 
 
 def _no_solution(problem: Problem, coefficients: Floats) -> InputError:

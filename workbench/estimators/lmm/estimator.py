@@ -13,6 +13,7 @@ from workbench.data.checks import require_full_ranks, require_repeats
 from workbench.data.formulas.formula import as_panel
 from workbench.data.panel import Panel
 from workbench.data.terms import Term, random_terms, terms
+from workbench.data.width import show_step, watch_width
 from workbench.errors import InputError
 from workbench.estimators.degrees import IN_WORDS, DegreesName, df_of_terms, require_degrees
 from workbench.estimators.leverage import few_subjects_notes
@@ -77,6 +78,11 @@ def lmm(
     """
     require_degrees(df, reml)
     panel = as_panel(formula, data, weights=weights, blocks=True)
+    with watch_width("lmm", *panel.x.shape):
+        return _fit(panel, reml, df)
+
+
+def _fit(panel: Panel, reml: bool, df: DegreesName | None) -> LmmFit:
     require_fittable(panel)
     basis = Basis.of(panel)
     blocks = [piece.block for piece in pieces(panel, basis)]
@@ -192,6 +198,7 @@ def solve(
     """One fit. Each iteration passes over `blocks` afresh, so they need not be in memory together."""
 
     def at(fits: Ints, iteration: int, betas: Floats, covs: Floats) -> Sums:
+        show_step(f"iteration {iteration + 1}")
         return sums_at(blocks, betas[0], covs[0], reml)
 
     return maximise(at, beta[None], cov[None], shape, tolerance)

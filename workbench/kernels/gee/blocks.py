@@ -94,11 +94,12 @@ def visit_moments(model: Model, row: LaneArray, beta: LaneArray) -> tuple[Lanes,
     eta = row[OFFSET]
     for j in range(len(beta)):
         eta += row[X + j] * beta[j]
-    return _moments(model, model.link, row, eta)
+    return moments_at(model, model.link, row, eta)
 
 
 @inlined
-def _moments(model: Model, link: int | None, row: LaneArray, eta: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+def moments_at(model: Model, link: int | None, row: LaneArray, eta: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """`visit_moments` for a known η. `link` is the model's."""
     if link is not None:  # Numba drops this branch only if `link` is an argument
         return _linked_moments(link, eta, row[Y], row[MORE_TRIALS] + 1.0)
     if model.family == GAUSSIAN:

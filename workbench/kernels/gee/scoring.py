@@ -19,8 +19,9 @@ from workbench.kernels.jit import kernel
 from workbench.kernels.lanes import WIDTH, as_lanes, inner, repeat
 from workbench.kernels.linalg import cholesky, cholesky_solve
 
-_MOST_STEPS = 60
-_LONGEST_STEP = 2.0  # root mean square change of the linear predictor
+MOST_STEPS = 60
+LONGEST_STEP = 2.0  # root mean square change of the linear predictor
+OVERSHOOT = 0.6  # a step that undoes this share of the last one halves all later steps
 
 
 @kernel
@@ -92,8 +93,8 @@ def solve_groups(
     count, p = coefficients.shape
     products, factor = np.zeros((count, p + 1, p + 1)), np.zeros((p, p))
     steps, damping, direction = np.zeros((count, p)), np.ones(count), np.zeros(p)
-    first, reach = 0.0, math.inf if model.family == GAUSSIAN else _LONGEST_STEP
-    for iteration in range(_MOST_STEPS):
+    first, reach = 0.0, math.inf if model.family == GAUSSIAN else LONGEST_STEP
+    for iteration in range(MOST_STEPS):
         products.fill(0.0)
         add_products(data, starts, model, alpha, coefficients, labels, labels, products)
         longest = 0.0
@@ -107,7 +108,7 @@ def solve_groups(
                 turn += direction[j] * steps[g, j]
                 before += steps[g, j] * steps[g, j]
             length = math.sqrt(length)
-            if turn < -0.6 * before:  # the last step overshot, and this one would undo most of it
+            if turn < -OVERSHOOT * before:
                 damping[g] *= 0.5
             size, scale = 0.0, damping[g] * (reach / length if length > reach else 1.0)
             for j in range(p):
@@ -115,7 +116,7 @@ def solve_groups(
                 coefficients[g, j] += scale * direction[j]
                 size += coefficients[g, j] * coefficients[g, j]
             longest = max(longest, length)
-            failed[g] = size > bound * bound or (iteration == _MOST_STEPS - 1 and length >= tolerance)
+            failed[g] = size > bound * bound or (iteration == MOST_STEPS - 1 and length >= tolerance)
         if iteration == 0:
             first = longest
         if longest < tolerance:
