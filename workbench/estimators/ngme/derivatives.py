@@ -44,6 +44,15 @@ def derivatives(likelihood: Likelihood, beta: Floats, point: Floats) -> Derivati
     return values[0], np.append(own, gradient), np.block([[inner, cross.T], [cross, hessian]])
 
 
+def lost_to_beta(likelihood: Likelihood, point: Floats) -> Floats:
+    """By how much the Hessian falls if β follows the point."""
+    data, steps = likelihood.data, differences(point, likelihood.n_roots)
+    grams = likelihood.products(np.vstack([point, point + np.diag(steps)]), data.x, data.y)[1]
+    betas = np.linalg.solve(grams[:, :-1, :-1], grams[:, :-1, -1:])[..., 0]
+    slopes, squares = (betas[1:] - betas[0]) / steps[:, None], grams[0, -1, -1] - grams[0, -1, :-1] @ betas[0]
+    return slopes @ grams[0, :-1, :-1] @ slopes.T * (len(data.y) / squares)
+
+
 @cache
 def _stencil(k: int) -> tuple[Floats, Ints, Ints, Ints]:
     """Moves along each axis and pair, sorted to share the filter's passes; the way back; the pairs."""

@@ -13,25 +13,25 @@ from typing import NamedTuple
 import numpy as np
 
 from workbench.arrays import Floats
-from workbench.estimators.ngme.derivatives import derivatives
+from workbench.estimators.ngme.derivatives import derivatives, lost_to_beta
 from workbench.estimators.ngme.likelihood import Likelihood
 from workbench.kernels.ngme.codes import ABSENT, EXPONENTIAL, INTEGRATED_RANDOM_WALK
 
-_MOST_ITERATIONS = 200
+_MOST_ITERATIONS, _HELD_ITERATIONS = 200, 12
 _GAIN = 1e-10  # of log-likelihood, promised by the next step: below this a climb has converged
 _FLAT = 1e-6  # the same, once rounding error leaves no step that gains
 _SUFFICIENT = 0.01  # of the promised gain; a root and its negative are equally good, and would alternate
 _LONGEST_STEP = 2.0
 _WIDEST = 60.0  # no logarithm strays further from 0
 _ROOTS = (0.06, 0.35, 1.0, 3.0, 12.0, 60.0)
-_MOST_PEAKS, _MOST_NESTED = 5, 2
+_MOST_PEAKS, _MOST_NESTED = 5, 4
 _HOPELESS = 30  # a climb ends when it trails by this many times the gain of its last two steps
 
 
 class Summit(NamedTuple):
     point: Floats
     loss: float
-    hessian: Floats
+    hessian: Floats  # with β held
     iterations: int
     converged: bool
 
@@ -40,7 +40,9 @@ def highest_summit(likelihood: Likelihood) -> Summit:
     """With several effects, a model with fewer is fitted first, and is one of the starts."""
     data, starts = likelihood.data, list(grid_starts(likelihood))
     if (q := len(data.z)) > 1:
-        smaller = Likelihood(replace(data, z=data.z[: min(q - 1, _MOST_NESTED)]), likelihood.operator)
+        smaller = Likelihood(
+            replace(data, z=data.z[: q - 1 if q <= _MOST_NESTED else 2]), likelihood.operator
+        )
         padding = (_ROOTS[0] / 3 * np.eye(q))[likelihood.triangle][smaller.n_roots :]
         starts.append(np.insert(highest_summit(smaller).point, smaller.n_roots, padding))
     found: list[Summit] = []
@@ -91,9 +93,13 @@ def climb(likelihood: Likelihood, point: Floats, rivals: Sequence[Summit] = ()) 
     converged, iterations, gains = False, 0, [math.inf]
     while not converged and iterations < _MOST_ITERATIONS:
         iterations += 1
-        # β is all but independent of the rest, so that holding it for a step loses little.
         beta = likelihood.least_squares(point)[0]
-        loss, (value, gradient, hessian) = likelihood.loss(beta), derivatives(likelihood, beta, point)
+        loss, (value, gradient, held) = likelihood.loss(beta), derivatives(likelihood, beta, point)
+        # Holding β for a step is cheap and mostly loses little, unless the effects make up for a wrong mean.
+        hessian = held
+        if iterations > _HELD_ITERATIONS:
+            loss, hessian = likelihood.profile, held - lost_to_beta(likelihood, point)
+            value = loss(point[None])[0]
         if not np.isfinite(hessian).all():
             break
         sizes = np.maximum(np.abs(point), 1.0)
@@ -114,7 +120,7 @@ def climb(likelihood: Likelihood, point: Floats, rivals: Sequence[Summit] = ()) 
             break
         if value - best > _HOPELESS * sum(gains[-2:]) or any(_joins(point, value, each) for each in rivals):
             break
-    return Summit(point, float(value), hessian, iterations, converged)
+    return Summit(point, float(value), held, iterations, converged)
 
 
 def _joins(point: Floats, loss: float, summit: Summit) -> bool:
