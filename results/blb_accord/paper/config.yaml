@@ -46,3 +46,5 @@ out: results/blb_accord/paper
 scale: paper
 backend:
   name: local
+labels: {}
+target_power: 0.8

@@ -49,3 +49,8 @@ out: results/blb_coverage/paper
 scale: paper
 backend:
   name: local
+labels:
+  dgp: Design
+  lmm_normal: Normal
+  lmm_skewed: Skewed
+target_power: 0.8

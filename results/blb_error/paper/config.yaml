@@ -89,3 +89,8 @@ out: results/blb_error/paper
 scale: paper
 backend:
   name: local
+labels:
+  dgp: Design
+  lmm_normal: Normal
+  lmm_skewed: Skewed
+target_power: 0.8

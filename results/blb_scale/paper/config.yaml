@@ -63,3 +63,7 @@ out: results/blb_scale/paper
 scale: paper
 backend:
   name: local
+labels:
+  dgp: Design
+  lmm_normal: Normal
+target_power: 0.8

@@ -105,3 +105,14 @@ out: results/ggee_accuracy/paper
 scale: paper
 backend:
   name: local
+labels:
+  ggee_id: ID
+  ggee_ex: EX
+  ggee_ar: AR
+  ggee_us: US
+  naive_grouping: NG
+  known_groups: True groups
+  ggee_bootstrap: Bootstrap
+  exchangeable: Exchangeable
+  ar1: AR(1)
+target_power: 0.8

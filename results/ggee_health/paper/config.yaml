@@ -58,3 +58,9 @@ out: results/ggee_health/paper
 scale: paper
 backend:
   name: local
+labels:
+  kmeans_start: k-means start
+  grouped: Best start
+  some_college: some college
+  age_squared: age²
+target_power: 0.8

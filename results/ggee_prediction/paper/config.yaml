@@ -98,3 +98,11 @@ out: results/ggee_prediction/paper
 scale: paper
 backend:
   name: local
+labels:
+  ggee_ex: EX
+  ggee_us: US
+  random_coefficients: RC
+  latent_class_mixture: LCM
+  mixed_model_tree: MT
+  pairwise_lasso: PWL
+target_power: 0.8

@@ -81,3 +81,9 @@ out: results/ggee_selection/paper
 scale: paper
 backend:
   name: local
+labels:
+  ggee_id: ID
+  ggee_ex: EX
+  ggee_ar: AR
+  ggee_us: US
+target_power: 0.8

@@ -88,3 +88,5 @@ out: results/ngme_cystic_fibrosis/paper
 scale: paper
 backend:
   name: local
+labels: {}
+target_power: 0.8

@@ -91,3 +91,5 @@ out: results/ngme_fixed_effects/paper
 scale: paper
 backend:
   name: local
+labels: {}
+target_power: 0.8

@@ -52,3 +52,5 @@ out: results/ngme_prediction/paper
 scale: paper
 backend:
   name: local
+labels: {}
+target_power: 0.8

@@ -65,3 +65,5 @@ out: results/ngme_renal/paper
 scale: paper
 backend:
   name: local
+labels: {}
+target_power: 0.8

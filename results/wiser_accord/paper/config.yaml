@@ -39,3 +39,5 @@ out: results/wiser_accord/paper
 scale: paper
 backend:
   name: local
+labels: {}
+target_power: 0.8

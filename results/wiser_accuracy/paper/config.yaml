@@ -110,3 +110,11 @@ out: results/wiser_accuracy/paper
 scale: paper
 backend:
   name: local
+labels:
+  dgp: Data
+  normal_normal_lognormal: Normal
+  mvt_gamma_invgamma: Heavy-tailed
+  wiser: Default
+  wiser_two_rounds: Two rounds
+  sigma_gamma: Σ
+target_power: 0.8

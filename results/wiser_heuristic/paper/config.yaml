@@ -64,3 +64,6 @@ out: results/wiser_heuristic/paper
 scale: paper
 backend:
   name: local
+labels:
+  wiser_two_rounds: WiSER, two rounds
+target_power: 0.8

@@ -86,3 +86,13 @@ out: results/wiser_vs_mle/paper
 scale: paper
 backend:
   name: local
+labels:
+  dgp: Data
+  normal_normal_lognormal: Normal
+  mvt_gamma_invgamma: Heavy-tailed
+  wiser: WiSER
+  model1: Model 1
+  model2: Model 2
+  model3: Model 3
+  tau1_marginal: Marginal τ₁
+target_power: 0.8

@@ -44,3 +44,5 @@ out: results/wiser_whs/paper
 scale: paper
 backend:
   name: local
+labels: {}
+target_power: 0.8
