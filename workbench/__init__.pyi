@@ -20,6 +20,7 @@ from .estimators.resampling.estimator import blb as blb
 from .estimators.resampling.sites import combine_sites as combine_sites
 from .estimators.resampling.whole import bootstrap as bootstrap
 from .estimators.wiser.estimator import wiser as wiser
+from .estimators.wiser.scan.plots import plot_scan as plot_scan
 from .report.imported import import_results as import_results
 from .report.outputs import register_figure as register_figure
 from .report.outputs import register_table as register_table

@@ -48,12 +48,12 @@ def fit(context: typer.Context) -> None:
     if picture:
         require_choice("ending for --plot", picture.suffix.lower(), (".png", ".pdf", ".svg"))
     try:
-        result = _fit(estimator, options.pop("file"), options.pop("formula"), options)
+        result = fit_file(estimator, options.pop("file"), options.pop("formula"), options)
     except InputError as error:
-        raise InputError(_with_flags(str(error), {*keywords(estimator), *keywords(wb.read_table)})) from None
+        raise InputError(with_flags(str(error), {*keywords(estimator), *keywords(wb.read_table)})) from None
     print(getattr(result, _EXPORTS[form])(level=level).rstrip("\n"))
     if picture:
-        _save(result.plot(level), picture)
+        save_figure(result.plot(level), picture)
     raise typer.Exit(0 if result.converged else 1)
 
 
@@ -96,7 +96,7 @@ def _parser(method: str, estimator: Callable[..., Any]) -> Parser:
     return parser
 
 
-def _fit(estimator: Callable[..., Any], path: str, formula: str, options: dict[str, Any]) -> Any:
+def fit_file(estimator: Callable[..., Any], path: str, formula: str, options: dict[str, Any]) -> Any:
     """The estimator gets the path itself, which `blb` needs, unless it lacks an option for reading it."""
     reading = {name: options[name] for name in keywords(wb.read_table) if name in options}
     if reading.keys() <= keywords(estimator).keys():
@@ -105,13 +105,13 @@ def _fit(estimator: Callable[..., Any], path: str, formula: str, options: dict[s
     return estimator(formula, wb.read_table(path, **reading), **others)
 
 
-def _with_flags(message: str, names: Collection[str]) -> str:
+def with_flags(message: str, names: Collection[str]) -> str:
     """Respell the mend for the command line: `decimal=','` becomes `--decimal ','`."""
     keyword = rf"(?<= )({'|'.join(names)})=(?=([^\s.,]?))"
     return re.sub(keyword, lambda found: flag(found[1]) + " " * bool(found[2]), message)
 
 
-def _save(figure: Any, path: Path) -> None:
+def save_figure(figure: Any, path: Path) -> None:
     figure.savefig(buffer := io.BytesIO(), format=path.suffix[1:].lower())
     try:
         write_atomically(path.expanduser(), buffer.getvalue())

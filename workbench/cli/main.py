@@ -19,6 +19,7 @@ from workbench.cli import (
     report,
     run,
     sample_size,
+    scan,
     simulate,
 )
 from workbench.errors import InputError
@@ -34,6 +35,9 @@ app.command("run")(run.run)
 app.command(
     "fit", add_help_option=False, context_settings={"allow_extra_args": True, "ignore_unknown_options": True}
 )(fit.fit)
+app.command(
+    "scan", add_help_option=False, context_settings={"allow_extra_args": True, "ignore_unknown_options": True}
+)(scan.scan)
 app.command("list")(listing.listing)
 app.command("simulate")(simulate.simulate)
 app.command("report")(report.report)

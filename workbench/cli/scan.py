@@ -25,7 +25,9 @@ _OF_THE_SCAN = ("subjects", "names")
 def scan(context: typer.Context) -> None:
     """Test many covariates against one WiSER fit."""
     options = _parser().parse(context.args)
-    file, formula, candidates, out, picture = map(options.pop, ("file", "formula", "candidates", "out", "plot"))
+    file, formula, candidates, out, picture = map(
+        options.pop, ("file", "formula", "candidates", "out", "plot")
+    )
     subjects, names, code = map(options.pop, (*_OF_THE_SCAN, "missing_code"))
     if out:
         require_choice("ending for --out", out.suffix.lower(), (".csv", ".parquet"))
@@ -89,7 +91,9 @@ def _lines(path: str) -> list[str]:
     try:
         text = Path(path).expanduser().read_text("utf-8-sig")
     except (OSError, UnicodeError) as error:
-        raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', 'it is not UTF-8 text')}.") from None
+        raise InputError(
+            f"Cannot read {path}: {getattr(error, 'strerror', 'it is not UTF-8 text')}."
+        ) from None
     return [line.strip() for line in text.strip().splitlines()]
 
 

@@ -1,6 +1,7 @@
 """What `wiser` returns."""
 
 import warnings
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 from workbench.arrays import Floats
 from workbench.data.panel import Panel
 from workbench.data.responses.normal import Law, normal_response
-from workbench.errors import require_level
+from workbench.errors import InputError, require_level
 from workbench.estimators.contrasts import quantile
 from workbench.estimators.degrees import Degrees
 from workbench.estimators.fit import Fit, result
@@ -19,6 +20,8 @@ from workbench.estimators.wiser.symmetric import unvech
 
 if TYPE_CHECKING:
     from matplotlib.figure import SubFigure
+
+    from workbench.estimators.wiser.scan.null import NullModel
 
 
 @result
@@ -108,6 +111,64 @@ class WiserFit(Fit):
             return predicted
         predicted = predicted.reindex(range(panel.n_obs + panel.n_dropped))
         return predicted.set_axis(data.index) if isinstance(data, pd.DataFrame) else predicted
+
+    def scan(
+        self,
+        candidates: Any,
+        *,
+        subjects: Any = None,
+        names: Sequence[str] | None = None,
+        missing: float | None = None,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """Test many covariates that are fixed within subjects, one at a time and without refitting.
+
+        These are robust score tests, with a saddlepoint approximation for their p-values.
+
+        Parameters
+        ----------
+        candidates
+            A row for each subject and a column for each covariate: a table, an array, which may be
+            memory-mapped, or the path of a file. Arrays, Parquet and `.npy` files are read in batches.
+            A missing value, or a missing row, takes the covariate's mean.
+        subjects
+            The IDs of the rows, or the name of their column. By default they are in the column that the
+            formula names, or else in the index. An array needs its IDs.
+        names
+            The names of the covariates. By default an array's columns are numbered from 0.
+        missing
+            A number that marks a missing value besides NaN, such as -9 in an array of integers.
+        progress
+            Show a bar, where there is a terminal or a notebook to show it on.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each covariate. `mean_z` and `mean_p` test its effect on the mean, `within_z` and
+            `within_p` that on the within-subject variance, and `joint_p` both. `carriers` and `missing`
+            count subjects, and `note` says why a test is NaN.
+
+        Examples
+        --------
+        >>> import workbench as wb
+        >>> pigs = wb.example("dietox")
+        >>> fit = wb.wiser("Weight ~ Time + (1 + Time | Pig)", pigs, variance="~ Time")
+        >>> copper = pigs.groupby("Pig")["Cu"].first().str.get_dummies()
+        >>> fit.scan(copper)["within_p"].round(2).to_dict()
+        {'Cu000': 0.87, 'Cu035': 0.18, 'Cu175': 0.15}
+        """
+        from workbench.estimators.wiser.scan.batches import scan
+
+        if not self.converged:
+            raise InputError("A scan needs a fit that converged. See the fit's notes.")
+        return scan(self._null_model, candidates, subjects, names, missing, progress)
+
+    @cached_property
+    def _null_model(self) -> "NullModel":
+        from workbench.estimators.wiser.scan.null import null_model
+
+        beta = self.estimate[: self.panel.x.shape[1]]
+        return null_model(self.panel, beta, self.coef("within"), self.random_cov)
 
     def response_law(self) -> Law:
         return normal_response

@@ -13,7 +13,7 @@ from workbench.kernels.jit import kernel
 
 @kernel
 def locate(values: Any, code: float, weights: Floats) -> tuple[Floats, Floats, Floats]:
-    """For each candidate: the weight of its observed values, their mean, and a unit that is 0 if all agree."""
+    """Each candidate's weight of observed values, their mean, and a unit that is 0 if all agree."""
     observed, means, units = np.zeros(len(values)), np.zeros(len(values)), np.zeros(len(values))
     for c in range(len(values)):
         row, first = values[c], 0.0

@@ -29,7 +29,9 @@ class Candidates(NamedTuple):
         block = self.read(columns)
         kind = block.dtype if block.dtype in _KEPT_TYPES else np.dtype(np.float64)
         if block.flags.f_contiguous:
-            return (block.T if len(rows) == len(block) else block.T.take(rows, axis=1)).astype(kind, copy=False)
+            return (block.T if len(rows) == len(block) else block.T.take(rows, axis=1)).astype(
+                kind, copy=False
+            )
         values = np.empty((block.shape[1], len(rows)), kind)
         for start in range(0, len(rows), _ROWS_AT_ONCE):
             some = slice(start, start + _ROWS_AT_ONCE)
@@ -175,7 +177,9 @@ def _from_parquet(file: pq.ParquetFile, path: Path, subjects: Any, default: Any)
         elif column is not None or (len(index) == 1 and not ranges):
             ids = pd.Index(file.read([index[0] if column is None else column]).column(0).to_pandas())
         elif ranges:
-            ids = pd.RangeIndex(*(ranges[0][key] for key in ("start", "stop", "step")), name=ranges[0]["name"])
+            ids = pd.RangeIndex(
+                *(ranges[0][key] for key in ("start", "stop", "step")), name=ranges[0]["name"]
+            )
         else:
             ids = pd.RangeIndex(file.metadata.num_rows)
     fields = [field for field in schema if field.name != column and field.name not in index]

@@ -22,19 +22,19 @@ def match(subjects: pd.Index, ids: pd.Index) -> tuple[Ints, Ints]:
     wanted = np.flatnonzero(theirs.isin(ours) & theirs.notna())
     if not len(wanted):
         raise InputError(
-            f"No subject of the fit is among the candidates. The fit has IDs such as {subjects[:3].tolist()}, "
+            f"No subject of the fit is among the candidates. It has IDs such as {subjects[:3].tolist()}, "
             f"and the candidates have {ids[:3].tolist()}. {_WHERE}"
         )
     if (repeated := theirs[wanted].duplicated()).any():
         raise InputError(
-            f"Subject {ids[wanted[repeated][0]]} has several rows among the candidates. A scan tests covariates "
-            "that are fixed within subjects, so give one row for each subject."
+            f"Subject {ids[wanted[repeated][0]]} has several rows among the candidates. A scan tests "
+            "covariates that are fixed within subjects, so give one row for each subject."
         )
     rows = theirs[wanted].get_indexer(ours)
     if (absent := rows < 0).any():
         warnings.warn(
-            f"{absent.sum():,} of the fit's {len(subjects):,} subjects, such as {subjects[absent][0]}, have no "
-            "row among the candidates. Their values count as missing.",
+            f"{absent.sum():,} of the fit's {len(subjects):,} subjects, such as {subjects[absent][0]}, "
+            "have no row among the candidates. Their values count as missing.",
             stacklevel=4,
         )
     positions = np.flatnonzero(~absent)
@@ -49,7 +49,9 @@ def _comparable(subjects: pd.Index, ids: pd.Index) -> tuple[pd.Index, pd.Index]:
         return ours, theirs
     ours, theirs = (pd.Index([_number(label) for label in each], dtype=object) for each in (ours, theirs))
     if ours.nunique() < subjects.nunique():
-        raise InputError("The fit's IDs are text such as 7 and 007, which numbers confuse. Give the IDs as text.")
+        raise InputError(
+            "The fit's IDs are text such as 7 and 007, which numbers confuse. Give the IDs as text."
+        )
     return ours, theirs
 
 

@@ -82,7 +82,9 @@ def plot_scan(
             heights = -np.log10(p[known].clip(np.finfo(float).tiny))
             _manhattan(wide, x[known], heights, codes[known], scan.index[known], level)
             _quantiles(square, heights, 2 if test == "joint" else 1, level)
-        wide.set_xlabel("Chromosome" if chromosome is not None else "Covariate" if places is None else "Position")
+        wide.set_xlabel(
+            "Chromosome" if chromosome is not None else "Covariate" if places is None else "Position"
+        )
         square.set_xlabel(r"Expected $-\log_{10} p$")
         if chromosome is not None:
             wide.set_xticks(list(ticks.values()), list(ticks))
@@ -105,7 +107,7 @@ def _column(scan: pd.DataFrame, given: Any, option: str) -> pd.Series:
 
 
 def _layout(groups: pd.Series, places: pd.Series | None) -> tuple[Floats, Any, dict[str, float]]:
-    """Each covariate's x and the number of its group, and the labels that have room, at their groups' middles."""
+    """Each covariate's x and the number of its group, and the x of each group's label that has room."""
     codes, labels = pd.factorize(groups, sort=groups.dtype.kind in "iuf")
     within = pd.Series(codes).groupby(codes).cumcount() + 1 if places is None else places
     x = within.to_numpy(float)
@@ -144,7 +146,9 @@ def _manhattan(axes: Axes, x: Floats, heights: Floats, codes: Any, names: pd.Ind
             k = np.where(free, heights, 0).argmax()
             side = -1 if x[k] > x.min() + 0.8 * np.ptp(x) else 1
             style: dict[str, Any] = {"ha": "left" if side > 0 else "right", "va": "center", "fontsize": 7}
-            axes.annotate(literal(names[k]), (x[k], heights[k]), (3 * side, 0), textcoords="offset points", **style)
+            axes.annotate(
+                literal(names[k]), (x[k], heights[k]), (3 * side, 0), textcoords="offset points", **style
+            )
             free &= np.abs(x - x[k]) > 0.15 * np.ptp(x)
 
 

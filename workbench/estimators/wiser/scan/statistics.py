@@ -2,8 +2,8 @@
 
 For one part of the model, subject i has the intercept's score a_i, the scores u_i and the cross-information
 c_i. With h = sum(g_i c_i), its score for the coefficient of g, less what the other parameters explain, is
-g_i a_i - h'u_i. The statistic z is the sum of those, over the root of their sum of squares. The sum of the u_i
-is kept in it, so the test also holds where that is not zero: on the boundary, and after a few rounds.
+g_i a_i - h'u_i. The statistic z is the sum of those, over the root of their sum of squares. The sum of the
+u_i is kept in it, so the test also holds where that is not zero: on the boundary, and after a few rounds.
 """
 
 from typing import Any
@@ -41,8 +41,8 @@ class Tests:
             np.column_stack(columns)[positions] * weights[:, None]
             for columns in ([*linear[0], *linear[1]], [*squares, mean.own * within.own])
         )
-        *pooled, _, _, product = self._quadratic.sum(axis=0)
-        self._correlation = product / np.sqrt(np.prod(pooled))
+        pooled = np.cov(mean.own, within.own, aweights=null.weights)
+        self._correlation = pooled[0, 1] / np.sqrt(pooled[0, 0] * pooled[1, 1])
 
     @np.errstate(all="ignore")  # a candidate that cannot be tested becomes NaN, and gets its reason
     def __call__(self, values: NDArray[Any]) -> dict[str, NDArray[Any]]:
@@ -68,7 +68,9 @@ class Tests:
             reason = np.where(usable & ~(left > _COLLINEAR), f"collinear with the {name} model", "")
             reason, law = reason.astype(object), levels._make(each.copy() for each in laws)
             if len(some := np.flatnonzero(usable & (left > _COLLINEAR) & (left < _ADJUSTED))):
-                rest = levels_of(self._residual_moments(values[some], means[some], units[some], part, h[some]))
+                rest = levels_of(
+                    self._residual_moments(values[some], means[some], units[some], part, h[some])
+                )
                 law.values[some], law.shares[some] = rest.with_missing(np.ones(len(some)))
                 few = rest.carriers(total).round() < LEAST_CARRIERS
                 reason[some[few]] = f"fewer than {LEAST_CARRIERS} carriers beyond the {name} model"
@@ -88,7 +90,9 @@ class Tests:
             "joint_p": np.exp(-joint / 2),
             "carriers": carriers.astype(np.int64),
             "missing": (total - observed).round().astype(np.int64),
-            "note": np.array(["; ".join(filter(None, each)) for each in zip(notes, *reasons, strict=True)], object),
+            "note": np.array(
+                ["; ".join(filter(None, each)) for each in zip(notes, *reasons, strict=True)], object
+            ),
         }
 
     def _products(self, values: NDArray[Any], means: Floats, units: Floats) -> tuple[Floats, Floats, Floats]:
