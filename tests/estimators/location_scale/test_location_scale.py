@@ -250,3 +250,13 @@ def test_the_command_line(cli):
     code, out, _ = cli("fit", "location_scale", path, SLEEP, "--random-scale", "independent", "--json")
     last = json.loads(out)["table"][-1]
     assert (code, last["component"], last["term"]) == (0, "scale", "variance")
+
+
+def test_too_few_subjects_get_a_note_in_all_and_for_a_term_of_the_variance():
+    few, enough = (simulated(q=1, m=m, n_i=12, omega_variance=0.3) for m in (10, 20))
+    assert any("With only 10 subjects" in note for note in wb.location_scale(few).notes)
+    assert not any("subjects" in note for note in wb.location_scale(enough).notes)
+    assert any("With only 20 subjects" in note for note in wb.location_scale(enough, errors="sandwich").notes)
+    many = simulated(q=1, m=80, n_i=12, omega_variance=0.3)
+    rare = replace(many, w=np.c_[many.w, many.subject_index < 2], w_names=(*many.w_names, "rare"))
+    assert any("Too few subjects determine within.rare" in note for note in wb.location_scale(rare).notes)

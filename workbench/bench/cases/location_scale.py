@@ -7,7 +7,16 @@ import numpy as np
 
 import workbench as wb
 from workbench.bench.case import Case, Gate, Scaling, Speedup, Work
-from workbench.bench.cases.wiser import FORMULA, GLMMTMB, NORMAL, SEED, VARIANCE, short_series, simulate
+from workbench.bench.cases.wiser import (
+    FORMULA,
+    GLMMTMB,
+    NORMAL,
+    SEED,
+    VARIANCE,
+    one_long_subject,
+    short_series,
+    simulate,
+)
 from workbench.study.methods.location_scale import residual_sd
 
 
@@ -47,5 +56,6 @@ CASES: list[Case] = [
         whole=fit_from_frame,
         at_least=10,
     ),
+    *one_long_subject("Location-scale Model 3", wb.location_scale, per_step=False),
     Scaling("Location-scale Model 3", fit, m=(100, 10_000), n_i=(10, 1000)),
 ]

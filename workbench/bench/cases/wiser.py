@@ -1,5 +1,7 @@
 """WiSER and its data-generating processes."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -7,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 import workbench as wb
-from workbench.bench.case import Case, Cost, Gate, Memory, Peer, Scaling, Speedup, Work
+from workbench.bench.case import Case, Cost, Gate, Measured, Memory, Peer, Scaling, Speedup, Work
+from workbench.bench.meters import peak_bytes
 from workbench.bench.r_peer import in_r
+from workbench.data.panel import offsets_from_counts
 from workbench.dgp.womens_health import WOMENS_HEALTH, womens_health_table
 
 NORMAL, HEAVY = "normal_normal_lognormal", "mvt_gamma_invgamma"
@@ -52,6 +56,48 @@ def womens_health() -> Work:
     return Work(partial(wb.wiser, formula, table, variance=variance, jobs=1), panel=panel)
 
 
+def lopsided(m: int, balanced: bool) -> wb.Panel:
+    """One subject with 10 m rows among m with 3, or m subjects with 13 each."""
+    panel, _ = wb.simulate(NORMAL, SEED, m=m, n_i=13 if balanced else 3)
+    if balanced:
+        return panel
+    long = wb.simulate(NORMAL, SEED + 1, m=2, n_i=10 * m)[0].take([0])
+    columns = {name: np.concatenate([getattr(panel, name), getattr(long, name)]) for name in "yxzw"}
+    return wb.Panel(offsets=offsets_from_counts([*panel.counts, long.n_obs]), **columns)
+
+
+def fit_lopsided(model: Callable[..., Any], m: int, balanced: bool, per_step: bool = False) -> Work:
+    call = partial(model, lopsided(m, balanced), jobs=1)
+    steps = call().iterations  # this also compiles, which must not count as the call's memory
+    return Work(call, per=steps if per_step else 1)
+
+
+def memory_ratio(model: Callable[..., Any], m: int) -> tuple[float, str]:
+    ours, usual = (peak_bytes(fit_lopsided(model, m, balanced)) for balanced in (False, True))
+    return ours / usual, f"{ours / 1e6:.0f} MB against {usual / 1e6:.0f} MB"
+
+
+def one_long_subject(name: str, model: Callable[..., Any], per_step: bool) -> list[Case]:
+    """`per_step` suits a model whose every step is one pass over the data."""
+    cases: list[Case] = []
+    what = "time per pass" if per_step else "time"
+    for m, slow in ((10_000, False), (100_000, True)):
+        title, unit = f"{name}, one subject of {10 * m:,} rows among {m:,} of 3", "that of balanced data"
+        ours, usual = (partial(fit_lopsided, model, m, balanced, per_step) for balanced in (False, True))
+        cases += [
+            Cost(f"{title}, {what}", ours, at_most=3, yardstick=usual, unit=unit, slow=slow),
+            Measured(f"{title}, memory", partial(memory_ratio, model, m), at_most=3, unit=unit, slow=slow),
+        ]
+    return cases
+
+
+def many_levels() -> Work:
+    panel, _ = wb.simulate(NORMAL, SEED, m=5000, n_i=10)
+    levels = np.random.default_rng(SEED).integers(500, size=(panel.n_obs, 1))
+    wide = replace(panel, x=np.hstack([panel.x, levels == np.arange(1, 500)]), x_names=())
+    return Work(partial(wb.wiser, wide, jobs=1), panel=wide)
+
+
 GLMMTMB = Peer("glmmTMB", glmmtmb, requires=["R:glmmTMB"], twin=partial(fit, 1000, 10))
 
 CASES: list[Case] = [
@@ -87,5 +133,7 @@ CASES: list[Case] = [
         unit="that at 100,000 rows",
     ),
     Memory("WiSER, `rounds=2`, m = 1000, n_i = 1000", partial(fit, 1000, 1000, rounds=2), at_most=3),
+    *one_long_subject("WiSER", wb.wiser, per_step=True),
+    Cost("WiSER, a factor of 500 levels, 50,000 rows", many_levels, at_most=3, slow=True),
     Scaling("WiSER", fit, m=(500, 50_000), n_i=(10, 1000)),
 ]

@@ -11,11 +11,13 @@ from workbench.arrays import Floats
 from workbench.data.formulas.formula import as_panel
 from workbench.data.panel import Panel
 from workbench.data.terms import Term, random_terms, terms
+from workbench.data.width import watch_width
 from workbench.errors import ConvergenceWarning, require_choice
+from workbench.estimators.leverage import few_subjects_notes
 from workbench.estimators.location_scale.likelihood import Likelihood, Point
 from workbench.estimators.location_scale.maximise import MOST_NODES, Maximum, maximise, start
 from workbench.estimators.location_scale.result import MODELS, Errors, LocationScaleFit
-from workbench.estimators.wiser.estimator import wiser
+from workbench.estimators.wiser.estimator import fit_prepared, prepare
 
 _BOUNDARY = 1e-3  # a diagonal entry of K this many standard errors from zero is zero
 
@@ -74,8 +76,9 @@ def location_scale(
     require_choice("errors", errors, get_args(Errors))
     sandwich = sandwich or errors == "sandwich"
     panel = as_panel(formula, data, variance=variance, subject=subject, weights=weights, random=None)
-    likelihood = Likelihood(panel, random_scale, *_wiser_start(panel, jobs), jobs)
-    top = maximise(likelihood, start(likelihood))
+    with watch_width("location_scale", panel.n_obs, len(panel.x_names + panel.w_names)):
+        likelihood = Likelihood(panel, random_scale, *_wiser_start(panel, jobs), jobs)
+        top = maximise(likelihood, start(likelihood))
 
     theta = top.point.theta
     factor = likelihood.factor(theta)
@@ -114,7 +117,7 @@ def _wiser_start(panel: Panel, jobs: int | None) -> tuple[Floats, Floats, Floats
     """β, τ and Σ. WiSER needs a random effect, so a model with none borrows an intercept."""
     q = len(panel.z_names)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        fit = wiser(panel if q else replace(panel, z=np.ones((panel.n_obs, 1))), jobs=jobs)
+        fit = fit_prepared(prepare(panel if q else replace(panel, z=np.ones((panel.n_obs, 1))), jobs))
     return fit.coef("mean"), fit.coef("within"), fit.random_cov[:q, :q]
 
 
@@ -187,4 +190,4 @@ def _cautions(panel: Panel, top: Maximum, boundary: bool, factor: Floats, sandwi
         notes.append(f"The quadrature had not settled at {MOST_NODES} nodes, so the last digits are unsure.")
     if sandwich and panel.n_subjects <= len(top.information):
         notes.append("With no more subjects than parameters, the sandwich standard errors are unreliable.")
-    return tuple(notes)
+    return *notes, *few_subjects_notes(panel, "sandwich" if sandwich else "model", variance=True)

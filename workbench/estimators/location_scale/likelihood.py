@@ -65,7 +65,8 @@ class Likelihood:
         self._w_total = self.w @ row_weights
         cuts = np.searchsorted(panel.offsets, np.arange(0, panel.n_obs, _BLOCK_ROWS))
         cuts = np.unique([*cuts, panel.n_subjects])
-        self._blocks, self._longest = list(zip(cuts[:-1], cuts[1:], strict=True)), int(panel.counts.max())
+        longest = np.maximum.reduceat(panel.counts, cuts[:-1])
+        self._blocks = list(zip(cuts[:-1], cuts[1:], longest, strict=True))
 
     def factor(self, theta: Floats) -> Floats:
         """(q + 1, q + 1) K."""
@@ -81,12 +82,10 @@ class Likelihood:
             law, rule = _given_scale(factor), _rule(nodes)
             integrals = np.empty((len(self.weights), 1 + count + self.q + 1 + len(self._triangle)))
 
-            def work(block: tuple[int, int]) -> None:
-                first, last = block
+            def work(block: tuple[int, int, int]) -> None:
+                first, last, longest = block
                 data = self.x, self.z, self.w, residual, precision, self.panel.offsets[first : last + 1]
-                integrate(
-                    *data, *law, rule, make_scratch(self.q, nodes, self._longest), integrals[first:last]
-                )
+                integrate(*data, *law, rule, make_scratch(self.q, nodes, longest), integrals[first:last])
 
             map_blocks(work, self._blocks, self.jobs)
             chain = np.zeros((integrals.shape[1], len(theta)))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from workbench.arrays import Floats
+from workbench.data.width import show_step
 from workbench.estimators.location_scale.likelihood import Likelihood, Point
 
 FIRST_NODES, MOST_NODES = 16, 256
@@ -72,6 +73,7 @@ def maximise(likelihood: Likelihood, point: Point) -> Maximum:
 def _climb(likelihood: Likelihood, point: Point, metric: Floats, far: bool) -> tuple[Point, Floats, int]:
     """Steps until the top. While it is `far`, the scores' outer product is a better metric than BFGS's."""
     for steps in range(_STEPS):
+        show_step(f"step {steps + 1} with {point.nodes} nodes")
         direction = np.linalg.solve(metric, point.gradient).astype(float)
         distance = float(direction @ point.gradient)
         if not distance > _TOLERANCE or (higher := _line_search(likelihood, point, direction)) is None:
@@ -116,8 +118,11 @@ def _scoring_metric(likelihood: Likelihood, point: Point) -> Floats:
 def _information(likelihood: Likelihood, point: Point, metric: Floats) -> Floats:
     """Differences of the analytic gradient, over a ten-thousandth of a standard error."""
     steps = 1e-4 / np.sqrt(np.diag(metric))
-    moved = np.array([likelihood(point.theta + step, point.nodes).gradient for step in np.diag(steps)])
-    slopes = (point.gradient - moved) / steps[:, None]
+    slopes = np.diag(steps)
+    for k, step in enumerate(steps):
+        if k % 50 == 0:
+            show_step(f"information, parameter {k + 1} of {len(steps)}")
+        slopes[k] = (point.gradient - likelihood(point.theta + slopes[k], point.nodes).gradient) / step
     return (slopes + slopes.T) / 2
 
 

@@ -9,6 +9,7 @@ from numpy.linalg import LinAlgError
 from scipy.linalg.lapack import dposv
 
 from workbench.arrays import Floats
+from workbench.data.width import show_step
 from workbench.estimators.wiser.symmetric import is_definite, nearest_semidefinite
 
 TOLERANCE = 1e-4  # standard errors; the last step is still taken, and leaves about a tenth of this
@@ -57,6 +58,7 @@ def descend(
     here = objective.evaluate(point, True)
     curvature, on_boundary = here.information, False
     for steps in range(1, _MOST_STEPS + 1):
+        show_step(f"step {steps}")
         try:
             step, on_boundary = _best_step(point, here.gradient, curvature, objective.tau.stop)
         except LinAlgError:

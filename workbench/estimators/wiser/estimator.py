@@ -1,7 +1,7 @@
 """The public function: checks, the fit, and its sandwich covariance."""
 
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
@@ -10,6 +10,7 @@ from workbench.arrays import Floats
 from workbench.data.checks import require_repeats, require_subjects
 from workbench.data.formulas.formula import as_panel
 from workbench.data.panel import Panel
+from workbench.data.width import watch_width
 from workbench.errors import InputError, require_choice, require_count
 from workbench.estimators.leverage import few_subjects_notes
 from workbench.estimators.wiser import solve
@@ -21,6 +22,18 @@ from workbench.estimators.wiser.units import terms_of, units_of
 
 _SINGULAR = 1e-12  # the least share of a parameter's information that the others must leave
 _SMALL_SAMPLE = 'Use errors="mancl_derouen" with df="satterthwaite".'
+
+
+class Prepared(NamedTuple):
+    """What every procedure starts from. No fit changes it, so several may share one."""
+
+    panel: Panel
+    counted: Panel  # the subjects that have weight
+    tiled: Tiled
+    start: solve.Start
+
+    def __deepcopy__(self, memo: Any) -> "Prepared":
+        return self
 
 
 def wiser(
@@ -68,16 +81,31 @@ def wiser(
     >>> fit.params[["Time", "within.Time"]].round(2).to_dict()
     {'Time': 6.96, 'within.Time': -0.02}
     """
+    require_options(rounds, errors, df)
+    panel = as_panel(formula, data, variance=variance, weights=weights)
+    with watch_width("wiser", panel.n_obs, len(panel.x_names + panel.w_names)):
+        return fit_prepared(prepare(panel, jobs), rounds, errors, df)
+
+
+def require_options(rounds: int | None, errors: str, df: str | None) -> None:
     require_choice("errors", errors, ("sandwich", "mancl_derouen"))
     require_choice("df", df, (None, "satterthwaite"))
     if rounds is not None:
         require_count("rounds", rounds, least=0)
-    panel = as_panel(formula, data, variance=variance, weights=weights)
+
+
+def prepare(panel: Panel, jobs: int | None) -> Prepared:
     require_subjects(panel, len(panel.z_names) + 1, "WiSER with these random effects")
     counted = _counted(panel)
     require_repeats(counted)
     tiled = tile(counted, jobs)
-    start = solve.least_squares_start(tiled)
+    return Prepared(panel, counted, tiled, solve.least_squares_start(tiled))
+
+
+def fit_prepared(
+    prepared: Prepared, rounds: int | None = None, errors: str = "sandwich", df: str | None = None
+) -> WiserFit:
+    panel, counted, tiled, start = prepared
     descent, restarted = _solve(tiled, start, rounds)
 
     units, terms = units_of(tiled, start.level), terms_of(panel)
@@ -129,7 +157,7 @@ def _solve(tiled: Tiled, start: solve.Start, rounds: int | None) -> tuple[Descen
     Under poor weights, one large residual can leave equation (4) without a minimum.
     """
     if rounds is None:
-        return solve.score_to_convergence(tiled, start), False
+        return solve.score_to_convergence(tiled, solve.pilot_start(tiled, start)), False
     descent = solve.run_rounds(tiled, solve.refine_tau(tiled, start), rounds)
     if not descent.failure:
         return descent, False

@@ -11,8 +11,8 @@ from workbench.data.panel import Panel
 from workbench.errors import InputError
 from workbench.estimators.degrees import Degrees
 from workbench.estimators.wiser.descent import Evaluation
-from workbench.estimators.wiser.tiled import Block, Tiled
-from workbench.kernels.lanes import WIDTH
+from workbench.estimators.wiser.layout import Block
+from workbench.estimators.wiser.tiled import Tiled
 
 _LEAST_LEFT = 1e-7  # of the information in some direction, once a subject's own is taken out
 _MOST_VALUES = 2**20  # subjects times contrasts, held at once
@@ -78,10 +78,12 @@ def influences(
 
 
 def _one_at_a_time(data: Tiled) -> Iterator[tuple[int, Tiled]]:
-    """Each subject's position, and its tile with all the weight on its lane."""
-    lanes = np.eye(WIDTH)
+    """Each subject's position, and its tile with all the weight on its lane or lanes."""
     for block, members in zip(data.blocks, data.members, strict=True):
         for low, high, subjects in zip(block.starts[:-1], block.starts[1:], members, strict=True):
             rows = block.x[low:high], block.z[low:high], block.w[low:high], np.array([0, high - low])
-            for lane in np.flatnonzero(subjects >= 0):
-                yield subjects[lane], replace(data, blocks=[Block(*rows, lanes[lane : lane + 1])])
+            for subject in np.unique(subjects[subjects >= 0]):
+                yield (
+                    subject,
+                    replace(data, blocks=[Block(*rows, 1.0 * (subjects[None] == subject), block.folded)]),
+                )

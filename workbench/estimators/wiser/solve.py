@@ -3,6 +3,7 @@
 Each returns a Descent whose last Evaluation holds the sandwich's bread and meat, for all the parameters.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,7 +12,9 @@ from scipy.linalg.lapack import dposv
 
 from workbench.arrays import Floats
 from workbench.errors import InputError
+from workbench.estimators.wiser import wide
 from workbench.estimators.wiser.descent import TOLERANCE, Descent, Evaluation, Objective, descend
+from workbench.estimators.wiser.layout import empty_lanes
 from workbench.estimators.wiser.symmetric import (
     copies,
     is_definite,
@@ -19,7 +22,7 @@ from workbench.estimators.wiser.symmetric import (
     square_root,
     unvech,
 )
-from workbench.estimators.wiser.tiled import Tiled, empty_lanes
+from workbench.estimators.wiser.tiled import Tiled
 from workbench.kernels.wiser.likelihood import likelihood
 from workbench.kernels.wiser.moments import fix_residuals, fix_weights, moments
 from workbench.kernels.wiser.start import gauss_newton_sums, start_sums
@@ -29,6 +32,8 @@ NOT_IDENTIFIED = (
     "The data cannot tell the variance parameters apart: subjects have too few visits, or too few distinct "
     "values of the random terms. Use fewer random effects."
 )
+_PILOT_SHARE = 16  # a pilot fit takes one block in this many
+_PILOT_SUBJECTS = 5  # for each parameter, at least
 
 
 class Start(NamedTuple):
@@ -65,18 +70,38 @@ def refine_tau(data: Tiled, start: Start) -> Start:
     """The five Gauss-Newton steps on tau that the authors' code takes before its first round."""
     point = start.point.copy()
     _, tau, sigma = split(data, point)
+    sums = wide.gauss_newton_sums if data.is_wide else gauss_newton_sums
     for _ in range(5):
-        _, step, singular = dposv(*data.add_up(gauss_newton_sums, tau, unvech(sigma)))
+        _, step, singular = dposv(*data.add_up(sums, tau, unvech(sigma)))
         if singular or not np.isfinite(step).all():
             break
         tau += step
     return start._replace(point=point)
 
 
+def pilot_start(data: Tiled, start: Start) -> Start:
+    """On large data, a rough fit of a few blocks, which saves the first and most expensive passes over all.
+
+    Those blocks may lack some level of a factor, so the start changes only if their fit is regular.
+    """
+    blocks = data.blocks[_PILOT_SHARE // 2 :: _PILOT_SHARE]
+    subjects = sum(np.count_nonzero(block.weights) for block in blocks if not block.folded)
+    if data.is_wide or subjects < _PILOT_SUBJECTS * len(start.point):
+        return start
+    pilot = replace(data, blocks=blocks)
+    information = evaluate_likelihood(pilot, start.point, True).information
+    if not np.isfinite(information).all() or np.linalg.cond(information) > 1e9:
+        return start
+    rough = descend(likelihood_objective(pilot, start.level), start.point, tolerance=1.0)
+    return start if rough.failure or rough.on_boundary else start._replace(point=rough.point)
+
+
 def evaluate_likelihood(data: Tiled, point: Floats, matrices: bool) -> Evaluation:
     beta, tau, sigma = split(data, point)
-    sums = data.add_up(likelihood, _contrast(beta), tau, square_root(sigma), matrices)
+    sums = data.add_up(likelihood, _contrast(beta), tau, square_root(sigma), matrices and not data.is_wide)
     value, gradient, mean, variance, meat = sums
+    if matrices and data.is_wide:  # under its own weights, a round has the likelihood's matrices
+        return _evaluate_round(data, point, point[len(beta) :])._replace(value=value, gradient=gradient)
     return Evaluation(value, gradient, _join(mean, variance) if matrices else meat, meat)
 
 
@@ -96,15 +121,12 @@ def score_to_convergence(data: Tiled, start: Start) -> Descent:
 def run_rounds(data: Tiled, start: Start, rounds: int) -> Descent:
     """Solve equation (4) `rounds` times, each under weights from the last; for 0, once under V = I."""
     (p, _, l), blocks = data.sizes, _with_room(data)
-
-    def evaluate(point: Floats, matrices: bool) -> Evaluation:
-        return Evaluation(*data.add_up(moments, point[:l], unvech(point[l:]), matrices, blocks=blocks))
-
+    evaluate = partial(_evaluate_moments, data, blocks)
     objective = Objective(evaluate, slice(0, l), start.level, data.n_rows)
     point, steps = start.point[p:], 0
     for rounds_left in reversed(range(max(rounds, 1))):
         working = point if rounds else np.zeros_like(point)
-        (products,) = data.add_up(fix_weights, working[:l], square_root(working[l:]), blocks=blocks)
+        products = _fix_weights(data, blocks, working)
         beta = _solve(products[:p, :p], products[p, :p])
         data.add_up(fix_residuals, _contrast(beta), blocks=blocks)
         # An earlier round only supplies weights, and the estimate feels their error very little.
@@ -119,22 +141,38 @@ def run_rounds(data: Tiled, start: Start, rounds: int) -> Descent:
 
 def evaluate_at(descent: Descent, data: Tiled) -> Evaluation:
     """The bread and meat of any subjects at a finished fit, under the equations that it solved."""
-    if (working := descent.working) is None:
+    if descent.working is None:
         return evaluate_likelihood(data, descent.point, True)
-    (p, _, l), blocks, (beta, tau, sigma) = data.sizes, _with_room(data), split(data, descent.point)
-    (products,) = data.add_up(fix_weights, working[:l], square_root(working[l:]), blocks=blocks)
-    data.add_up(fix_residuals, _contrast(beta), blocks=blocks)
-    found = Evaluation(*data.add_up(moments, tau, unvech(sigma), True, blocks=blocks))
+    return _evaluate_round(data, descent.point, descent.working)
+
+
+def _evaluate_round(data: Tiled, point: Floats, working: Floats) -> Evaluation:
+    p, blocks = data.sizes[0], _with_room(data)
+    products = _fix_weights(data, blocks, working)
+    data.add_up(fix_residuals, _contrast(point[:p]), blocks=blocks)
+    found = _evaluate_moments(data, blocks, point[p:], True)
     return found._replace(information=_join(products[:p, :p], found.information))
 
 
+def _fix_weights(data: Tiled, blocks: list[tuple[Any, ...]], working: Floats) -> Floats:
+    l, kernel = data.sizes[2], wide.fix_weights if data.is_wide else fix_weights
+    return data.add_up(kernel, working[:l], square_root(working[l:]), True, blocks=blocks)[0]
+
+
+def _evaluate_moments(
+    data: Tiled, blocks: list[tuple[Any, ...]], point: Floats, matrices: bool
+) -> Evaluation:
+    l, kernel = data.sizes[2], wide.moments if data.is_wide else moments
+    return Evaluation(*data.add_up(kernel, point[:l], unvech(point[l:]), matrices, blocks=blocks))
+
+
 def _with_room(data: Tiled) -> list[tuple[Any, ...]]:
-    """Each block, with the three arrays in which a round keeps what it holds fixed."""
-    p, q, _ = data.sizes
-    blocks = []
+    """Each block, with the three arrays in which a round keeps what it holds fixed, and the scores."""
+    p, q, l = data.sizes
+    blocks, size = [], p + l + q * (q + 1) // 2
     for block in data.blocks:
         rows, tiles = len(block.x), len(block.weights)
-        blocks.append((*block, *empty_lanes((rows, PER_ROW), (tiles, PER_SUBJECT, q, q), (tiles, p))))
+        blocks.append((*block, *empty_lanes((rows, PER_ROW), (tiles, PER_SUBJECT, q, q), (tiles, size))))
     return blocks
 
 

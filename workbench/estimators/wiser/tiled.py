@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from math import prod
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
@@ -13,22 +12,14 @@ from workbench.data.checks import require_full_rank
 from workbench.data.panel import Panel
 from workbench.errors import InputError
 from workbench.estimators.threads import map_blocks
-from workbench.kernels.lanes import WIDTH
+from workbench.estimators.wiser import wide
+from workbench.estimators.wiser.layout import Block, Plan, empty_lanes, in_lanes, plan_blocks
 from workbench.kernels.wiser.tiles import pack, transform
 
 _BLOCK_ROWS = 2**17  # enough to hide the cost of a call, and of handing it to a thread
+_WIDE = 64  # columns of x or w, from which BLAS is faster than the kernels
 _COLLINEAR = 1e-13  # the least share of a column's sum of squares that those before it must leave
 _PARTS = {"x": "mean", "z": "random-effects", "w": "variance"}
-
-
-class Block(NamedTuple):
-    """The arguments that every kernel starts with; `kernels/wiser/tiles.py` describes them."""
-
-    x: Floats
-    z: Floats
-    w: Floats
-    starts: Ints
-    weights: Floats
 
 
 @dataclass(frozen=True)
@@ -51,6 +42,10 @@ class Tiled:
         """p, q and l."""
         return len(self.maps[0]) - 1, len(self.maps[1]), len(self.maps[2])
 
+    @property
+    def is_wide(self) -> bool:
+        return max(map(len, self.maps)) >= _WIDE
+
     def add_up(self, kernel: Callable[..., Any], *arguments: Any, blocks: Sequence[Any] = ()) -> Any:
         """The sums that `kernel` returns, added over the blocks in a fixed order."""
         blocks = blocks or self.blocks
@@ -63,7 +58,7 @@ class Tiled:
         """The same rows, with subject i counted `weights[i]` times."""
         mean = float(weights.mean())
         blocks = [
-            block._replace(weights=_in_lanes(weights, members) / mean)
+            block._replace(weights=in_lanes(weights, members) / mean)
             for block, members in zip(self.blocks, self.members, strict=True)
         ]
         return replace(self, blocks=blocks, mean_weight=mean, n_rows=float(weights @ self.counts) / mean)
@@ -76,59 +71,31 @@ def tile(panel: Panel, jobs: int | None, maps: Sequence[Floats] = ()) -> Tiled:
     mean_weight = float(weights.mean())
     n_rows = float(weights @ counts) / mean_weight
     shifts = [_shift(panel, part) * (not maps) for part in _PARTS]
+    width = max(map(len, shifts))
+    is_wide = width >= _WIDE
 
-    def pack_block(members: Ints) -> tuple[Block, list[Floats]]:
-        lengths, first_rows = _in_lanes(counts, members), _in_lanes(panel.offsets, members)
+    def pack_block(plan: Plan) -> tuple[Block, list[Floats]]:
+        members, first_rows, lengths, folded = plan
         starts = np.concatenate(([0], np.cumsum(lengths[:, 0])))
-        shares = _in_lanes(weights, members) / mean_weight
+        shares = in_lanes(weights, members) / mean_weight
         x, z, w = empty_lanes(*((starts[-1], len(shift)) for shift in shifts))
         grams = [
-            pack(out, columns.T, panel.y, first_rows, lengths, starts, shift, shares)
+            pack(out, columns.T, panel.y, first_rows, lengths, starts, shift, shares, not is_wide)
             for out, columns, shift in zip((x, z, w), (panel.x, panel.z, panel.w), shifts, strict=True)
         ]
-        return Block(x, z, w, starts, shares), grams
+        block = Block(x, z, w, starts, shares, folded)
+        return block, [wide.gram(each, wide.row_weights(block)) for each in (x, z, w)] if is_wide else grams
 
-    members = _group(counts)
-    blocks, grams = zip(*map_blocks(pack_block, members, jobs), strict=True)
+    # A wide block is copied for BLAS and returns large matrices, so it is neither long nor very short.
+    plans = plan_blocks(panel.offsets, max(_BLOCK_ROWS // 32, 16 * width) if is_wide else _BLOCK_ROWS)
+    blocks, grams = zip(*map_blocks(pack_block, plans, jobs), strict=True)
     moments = [sum(each) / n_rows for each in zip(*grams, strict=True)]
     maps = maps or [_whitener(each, panel, part) for each, part in zip(moments, _PARTS, strict=True)]  # type: ignore[arg-type]
-    map_blocks(lambda block: list(map(transform, block, maps)), blocks, jobs)
+    map_blocks(lambda block: list(map(wide.transform if is_wide else transform, block, maps)), blocks, jobs)
     maps = [lower.copy() for lower in maps]
     for lower, shift in zip(maps, shifts, strict=True):
         lower[:, 0] -= lower @ shift
-    return Tiled(blocks, members, maps, counts, jobs, mean_weight, n_rows)
-
-
-def empty_lanes(*shapes: tuple[int, ...]) -> list[Floats]:
-    """Arrays of the given shapes by `WIDTH`, which start on cache lines.
-
-    They share one allocation: a large one gets huge pages, which are much cheaper to touch first.
-    """
-    sizes = [WIDTH * prod(shape) for shape in shapes]
-    memory = np.empty(sum(sizes) + 8)
-    first = -memory.ctypes.data % 64 // 8
-    arrays = []
-    for shape, size in zip(shapes, sizes, strict=True):
-        arrays.append(memory[first : first + size].reshape(*shape, WIDTH))
-        first += size
-    return arrays
-
-
-def _group(counts: Ints) -> list[Ints]:
-    """Subjects in tiles, longest first so that little is padded, and tiles in blocks of like size."""
-    tiles = np.full(-(-len(counts) // WIDTH) * WIDTH, -1)
-    tiles[: len(counts)] = np.argsort(-counts, kind="stable")
-    members = tiles.reshape(-1, WIDTH)
-    ends = WIDTH * np.cumsum(counts[members[:, 0]])
-    n_blocks = ends[-1] // _BLOCK_ROWS
-    if n_blocks < 2:
-        return [members]
-    cuts = np.unique(np.searchsorted(ends, np.linspace(0, ends[-1], n_blocks + 1)[1:-1], "right"))
-    return np.split(members, cuts[cuts > 0])
-
-
-def _in_lanes(values: Any, members: Ints) -> Any:
-    return values[members] * (members >= 0)
+    return Tiled(blocks, [plan.members for plan in plans], maps, counts, jobs, mean_weight, n_rows)
 
 
 def _shift(panel: Panel, part: str) -> Floats:

@@ -1,6 +1,7 @@
 """The objective of one round, equation (4): tr(PRPR) with R = rr' - V(tau, Sigma) and P held fixed.
 
-These kernels take a block, and then three arrays in which a round keeps what it holds fixed.
+These kernels take a block, and then three arrays in which a round keeps what it holds fixed, and each
+subject's score.
 """
 
 from workbench.arrays import Floats, Ints
@@ -20,6 +21,7 @@ from workbench.kernels.lane_algebra import (
     vector_total,
 )
 from workbench.kernels.lanes import LaneArray, Lanes, as_lanes, exp, inner, repeat, total, zeros
+from workbench.kernels.wiser.folding import once, pool, pool_matrix, pooled
 from workbench.kernels.wiser.woodbury import (
     add_mean_information,
     add_variance_information,
@@ -32,40 +34,41 @@ from workbench.kernels.wiser.woodbury import (
 
 @kernel
 def fix_weights(
-    x: Floats, z: Floats, w: Floats, starts: Ints, weights: Floats,
-    rows: Floats, pieces: Floats, beta_scores: Floats, tau: Floats, root: Floats,
+    x: Floats, z: Floats, w: Floats, starts: Ints, weights: Floats, folded: bool,
+    rows: Floats, pieces: Floats, scores: Floats, tau: Floats, root: Floats, matrices: bool,
 ) -> tuple[Floats]:  # fmt: skip
-    """Store the pieces of a round's P, and return the cross-products of (X, y) under it."""
-    size, q = x.shape[1], z.shape[1]
+    """Store the pieces of a round's P, and with `matrices` return the cross-products of (X, y) under it."""
+    size, q = matrices * x.shape[1], z.shape[1]
     xs, zs, ws, weight = as_lanes(x), as_lanes(z), as_lanes(w), as_lanes(weights)
     work, roots, xaz, products = zeros((2, q, q)), zeros((q, q)), zeros((size, q)), zeros((size, size))
     fill(roots, root)
     for t in range(len(weight)):
         low, high = starts[t], starts[t + 1]
         kept, own = as_lanes(rows)[low:high], as_lanes(pieces)[t]
-        weigh(zs[low:high], ws[low:high], tau, roots, kept, own, work)
-        add_mean_information(products, xs[low:high], zs[low:high], kept, own[0], weight[t], xaz, work[0, 0])
+        xt, zt = xs[low:high], zs[low:high]
+        weigh(zt, ws[low:high], tau, roots, kept, own, work, folded)
+        add_mean_information(products, xt, zt, kept, own[0], weight[t], xaz, work[0, 0], folded)
     return (symmetric_total(products),)
 
 
 @kernel
 def fix_residuals(
-    x: Floats, z: Floats, w: Floats, starts: Ints, weights: Floats,
-    rows: Floats, pieces: Floats, beta_scores: Floats, contrast: Floats,
+    x: Floats, z: Floats, w: Floats, starts: Ints, weights: Floats, folded: bool,
+    rows: Floats, pieces: Floats, scores: Floats, contrast: Floats,
 ) -> tuple[()]:  # fmt: skip
     """Store the pieces of a round's Pr, and each subject's score for beta."""
-    work = zeros((2, 1, z.shape[1]))
+    p, work = x.shape[1] - 1, zeros((2, 1, z.shape[1]))
     for t in range(len(weights)):
         low, high = starts[t], starts[t + 1]
         xt, zt, kept = as_lanes(x)[low:high], as_lanes(z)[low:high], as_lanes(rows)[low:high]
-        residuals(xt, zt, contrast, kept, as_lanes(pieces)[t], as_lanes(beta_scores)[t], work)
+        residuals(xt, zt, contrast, kept, as_lanes(pieces)[t], as_lanes(scores)[t, :p], work, folded)
     return ()
 
 
 @inner
 def _misfit(
     z: LaneArray, w: LaneArray, tau: Floats, sigma: LaneArray, rows: LaneArray, pieces: LaneArray,
-    ratios: LaneArray, score: LaneArray, work: LaneArray,
+    ratios: LaneArray, score: LaneArray, work: LaneArray, folded: bool,
 ) -> Lanes:  # fmt: skip
     """tr(PRPR) / 4 for one tile, less a constant. Fills `ratios` with a_j d_j, and `score`.
 
@@ -79,6 +82,7 @@ def _misfit(
     for j in range(len(z)):
         ratios[j] = ratio = rows[j, 0] * exp(dot(w[j], tau))
         add_outer(h, z[j], ratio * rows[j, 0])
+    pool_matrix(h, folded)
     mirror(h)
 
     congruence(low_rank, m, h, spare)
@@ -94,18 +98,20 @@ def _misfit(
     set_sigma_score(score[l:], h, u)
 
     clear(score[:l])
+    of_rows = repeat(0.0)
     for j in range(len(z)):
         precision, e, ratio = rows[j, 0], rows[j, 1], ratios[j]
         observed, diagonal = precision * e * e, ratio * (1.0 - 2.0 * rows[j, 2])
-        value += ratio * (diagonal - 2.0 * observed)
+        of_rows += ratio * (diagonal - 2.0 * observed)
         add_scaled(score, w[j], 0.5 * ratio * (diagonal - observed + precision * quadratic(low_rank, z[j])))
-    return 0.25 * value
+    pool(score[:l], folded)
+    return 0.25 * (value + pooled(of_rows, folded))
 
 
 @kernel
 def moments(
-    x: Floats, z: Floats, w: Floats, starts: Ints, weights: Floats,
-    rows: Floats, pieces: Floats, beta_scores: Floats, tau: Floats, sigma: Floats, matrices: bool,
+    x: Floats, z: Floats, w: Floats, starts: Ints, weights: Floats, folded: bool,
+    rows: Floats, pieces: Floats, scores: Floats, tau: Floats, sigma: Floats, matrices: bool,
 ) -> tuple[float, Floats, Floats, Floats]:  # fmt: skip
     """The objective, on the scale of a log-likelihood, and its gradient in (tau, vech Sigma).
 
@@ -116,18 +122,17 @@ def moments(
     zs, ws, weight = as_lanes(z), as_lanes(w), as_lanes(weights)
     ratios, work, sigmas = zeros((starts[1],)), zeros((4, q, q)), zeros((q, q))
     h, pairs = zeros((l + 1, k)), zeros((k, k))
-    value, score, gradient = repeat(0.0), zeros((p + l + k,)), zeros((l + k,))
+    value, gradient = repeat(0.0), zeros((l + k,))
     information = zeros((matrices * (l + k), l + k))
-    meat = zeros((matrices * len(score), len(score)))
+    meat = zeros((matrices * (p + l + k), p + l + k))
     fill(sigmas, sigma)
     for t in range(len(weight)):
         low, high = starts[t], starts[t + 1]
         zt, wt, kept, own = zs[low:high], ws[low:high], as_lanes(rows)[low:high], as_lanes(pieces)[t]
-        value += weight[t] * _misfit(zt, wt, tau, sigmas, kept, own, ratios, score[p:], work)
-        add_scaled(gradient, score[p:], weight[t])
+        score, share = as_lanes(scores)[t], once(weight[t], folded)
+        value += share * _misfit(zt, wt, tau, sigmas, kept, own, ratios, score[p:], work, folded)
+        add_scaled(gradient, score[p:], share)
         if matrices:
-            add_variance_information(information, zt, wt, ratios, kept, own, weight[t], h, pairs)
-            for a in range(p):
-                score[a] = as_lanes(beta_scores)[t, a]
-            add_outer(meat, score, weight[t])
+            add_variance_information(information, zt, wt, ratios, kept, own, weight[t], h, pairs, folded)
+            add_outer(meat, score, share)
     return total(value), vector_total(gradient), symmetric_total(information), symmetric_total(meat)

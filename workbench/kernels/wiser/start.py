@@ -17,13 +17,14 @@ from workbench.kernels.lane_algebra import (
     vector_total,
 )
 from workbench.kernels.lanes import as_lanes, at_least, exp, log, repeat, zeros
+from workbench.kernels.wiser.folding import once, pool, pool_matrix
 
 _TINY = 1e-16  # residuals have unit variance, and one that is exactly zero must not decide the start
 
 
 @kernel
 def start_sums(
-    x: Floats, z: Floats, w: Floats, starts: Ints, weights: Floats
+    x: Floats, z: Floats, w: Floats, starts: Ints, weights: Floats, folded: bool
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     """The sums that fit Z Sigma Z' to rr' off the diagonal; then W'log(r^2), and W'1.
 
@@ -47,12 +48,14 @@ def start_sums(
             add_scaled(right, zz, 0.0 - weight[t] * r * r)
             add_scaled(logs, ws[j], weight[t] * log(at_least(r * r, _TINY)))
             add_scaled(ones, ws[j], weight[t])
+        pool_matrix(g, folded)
+        pool(zr, folded)
         mirror(g)
-        kronecker(pairs, g, weight[t])
+        kronecker(pairs, g, once(weight[t], folded))
         for a in range(k):
             add_scaled(whole[a], pairs[a], repeat(1.0))
         vech_outer(zz, zr)
-        add_scaled(right, zz, weight[t])
+        add_scaled(right, zz, once(weight[t], folded))
     return (
         symmetric_total(whole),
         symmetric_total(diagonal),
@@ -64,7 +67,7 @@ def start_sums(
 
 @kernel
 def gauss_newton_sums(
-    x: Floats, z: Floats, w: Floats, starts: Ints, weights: Floats, tau: Floats, sigma: Floats
+    x: Floats, z: Floats, w: Floats, starts: Ints, weights: Floats, folded: bool, tau: Floats, sigma: Floats
 ) -> tuple[Floats, Floats]:
     """The normal equations of one step that fits exp(W tau) to r^2 - diag(Z Sigma Z')."""
     p, q, l = x.shape[1] - 1, z.shape[1], w.shape[1]

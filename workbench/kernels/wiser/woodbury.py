@@ -17,6 +17,7 @@ from workbench.kernels.lane_algebra import (
     vech_outer,
 )
 from workbench.kernels.lanes import LaneArray, Lanes, exp, inner, repeat
+from workbench.kernels.wiser.folding import once, pool, pool_matrix, pooled
 
 PER_ROW = 3  # `rows` holds a_j, e_j and k_j
 PER_SUBJECT = 4  # `pieces` holds q x q matrices: M, N, C, and one whose first row is u
@@ -42,6 +43,7 @@ def weigh(
     rows: LaneArray,
     pieces: LaneArray,
     work: LaneArray,
+    folded: bool,
 ) -> Lanes:
     """Fill in a, k, M, N and C, and return log|V|. `root` is an L with LL' = Sigma.
 
@@ -56,6 +58,8 @@ def weigh(
         rows[j, 0] = exp(0.0 - log_variance)
         add_outer(g, z[j], rows[j, 0])
 
+    log_determinant = pooled(log_determinant, folded)
+    pool_matrix(g, folded)
     mirror(g)
     congruence(m, root, g, spare)
     for a in range(len(g)):
@@ -74,7 +78,7 @@ def weigh(
 @inner
 def residuals(
     x: LaneArray, z: LaneArray, contrast: Floats, rows: LaneArray, pieces: LaneArray, score: LaneArray,
-    work: LaneArray,
+    work: LaneArray, folded: bool,
 ) -> Lanes:  # fmt: skip
     """After `weigh`, fill in e, u and beta's `score`, -X'Pr; and return r'Pr. `contrast` is (-beta, 1)."""
     zar, effects, u = work[0, 0], work[1, 0], pieces[3, 0]
@@ -82,18 +86,20 @@ def residuals(
     for j in range(len(x)):
         rows[j, 1] = dot(x[j], contrast)
         add_scaled(zar, z[j], rows[j, 0] * rows[j, 1])
+    pool(zar, folded)
     clear(u)
     for a in range(len(u)):
         add_scaled(u, pieces[1, a], zar[a])
         effects[a] = dot(pieces[0, a], zar)
 
     clear(score)
-    squares = dot(effects, u)
+    squares = repeat(0.0)
     for j in range(len(x)):
         rows[j, 1] = e = rows[j, 1] - dot(z[j], effects)
         squares += rows[j, 0] * e * e
         add_scaled(score, x[j, : len(score)], 0.0 - rows[j, 0] * e)
-    return squares
+    pool(score, folded)
+    return pooled(squares, folded) + dot(effects, u)
 
 
 @inner
@@ -109,7 +115,7 @@ def set_sigma_score(out: LaneArray, expected: LaneArray, u: LaneArray) -> None:
 @inner
 def add_variance_information(
     out: LaneArray, z: LaneArray, w: LaneArray, ratios: LaneArray, rows: LaneArray, pieces: LaneArray,
-    weight: Lanes, h: LaneArray, pairs: LaneArray,
+    weight: Lanes, h: LaneArray, pairs: LaneArray, folded: bool,
 ) -> None:  # fmt: skip
     """Add tr(P dV P dV) / 2 for each pair in (tau, vech Sigma) to the lower triangle of `out`.
 
@@ -126,17 +132,19 @@ def add_variance_information(
         vech_outer(spare, z[j])
         add_cross(h, w[j], spare, ratio * rows[j, 0])
 
-    kronecker(pairs, pieces[0], weight)
+    pool_matrix(h, folded)
+    share = once(weight, folded)
+    kronecker(pairs, pieces[0], share)
     for s in range(l):
         for a in range(k):
             spare[a] = dot(pairs[a], h[s])
         for t in range(s + 1):
             out[s, t] += dot(h[t], spare)
-    kronecker(pairs, pieces[1], weight)
+    kronecker(pairs, pieces[1], share)
     for a in range(k):
         for s in range(l):
             out[l + a, s] += dot(pairs[a], h[s])
-    kronecker(pairs, pieces[2], weight)
+    kronecker(pairs, pieces[2], share)
     for a in range(k):
         for b in range(a + 1):
             out[l + a, l + b] += pairs[a, b]
@@ -145,7 +153,7 @@ def add_variance_information(
 @inner
 def add_mean_information(
     out: LaneArray, x: LaneArray, z: LaneArray, rows: LaneArray, m: LaneArray, weight: Lanes, xaz: LaneArray,
-    spare: LaneArray,
+    spare: LaneArray, folded: bool,
 ) -> None:  # fmt: skip
     """Add X'PX = X'AX - X'AZ M Z'AX to the lower triangle of `out`, for as many columns of x as it has."""
     p = len(out)
@@ -153,8 +161,9 @@ def add_mean_information(
     for j in range(len(x)):
         add_outer(out, x[j, :p], weight * rows[j, 0])
         add_cross(xaz, x[j, :p], z[j], rows[j, 0])
+    pool_matrix(xaz, folded)
     for a in range(p):
         for b in range(len(m)):
-            spare[b] = weight * dot(m[b], xaz[a])
+            spare[b] = once(weight, folded) * dot(m[b], xaz[a])
         for b in range(a + 1):
             out[a, b] -= dot(xaz[b], spare)
