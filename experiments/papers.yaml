@@ -30,6 +30,7 @@ wiser:
       outputs: [coverage_heavy_tailed]
       cells: {measure: coverage, dgp: mvt_gamma_invgamma}
     - {label: Web Appendix F, shows: WiSER against a heuristic, experiment: wiser_heuristic, outputs: [type_1_error, power], cells: {}}
+    - {label: "(not in it)", shows: score tests of many covariates, experiment: wiser_scan, outputs: [type_1_error, power], status: added}
 
 grouped_gee:
   title: Grouped GEE

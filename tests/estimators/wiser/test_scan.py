@@ -7,6 +7,7 @@ from scipy.special import ndtr, ndtri
 
 import workbench as wb
 from tests.estimators.wiser import dense_wiser as dense
+from workbench.estimators.wiser.scan import sums
 from workbench.estimators.wiser.scan.laws import histogram, levels_of
 from workbench.kernels.scan.saddlepoint import normal_deviates
 
@@ -60,6 +61,17 @@ def test_z_is_that_of_the_dense_equations_on_the_boundary():
     assert fit.singular
     expected = [dense_z(fit, g) for _, g in table.items()]
     assert fit.scan(table)[Z].to_numpy() == pytest.approx(np.array(expected), abs=1e-8)
+
+
+def test_single_precision_is_unseen(monkeypatch):
+    panel = cohort(3000)
+    table = candidates_of(panel)
+    fit = wb.wiser(with_column(panel, table["exposure"]))
+    table["close"] = table["exposure"] + 1e-3 * table["genotype"]
+    expected = fit.scan(table)
+    monkeypatch.setattr(sums, "_MANY_SUBJECTS", 0)
+    pd.testing.assert_frame_equal(fit.scan(table), expected, rtol=1e-7, atol=1e-8)
+    assert expected.loc["close", Z].tolist() == pytest.approx(expected.loc["genotype", Z].tolist(), rel=1e-5)
 
 
 def test_z_is_near_the_refits():

@@ -101,7 +101,7 @@ def test_a_mapped_array_is_never_all_in_memory(fit, tmp_path, monkeypatch):
     ids = np.r_[fit.panel.subjects, -np.arange(20_000)]
     mapped = np.memmap(tmp_path / "g", np.int16, "w+", shape=(len(ids), 500))
     mapped[:72] = np.random.default_rng(2).integers(3, size=(72, 500))
-    monkeypatch.setattr(batches, "_BATCH_VALUES", 2**19)
+    monkeypatch.setattr(batches, "_BATCH_BYTES", 2**20)
     fit.scan(mapped[:, :1], subjects=ids)
     tracemalloc.start()
     try:

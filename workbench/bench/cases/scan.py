@@ -17,8 +17,11 @@ SEED = 2
 def _cohort(m: int, count: int) -> tuple[Panel, NDArray[Any]]:
     """Ten visits a subject, and genotypes whose minor alleles have frequencies from 1% to 50%."""
     panel, _ = wb.simulate("normal_normal_lognormal", SEED, m=m, n_i=10)
-    alleles = np.random.default_rng(SEED).integers(100, size=(2, m, count), dtype=np.int8)
-    return panel, (alleles < np.linspace(1, 50, count).round()).sum(axis=0, dtype=np.int8)
+    rng, percent = np.random.default_rng(SEED), np.linspace(1, 50, count).round().astype(np.int8)
+    first, second = (
+        (rng.integers(100, size=(m, count), dtype=np.int8) < percent).view(np.int8) for _ in "ab"
+    )
+    return panel, first + second
 
 
 def scan(m: int, count: int) -> Work:
@@ -44,8 +47,8 @@ def refit(m: int) -> Work:
 CASES: list[Case] = [
     Gate("wiser_scan", partial(scan, 1000, 50), tolerance=1e-4),
     Cost(
-        "A covariate in a scan of 2,000, m = 100,000, n_i = 10",
-        partial(scan, 100_000, 2000),
+        "A covariate in a scan of 4,000, m = 100,000, n_i = 10",
+        partial(scan, 100_000, 4000),
         at_most=1 / 500,
         yardstick=partial(refit, 100_000),
         unit="WiSER refits",

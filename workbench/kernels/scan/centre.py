@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from workbench.arrays import Floats
+from workbench.arrays import Floats, Ints
 from workbench.kernels.jit import kernel
+
+_ROWS_AT_ONCE = 64  # a transpose of this many rows stays in the cache
 
 
 @kernel
@@ -34,35 +36,52 @@ def locate(values: Any, code: float, weights: Floats) -> tuple[Floats, Floats, F
     return observed, means, units
 
 
-@kernel
+@kernel(_nrt=False)
 def centre(
-    values: Any,
-    code: float,
-    weights: Floats,
-    means: Floats,
-    units: Floats,
-    start: int,
-    out: Floats,
-    powers: Floats,
-) -> None:
-    """Write (value - mean) / unit to `out[0]` and its square to `out[1]`, for the subjects from `start` on.
+    values: Any, code: float, weights: Floats, means: Floats, units: Floats, own: Floats,
+    start: int, out: Any, sums: Floats,
+) -> None:  # fmt: skip
+    """Write g = (value - mean) / unit to `out`, for the subjects from `start` on. A missing value gives 0.
 
-    A missing value becomes 0. The weighted sums of the powers 2 to 5 are added to `powers`.
+    The rows of `own` are the two intercepts' scores, a and b, and their information, I and J.
+    Each row of `sums` gains the weighted sums of ga, gb, g²a², g²b², g²I, g²J, g²ab, and g² to g⁵.
     """
-    stop = start + out.shape[2]
-    weight = weights[start:stop]
+    some = slice(start, start + out.shape[1])
+    weight, a, b = weights[some], own[0, some], own[1, some]
+    a_information, b_information = own[2, some], own[3, some]
     for c in range(len(values)):
-        row, plain, squared = values[c, start:stop], out[0, c], out[1, c]
+        row, centred = values[c, some], out[c]
         mean, usable, factor = means[c], 0 < units[c] < np.inf, 1 / units[c]
-        second = third = fourth = fifth = 0.0
+        ga = gb = aa = bb = gi = gj = ab = g2 = g3 = g4 = g5 = 0.0
         for i in range(len(row)):
             value = np.float64(row[i])
             g = (value - mean) * factor if usable & (value == value) & (value != code) else 0.0
-            plain[i], squared[i] = g, g * g
-            term = weight[i] * g * g
-            second += term
-            third += term * g
-            fourth += term * g * g
-            fifth += term * g * g * g
-        for power, total in enumerate((second, third, fourth, fifth)):
-            powers[c, power] += total
+            centred[i] = g
+            linear = weight[i] * g
+            square = linear * g
+            ga += linear * a[i]
+            gb += linear * b[i]
+            aa += square * a[i] * a[i]
+            bb += square * b[i] * b[i]
+            gi += square * a_information[i]
+            gj += square * b_information[i]
+            ab += square * a[i] * b[i]
+            g2 += square
+            g3 += square * g
+            g4 += square * g * g
+            g5 += square * g * g * g
+        for k, total in enumerate((ga, gb, aa, bb, gi, gj, ab, g2, g3, g4, g5)):
+            sums[c, k] += total
+
+
+@kernel
+def transposed(block: Any, rows: Ints) -> Any:
+    """`block[rows].T`, C-contiguous. NumPy's own copy is several times slower for bytes."""
+    out = np.empty((block.shape[1], len(rows)), block.dtype)
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        some = rows[start : start + _ROWS_AT_ONCE]
+        for c in range(len(out)):
+            source, target = block[:, c], out[c, start:]
+            for i in range(len(some)):
+                target[i] = source[np.uint64(some[i])]
+    return out

@@ -9,6 +9,7 @@ import numpy as np
 
 from workbench.arrays import Floats, Ints
 from workbench.kernels.jit import kernel
+from workbench.kernels.lanes import inlined
 
 
 @kernel
@@ -25,6 +26,7 @@ def subject_scores(
 ) -> tuple[Floats, Floats, Floats]:
     """The (m, k) scores, each subject's information times `level` (m, k), and the (k, k) weighted total.
 
+    Only the total's lower triangle is filled.
     The designs are row-major, `precisions` is the diagonal of D⁻¹, and Sigma is `root @ root.T`.
     The parameters are beta, tau, and the entries of Sigma's upper triangle.
     """
@@ -35,22 +37,28 @@ def subject_scores(
     xz, zr, effects, ze = np.zeros((p, q)), np.zeros(q), np.zeros(q), np.zeros(q)
     for i in range(m):
         G[:], G_by_w[:], xz[:], zr[:], effects[:], ze[:], own[:] = 0, 0, 0, 0, 0, 0, 0
-        for j in range(offsets[i], offsets[i + 1]):
+        for j in range(np.uint64(offsets[i]), np.uint64(offsets[i + 1])):
             for a in range(q):
                 scaled = z[j, a] * precisions[j]
                 zr[a] += scaled * residuals[j]
                 for c in range(p):
                     xz[c, a] += scaled * x[j, c]
-                for b in range(q):
-                    G[a, b] += scaled * z[j, b]
+                for b in range(a + 1):
+                    product = scaled * z[j, b]
+                    G[a, b] += product
                     for c in range(l):
-                        G_by_w[c, a, b] += scaled * z[j, b] * w[j, c]
+                        G_by_w[c, a, b] += product * w[j, c]
+        for a in range(q):
+            for b in range(a):
+                G[b, a] = G[a, b]
+                for c in range(l):
+                    G_by_w[c, b, a] = G_by_w[c, a, b]
         _posterior(G, root, M, A, spare)
         for a in range(q):
             for b in range(q):
                 effects[a] += M[a, b] * zr[b]
 
-        for j in range(offsets[i], offsets[i + 1]):
+        for j in range(np.uint64(offsets[i]), np.uint64(offsets[i + 1])):
             within, leverage = residuals[j], 0.0
             for a in range(q):
                 within -= z[j, a] * effects[a]
@@ -104,14 +112,14 @@ def subject_scores(
                 row += 1
 
         for c in range(k):
-            for d in range(k):
-                entry = own[max(c, d), min(c, d)]
-                total[c, d] += weights[i] * entry
-                cross[i, c] += entry * level[d]
+            for d in range(0 if c < p else p, c + 1):  # the mean and the variance share no information
+                total[c, d] += weights[i] * own[c, d]
+                cross[i, c] += own[c, d] * level[d]
+                cross[i, d] += own[c, d] * level[c] * (d < c)
     return scores, cross, total
 
 
-@kernel
+@inlined
 def _multiply(left: Floats, right: Floats, out: Floats) -> None:
     q = len(out)
     for a in range(q):
@@ -122,7 +130,7 @@ def _multiply(left: Floats, right: Floats, out: Floats) -> None:
             out[a, b] = entry
 
 
-@kernel
+@inlined
 def _posterior(G: Floats, root: Floats, M: Floats, inner: Floats, spare: Floats) -> None:
     """M = L (I + L'GL)⁻¹ L' for L = `root`, which exists for a singular Sigma too."""
     q = len(G)

@@ -13,9 +13,10 @@ from workbench.errors import InputError
 from workbench.estimators.wiser.scan.candidates import opened
 from workbench.estimators.wiser.scan.matching import match
 from workbench.estimators.wiser.scan.null import NullModel
-from workbench.estimators.wiser.scan.statistics import Tests
+from workbench.estimators.wiser.scan.statistics import score_tests
+from workbench.estimators.wiser.scan.sums import Adder
 
-_BATCH_VALUES = 2**23  # 64 MB as floats
+_BATCH_BYTES = 2**26
 _BATCH_COLUMNS = 256
 
 
@@ -31,13 +32,13 @@ def scan(
         raise InputError(f"missing must be the number that marks a missing value, not {missing!r}.")
     with opened(source, subjects, names, null.subjects.name) as candidates:
         rows, positions = match(null.subjects, candidates.ids)
-        tests = Tests(null, positions, np.nan if missing is None else float(missing))
+        adder = Adder(null, positions, np.nan if missing is None else float(missing))
         count, found = len(candidates.names), []
-        step = int(np.clip(_BATCH_VALUES // len(candidates.ids), 1, _BATCH_COLUMNS))
+        step = int(np.clip(_BATCH_BYTES // (candidates.itemsize * len(candidates.ids)), 1, _BATCH_COLUMNS))
         with _bar(progress) as bar:
             task = bar.add_task("", total=count)
             for start in range(0, count, step):
-                found.append(tests(candidates.batch(slice(start, start + step), rows)))
+                found.append(score_tests(null, adder, candidates.batch(slice(start, start + step), rows)))
                 bar.update(task, completed=min(start + step, count))
     columns = {name: np.concatenate([each[name] for each in found]) for name in found[0]}
     named = candidates.names if candidates.names.nlevels > 1 else candidates.names.rename("covariate")

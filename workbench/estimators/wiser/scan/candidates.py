@@ -12,31 +12,28 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
+from workbench.arrays import read_only
 from workbench.data.files.read import existing_path, format_of, read_table
 from workbench.errors import InputError, unknown
+from workbench.kernels.scan.centre import transposed
 
 _KEPT_TYPES = (np.int8, np.uint8, np.float32, np.float64)  # the kernels are compiled for these alone
-_ROWS_AT_ONCE = 1024  # a transpose of this many rows stays in the cache
 
 
 class Candidates(NamedTuple):
     ids: pd.Index  # of the rows
     names: pd.Index
     read: Callable[[slice], NDArray[Any]]  # some columns, as (rows, columns)
+    itemsize: int = 8  # the bytes of a value in a batch
 
     def batch(self, columns: slice, rows: NDArray[Any]) -> NDArray[Any]:
         """Some columns at some rising rows, as a C-contiguous (columns, rows) array."""
         block = self.read(columns)
-        kind = block.dtype if block.dtype in _KEPT_TYPES else np.dtype(np.float64)
-        if block.flags.f_contiguous:
-            return (block.T if len(rows) == len(block) else block.T.take(rows, axis=1)).astype(
-                kind, copy=False
-            )
-        values = np.empty((block.shape[1], len(rows)), kind)
-        for start in range(0, len(rows), _ROWS_AT_ONCE):
-            some = slice(start, start + _ROWS_AT_ONCE)
-            values[:, some] = block[rows[some]].T
-        return values
+        block = block.view(np.uint8) if block.dtype == bool else block
+        block = block if block.dtype in _KEPT_TYPES else block.astype(np.float64)
+        if not block.flags.f_contiguous:
+            return transposed(read_only(block), rows)
+        return block.T if len(rows) == len(block) else block.T.take(rows, axis=1)
 
 
 @contextmanager
@@ -102,7 +99,8 @@ def _from_array(array: NDArray[Any], subjects: Any) -> Candidates:
         block = matrix[:, columns]
         return block.astype(float).filled(np.nan) if np.ma.isMaskedArray(block) else np.asarray(block)
 
-    return Candidates(_given_ids(subjects, len(matrix)), pd.RangeIndex(matrix.shape[1]), read)
+    itemsize = array.itemsize if array.dtype in _KEPT_TYPES and not np.ma.isMaskedArray(array) else 8
+    return Candidates(_given_ids(subjects, len(matrix)), pd.RangeIndex(matrix.shape[1]), read, itemsize)
 
 
 def _as_frame(source: Any) -> pd.DataFrame:

@@ -11,10 +11,12 @@ from workbench.errors import InputError
 from workbench.estimators.wiser.scan.laws import Histogram, histogram
 from workbench.kernels.scan.scores import subject_scores
 
+_WELL_CONDITIONED = 1e5
+
 
 @dataclass(frozen=True)
 class Part:
-    """The mean, or the variance. Its k parameters are scaled so that their information is the identity.
+    """The mean, or the variance. Its k parameters, and its intercept, are scaled to unit information.
 
     A covariate g that is fixed within subjects adds g_i times `own[i]` to the score of its coefficient.
     """
@@ -33,6 +35,7 @@ class NullModel:
     subjects: pd.Index  # those that have weight, under the name of their column if it is known
     weights: Floats
     parts: tuple[Part, Part]
+    correlation: float  # of their `own`
 
 
 def null_model(panel: Panel, beta: Floats, tau: Floats, random_cov: Floats) -> NullModel:
@@ -59,16 +62,26 @@ def null_model(panel: Panel, beta: Floats, tau: Floats, random_cov: Floats) -> N
 
     def part(chosen: slice) -> Part:
         white = np.linalg.inv(np.linalg.cholesky(information[chosen, chosen])).T
-        own, own_information = scores[:, chosen] @ level[chosen], cross[:, chosen] @ level[chosen]
-        u, c = scores[:, chosen] @ white, cross[:, chosen] @ white
+        unit = np.sqrt(weights @ cross[:, chosen] @ level[chosen])
+        own, own_information = (
+            scores[:, chosen] @ level[chosen] / unit,
+            cross[:, chosen] @ level[chosen] / unit**2,
+        )
+        u, c = scores[:, chosen] @ white, cross[:, chosen] @ (white / unit)
         return Part(own, own_information, u, c, weights @ u, u.T * weights @ u, histogram(own, weights))
 
-    return NullModel(pd.Index(panel.subjects, name=name), weights, (part(slice(p)), part(slice(p, None))))
+    mean, within = part(slice(p)), part(slice(p, None))
+    pooled = np.cov(mean.own, within.own, aweights=weights)
+    correlation = pooled[0, 1] / np.sqrt(pooled[0, 0] * pooled[1, 1])
+    return NullModel(pd.Index(panel.subjects, name=name), weights, (mean, within), correlation)
 
 
 def _orthonormal(columns: Floats) -> tuple[Floats, Floats]:
     """Q, row-major, and R with `columns` = QR. The tests depend on the columns only through their span."""
-    if not columns.shape[1]:
-        return np.empty(columns.shape), np.empty((0, 0))
-    factor = np.linalg.qr(columns, mode="r")
+    gram = columns.T @ columns
+    lengths = np.sqrt(gram.diagonal())
+    if np.linalg.cond(gram / np.outer(lengths, lengths)) < _WELL_CONDITIONED:
+        factor = np.linalg.cholesky(gram).T  # much faster
+    else:
+        factor = np.linalg.qr(columns, mode="r")
     return np.ascontiguousarray(columns @ np.linalg.inv(factor)), factor
