@@ -8,7 +8,6 @@ import numpy as np
 from workbench.arrays import Floats
 from workbench.data.orthonormal import safe_factors
 from workbench.data.panel import Panel
-from workbench.data.width import WIDE
 from workbench.errors import InputError
 
 _COLLINEAR = 1e-7  # the share of a column's spread left by the columns before it; R's `lm` uses the same
@@ -25,10 +24,7 @@ def require_full_rank(matrix: Floats, names: Sequence[str], part: str = "mean") 
         raise InputError(f"The {part} model has {p} columns but only {n} rows. Use fewer terms.")
     # Rows can only add rank, so a spread-out few settle nearly every case in no time.
     stride = n // (64 + 16 * p)
-    if p >= WIDE:
-        if (stride > 1 and _far_from_collinear(matrix[:: stride | 1])) or _far_from_collinear(matrix):
-            return
-    elif stride > 1 and _dependent(matrix[:: stride | 1], 1e4 * _COLLINEAR) is None:
+    if (stride > 1 and _far_from_collinear(matrix[:: stride | 1])) or _far_from_collinear(matrix):
         return
     if (found := _dependent(matrix, _COLLINEAR)) is None:
         return
@@ -44,7 +40,8 @@ def require_full_rank(matrix: Floats, names: Sequence[str], part: str = "mean") 
 
 def _far_from_collinear(matrix: Floats) -> bool:
     """A proof from the Gram matrix, which is far quicker than QR but cannot judge a close case."""
-    origin = np.append(0, matrix[0, 1:]) * (matrix[:, 0] == 1).all()
+    origin = matrix[0] * (matrix[:, 0] == 1).all()
+    origin[0] = 0.0
     parts = (matrix[start : start + _BLOCK] - origin for start in range(0, len(matrix), _BLOCK))
     with np.errstate(all="ignore"):
         gram = sum(part.T @ part for part in parts) / len(matrix)
@@ -75,8 +72,14 @@ def _dependent(matrix: Floats, tolerance: float) -> tuple[int, list[int]] | None
 
 def require_full_ranks(panel: Panel) -> None:
     require_full_rank(panel.x, panel.x_names, "mean")
-    require_full_rank(panel.z, panel.z_names, "random-effects")
-    require_full_rank(panel.w, panel.w_names, "variance")
+    for matrix, names, part in (
+        (panel.z, panel.z_names, "random-effects"),
+        (panel.w, panel.w_names, "variance"),
+    ):
+        if names and not (
+            names == panel.x_names[: len(names)] and (matrix == panel.x[:, : len(names)]).all()
+        ):
+            require_full_rank(matrix, names, part)
 
 
 def require_subjects(panel: Panel, least: int, purpose: str = "this model") -> None:

@@ -1,13 +1,17 @@
 """Working coordinates, in which the columns of the data are orthonormal whatever their units."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag, solve_triangular
-from scipy.linalg.lapack import dtrtrs
+from scipy.linalg import solve_triangular
+from scipy.linalg.blas import dtrmm
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from workbench.arrays import Floats
 from workbench.data.panel import Panel
+from workbench.data.width import WIDE
+from workbench.errors import InputError
 from workbench.estimators.lmm.shape import Shape, shape_of
 
 _SHIFT = 1e-12  # keeps the Cholesky factor alive when rounding has made a Gram matrix singular
@@ -26,35 +30,49 @@ class Columns:
     def of(cls, matrix: Floats, last: Floats | None = None) -> "Columns":
         width = matrix.shape[1] + (last is not None)
         centre = np.zeros(width)
-        if matrix.shape[1] and (matrix[:, 0] == 1).all():
-            centre[1:] = [*matrix[:, 1:].mean(axis=0), *([] if last is None else [last.mean()])]
+        if width > 1 and matrix.shape[1] and (matrix[:, 0] == 1).all():
+            centre[1 : matrix.shape[1]] = matrix[:, 1:].sum(axis=0)
+            if last is not None:
+                centre[-1] = last.sum()
+            centre /= len(matrix)
         gram = np.zeros((width, width))
         for start in range(0, len(matrix), _ROWS):
             centred = _centred(matrix, last, centre, slice(start, start + _ROWS))
             gram += centred.T @ centred / len(matrix)
-        scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
-        factor = np.linalg.cholesky(gram / np.outer(scale, scale) + _SHIFT * np.eye(width))
-        return cls(centre, dtrtrs(factor.T, np.diag(1 / scale), trans=1)[0].T)
+        diagonal = gram.reshape(-1)[:: width + 1]
+        diagonal += _SHIFT * np.where(diagonal > 0, diagonal, 1)
+        factor, failed = dpotrf(gram)
+        if failed:
+            raise InputError("Some values are too large to square. Divide the data by a power of ten.")
+        return cls(centre, dtrtri(factor)[0] if width else factor)
 
     @classmethod
     def by_parts(cls, matrix: Floats, parts: list[slice]) -> "Columns":
         """The map that mixes columns only within each part."""
         if len(parts) == 1:
             return cls.of(matrix)
-        maps = [cls.of(matrix[:, part]) for part in parts]
-        centred = (part.start for part, each in zip(parts, maps, strict=True) if each.centre.any())
-        centre = np.concatenate([each.centre for each in maps])
-        return cls(centre, block_diag(*(each.mix for each in maps)), next(centred, 0))
+        q = matrix.shape[1]
+        centre, mix, intercept = np.zeros(q), np.zeros((q, q)), 0
+        for part in reversed(parts):
+            own = cls.of(matrix[:, part])
+            centre[part], mix[part, part] = own.centre, own.mix
+            intercept = part.start if np.count_nonzero(own.centre) else intercept
+        return cls(centre, mix, intercept)
 
     def apply(self, matrix: Floats, last: Floats | None = None) -> Floats:
         """The working columns, row-major."""
         working = np.empty((len(matrix), len(self.centre)))
         for start in range(0, len(matrix), _ROWS):
             rows = slice(start, start + _ROWS)
-            np.matmul(_centred(matrix, last, self.centre, rows), self.mix, out=working[rows])
+            centred = _centred(matrix, last, self.centre, rows)
+            if len(self.centre) < WIDE:
+                np.matmul(centred, self.mix, out=working[rows])
+            else:  # a triangular product is half the work
+                working[rows] = centred
+                dtrmm(1.0, self.mix, working[rows].T, trans_a=1, overwrite_b=True)
         return working
 
-    @property
+    @cached_property
     def matrix(self) -> Floats:
         """T, such that the working columns are the original ones times T."""
         matrix = self.mix.copy()
@@ -84,17 +102,17 @@ class Basis:
         shape = shape_of(tuple(panel.z_blocks) or (panel.z.shape[1],))
         return cls(Columns.of(panel.x, panel.y), Columns.by_parts(panel.z, shape.parts), shape)
 
-    @property
+    @cached_property
     def unit(self) -> float:
         """One unit of the working response, in the units of y."""
         return float(1 / self.fixed.mix[-1, -1])
 
-    @property
+    @cached_property
     def beta_map(self) -> Floats:
         """The derivative of β in the working β."""
         return self.fixed.matrix[:-1, :-1] * self.unit
 
-    @property
+    @cached_property
     def effect_map(self) -> Floats:
         """The derivative of a random effect in the working one."""
         return self.random.matrix * self.unit
@@ -104,9 +122,8 @@ class Basis:
         origin = -self.fixed.matrix[:-1, -1] * self.unit
         cov = self.effect_map @ (variance[:, None, None] * relative_cov) @ self.effect_map.T
         rows, columns = self.shape.rows, self.shape.columns
-        return np.column_stack(
-            (origin + beta @ self.beta_map.T, cov[:, rows, columns], variance * self.unit**2)
-        )
+        parts = origin + beta @ self.beta_map.T, cov[:, rows, columns], variance[:, None] * self.unit**2
+        return np.concatenate(parts, axis=1)
 
     def working(self, estimate: Floats) -> tuple[Floats, Floats]:
         """The working β and Λ of one vector of estimates."""

@@ -3,34 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg.lapack import dsyev
 
 from workbench.arrays import Floats, Ints
 from workbench.data.checks import require_full_ranks, require_repeats
 from workbench.data.formulas.formula import as_panel
 from workbench.data.panel import Panel
 from workbench.data.terms import Term, random_terms, terms
-from workbench.data.width import show_step, watch_width
+from workbench.data.width import WIDE, show_step, watch_width
 from workbench.errors import InputError
 from workbench.estimators.degrees import IN_WORDS, DegreesName, df_of_terms, require_degrees
 from workbench.estimators.leverage import few_subjects_notes
 from workbench.estimators.lmm.basis import Basis
 from workbench.estimators.lmm.blocks import Block, pieces
-from workbench.estimators.lmm.likelihood import Conditional, Sums, condition, evaluate, restrict
+from workbench.estimators.lmm.likelihood import Conditional, condition, evaluate, restrict
 from workbench.estimators.lmm.result import LmmFit
 from workbench.estimators.lmm.scoring import (
     MAX_ITERATIONS,
     NEGLIGIBLE,
+    Axes,
     Solution,
-    directions_of,
+    axes_of,
     maximise,
-    whitening,
 )
 from workbench.estimators.lmm.shape import Shape
 from workbench.estimators.lmm.small_sample import SmallSample
+from workbench.kernels.lmm_scoring import Sums
 
 TOLERANCE = 1e-6  # in standard errors
 ONE_FIT = np.zeros(1, dtype=np.int64)
@@ -91,7 +93,8 @@ def _fit(panel: Panel, reml: bool, df: DegreesName | None) -> LmmFit:
     sums = sums_at(blocks, beta, cov, reml)
     estimate = basis.estimates(solution.beta, solution.cov, sums.variance)[0]
     n = sum(block.n_obs[0] for block in blocks)
-    singular, identified = _diagnose(sums, cov, basis.shape, sum(block.weights.sum() for block in blocks))
+    axes = axes_of(sums, basis.shape)
+    singular, identified = _diagnose(axes, cov, sum(block.weights.sum() for block in blocks))
 
     loglik = sums.loglik[0] - sums.n[0] * np.log(basis.unit)
     if reml:  # log|X'V⁻¹X| depends on the units of X
@@ -107,7 +110,7 @@ def _fit(panel: Panel, reml: bool, df: DegreesName | None) -> LmmFit:
     }
     given = [condition(block, beta, cov) for block in blocks]
     effects, effect_sds = _predict_effects(given, basis, cov, sums.variance[0])
-    covariance, degrees, p = _covariance(sums, basis, cov, singular, identified), None, len(beta)
+    covariance, degrees, p = _covariance(sums, axes, basis, cov, singular, identified), None, len(beta)
     if df is not None:
         small_sample = SmallSample(blocks, given, sums, basis.beta_map)
         covariance[:p, :p], degrees = small_sample.correct(df, cov, basis.shape)
@@ -138,11 +141,12 @@ def _fit(panel: Panel, reml: bool, df: DegreesName | None) -> LmmFit:
 
 
 def lmm_terms(panel: Panel) -> tuple[Term, ...]:
-    return (
-        *terms("mean", panel.x_names),
-        *random_terms(panel.z_names, panel.z_blocks),
-        Term("noise", "variance"),
-    )
+    return _terms(panel.x_names, panel.z_names, tuple(panel.z_blocks))
+
+
+@lru_cache(maxsize=32)
+def _terms(fixed: tuple[str, ...], random: tuple[str, ...], blocks: tuple[int, ...]) -> tuple[Term, ...]:
+    return *terms("mean", fixed), *random_terms(random, blocks), Term("noise", "variance")
 
 
 def require_fittable(panel: Panel) -> None:
@@ -167,7 +171,7 @@ def cold_start(blocks: list[Block]) -> tuple[Floats, Floats]:
     """
     p, q, _ = blocks[0].design.shape
     n = sum(block.n_obs[0] for block in blocks)
-    within = np.sum([block.within[0] for block in blocks], axis=0) / n
+    within = sum(block.within[0] for block in blocks) / n
     values, vectors = np.linalg.eigh(within[:p, :p])
     spanned = values > 1e-12
     unexplained = within[p, p] - ((within[p, :p] @ vectors)[spanned] ** 2 / values[spanned]).sum()
@@ -197,11 +201,24 @@ def solve(
 ) -> Solution:
     """One fit. Each iteration passes over `blocks` afresh, so they need not be in memory together."""
 
+    kept: tuple[Floats, Floats] | None = None  # a wide design's last X'V⁻¹X, and the Λ that it is for
+
     def at(fits: Ints, iteration: int, betas: Floats, covs: Floats) -> Sums:
+        nonlocal kept
         show_step(f"iteration {iteration + 1}")
-        return sums_at(blocks, betas[0], covs[0], reml)
+        if kept and _is_near(covs[0], kept[1]):
+            return evaluate(blocks, fits, betas, covs, kept[0])
+        sums = sums_at(blocks, betas[0], covs[0], reml)
+        if len(beta) >= WIDE and not reml:  # under ML it only scales the step
+            kept = sums.beta_information, covs[0] + np.eye(len(cov)) / sums.n[0]
+        return sums
 
     return maximise(at, beta[None], cov[None], shape, tolerance)
+
+
+def _is_near(cov: Floats, known: Floats) -> bool:
+    """Whether Λ is within 5% of a known one in every direction. Every V, and so X'V⁻¹X, then is too."""
+    return all(dsyev(0.05 * known + sign * (cov - known))[0][0] > 0 for sign in (1, -1))
 
 
 def _few_subjects(panel: Panel, df: str | None, reml: bool) -> tuple[str, ...]:
@@ -213,35 +230,40 @@ def _few_subjects(panel: Panel, df: str | None, reml: bool) -> tuple[str, ...]:
     )
 
 
-def _diagnose(sums: Sums, cov: Floats, shape: Shape, m: float) -> tuple[bool, bool]:
+def _diagnose(axes: Axes, cov: Floats, m: float) -> tuple[bool, bool]:
     """Whether Λ is singular, and whether the data identify it."""
-    white = whitening(sums, shape) * np.sqrt(m)
-    inverse = np.linalg.inv(white[0])
-    information = sums.cov_information(directions_of(white, shape))[0] / m
-    least_share, least_information = (
-        np.linalg.eigvalsh(a)[0] for a in (inverse @ cov @ inverse.T, information)
-    )
-    return bool(least_share < NEGLIGIBLE), bool(least_information > NEGLIGIBLE)
+    inverse = np.linalg.inv(axes.white[0])
+    least_share, least_information = dsyev(inverse @ cov @ inverse.T)[0][0], dsyev(axes.information[0])[0][0]
+    return bool(least_share / m < NEGLIGIBLE), bool(least_information * m > NEGLIGIBLE)
 
 
-def _covariance(sums: Sums, basis: Basis, cov: Floats, singular: bool, identified: bool) -> Floats:
+def _covariance(
+    sums: Sums, axes: Axes, basis: Basis, cov: Floats, singular: bool, identified: bool
+) -> Floats:
     """The inverse Fisher information, carried from (β, Λ, log σ²) to (β, Σ, σ²)."""
     variance, n, rows, columns = sums.variance[0], sums.n[0], basis.shape.rows, basis.shape.columns
-    beta = variance * basis.beta_map @ np.linalg.solve(sums.beta_information[0], basis.beta_map.T)
-    variances = np.full((len(rows) + 1,) * 2, np.nan)
-    if identified:
-        directions = directions_of(whitening(sums, basis.shape), basis.shape)
-        # Along each direction of Λ, log σ² moves with its profile; what is left of it is independent.
-        drift = -(directions[0] * sums.trace[0]).sum(axis=(1, 2)) / n
-        moves = np.concatenate((directions[0] + drift[:, None, None] * cov, cov[None]))
-        moves = (basis.effect_map @ moves @ basis.effect_map.T)[:, rows, columns]
-        jacobian = variance * np.column_stack((moves, np.append(drift, 1) * basis.unit**2))
-        variances = jacobian.T @ np.linalg.solve(
-            block_diag(sums.cov_information(directions)[0], n / 2), jacobian
-        )
-        if singular:  # Wald's theory does not hold on the boundary
-            variances[:-1] = variances[:, :-1] = np.nan
-    return block_diag(beta, variances)
+    p, k = len(basis.beta_map), len(rows)
+    covariance = np.zeros((p + k + 1, p + k + 1))
+    covariance[:p, :p] = (
+        variance * basis.beta_map @ np.linalg.solve(sums.beta_information[0], basis.beta_map.T)
+    )
+    variances = covariance[p:, p:]
+    if not identified:
+        variances[:] = np.nan
+        return covariance
+    # Along each direction of Λ, log σ² moves with its profile; what is left of it is independent.
+    drift = np.append(axes.directions.reshape(k, -1) @ sums.trace.ravel() / -n, 1.0)
+    moves = drift[:, None, None] * cov
+    moves[:k] += axes.directions[0]
+    jacobian = np.empty((k + 1, k + 1))
+    jacobian[:, :k] = (basis.effect_map @ moves @ basis.effect_map.T)[:, rows, columns]
+    jacobian[:, k] = drift * basis.unit**2
+    jacobian *= variance
+    along, across = jacobian[:k], jacobian[k:]
+    variances[:] = along.T @ np.linalg.solve(axes.information[0], along) + across.T @ across * (2 / n)
+    if singular:  # Wald's theory does not hold on the boundary
+        variances[:-1] = variances[:, :-1] = np.nan
+    return covariance
 
 
 def _predict_effects(

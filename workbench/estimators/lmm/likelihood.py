@@ -8,45 +8,15 @@ from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import dtrmm
+from scipy.linalg.lapack import dtrtri
 
 from workbench.arrays import Floats, Ints
+from workbench.data.width import WIDE
 from workbench.estimators.lmm.blocks import Block
 from workbench.kernels.lanes import WIDTH
 from workbench.kernels.lmm import likelihood_sums
-
-
-class Sums(NamedTuple):
-    """Weighted sums over subjects. Each has a first axis over the fits."""
-
-    n: Floats  # the degrees of freedom of σ²
-    log_det: Floats
-    squares: Floats  # r'V⁻¹r
-    beta_score: Floats  # X'V⁻¹r
-    beta_information: Floats  # X'V⁻¹X
-    outer: Floats  # uu'
-    precision: Floats  # G = Z'V⁻¹Z
-    trace: Floats  # the derivative of log_det in Λ: G again, but for REML
-    products: Floats  # [a, b, c, d]: G[a, b] G[c, d]
-
-    @property
-    def variance(self) -> Floats:
-        return self.squares / self.n
-
-    @property
-    def loglik(self) -> Floats:
-        return -0.5 * (self.log_det + self.n * (np.log(2 * np.pi * self.variance) + 1))
-
-    @property
-    def cov_score(self) -> Floats:
-        return 0.5 * (self.outer / self.variance[:, None, None] - self.trace)
-
-    def cov_information(self, directions: Floats) -> Floats:
-        """(r, k, k) the Fisher information along (r, k, q, q) directions of Λ, with σ² profiled out."""
-        r, k, q, _ = directions.shape
-        flat = directions.reshape(r, k, q * q)
-        known = flat @ self.products.transpose(0, 1, 3, 2, 4).reshape(r, q * q, q * q) @ flat.mT
-        shared = flat @ self.trace.reshape(r, q * q, 1)
-        return 0.5 * (known - shared @ shared.mT / self.n[:, None, None])
+from workbench.kernels.lmm_scoring import Sums
 
 
 def evaluate(
@@ -57,7 +27,7 @@ def evaluate(
     X'V⁻¹X is by far the most expensive, so a caller who has a good enough one passes it as `information`.
     """
     parts = (_block_sums(block, fits, beta, cov, exact=information is None) for block in blocks)
-    sums = Sums(*(reduce(np.add, each) for each in zip(*parts, strict=True)))
+    sums = reduce(lambda first, second: Sums(*map(np.add, first, second)), parts)
     return sums if information is None else sums._replace(beta_information=information)
 
 
@@ -67,24 +37,25 @@ def _block_sums(block: Block, fits: Ints, beta: Floats, cov: Floats, exact: bool
         block = _select(block, fits)
     scalars, outer, packed, solved, precisions = _run_kernel(block, beta, cov, exact)
     design = block.design.reshape(p, q * m)
-    contrast = np.column_stack((-beta, np.ones(r)))
-    within_score = (block.within @ contrast[:, :, None])[:, :, 0]
-    information = np.zeros((r, 0, 0))
-    if exact:
-        weighted = precisions * block.weights[:, None, None]
-        between = [design @ _times(each, block.design).reshape(p, q * m).T for each in weighted]
-        information = block.within[:, :p, :p] + between
-    place = _places(q)
+    contrast = np.empty((r, p + 1, 1))
+    contrast[:, :p, 0], contrast[:, p] = -beta, 1.0
+    within_score = block.within @ contrast
+    information = np.empty((r, p * exact, p * exact))
+    for k, precision in enumerate(precisions):
+        weighted = _times(precision * block.weights[k], block.design).reshape(p, q * m)
+        np.add(block.within[k, :p, :p], design @ weighted.T, out=information[k])
+    entries, pairs = _places(q)
+    precision = packed.reshape(r, -1).take(entries, axis=1)
     return Sums(
         n=block.n_obs,
-        log_det=scalars[:, 0],
-        squares=scalars[:, 1] + (contrast * within_score).sum(axis=1),
-        beta_score=within_score[:, :p] + solved.reshape(r, q * m) @ design.T,
+        log_det=scalars[:, 0].copy(),
+        squares=scalars[:, 1] + (contrast.mT @ within_score)[:, 0, 0],
+        beta_score=within_score[:, :p, 0] + solved.reshape(r, q * m) @ design.T,
         beta_information=information,
         outer=outer,
-        precision=packed[:, 0, place],
-        trace=packed[:, 0, place],
-        products=packed[:, place[:, :, None, None], place],
+        precision=precision,
+        trace=precision,
+        products=packed.reshape(r, -1).take(pairs, axis=1),
     )
 
 
@@ -95,25 +66,25 @@ def _select(block: Block, fits: Ints) -> Block:
 
 def _run_kernel(block: Block, beta: Floats, cov: Floats, keep_precisions: bool) -> tuple[Floats, ...]:
     (r, p), (q, _, m) = beta.shape, block.roots.shape
-    residuals = (-beta @ block.design.reshape(p, q * m)).reshape(r, q, m)
-    residuals += block.response
+    residuals = (beta @ block.design.reshape(p, q * m)).reshape(r, q, m)
+    np.subtract(block.response, residuals, out=residuals)
     size = 1 + q * (q + 1) // 2
     scalars, outer, packed = np.empty((r, 2)), np.empty((r, q, q)), np.empty((r, size, size))
     precisions = np.empty((r * keep_precisions, q, q, m))
-    roots, weights, errors, scatter, kept = (
-        array.reshape(*array.shape[:-1], m // WIDTH, WIDTH)
-        for array in (block.roots, block.weights, residuals, block.scatter, precisions)
-    )
+    tiles = m // WIDTH, WIDTH
+    roots, weights = block.roots.reshape(q, q, *tiles), block.weights.reshape(r, *tiles)
+    errors, kept = residuals.reshape(r, q, *tiles), precisions.reshape(-1, q, q, *tiles)
+    scatter = block.scatter.reshape(block.scatter.shape[:-1] + tiles)
     likelihood_sums(roots, np.ascontiguousarray(cov), weights, errors, scatter, kept, scalars, outer, packed)
     return scalars, outer, packed, residuals, precisions
 
 
 @cache
-def _places(q: int) -> Ints:
-    """(q, q) where the kernel's vector g keeps each entry of G."""
+def _places(q: int) -> tuple[Ints, Ints]:
+    """Where the kernel's flattened gg' keeps G's entries (q, q), and their products (q, q, q, q)."""
     place = np.empty((q, q), dtype=np.int64)
     place[np.tril_indices(q)] = place.T[np.tril_indices(q)] = 1 + np.arange(q * (q + 1) // 2)
-    return place
+    return place, place[:, :, None, None] * (place.max() + 1) + place
 
 
 def _times(matrices: Floats, vectors: Floats) -> Floats:
@@ -139,14 +110,17 @@ def condition(block: Block, beta: Floats, cov: Floats) -> Conditional:
 
 
 def loadings(block: Block, given: Conditional, whiten: Floats) -> Floats:
-    """(p, q, m) each subject's X'V⁻¹Z, times `whiten` and the root of the subject's weight."""
-    return _times(given.left, np.tensordot(whiten, block.design, 1)) * np.sqrt(block.weights[0])
+    """(p, q, m) each subject's X'V⁻¹Z, times the lower triangular `whiten` and the root of its weight."""
+    p, q, m = block.design.shape
+    crossed = _times(given.left * np.sqrt(block.weights[0]), block.design).reshape(p, q * m)
+    white = dtrmm(1.0, whiten.T, crossed.T, side=1, overwrite_b=True).T if p >= WIDE else whiten @ crossed
+    return white.reshape(p, q, m)
 
 
 def restrict(sums: Sums, blocks: Iterable[Block], beta: Floats, cov: Floats) -> Sums:
     """The sums of REML, from those of ML for one fit: P = V⁻¹ - V⁻¹X (X'V⁻¹X)⁻¹ X'V⁻¹ replaces V⁻¹."""
     factor = np.linalg.cholesky(sums.beta_information[0])
-    whiten, (p, q) = np.linalg.inv(factor), (len(beta), len(cov))
+    whiten, (p, q) = dtrtri(factor, lower=1)[0] if len(beta) else factor, (len(beta), len(cov))
     trace, products, crossed = sums.trace[0].copy(), sums.products[0].copy(), np.zeros((p * q, p * q))
     for block in blocks:
         m = block.weights.shape[1]
@@ -157,10 +131,11 @@ def restrict(sums: Sums, blocks: Iterable[Block], beta: Floats, cov: Floats) -> 
         trace -= lost.sum(axis=2)
         products -= mixed + mixed.transpose(2, 3, 0, 1)
         crossed += u.reshape(p * q, m) @ u.reshape(p * q, m).T
-    pairs = crossed.reshape(p, q, p, q)
+    pairs = crossed.reshape(p, q, p, q).transpose(1, 3, 0, 2).reshape(q * q, p * p)
+    products += (pairs @ pairs.T).reshape(q, q, q, q).swapaxes(1, 2)
     return sums._replace(
         n=sums.n - p,
         log_det=sums.log_det + 2 * np.log(factor.diagonal()).sum(),
         trace=trace[None],
-        products=(products + np.einsum("jakc,jbkd->abcd", pairs, pairs))[None],
+        products=products[None],
     )

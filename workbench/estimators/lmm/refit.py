@@ -11,10 +11,11 @@ from workbench.data.sources.source import Passes
 from workbench.estimators.lmm.basis import Basis
 from workbench.estimators.lmm.blocks import Block, Piece, pad, pieces
 from workbench.estimators.lmm.estimator import cold_start, lmm_terms, require_fittable, solve
-from workbench.estimators.lmm.likelihood import Sums, evaluate
+from workbench.estimators.lmm.likelihood import evaluate
 from workbench.estimators.lmm.parametric import covariance_roots, simulate_block
 from workbench.estimators.lmm.scoring import maximise
 from workbench.kernels.lmm import subject_grams
+from workbench.kernels.lmm_scoring import Sums
 
 _TOLERANCE = 1e-2  # of a last step, in standard errors; what it leaves is far below the resampling noise
 _STALE_STEPS = 6  # X'V⁻¹X at the starting Λ serves for this many; only small samples take more

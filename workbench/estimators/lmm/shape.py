@@ -22,7 +22,9 @@ class Shape:
 
     def matrix(self, entries: Floats) -> Floats:
         """(..., q, q) from (..., k)."""
-        return np.tensordot(entries, self.units, 1)
+        return (entries @ self.units.reshape(len(self.units), -1)).reshape(
+            *entries.shape[:-1], *self.units.shape[1:]
+        )
 
     def nearest(self, target: Floats, metric: Floats) -> Floats:
         """The entries of the positive semi-definite matrix that is nearest to `target` in `metric`."""

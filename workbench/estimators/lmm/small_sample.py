@@ -12,9 +12,10 @@ import numpy as np
 from workbench.arrays import Floats
 from workbench.estimators.degrees import DegreesName, KenwardRoger, Satterthwaite, kenward_roger_covariance
 from workbench.estimators.lmm.blocks import Block
-from workbench.estimators.lmm.likelihood import Conditional, Sums, loadings
-from workbench.estimators.lmm.scoring import NEGLIGIBLE, directions_of, whitening
+from workbench.estimators.lmm.likelihood import Conditional, loadings
+from workbench.estimators.lmm.scoring import NEGLIGIBLE, axes_of
 from workbench.estimators.lmm.shape import Shape
+from workbench.kernels.lmm_scoring import Sums
 
 _LEAST_INFORMATION = 1e-11  # for each row; a variance that depends on such a direction gets no df to speak of
 
@@ -34,10 +35,11 @@ class SmallSample:
 
     def correct(self, method: DegreesName, cov: Floats, shape: Shape) -> tuple[Floats, Satterthwaite]:
         """The covariance of β, and its degrees of freedom."""
-        white = whitening(self._sums, shape) * np.sqrt(self._m)
+        axes = axes_of(self._sums, shape)
+        white = axes.white * np.sqrt(self._m)
         if method == "satterthwaite":
             return self._root @ self._root.T, self._satterthwaite(*self._tangents(cov, white[0], shape))
-        return self._kenward_roger(directions_of(white, shape)[0])
+        return self._kenward_roger(axes.directions[0] * self._m)
 
     def _satterthwaite(self, directions: Floats, bend: Floats) -> Satterthwaite:
         """With the observed information, as lmerTest has it."""
