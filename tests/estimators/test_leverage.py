@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import workbench as wb
-from workbench.estimators.leverage import few_subjects_notes
+from workbench.estimators.leverage import _count_by_blas, few_subjects_notes
 from workbench.kernels.leverage import effective_subjects
 
 
@@ -21,14 +21,15 @@ def notes(frame, formula="y ~ t * arm + age + x", inference="sandwich", variance
     return few_subjects_notes(panel, inference, "Use the cure.", variance=True)
 
 
+@pytest.mark.parametrize("count", [effective_subjects, _count_by_blas])
 @pytest.mark.parametrize("by_row", [True, False])
-def test_kernel_equals_its_dense_twin_on_duplicated_subjects(by_row):
+def test_kernel_equals_its_dense_twin_on_duplicated_subjects(by_row, count):
     panel = wb.make_panel("y ~ t * arm + age + x + (1 | id)", table(30).sample(frac=0.7, random_state=1))
     weights = np.arange(panel.n_subjects) % 3
     copies = panel.take(np.repeat(np.arange(panel.n_subjects), weights))
     scale = np.ones(copies.n_obs) if by_row else np.repeat(copies.counts, copies.counts) ** -0.5
     shares = np.add.reduceat(np.linalg.pinv(copies.x * scale[:, None]).T ** 2, copies.offsets[:-1])
-    found = effective_subjects(panel.x.T, panel.offsets, weights * 1.0, panel.n_obs, by_row)
+    found = count(panel.x.T, panel.offsets, weights * 1.0, panel.n_obs, by_row)
     np.testing.assert_allclose(found, shares.sum(axis=0) ** 2 / (shares**2).sum(axis=0), rtol=1e-9)
 
 

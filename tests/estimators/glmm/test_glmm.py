@@ -287,3 +287,21 @@ def test_the_picture_shows_each_subjects_share_and_effect():
     assert shares == approx(np.sort(totals["y"] / totals["n"])) and effects == approx(
         np.sort(fit.effects[:, 0])
     )
+
+
+@pytest.mark.parametrize(("random", "nodes"), [("1 + t | id", 1), ("1 | id", 5)])
+@pytest.mark.parametrize(("family", "link"), [LAWS[0], LAWS[4]])
+@pytest.mark.parametrize("long", [1, 35])
+def test_folding_long_series_changes_nothing(family, link, random, nodes, long, monkeypatch):
+    frame = tame(family, link)
+    frame["id"] = frame["id"].where(frame["id"] >= 20, frame["id"] % 2)
+    panel = wb.make_panel(formula(family, random), frame)
+    panel = replace(panel, weights=1.0 + np.arange(panel.n_subjects) % 3)
+    plain = wb.glmm(panel, family=family, link=link, nodes=nodes)
+    monkeypatch.setattr("workbench.estimators.glmm.problem._LONG", long)
+    assert long <= panel.counts.max() and plain.converged
+    folded = wb.glmm(panel, family=family, link=link, nodes=nodes)
+    assert folded.estimate == approx(plain.estimate, abs=1e-6) and folded.loglik == approx(plain.loglik)
+    assert folded.se == approx(plain.se, rel=1e-3, nan_ok=True)
+    assert folded.effects == approx(plain.effects, abs=1e-6)
+    assert folded.effect_sds == approx(plain.effect_sds, abs=1e-6)

@@ -195,3 +195,18 @@ def test_exports_and_plot(sleep):
     fit = wb.lmm(SLOPES, sleep)
     assert isinstance(fit.random_effects, pd.DataFrame) and '"random_effects"' in fit.to_json()
     assert {axes.get_ylabel() for axes in fit.plot().axes} >= {"Intercept", "Days"}
+
+
+@pytest.mark.parametrize("reml", [False, True])
+def test_dense_twin_on_a_wide_design(reml):
+    panel, rng = ragged(3, m=60, q=2), np.random.default_rng(1)
+    levels = rng.permutation(panel.n_obs)[:, None] % 30 == np.arange(1, 30)
+    panel = replace(panel, x=np.column_stack((panel.x, levels)), x_names=())
+    fit = wb.lmm(panel, reml=reml)
+    loglik, beta, beta_cov, _ = dense(panel, fit.random_cov, fit.noise_variance, reml)
+    assert fit.converged and fit.loglik == pytest.approx(loglik, abs=1e-8)
+    assert_allclose(fit.coef(), beta, atol=1e-6)
+    assert_allclose(fit.covariance[:32, :32], beta_cov, atol=1e-10)
+    for move in 1e-3 * np.array([[[1, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]]]):
+        up, down = (dense(panel, fit.random_cov + s * move, fit.noise_variance, reml)[0] for s in (1, -1))
+        assert abs(up - down) < 1e-7

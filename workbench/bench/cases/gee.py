@@ -9,6 +9,7 @@ import pandas as pd
 
 from workbench.bench.case import Case, Cost, Gate, Peer, Scaling, Speedup, Work
 from workbench.bench.r_peer import in_r
+from workbench.bench.shapes import lopsided, lopsided_targets, with_covariates, with_factor
 from workbench.data.panel import Panel
 from workbench.dgp.registry import simulate
 from workbench.estimators.gee.estimator import gee
@@ -47,6 +48,11 @@ def from_frame(estimator: Callable[..., Any], **options: Any) -> Work:
         {"subject": "id", "time": "time", "family": "binomial", "correlation": "exchangeable"},
     )
     return Work(lambda: estimator(_FORMULA, frame, **model, **options))
+
+
+def shaped(make: Callable[..., Panel], size: int, family: str = "gaussian", **shape: Any) -> Work:
+    panel = make(size, family=family, **shape)
+    return Work(partial(gee, panel, family=family, correlation="exchangeable"), panel=panel)
 
 
 def competitor(name: str) -> Work:
@@ -95,6 +101,8 @@ CASES: list[Case] = [
     Gate("gee", partial(from_panel, gee, 2000, 20), covers=["gee"]),
     Gate("gee_ar1", partial(from_panel, gee, 200, 200, correlation="ar1")),
     Gate("gee_unstructured", partial(from_panel, gee, 1000, 10, correlation="unstructured")),
+    Gate("gee_wide", partial(shaped, with_covariates, 40, "binomial", rows=5000)),
+    Gate("gee_lopsided", partial(shaped, lopsided, 10_000)),
     Gate("grouped_gee", partial(from_panel, grouped_gee, 900, groups=3), covers=["grouped_gee"]),
     Gate("grouped_gee_selection", partial(from_panel, grouped_gee, groups=(2, 3, 4), splits=3)),
     Gate("correlated_binary", draw, covers=["correlated_binary"]),
@@ -111,6 +119,23 @@ CASES: list[Case] = [
     *(
         Cost(f"{title}, {_SIZE}", _SETUPS[name], at_most=15, yardstick=GEEPACK, unit="geepack fits")
         for name, title in _COMPETITORS.items()
+    ),
+    Cost(
+        f"`gee` from a DataFrame, called again, {_SIZE}",
+        WHOLE,
+        at_most=2.5,
+        yardstick=ONE,
+        unit="fits from a Panel",
+    ),
+    *lopsided_targets("`gee`", partial(shaped, lopsided)),
+    Cost(
+        "`gee`, a factor of 500 levels, 50,000 rows", partial(shaped, with_factor, 500), at_most=3, slow=True
+    ),
+    *(
+        Cost(
+            f"`gee`, {family}, p = 200, 50,000 rows", partial(shaped, with_covariates, 200, family), at_most=2
+        )
+        for family in ("gaussian", "binomial")
     ),
     Scaling("GEE, AR(1)", partial(from_panel, gee, correlation="ar1"), m=(200, 20_000), n_i=(10, 1000)),
     Scaling("Grouped GEE", partial(from_panel, grouped_gee, groups=3), m=(200, 20_000), n_i=(10, 1000)),

@@ -6,6 +6,7 @@ from typing import Any
 
 from workbench.bench.case import Case, Gate, Peer, Scaling, Speedup, Work
 from workbench.bench.r_peer import in_r
+from workbench.bench.shapes import lopsided, lopsided_targets
 from workbench.data.examples import example
 from workbench.data.formulas.formula import make_panel
 from workbench.dgp.registry import simulate
@@ -23,6 +24,11 @@ def binary(m: int, n_i: int, effects: int = 1, **options: Any) -> Work:
 def from_panel(formula: str, name: str, **options: Any) -> Work:
     panel = make_panel(formula, example(name))
     return Work(lambda: glmm(panel, **options), panel=panel)
+
+
+def long_series(size: int, balanced: bool = False) -> Work:
+    panel = lopsided(size, "binomial", balanced)
+    return Work(lambda: glmm(panel), panel=panel)
 
 
 def from_frame() -> Work:
@@ -52,5 +58,6 @@ CASES: list[Case] = [
     Gate("glmm_quadrature", partial(binary, 200, 10, link="probit", nodes=9), tolerance=1e-4),
     Gate("glmm_poisson", partial(from_panel, _SEIZURES, "epilepsy", family="poisson"), tolerance=1e-4),
     *(Speedup("GLMM, logistic, ohio", peer, kernel=OHIO, whole=from_frame, at_least=50) for peer in _PEERS),
+    *lopsided_targets("`glmm`", long_series),
     Scaling("GLMM, logistic", binary, m=(200, 20_000), n_i=(10, 1000)),
 ]

@@ -15,6 +15,7 @@ from pyarrow import parquet
 import workbench as wb
 from workbench.bench.case import Case, Cost, Gate, Memory, Peer, Scaling, Speedup, Work
 from workbench.bench.r_peer import in_r
+from workbench.bench.shapes import lopsided, lopsided_targets, with_factor
 from workbench.data.panel import Panel
 from workbench.estimators.lmm.refit import Refitter
 from workbench.estimators.resampling.draws import Stratum, resample
@@ -37,6 +38,30 @@ def fit(m: int, n_i: int, **options: Any) -> Work:
 def dietox(random: str = "(1 + Time | Pig)", **options: Any) -> Work:
     panel = wb.make_panel(f"Weight ~ Time + Cu + {random}", wb.example("dietox"))
     return Work(partial(wb.lmm, panel, **options), panel=panel)
+
+
+def shaped(make: Callable[..., Panel], size: int, **shape: Any) -> Work:
+    panel = make(size, **shape)
+    return Work(partial(wb.lmm, panel), panel=panel)
+
+
+def sleepstudy(random: str) -> Work:
+    return Work(partial(wb.lmm, f"Reaction ~ Days + {random}", wb.example("sleepstudy")))
+
+
+def gpboost_fit() -> Work:
+    """Its random intercept and slope are uncorrelated: it has no model with a correlation."""
+    from gpboost import GPModel
+
+    table = wb.example("sleepstudy")
+
+    def call() -> Any:
+        slope = {"group_rand_coef_data": table["Days"], "ind_effect_group_rand_coef": [1]}
+        model = GPModel(group_data=table["Subject"], num_parallel_threads=1, **slope)
+        model.fit(y=table["Reaction"], X=np.column_stack((np.ones(len(table)), table["Days"])))
+        return model
+
+    return Work(call, answer=lambda model: np.ravel(model.get_coef()))
 
 
 def satterthwaite(title: str, setup: Callable[..., Work]) -> Cost:
@@ -137,11 +162,14 @@ MIXEDLM = Peer("mixedlm", mixedlm_fit, requires=["mixedlm"], twin=from_panel)
 LME4 = Peer("lme4", lme4_fit, requires=["R:lme4"], twin=from_panel)
 STATSMODELS = Peer("statsmodels", statsmodels_fit, requires=["statsmodels"], twin=from_panel)
 BOOTMER = replace(MIXEDLM, name="mixedlm's `bootMer`", setup=mixedlm_bootstrap)
+UNCORRELATED = partial(sleepstudy, "(1 + Days || Subject)")
+GPBOOST = Peer("gpboost", gpboost_fit, requires=["gpboost"], twin=UNCORRELATED)
 LITTLE = {"subsets": 2, "resamples": 100}
 
 CASES: list[Case] = [
     Gate("lmm", partial(fit, 2000, 10), covers=["lmm"]),
     Gate("lmm_reml", partial(fit, 2000, 10, reml=True)),
+    Gate("lmm_wide", partial(shaped, with_factor, 40, rows=5000)),
     Gate("lmm_satterthwaite", partial(dietox, "(1 + Time || Pig)", reml=True, df="satterthwaite")),
     Gate("lmm_kenward_roger", partial(dietox, reml=True, df="kenward_roger")),
     Gate("bootstrap", partial(resampled, "bootstrap", 500, resamples=100), covers=["bootstrap"]),
@@ -154,6 +182,17 @@ CASES: list[Case] = [
     Speedup(f"`lmm`, {SIZES}", MIXEDLM, kernel=from_panel, whole=from_table, at_least=2, judged="whole"),
     Speedup(f"`lmm`, {SIZES}", LME4, kernel=from_panel, whole=from_table),
     Speedup(f"`lmm`, {SIZES}", STATSMODELS, kernel=from_panel, whole=from_table),
+    *(
+        Speedup(f"`lmm` on `sleepstudy`, {kind} effects", GPBOOST, whole=setup, at_least=1.5, judged="whole")
+        for kind, setup in {
+            "uncorrelated": UNCORRELATED,
+            "correlated": partial(sleepstudy, "(1 + Days | Subject)"),
+        }.items()
+    ),
+    *lopsided_targets("`lmm`", partial(shaped, lopsided)),
+    Cost(
+        "`lmm`, a factor of 500 levels, 50,000 rows", partial(shaped, with_factor, 500), at_most=3, slow=True
+    ),
     satterthwaite("`dietox` by REML", partial(dietox, reml=True)),
     satterthwaite("m = 2,000, n_i = 10, by ML", partial(fit, 2000, 10)),
     Speedup(f"One resample of `blb`, {SIZES}", BOOTMER, kernel=refits, whole=whole_subset, at_least=100),

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from workbench.arrays import Floats
+from workbench.data.width import show_step
 
 MOST_STEPS = 400
 _ARRIVED = 1e-10  # the squared distance from the maximum, in standard errors
@@ -41,6 +42,7 @@ def climb(evaluate: Evaluate, here: Point, covariance: Floats) -> Summit:
     """
     age = patience = max(15, 4 * len(covariance))  # BFGS steps since the Hessian was last computed
     for steps in range(MOST_STEPS):
+        show_step(f"iteration {steps + 1}")
         arrived = here.gradient @ covariance @ here.gradient < _ARRIVED
         if arrived or age >= patience:
             (covariance, upward), age = _inverse_curvature(evaluate, here, covariance), 0

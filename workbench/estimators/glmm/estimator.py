@@ -9,6 +9,7 @@ from workbench.data.checks import require_full_ranks, require_repeats, require_v
 from workbench.data.formulas.formula import as_panel
 from workbench.data.panel import Panel
 from workbench.data.terms import random_terms, terms
+from workbench.data.width import watch_width
 from workbench.errors import InputError, require_choice, require_count
 from workbench.estimators.gee.families import choose_link, require_response, require_trials
 from workbench.estimators.glmm.cautions import approximation_notes, dispersion_notes, tells_variances_apart
@@ -72,10 +73,11 @@ def glmm(
     require_choice("df", df, (None, "satterthwaite"))
     panel = as_panel(formula, data, weights=weights, offset=True, blocks=True, trials=True, visits=True)
     link_name = choose_link(family, link)
-    _require_fittable(panel, family)
-    problem = Problem(panel, family, link_name)
-    _require_nodes(problem, nodes)
-    solution = solve(problem, nodes)
+    with watch_width("glmm", *panel.x.shape):
+        _require_fittable(panel, family)
+        problem = Problem(panel, family, link_name)
+        _require_nodes(problem, nodes)
+        solution = solve(problem, nodes)
 
     p, entries = problem.p, problem.entries
     covariance = covariance_of_estimates(problem, solution.summit)

@@ -18,6 +18,7 @@ from workbench.kernels.glmm.rows import POISSON
 from workbench.kernels.lanes import WIDTH
 
 MOST_NODES = 100
+_LONG = 512  # rows, from which a series is folded
 
 
 class Problem:
@@ -41,16 +42,20 @@ class Problem:
         self.weight_unit = float(weights[weights > 0].mean())
         self.row_weights = np.repeat(weights / self.weight_unit, panel.counts)
 
-        # Subjects lie side by side in blocks, longest first, so that a block has few empty rows.
-        order = np.argsort(-panel.counts, kind="stable")
-        self._ranks = np.argsort(order)
-        self._starts = offsets_from_counts(panel.counts[order[::WIDTH]])
+        # Subjects lie side by side in blocks, longest first, so that a block has few empty rows. A long
+        # series has a block to itself.
+        order, long = np.argsort(-panel.counts, kind="stable"), panel.counts >= _LONG
+        ranks, ranked, self._n_folded = np.argsort(order), panel.counts[order], int(long.sum())
+        self._ranks = ranks + (WIDTH - 1) * np.minimum(ranks, self._n_folded)
+        lengths = -(-ranked[: self._n_folded] // WIDTH), ranked[self._n_folded :: WIDTH]
+        self._starts = offsets_from_counts(np.concatenate(lengths))
         self._size = int(self._starts[-1]) * WIDTH
         needed = 8 * self._size * (2 * (self.p + self.q) + 12)
         require_memory(needed, f"A mixed model with {n:,} rows", "Fit fewer subjects.")
         block, lane = np.divmod(self._ranks, WIDTH)
-        firsts = (self._starts[block] - panel.offsets[:-1]) * WIDTH + lane
-        self._places = np.repeat(firsts, panel.counts) + WIDTH * np.arange(n)
+        strides = np.where(long, 1, WIDTH)
+        firsts = self._starts[block] * WIDTH + lane - panel.offsets[:-1] * strides
+        self._places = np.repeat(firsts, panel.counts) + np.repeat(strides, panel.counts) * np.arange(n)
 
         self.x, self.to_coefficients = _orthonormal(panel.x, panel)
         self.z, self.to_effects = np.empty((self.q, n)), np.zeros((self.q, self.q))
@@ -63,6 +68,7 @@ class Problem:
         self._z, self._counts = self._by_slot(self.z), self._by_slot(self.counts * (self.row_weights > 0))
         self._weights = np.zeros((len(self._starts) - 1, WIDTH))
         self._weights.ravel()[self._ranks] = weights / self.weight_unit
+        self._weights[: self._n_folded] = self._weights[: self._n_folded, :1]
 
     @property
     def is_log_binomial(self) -> bool:
@@ -80,7 +86,7 @@ class Problem:
         spreads = np.empty((shape[0], self.q, self.q, WIDTH))
         fixed = (parameters[: self.p] @ self._x + self._offset).reshape(-1, WIDTH)
         d_fixed, d_root = np.empty_like(fixed), np.zeros((self.q, self.q))
-        data = self.law, self._starts, self._counts, self._z, self._weights
+        data = self.law, self._starts, self._n_folded, self._counts, self._z, self._weights
         value = integrate(*data, fixed, self.root(parameters), _rule(nodes), modes, spreads, d_fixed, d_root)
         gradient = np.concatenate((self._x @ d_fixed.ravel(), self.directions @ d_root.ravel()))
         return Point(parameters, value, gradient, modes, spreads)

@@ -5,6 +5,7 @@ exp h(u), with h = Σ ℓ(η) - u'u / 2. At the mode of h the curvature is H = I
 approximation is h - log det(H) / 2. Gauss-Hermite nodes, placed by the mode and H, correct it.
 
 Arrays end in an axis of `WIDTH` subjects. Block b of subjects owns the slots `starts[b]:starts[b + 1]`.
+A long series is folded: it has a block to itself and its rows fill all lanes, so its sums are pooled.
 """
 
 import math
@@ -14,11 +15,13 @@ from workbench.kernels.glmm.rows import CHANGE, CURVATURE, SCORE, expand
 from workbench.kernels.jit import kernel
 from workbench.kernels.lane_algebra import add_outer, add_scaled, dot, invert, mirror
 from workbench.kernels.lanes import (
+    WIDTH,
     LaneArray,
     Lanes,
     as_lanes,
     at_least,
     exp,
+    inlined,
     inner,
     log,
     repeat,
@@ -35,6 +38,7 @@ _SETTLED = 1e-10  # the change in η at which a mode is found
 def integrate(
     law: int,
     starts: Ints,
+    n_folded: int,
     counts: Floats,
     z: Floats,
     weights: Floats,
@@ -50,9 +54,12 @@ def integrate(
 
     `counts` is (slots, 2), `z` (slots, q), `fixed` (slots,) and `weights` (blocks,). `rule` (nodes, 2) has
     each node x with log(weight) + x² / 2. `modes` (blocks, q) holds the starts and then the modes, and
-    `spreads` (blocks, q, q) gets H⁻¹. The derivatives go to `d_fixed`, and are added to `d_root`.
+    `spreads` (blocks, q, q) gets H⁻¹. The derivatives go to `d_fixed`, and are added to `d_root`. The first
+    `n_folded` blocks are folded.
     """
-    q, longest = len(root), starts[1]
+    q, longest = len(root), 0
+    for block in range(len(starts) - 1):
+        longest = max(longest, starts[block + 1] - starts[block])
     a, rows, direct, work = zeros((longest, q)), zeros((longest, 3)), zeros((longest, q)), zeros((3, q))
     at_node, by_root = zeros((longest, 3)), zeros((q, q))
     pull, shift, solved = work[0], work[1], work[2]
@@ -61,11 +68,11 @@ def integrate(
         slots = slice(starts[block], starts[block + 1])
         known, seen, design = as_lanes(fixed)[slots], as_lanes(counts)[slots], as_lanes(z)[slots]
         u, inverse, weight = as_lanes(modes)[block], as_lanes(spreads)[block], as_lanes(weights)[block]
-        by_eta, n = as_lanes(d_fixed)[slots], len(known)
+        by_eta, n, folded = as_lanes(d_fixed)[slots], len(known), block < n_folded
         for t in range(n):
             for j in range(q):
                 a[t, j] = dot(design[t], root[:, j])
-        peak, log_determinant = _find_mode(law, known, a, seen, u, inverse, rows, pull, shift)
+        peak, log_determinant = _find_mode(law, folded, known, a, seen, u, inverse, rows, pull, shift)
 
         # The derivatives with the nodes held still: in η, in a, in the mode (`pull`), and in -log det(H) / 2.
         if len(rule) == 1:
@@ -77,11 +84,13 @@ def integrate(
         else:
             place = u[0], sqrt(inverse[0, 0]), peak
             peak, pull[0], stretch = _sum_nodes(
-                law, known, a, seen, rule, place, shift, at_node, by_eta, direct
+                law, folded, known, a, seen, rule, place, shift, at_node, by_eta, direct
             )
-        loglik += total(weight * (peak - 0.5 * log_determinant))
+        loglik += total(weight * _share(peak - 0.5 * log_determinant, folded))
 
         # H depends on η and a.
+        for j in range(q):
+            pull[j] = _share(pull[j], folded)
         for t in range(n):
             for j in range(q):
                 solved[j] = stretch * dot(inverse[j], a[t])
@@ -93,7 +102,7 @@ def integrate(
 
         # So does the mode, which moves by H⁻¹ times the change in h'.
         for j in range(q):
-            shift[j] = dot(inverse[j], pull)
+            shift[j] = _pooled(dot(inverse[j], pull), folded)
         for t in range(n):
             through_mode = rows[t, CURVATURE] * dot(shift, a[t])
             by_eta[t] = weight * (by_eta[t] - through_mode)
@@ -106,9 +115,22 @@ def integrate(
     return loglik
 
 
+@inlined
+def _pooled(x: Lanes, folded: bool) -> Lanes:
+    """Each lane's subject's sum, from the sums over each lane's rows."""
+    return repeat(total(x)) if folded else x
+
+
+@inlined
+def _share(x: Lanes, folded: bool) -> Lanes:
+    """Each lane's part of what belongs to its subject as a whole."""
+    return x * (1 / WIDTH) if folded else x
+
+
 @inner
 def _find_mode(
     law: int,
+    folded: bool,
     fixed: LaneArray,
     a: LaneArray,
     counts: LaneArray,
@@ -125,14 +147,18 @@ def _find_mode(
     """
     q, last = len(u), False
     for _ in range(_MOST_STEPS):
-        value = expand(law, fixed, a, u, counts, last, rows)
+        value = _pooled(expand(law, fixed, a, u, counts, last, rows), folded)
         for j in range(q):
-            slope[j] = 0.0 - u[j]
+            slope[j] = _share(0.0 - u[j], folded)
             for k in range(j + 1):
-                inverse[j, k] = repeat(1.0 if j == k else 0.0)
+                inverse[j, k] = _share(repeat(1.0 if j == k else 0.0), folded)
         for t in range(len(fixed)):
             add_scaled(slope, a[t], rows[t, SCORE])
             add_outer(inverse, a[t], rows[t, CURVATURE])
+        for j in range(q if folded else 0):
+            slope[j] = _pooled(slope[j], folded)
+            for k in range(j + 1):
+                inverse[j, k] = _pooled(inverse[j, k], folded)
         mirror(inverse)
         log_determinant = invert(inverse)
         for j in range(q):
@@ -145,6 +171,8 @@ def _find_mode(
         if last and distance < _SETTLED:
             return value - 0.5 * dot(u, u), log_determinant
         last = distance * distance < _SETTLED  # convergence is quadratic
+        if folded:  # the 4-norm is at least the largest of the lanes, and at most twice that
+            reach = sqrt(sqrt(_pooled(reach * reach * reach * reach, folded)))
         reach = at_least(reach, 1e-3)
         add_scaled(u, step, repeat(1.0) if distance < 0.5 else log(1.0 + reach) / reach)
     return repeat(math.nan), repeat(math.nan)
@@ -153,6 +181,7 @@ def _find_mode(
 @inner
 def _sum_nodes(
     law: int,
+    folded: bool,
     fixed: LaneArray,
     a: LaneArray,
     counts: LaneArray,
@@ -173,12 +202,13 @@ def _sum_nodes(
         by_eta[t] = by_a[t, 0] = repeat(0.0)
     for k in range(len(rule)):
         node[0] = u = mode + sd * rule[k, 0]
-        value = expand(law, fixed, a, node, counts, True, rows) - 0.5 * u * u
-        share, slope = exp(value - peak + rule[k, 1]), 0.0 - u
+        value = _pooled(expand(law, fixed, a, node, counts, True, rows), folded) - 0.5 * u * u
+        share, slope = exp(value - peak + rule[k, 1]), _share(0.0 - u, folded)
         for t in range(len(fixed)):
             slope += rows[t, SCORE] * a[t, 0]
             by_eta[t] += share * rows[t, SCORE]
             by_a[t, 0] += share * rows[t, SCORE] * u
+        slope = _pooled(slope, folded)
         mass += share
         by_mode += share * slope
         by_sd += share * slope * rule[k, 0]
