@@ -126,6 +126,11 @@ def test_a_label_that_is_nearly_another_draws_a_warning(column, slip, usual):
         panel("f", data)
 
 
+def test_a_subject_that_is_a_summary_draws_a_warning():
+    with pytest.warns(UserWarning, match="subject called 'Subtotal'"):
+        panel("a", TABLE.assign(id=TABLE["id"].astype(str).mask(TABLE.index == 50, "Subtotal")))
+
+
 def test_blocks_of_random_effects_counts_and_visits():
     def made(formula, **options):
         return wb.make_panel(formula, TABLE, **options)

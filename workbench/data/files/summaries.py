@@ -15,7 +15,7 @@ _PLAIN = (
 _PLAIN += r"|st(andard|d)?\.? ?(dev(iation)?|err(or)?)"
 # These may also be a subject's initials, or a level such as N for no.
 _SHORT = r"n|s\.?[de]|sem|std|var|min|max|iqr|range|cv|missing"
-_SURE = re.compile(rf"({_PLAIN})[.:]*", re.IGNORECASE)
+SUMMARY_WORD = re.compile(rf"({_PLAIN})[.:]*", re.IGNORECASE)
 _POSSIBLE = re.compile(rf"({_PLAIN}|{_SHORT})([.:]*|[ :_(=±].*)", re.IGNORECASE)
 
 
@@ -32,7 +32,7 @@ def summary_marks(columns: Sequence[Text]) -> list[str]:
             del marks[0]
         data = column[: len(column) - len(marks)].drop_null()
         if marks and len(data) and not pc.any(pc.is_in(data, column[-len(marks) :])).as_py():
-            sure = [k for k, mark in enumerate(marks) if _SURE.fullmatch(mark)]
+            sure = [k for k, mark in enumerate(marks) if SUMMARY_WORD.fullmatch(mark)]
             among_numbers = pc.mean(pc.match_substring_regex(data[-100:], f"^{cells.NUMBER}$")).as_py() > 0.5
             # One word among numbers may be a stray cell; but not at the head of its row.
             if sure or column is columns[0] and (among_numbers or len(set(marks)) > 1):

@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Mapping
 from datetime import date
 from typing import Any, Literal
@@ -262,32 +261,6 @@ def as_visit_numbers(name: str, column: pd.Series, visits: tuple[str, ...]) -> F
     if (stray := (places == 0) & ~text.isin(cells.MISSING_NUMBER).to_numpy()).any():
         raise unknown(f"level of {name}", text[stray].iloc[0], visits)
     return np.append(np.where(places > 0, places, np.nan), np.nan)[codes]
-
-
-def warn_of_twins(name: str, labels: pd.Index, codes: Any, what: str) -> None:
-    """Warn of a label that differs from a commoner one only in case, spacing or a final stop."""
-    if labels.dtype.kind in "biufmM":
-        return
-    text = labels.tolist()
-    keys = ["".join(str(label).split()).casefold().rstrip(".") for label in text]
-    if len(set(keys)) == len(keys):
-        return
-    rows = pd.DataFrame(
-        {"label": text, "key": keys, "n": np.bincount(codes[codes >= 0], minlength=len(keys))}
-    )
-    rows = rows[rows["n"] > 0].sort_values("n", ascending=False, kind="stable")
-    common = rows.groupby("key")["label"].transform("first")
-    twins = rows["key"].duplicated()
-    pairs = [
-        f"{rare!r} and {usual!r}" for rare, usual in zip(rows["label"][twins], common[twins], strict=True)
-    ]
-    if pairs:
-        shown = "; ".join(pairs[:3]) + (f"; and {len(pairs) - 3:,} more pairs" if len(pairs) > 3 else "")
-        warnings.warn(
-            f"Column {name!r} has values that differ only in case, spacing or a final stop: {shown}. "
-            f"They are fitted as different {what}. If they mean the same, correct the table.",
-            stacklevel=2,
-        )
 
 
 def read_as(kind: Kind, name: str, column: pd.Series) -> Any:

@@ -21,6 +21,7 @@ from workbench.data.formulas.matrices import (
     evaluate,
     require_finite,
 )
+from workbench.data.formulas.slips import warn_of_summaries, warn_of_twins
 from workbench.data.formulas.syntax import Model
 from workbench.data.formulas.values import find_levels
 from workbench.data.panel import Panel, offsets_from_counts
@@ -78,10 +79,11 @@ class Design:
         y = _vector(variables[model.response]) if response else np.full(len(rows), np.nan)
         matrices = _matrices(model, variables, len(rows))
         if self.seen is None:
-            columns.warn_of_twins(model.subject, labels, codes, "subjects")
+            warn_of_twins(model.subject, labels, codes, "subjects")
+            warn_of_summaries(model.subject, labels.take(present))
             for name, column in table.items():
                 if isinstance(column, pd.Categorical):
-                    columns.warn_of_twins(name, column.categories, column.codes, "levels")
+                    warn_of_twins(name, column.categories, column.codes, "levels")
             absent = (name for each in model.predictors for name in each.columns)
             self.seen = {name: table[name].copy() for name in absent if name not in matrices["x_names"]}
         return Panel(
