@@ -43,7 +43,7 @@ def _stored(reading: Reading) -> dict[str, Any]:
 
 
 def load_baseline(path: Path) -> Baseline:
-    mend = "`workbench bench --save FILE` writes one."
+    remedy = "`workbench bench --save FILE` writes one."
     try:
         content = json.loads(path.read_bytes())
         version = content["format_version"]
@@ -51,9 +51,9 @@ def load_baseline(path: Path) -> Baseline:
             readings = {name: _reading(each) for name, each in content["cases"].items()}
             return Baseline(content["environment"]["cpu"], readings)
     except OSError as error:
-        raise InputError(f"Cannot read the baseline {path}: {error.strerror}. {mend}") from None
+        raise InputError(f"Cannot read the baseline {path}: {error.strerror}. {remedy}") from None
     except (ValueError, KeyError, TypeError, AttributeError):
-        raise InputError(f"{path} is not a baseline, or is damaged. {mend}") from None
+        raise InputError(f"{path} is not a baseline, or is damaged. {remedy}") from None
     raise InputError(
         f"{path} has format version {version}, and this workbench reads {FORMAT_VERSION}. Upgrade it."
     )

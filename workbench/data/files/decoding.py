@@ -51,15 +51,15 @@ def open_unpacked(path: Path) -> Any:
 
 def read_bytes(path: Path, limit: int | None = None) -> bytes:
     """The file's content, unpacked: all of it, or the first `limit` bytes."""
-    mend = "Take a part of it, or fit it from disk with blb."
+    remedy = "Take a part of it, or fit it from disk with blb."
     try:
         with open_unpacked(path) as file:
             if limit is not None:
                 return file.read(limit)
-            require_memory(_COPIES * path.stat().st_size, f"Reading {path.name}", mend)
+            require_memory(_COPIES * path.stat().st_size, f"Reading {path.name}", remedy)
             chunks: list[bytes] = []
             while chunk := file.read(_CHUNK):
-                require_memory(_COPIES * _CHUNK * len(chunks), f"Unpacking {path.name}", mend)
+                require_memory(_COPIES * _CHUNK * len(chunks), f"Unpacking {path.name}", remedy)
                 chunks.append(chunk)
             return b"".join(chunks)
     except (OSError, EOFError, RuntimeError, lzma.LZMAError, zlib.error, zipfile.BadZipFile) as error:

@@ -136,5 +136,6 @@ def _as_text(blocks: Iterable[Block], positions: Ints) -> dict[int, Text]:
     for block in blocks:
         text = block.cells(positions)
         for place, own in enumerate(pieces.values()):
-            own.append(text.slice(place * block.rows, block.rows))
+            # A copy, since Arrow 17 misreads a slice of text in if_else.
+            own.append(pa.concat_arrays([text.slice(place * block.rows, block.rows)]))
     return {k: pa.chunked_array(own) for k, own in pieces.items()}

@@ -57,7 +57,7 @@ def _cell_text(cell: object) -> str:
         # An exponent keeps a true 1.234 from being taken for a thousand and more.
         return re.sub(r"^-?\d{1,3}\.\d{3}$", r"\g<0>e0", repr(cell))
     if isinstance(cell, time | timedelta):
-        return str(pd.Timedelta(str(cell) if isinstance(cell, time) else cell).round("ms"))
+        return str(pd.Timedelta(str(cell) if isinstance(cell, time) else cell).as_unit("us").round("ms"))
     return str(cell)
 
 

@@ -175,7 +175,7 @@ def as_numbers(name: str, column: pd.Series) -> Floats:
     elif np.isnan(values).all():
         values = answers
     if (stray := np.isnan(values) & ~missing).any():
-        raise _stray_cell(name, codes, text, stray, "a number", _number_mend(name, text[stray], values))
+        raise _stray_cell(name, codes, text, stray, "a number", _number_remedy(name, text[stray], values))
     return np.append(values, np.nan)[codes]
 
 
@@ -183,7 +183,7 @@ def _codes(column: pd.Series) -> Floats | None:
     return codes_of(column.cat.categories) if isinstance(column.dtype, pd.CategoricalDtype) else None
 
 
-def _number_mend(name: str, strays: pd.Series, values: Floats) -> str:
+def _number_remedy(name: str, strays: pd.Series, values: Floats) -> str:
     if strays.str.fullmatch(r"[-+]?[0-9.]*,[0-9]+").any():
         return "Use one decimal mark throughout, and if it is a comma, read the file with decimal=','."
     if np.isnan(values).all():
@@ -202,19 +202,19 @@ def as_dates(name: str, column: pd.Series) -> Floats:
         codes, text = _distinct(name, column)
         parsed = parse_dates(text).dt.tz_localize("UTC")
         if (stray := (parsed.isna() & ~text.isin(cells.MISSING_NUMBER)).to_numpy()).any():
-            mend = "Correct it, or read the file with date_format='%d/%m/%Y', '%m/%d/%Y' or the like."
-            raise _stray_cell(name, codes, text, stray, "a date with one clear meaning", mend)
+            remedy = "Correct it, or read the file with date_format='%d/%m/%Y', '%m/%d/%Y' or the like."
+            raise _stray_cell(name, codes, text, stray, "a date with one clear meaning", remedy)
         moments = pd.Series(parsed.array.take(codes, allow_fill=True))
     return ((moments - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan)
 
 
-def _stray_cell(name: str, codes: Any, text: pd.Series, stray: Any, wanted: str, mend: str) -> InputError:
+def _stray_cell(name: str, codes: Any, text: pd.Series, stray: Any, wanted: str, remedy: str) -> InputError:
     rows = np.flatnonzero(np.append(stray, False)[codes])
     others = f" (nor are {len(rows) - 1:,} more cells)" if len(rows) > 1 else ""
     cell = text.iloc[codes[rows[0]]][:60]
     return InputError(
         f"Column {name!r} has {cell!r} in row {rows[0] + 1} of the data, "
-        f"which is not {wanted}{others}. {mend}"
+        f"which is not {wanted}{others}. {remedy}"
     )
 
 

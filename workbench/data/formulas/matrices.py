@@ -151,10 +151,10 @@ def design_matrix(
 ) -> tuple[Floats, tuple[str, ...]]:
     """The column-major matrix of these terms, and its columns' names."""
     width = count_columns(terms, variables)
-    mend = "Is a column with many different values being used as a factor?"
+    remedy = "Is a column with many different values being used as a factor?"
     # A factor's table of contrasts is square, so many levels are expensive even with few rows.
     require_memory(
-        8 * width * max(n_rows, 3 * width), f"A design of {n_rows:,} rows by {width:,} columns", mend
+        8 * width * max(n_rows, 3 * width), f"A design of {n_rows:,} rows by {width:,} columns", remedy
     )
     require_width(n_rows, width)
     matrix = np.empty((n_rows, width), order="F")
