@@ -17,7 +17,7 @@ from workbench.estimators.ngme.rounds import Pool, Round, run_round
 from workbench.estimators.ngme.sampler import Chain
 
 _SHORTEST_ROUND = 16  # sweeps of each chain
-_NEAR = 1.0  # SEs: rounds further than this from the estimate are forgotten
+_NEAR = 0.6  # SEs: rounds further than this from the estimate are forgotten
 _SETTLED = 0.5  # SEs: the last step may be this long
 _MOST_DOUBT = 1.25  # tolerances: the relative Monte Carlo error of the information, which is twice an SE's
 

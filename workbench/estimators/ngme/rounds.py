@@ -113,7 +113,11 @@ class Pool:
         what damping took from it.
         """
         axes, step = self.information.axes, (self.vector - self.centre)[self.free]
-        noise = self.noise + axes * (self.information.errors * (step @ axes)) ** 2 @ axes.T
+        # Where the data hold a small share of the information, V lags behind the parameters and the ridge
+        # bends, so that a step may be off by most of its length.
+        shares = self.information.shares.clip(0, 1)
+        doubts = np.hypot(self.information.errors, shares * (1 - shares) ** 3)
+        noise = self.noise + axes * (doubts * (step @ axes)) ** 2 @ axes.T
         withheld = (self.information.damped - information) @ step
         noise += np.outer(withheld, withheld)
         inverse, both = np.linalg.inv(information), np.zeros((2, len(self.free), len(self.free)))
