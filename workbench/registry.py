@@ -1,11 +1,12 @@
 """Named plug-ins: built in, installed through an entry point, or registered by the user."""
 
-import pkgutil
+import re
 import sys
 from collections.abc import Callable
 from functools import cache, partial
 from importlib import import_module
 from importlib.metadata import entry_points
+from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from workbench.errors import InputError, unknown
@@ -14,11 +15,16 @@ from workbench.settings import inner
 Plugin = TypeVar("Plugin")
 ENTRY_POINT_GROUP = "workbench.plugins"
 _REGISTRARS = (__name__, "workbench.study.plugins", "workbench.dgp.registry")
+_TOP_LEVEL_NAME = re.compile(r"^(?:def )?(\w+)(?:\(| = )", re.MULTILINE)
 _names: dict[int, tuple[Any, str]] = {}  # by the id of each function, which the entry keeps alive
 
 
 class Registry(Generic[Plugin]):
-    """Plug-ins of one kind. The built-in ones are those that the modules of `package` register."""
+    """Plug-ins of one kind. The built-in ones are those that the modules of `package` register.
+
+    Those modules are slow to import, so each is imported only for a name that it defines at its top level.
+    The package may also have a dict `DECLARED`, from each further name to a function that registers it.
+    """
 
     def __init__(self, kind: str, package: str) -> None:
         self.kind = kind
@@ -31,21 +37,36 @@ class Registry(Generic[Plugin]):
         if module.startswith("workbench."):
             self._built_in.add(name)
         else:
-            _import_all(self._package)
+            self._load(name)
             if name in self._built_in:
                 raise InputError(f"{name!r} is the name of a built-in {self.kind}. Give yours another.")
         self._plugins[name] = plugin
 
     def all(self) -> dict[str, Plugin]:
-        _import_all(self._package)
+        for name in [*_definers(self._package), *self._declared()]:
+            self._load(name)
         _import_entry_points()
         return dict(sorted(self._plugins.items()))
 
+    def __contains__(self, name: str) -> bool:
+        self._load(name)
+        _import_entry_points()
+        return name in self._plugins
+
     def __getitem__(self, name: str) -> Plugin:
-        plugins = self.all()
-        if name not in plugins:
-            raise unknown(self.kind, name, plugins)
-        return plugins[name]
+        if name not in self:
+            raise unknown(self.kind, name, self.all())
+        return self._plugins[name]
+
+    def _load(self, name: str) -> None:
+        """Register the built-in plug-in of this name, if there is one."""
+        for module in _definers(self._package).get(name, ()):
+            import_module(module)
+        if name not in self._built_in and name in self._declared():
+            self._declared()[name]()
+
+    def _declared(self) -> dict[str, Callable[[], object]]:
+        return getattr(import_module(self._package), "DECLARED", {})
 
 
 def named(function: Callable[..., Any], name: str | None = None) -> Callable[..., Any]:
@@ -88,9 +109,13 @@ def name_of(function: Callable[..., Any]) -> str:
 
 
 @cache
-def _import_all(package: str) -> None:
-    for module in pkgutil.iter_modules(import_module(package).__path__):
-        import_module(f"{package}.{module.name}")
+def _definers(package: str) -> dict[str, list[str]]:
+    """The modules of a package that define each name, read from their text."""
+    modules: dict[str, list[str]] = {}
+    for file in sorted(Path(import_module(package).__path__[0]).glob("[!._]*.py")):
+        for name in _TOP_LEVEL_NAME.findall(file.read_text(encoding="utf-8")):
+            modules.setdefault(name, []).append(f"{package}.{file.stem}")
+    return modules
 
 
 @cache

@@ -164,6 +164,7 @@ class Measured:
     unit: str
     at_most: float | None = None
     at_least: float | None = None
+    requires: Sequence[str] = ()  # as for a Peer
     slow: bool = False
 
 

@@ -1,8 +1,9 @@
 """Measure the time and the memory of a call."""
 
 import gc
+import time
 import tracemalloc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from statistics import median
 from typing import Any, NamedTuple
@@ -47,6 +48,16 @@ def warm_timing(work: Work, compiles: bool = True) -> Timing:
     while not times or (sum(times) < _BUDGET and clock() - start < 2 * _BUDGET):
         times.append(timed(work)[0])
     return Timing(median(times) / work.per, result)
+
+
+def in_turns(rounds: int, *calls: Callable[[], Any]) -> list[Timing]:
+    """The median wall seconds of each call, taken in turns after a round to warm up."""
+    timings: list[list[Timing]] = [[] for _ in calls]
+    for _ in range(rounds + 1):
+        for call, own in zip(calls, timings, strict=True):
+            start, result = time.perf_counter(), call()
+            own.append(Timing(time.perf_counter() - start, result))
+    return [Timing(median(each.seconds for each in own[1:]), own[-1].result) for own in timings]
 
 
 def peak_bytes(work: Work) -> int:

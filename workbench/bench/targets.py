@@ -30,6 +30,8 @@ class _NoRatio(Exception):
 
 
 def has_peer(target: Target) -> bool:
+    if isinstance(target, Measured):
+        return bool(target.requires)
     return isinstance(target, Speedup) or (isinstance(target, Cost) and isinstance(target.yardstick, Peer))
 
 
@@ -76,6 +78,11 @@ def _unit(target: Cost | Memory | Measured) -> str:
     return target.unit
 
 
+def _require(requirements: Sequence[str]) -> None:
+    if reason := next(filter(None, map(missing, requirements)), None):
+        raise _NoRatio("skipped", reason)
+
+
 class _Meter:
     """Measures targets, and times each set-up and each peer only once."""
 
@@ -86,6 +93,7 @@ class _Meter:
 
     def measure(self, target: Target) -> tuple[float, str, str]:
         """The figure that is judged, the figures to quote, and the readings behind them."""
+        _require(getattr(target, "requires", ()))
         if isinstance(target, Speedup):
             return self._speedup(target)
         if isinstance(target, Cost):
@@ -101,8 +109,7 @@ class _Meter:
         return self._times[setup]
 
     def _peer_seconds(self, peer: Peer) -> float:
-        if reason := next(filter(None, map(missing, peer.requires)), None):
-            raise _NoRatio("skipped", reason)
+        _require(peer.requires)
         if peer.setup not in self._peers:
             with opened(peer.setup) as work:
                 seconds, result = warm_timing(work, compiles=False)

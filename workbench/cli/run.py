@@ -21,17 +21,23 @@ def run(
     ] = False,
 ) -> None:
     """Run a study, or resume it, and write its tables, figures and report."""
+    from workbench.report.run import run_and_report
+
+    if dry_run:
+        _print_cost(study, overrides or [])
+    else:
+        print_report(*run_and_report(study, overrides or [], {}))
+
+
+def _print_cost(study: str, overrides: list[str]) -> None:
     from workbench.display.tables import to_text
-    from workbench.report.run import run_source
     from workbench.study.planning.config import load_source
     from workbench.study.planning.plan import make_plan
     from workbench.study.running.backend import local_workers
     from workbench.study.running.progress import duration
     from workbench.study.running.runner import forecast
 
-    source = load_source(study, overrides or [])
-    if not dry_run:
-        return print_report(*run_source(source))
+    source = load_source(study, overrides)
     plan = make_plan(source)
     costs, workers = forecast(plan, Path(source.config["out"])), local_workers(plan)
     if len(costs):
@@ -45,4 +51,3 @@ def run(
     print(f"Estimated cost: {duration(seconds)} of CPU time, or {wall} with jobs={workers}.")
     if source.config["target_mcse"]:
         print("target_mcse may add further batches, each at about the cost of the first.")
-    return None

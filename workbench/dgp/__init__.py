@@ -1,1 +1,1 @@
-"""Data-generating processes. Every module here is imported to register them."""
+"""Data-generating processes. A module is imported when a DGP that it defines is named."""

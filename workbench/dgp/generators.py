@@ -1,17 +1,46 @@
 """Seed the global random generators, which code draws from when it is not handed one of its own.
 
 They are those of NumPy (also behind `scipy.stats` and `DataFrame.sample`), of `random`, and Numba's two.
+Numba is slow to import, so it is left until some code imports it, and is seeded at that moment.
 """
 
 import random
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
+from importlib import import_module
+from typing import Any
 
 import numpy as np
-from numba import _helperlib as numba_helpers  # the public way compiles a function in every process
+
+from workbench.imports import after_import
 
 _MASK = 2**32 - 1
+
+
+class _Jitted:
+    """Numba's two generators, which may be seeded before Numba is imported."""
+
+    def __init__(self) -> None:
+        self.helpers: Any = None
+        self._seeds: tuple[int, ...] = ()
+        after_import("numba", self._connect)
+
+    def seed(self, *seeds: int) -> None:
+        self._seeds = seeds
+        if self.helpers and seeds:
+            for pointer, seed in zip(self.pointers(), seeds, strict=True):
+                self.helpers.rnd_seed(pointer, seed)
+
+    def pointers(self) -> tuple[int, int]:
+        return self.helpers.rnd_get_np_state_ptr(), self.helpers.rnd_get_py_state_ptr()
+
+    def _connect(self) -> None:
+        self.helpers = import_module("numba._helperlib")  # the public way compiles in every process
+        self.seed(*self._seeds)
+
+
+_jitted = _Jitted()
 
 
 def seed_globals(seed: int, stream: tuple[int, ...] = (), number: int = 0) -> None:
@@ -24,15 +53,15 @@ def seed_globals(seed: int, stream: tuple[int, ...] = (), number: int = 0) -> No
     mixed = (offset + number) * 0x9E3779B1 & _MASK
     np.random.seed(mixed ^ numpy)  # noqa: NPY002
     random.seed(mixed ^ python)
-    numba_helpers.rnd_seed(numba_helpers.rnd_get_np_state_ptr(), mixed ^ jitted_numpy)
-    numba_helpers.rnd_seed(numba_helpers.rnd_get_py_state_ptr(), mixed ^ jitted_python)
+    _jitted.seed(mixed ^ jitted_numpy, mixed ^ jitted_python)
 
 
 @contextmanager
 def seeded_globals(seed: int) -> Iterator[None]:
     """Seed the generators for a block, and then put them back as the caller had them."""
-    pointers = numba_helpers.rnd_get_np_state_ptr(), numba_helpers.rnd_get_py_state_ptr()
-    jitted = [numba_helpers.rnd_get_state(pointer) for pointer in pointers]
+    import_module("numba")  # the block may import it, and then there would be no state to put back
+    pointers = _jitted.pointers()
+    jitted = [_jitted.helpers.rnd_get_state(pointer) for pointer in pointers]
     numpy, python = np.random.get_state(legacy=False), random.getstate()  # noqa: NPY002
     seed_globals(seed)
     try:
@@ -41,7 +70,7 @@ def seeded_globals(seed: int) -> Iterator[None]:
         np.random.set_state(numpy)  # noqa: NPY002
         random.setstate(python)
         for pointer, state in zip(pointers, jitted, strict=True):
-            numba_helpers.rnd_set_state(pointer, state)
+            _jitted.helpers.rnd_set_state(pointer, state)
 
 
 @lru_cache(maxsize=1024)

@@ -13,7 +13,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from workbench.display.style import COLORS, MARKERS, literal
-from workbench.display.words import Labels, header, setting_text
+from workbench.display.words import header, setting_text
+from workbench.report.factors import labels_of, varying
 from workbench.study.analysis.summary import DIFFERENCE
 from workbench.study.storage.results import Results
 
@@ -21,15 +22,6 @@ Z = 1.96
 WIDTH, TALLEST = 6.5, 8.5  # inches, of a journal's page
 _IDEAL = {"bias": 0.0, "relative_bias": 0.0, "relative_se_error": 0.0, "relative_efficiency": 1.0}
 Levels = tuple[tuple[str, Any], ...]  # names and values, which say what a cell or a series is
-
-
-def labels_of(results: Results) -> Labels:
-    return results.config.get("labels") or {}
-
-
-def varying(results: Results) -> list[str]:
-    """The factors that have more than one level. Lacking an option counts as a level of it."""
-    return [name for name in results.factors if results.summary[name].nunique(dropna=False) > 1]
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,8 @@ from matplotlib.ticker import NullLocator
 from matplotlib.transforms import offset_copy
 from numpy.typing import ArrayLike
 
-from workbench.report.chart import WIDTH, Chart, Levels, Z, draw_note, sample_note, spread, varying
+from workbench.report.chart import WIDTH, Chart, Levels, Z, draw_note, sample_note, spread
+from workbench.report.factors import varying
 from workbench.study.storage.results import Results
 
 POWER = "rejection_rate"

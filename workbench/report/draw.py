@@ -11,10 +11,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 import yaml
-from matplotlib.figure import Figure
 
 from workbench.display.latex import to_latex
-from workbench.display.style import house_style, literal
 from workbench.display.tables import from_markdown, to_markdown
 from workbench.errors import InputError
 from workbench.locations import WriteError, write_atomically
@@ -93,6 +91,10 @@ def _table(output: Output, reading: Reading) -> Table | None:
 
 
 def _figure(output: Output, results: Results) -> bytes | None:
+    from matplotlib.figure import Figure  # slow to import, and a study may have no figures
+
+    from workbench.display.style import house_style, literal
+
     with house_style():
         try:
             made = output.make(results)

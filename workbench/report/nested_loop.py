@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 
 from workbench.display.style import literal
 from workbench.display.words import level_text
-from workbench.report.chart import TALLEST, WIDTH, Chart, Levels, Z, labels_of
+from workbench.report.chart import TALLEST, WIDTH, Chart, Levels, Z
+from workbench.report.factors import labels_of
 
 _MOST_POINTS = 150  # that stay apart across a page
 _MOST_LINES = 3  # that the eye can follow in one panel

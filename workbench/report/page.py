@@ -11,7 +11,7 @@ from markupsafe import Markup, escape
 
 from workbench.display.tables import to_html
 from workbench.display.words import level_text
-from workbench.report.chart import labels_of, varying
+from workbench.report.factors import labels_of, varying
 from workbench.report.shortfalls import count_warned, shortfalls, warnings_given
 from workbench.report.tables import in_words
 from workbench.study.analysis.comparison import VERDICTS

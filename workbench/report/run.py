@@ -1,17 +1,19 @@
 """A whole study, from its config to its report."""
 
 import warnings
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from workbench.report.draw import Report, draw_report
-from workbench.study.planning.config import Source, load_source
-from workbench.study.planning.plan import make_plan
-from workbench.study.storage.folder import fill, locked
-from workbench.study.storage.results import Results
+from workbench.imports import without_collecting
+from workbench.study.running.launch import head_start
+
+if TYPE_CHECKING:
+    from workbench.report.draw import Report
+    from workbench.study.storage.results import Results
 
 
-def run_study(study: Any, /, *overrides: str, **options: Any) -> Results:
+def run_study(study: Any, /, *overrides: str, **options: Any) -> "Results":
     """Run a simulation study, or resume it, and write its result folder.
 
     Parameters
@@ -44,14 +46,24 @@ def run_study(study: Any, /, *overrides: str, **options: Any) -> Results:
     0   25   0.19  0.01
     1  100   0.10  0.01
     """
-    results, report = run_source(load_source(study, overrides, options))
+    results, report = run_and_report(study, overrides, options)
     for problem in report.problems:
         warnings.warn(problem, stacklevel=2)
     return results
 
 
-def run_source(source: Source) -> tuple[Results, Report]:
-    plan, folder = make_plan(source), Path(source.config["out"])
-    with locked(folder):
-        results = fill(plan, folder)
-        return results, draw_report(results)
+def run_and_report(
+    study: Any, overrides: Sequence[str], options: Mapping[str, Any]
+) -> "tuple[Results, Report]":
+    with head_start():
+        with without_collecting():
+            from workbench.report.draw import draw_report
+            from workbench.study.planning.config import load_source
+            from workbench.study.planning.plan import make_plan
+            from workbench.study.storage.folder import fill, locked
+
+        source = load_source(study, overrides, options)
+        plan, folder = make_plan(source), Path(source.config["out"])
+        with locked(folder):
+            results = fill(plan, folder)
+            return results, draw_report(results)

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from workbench.display.words import setting_text, words
-from workbench.report.chart import labels_of, varying
+from workbench.report.factors import labels_of, varying
 from workbench.study.analysis.denominators import LACKING, NOT_RETURNED, UNPAIRED, causes
 from workbench.study.analysis.summary import DIFFERENCE
 from workbench.study.storage.results import MissingReplicates, Results

@@ -1,46 +1,18 @@
 """The tables and figures that any study gets without code of its own."""
 
-import re
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import pandas as pd
-from matplotlib.figure import Figure
 
 from workbench.display.pivot import COUNT_COLUMNS
-from workbench.display.words import level_text, setting_text, words
-from workbench.report.chart import Chart, labels_of, varying
-from workbench.report.curves import POWER, curves, power_curves, swept_numbers
-from workbench.report.nested_loop import nested_loop
+from workbench.display.words import setting_text
+from workbench.report.factors import labels_of, varying
 from workbench.report.outputs import Output
-from workbench.report.plots import lollipop, zip_plot
 from workbench.study.analysis.summary import DIFFERENCE
 from workbench.study.storage.results import Results
 
-_MOST_PARAMETERS = 4  # a study with more of them chooses by `estimands`
-_MOST_AXES = 3  # for the first parameter; the others get one
 _NEGLIGIBLE = 1e-4  # in Monte Carlo SEs of the measure; a smaller difference is an optimiser's tolerance
-
-# Each figure's function and caption. Those that name an axis are drawn against the swept numbers.
-_FIGURES: dict[str, tuple[Callable[[Chart], Figure | None], str]] = {
-    "power": (
-        power_curves,
-        "Rejection rate for {parameter} against {axis}, with 95% Monte Carlo bands. The dotted line is the "
-        "level of the test, and the dashed line the target power.",
-    ),
-    "curve": (curves, "Each measure for {parameter} against {axis}, with 95% Monte Carlo intervals."),
-    "lollipop": (lollipop, "Each measure for {parameter}, with 95% Monte Carlo intervals."),
-    "zip": (
-        zip_plot,
-        "The intervals for {parameter}, ranked by how nearly they miss. With nominal coverage, the colour "
-        "changes at the dashed line.",
-    ),
-    "nested_loop": (
-        nested_loop,
-        "Each measure for {parameter} in every cell, with 95% Monte Carlo intervals.",
-    ),
-}
 
 
 def standard_outputs(results: Results, own: list[Output]) -> list[Output]:
@@ -57,36 +29,12 @@ def standard_outputs(results: Results, own: list[Output]) -> list[Output]:
             "with Monte Carlo SEs in parentheses."
         )
         outputs.append(Output("table", "paired_differences", caption, partial(_table, paired=True)))
-    usual = [] if "figure" in kinds else list(_FIGURES)
-    outputs += _figures(results, usual if config["plots"] is None else config["plots"])
+    if config["plots"] or config["plots"] is None and "figure" not in kinds:
+        from workbench.report.figures import standard_figures  # Matplotlib is slow to import
+
+        outputs += standard_figures(results, config["plots"])
     taken = {output[:2] for output in own}
     return [output for output in outputs if output[:2] not in taken]
-
-
-def _figures(results: Results, wanted: list[str]) -> list[Output]:
-    summary, labels = results.summary, labels_of(results)
-    parameters = [each for each in summary.dropna(subset="value")["parameter"].unique() if each]
-    axes = swept_numbers(results)
-    plain = summary[~summary["measure"].str.endswith(DIFFERENCE)]
-    if "power" in wanted and (plain["measure"] == POWER).all() and plain["nominal"].isna().any():
-        wanted = [name for name in wanted if name != "curve"]  # it would repeat the power curve
-    outputs = []
-    for k, parameter in enumerate(parameters[:_MOST_PARAMETERS] or [""]):
-        for name in wanted:
-            draw, caption = _FIGURES[name]
-            for axis in axes[: 1 if k else _MOST_AXES] if "{axis}" in caption else [""]:
-                stem = "_".join([name, *re.findall(r"\w+", f"{parameter} {axis}")])
-                text = caption.format(
-                    parameter=level_text(parameter, labels) or "the study", axis=words(axis, labels)
-                )
-                outputs.append(Output("figure", stem, text, partial(_figure, draw, parameter, axis or None)))
-    return outputs
-
-
-def _figure(
-    draw: Callable[[Chart], Figure | None], parameter: str, along: str | None, results: Results
-) -> Figure | None:
-    return draw(Chart(results, parameter, along))
 
 
 def _table(results: Results, paired: bool) -> pd.DataFrame:

@@ -10,7 +10,7 @@ import pandas as pd
 from workbench.display.pivot import FEWER_USED, OUT_OF_LINE, decimals, out_of_line, pivot, rounded
 from workbench.display.tables import format_cell
 from workbench.display.words import Labels, header, level_text
-from workbench.report.chart import labels_of
+from workbench.report.factors import labels_of
 from workbench.report.shortfalls import shortfall_note
 from workbench.study.storage.results import Results
 

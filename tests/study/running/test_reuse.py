@@ -23,7 +23,7 @@ def note(call):
 
 
 @wb.register_dgp
-def shifted(rng, n: int = 9):
+def displaced(rng, n: int = 9):
     y = rng.normal(size=n)
     y[y.argmax()] += outside("LARGEST")
     return y + outside(f"SHIFT_{n}"), {"mu": outside("TRUTH")}
@@ -59,7 +59,7 @@ def broken(estimates):
 
 
 STUDY = {
-    "sweep": {"dgp": "shifted", "n": [5, 9]},
+    "sweep": {"dgp": "displaced", "n": [5, 9]},
     "methods": ["noted_mean", "noted_least"],
     "estimands": {"mu": "mu"},
 }
@@ -97,8 +97,8 @@ def test_an_unchanged_study_is_checked_and_not_recomputed(run):
     [
         ("MEAN_5", "method noted_mean", 12),
         ("MEAN_9", "method noted_mean", 12),
-        ("SHIFT_9", "DGP shifted", 24),
-        ("LARGEST", "DGP shifted", 24),  # though noted_least gives what it gave
+        ("SHIFT_9", "DGP displaced", 24),
+        ("LARGEST", "DGP displaced", 24),  # though noted_least gives what it gave
         ("TRUTH", "method noted_least", 12),
         ("GAP", "method noted_least", 12),
     ],

@@ -4,7 +4,6 @@ import subprocess
 import sys
 import time
 from functools import cache, partial
-from statistics import median
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
@@ -13,7 +12,7 @@ import numpy as np
 import workbench as wb
 from workbench.bench.case import Measured, Work
 from workbench.bench.markdown import duration, figure
-from workbench.bench.meters import warm_timing
+from workbench.bench.meters import in_turns, warm_timing
 from workbench.data.panel import Panel
 from workbench.dgp.location_scale import normal_normal_lognormal
 from workbench.dgp.registry import Truth
@@ -24,30 +23,19 @@ _FIT_SECONDS = 0.002
 _REPLICATES = 12_000
 
 
-def _alternating(rounds: int, *calls: partial) -> list[float]:
-    """The median wall seconds of each call, taken in turns after a round to warm up."""
-    times: list[list[float]] = [[] for _ in calls]
-    for _ in range(rounds + 1):
-        for call, own in zip(calls, times, strict=True):
-            start = time.perf_counter()
-            call()
-            own.append(time.perf_counter() - start)
-    return [median(own[1:]) for own in times]
-
-
 def start_up() -> tuple[float, str]:
     def python(*arguments: str) -> partial:
         return partial(subprocess.run, [sys.executable, *arguments], check=True, capture_output=True)
 
     file = PACKAGE / "data" / "examples" / "sleepstudy.csv"
     fit = python("-m", "workbench", "fit", "lmm", str(file), "Reaction ~ Days + (1 + Days | Subject)")
-    ours, imports = _alternating(5, fit, python("-c", "import numba, pandas, formulaic"))
+    (ours, _), (imports, _) = in_turns(5, fit, python("-c", "import numba, pandas, formulaic"))
     return ours / imports, f"{duration(ours)} against {duration(imports)}"
 
 
 def single_fit() -> tuple[float, str]:
     panel, _ = wb.simulate(DGP, m=6000, n_i=500)
-    one, two = _alternating(5, partial(wb.wiser, panel, jobs=1), partial(wb.wiser, panel, jobs=2))
+    (one, _), (two, _) = in_turns(5, partial(wb.wiser, panel, jobs=1), partial(wb.wiser, panel, jobs=2))
     return one / two, f"{duration(one)} against {duration(two)}"
 
 

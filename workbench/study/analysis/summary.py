@@ -37,7 +37,7 @@ class Stored(NamedTuple):
 
     @property
     def ok(self) -> Any:
-        return self.fits["status"] == "ok"
+        return self.fits["ok"]
 
 
 class Scores(NamedTuple):
@@ -74,11 +74,14 @@ def summarise_units(
     reference: Callable[[Unit], Unit | None],
     frames: tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame],
 ) -> pd.DataFrame:
-    """The same from the fits, estimates and scores that `unpack` gives, wherever they were made."""
+    """The same from the fits, estimates and scores that `unpack` gives, which it uses up."""
     fits, estimates, scores = frames
-    outcomes = _grouped(fits.assign(warned=fits["warnings"] != "")[["key", *_OF_A_FIT]], [])
-    parameters = _grouped(estimates[estimates["status"] == "ok"].drop(columns="status"), ["parameter"])
-    scored = _grouped(scores.drop(columns="status"), ["measure", "parameter"])
+    fits["ok"], fits["warned"] = fits["status"] == "ok", fits["warnings"] != ""
+    outcomes = _grouped(fits, [], _OF_A_FIT)
+    if (estimates["status"] != "ok").any():
+        estimates = estimates[estimates["status"] == "ok"]
+    parameters = _grouped(estimates, ["parameter"], ("replicate", *ESTIMATE_COLUMNS))
+    scored = _grouped(scores, ["measure", "parameter"], ("replicate", "value"))
     # A method that gave nothing still gets its rows, for the parameters that the others have.
     others = [
         dict.fromkeys(each for unit in units for each in group[unit.key]) for group in (parameters, scored)
@@ -110,18 +113,30 @@ def summarise_units(
     return pd.DataFrame(rows, columns=[*units[0].factors, *COLUMNS])
 
 
-_OF_A_FIT = ("replicate", "status", "seconds", "warned")
+_OF_A_FIT = ("replicate", "status", "seconds", "ok", "warned")
 
 
-def _grouped(frame: pd.DataFrame, by: list[str]) -> dict[str, Groups]:
-    """Each key's rows as arrays, in groups that keep the order of their first rows."""
-    columns = {name: frame[name].to_numpy() for name in frame if name not in ("key", *by)}
+def _grouped(frame: pd.DataFrame, by: list[str], names: Sequence[str]) -> dict[str, Groups]:
+    """Move some columns into arrays for each key, in groups that keep the order of their first rows."""
+    labels = [frame[name].cat for name in ("key", *by)]
     groups: dict[str, Groups] = defaultdict(dict)
-    indices = frame.groupby(["key", *by] if by else "key", sort=False).indices if len(frame) else {}
-    for label, rows in sorted(indices.items(), key=lambda item: item[1][0]):
-        key, *group = label if by else (label,)
-        groups[key][tuple(group)] = {name: column[rows] for name, column in columns.items()}
+    members = []
+    for first, rows in _alike([each.codes.to_numpy() for each in labels]):
+        key, *group = (each.categories[each.codes.iloc[first]] for each in labels)
+        members.append((groups[key].setdefault(tuple(group), {}), rows))
+    for name in names:
+        column = frame.pop(name).to_numpy()
+        for columns, rows in members:
+            columns[name] = column[rows]
     return groups
+
+
+def _alike(codes: list[Ints]) -> Iterator[tuple[int, Ints | slice]]:
+    """The first row and all the rows of each combination of codes. Adjacent rows are a slice: no copy."""
+    order = np.lexsort(codes)
+    ends = np.flatnonzero(np.any([np.diff(each[order]) != 0 for each in codes], axis=0)) + 1
+    for rows in sorted(np.split(order, ends) if len(order) else [], key=lambda rows: rows[0]):
+        yield rows[0], slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
 
 
 def _scores(

@@ -1,1 +1,1 @@
-"""The built-in measures of studies. Every module here is imported to register them."""
+"""The built-in measures of studies. A module is imported when a study names a measure that it defines."""

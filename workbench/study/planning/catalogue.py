@@ -23,7 +23,7 @@ def variant(kind: str, name: str, entries: Mapping[str, Any]) -> tuple[Any, dict
         for entry in (entries.get(name, {}), read_yaml(files[name]) if name in files else {}):
             given = _over(given, entry)
         name = given.pop("use", name)
-    if name not in registry.all():
+    if name not in registry:
         raise unknown(registry.kind, name, sorted({*registry.all(), *files, *entries} - {name}))
     return registry[name], given
 

@@ -49,8 +49,9 @@ def references(config: Config, entries: dict[str, Entry]) -> dict[str, str]:
     name, named = config["reference"], {k: label(v) for k, v in config["reference_options"].items()}
     if name is None:
         return {}
-    known = {*config["methods"], *METHODS.all(), *group("method"), *config["method"]}
-    require_choice("reference method", name, sorted(known))
+    if name not in config["methods"]:
+        known = {*config["methods"], *METHODS.all(), *group("method"), *config["method"]}
+        require_choice("reference method", name, sorted(known))
     choices = {key: entry.levels for key, entry in entries.items() if entry.method == name}
     if not choices:
         return {}

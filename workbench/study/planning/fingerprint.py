@@ -77,6 +77,7 @@ class Fingerprinter:
         self.folder = str(folder.resolve()) if folder and folder.resolve().name else None
         self.scopes: dict[int, Scope] = {}  # by the id of the namespace
         self.own_modules: set[str] = set()
+        self.public_names: set[str] = set()  # the workbench's, such as the `lmm` of `wb.lmm`
         self.dgps: dict[str, Any] = {}  # those that plug-ins draw from by name
         self.mentioned: set[str] = set()  # every name that the code spells out
         self.imports_any = False  # some plug-in imports a module by a computed name
@@ -301,6 +302,7 @@ class _Walk:
         ):
             with suppress(ImportError):
                 self.library(getattr(workbench, name).__module__)
+                self.found.public_names.add(name)
         for key, namespace in list(self.held.items()):
             if self.reads_any:
                 self.whole[key] = namespace
@@ -311,10 +313,10 @@ class _Walk:
             for name, value in sorted(namespace.items(), key=lambda item: item[0]):
                 if not _NOTEBOOK_NAMES.fullmatch(name) and type(value).__name__ != "Results":
                     self.variable(namespace, name)
-        for name, dgp in DGPS.all().items() if "workbench.dgp.registry" in self.modules else ():
-            if name in self.words and self.is_new("dgp", name):
-                self.found.dgps[name] = dgp
-                self.add([dgp], None)
+        for name in sorted(self.words) if "workbench.dgp.registry" in self.modules else ():
+            if self.is_new("dgp", name) and name in DGPS:
+                self.found.dgps[name] = DGPS[name]
+                self.add([DGPS[name]], None)
         for name in sorted(self.words - {"__main__"}) if self.importers else ():
             if self.is_new("module", name) and _DOTTED.fullmatch(name) and is_users(name) and file_of(name):
                 self.modules.add(name)

@@ -17,6 +17,7 @@ from workbench.locations import PACKAGE
 
 Namespace = dict[str, Any]  # the global names of a module, a script or a notebook
 _COSMETIC = ("workbench.display", "workbench.report")  # these only draw and print
+_DOCUMENTED, _IMPORTS = (ast.Module, ast.FunctionDef, ast.ClassDef), (ast.Import, ast.ImportFrom)
 
 
 def digest(text: str) -> str:
@@ -150,12 +151,26 @@ def _parse(source: bytes) -> tuple[str, frozenset[str]]:
     except (SyntaxError, ValueError):  # a compiled extension, too
         return hashlib.sha256(source).hexdigest(), frozenset()
     imports: set[str] = set()
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Import):
-            imports |= {alias.name for alias in node.names}
-        elif isinstance(node, ast.ImportFrom):
-            base = "." * node.level + (node.module or "")
-            imports |= {base, *(base + "." * bool(node.module) + alias.name for alias in node.names)}
-        elif isinstance(node, ast.Module | ast.FunctionDef | ast.ClassDef) and ast.get_docstring(node, False):
-            del node.body[0]
-    return digest(ast.dump(tree)), frozenset(imports)
+    nodes: list[Any] = [tree]
+    parts: list[str] = []
+    for node in nodes:  # one pass, which is several times quicker than `ast.walk` and `ast.dump`
+        if isinstance(node, ast.AST):
+            if isinstance(node, _DOCUMENTED) and ast.get_docstring(node, False):
+                del node.body[0]
+            elif isinstance(node, _IMPORTS):
+                imports |= _imported(node)
+            parts.append(type(node).__name__)
+            nodes += [getattr(node, name, None) for name in node._fields]
+        elif type(node) is list:
+            parts.append(f"[{len(node)}]")
+            nodes += node
+        else:
+            parts.append(repr(node))
+    return digest(" ".join(parts)), frozenset(imports)
+
+
+def _imported(node: ast.Import | ast.ImportFrom) -> set[str]:
+    if isinstance(node, ast.Import):
+        return {alias.name for alias in node.names}
+    base = "." * node.level + (node.module or "")
+    return {base, *(base + "." * bool(node.module) + alias.name for alias in node.names)}

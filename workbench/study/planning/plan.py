@@ -8,7 +8,7 @@ from typing import Any
 
 from workbench.data.memory import require_memory
 from workbench.dgp.registry import DGPS
-from workbench.errors import InputError, require_choice
+from workbench.errors import InputError, require_choice, unknown
 from workbench.settings import takes
 from workbench.study.analysis.performance import BUILT_IN
 from workbench.study.planning.catalogue import variant
@@ -150,15 +150,15 @@ def _check_variants(config: Config) -> None:
             if not isinstance(entry, dict):
                 example = f"sweep.{name}=[{entry}]" if kind == "dgp" else f"method.<method>.{name}={entry}"
                 raise InputError(f"{kind}.{name} must hold the settings of a {registry.kind}. Try {example}.")
-            if "use" not in entry:
-                require_choice(registry.kind, name, {**registry.all(), **group(kind)})
+            if "use" not in entry and name not in registry and name not in group(kind):
+                raise unknown(registry.kind, name, {**registry.all(), **group(kind)})
 
 
 def _measures(config: Config) -> dict[str, Measure]:
     """The measures that score each fit. The others are computed from the stored estimates."""
-    registered = MEASURES.all()
     for name in config["measures"]:
-        require_choice("measure", name, [*BUILT_IN, *registered])
+        if name not in BUILT_IN and name not in MEASURES:
+            raise unknown("measure", name, [*BUILT_IN, *MEASURES.all()])
     if "relative_efficiency" in config["measures"] and config["reference"] is None:
         raise InputError("The measure relative_efficiency needs a `reference` method.")
-    return {name: registered[name] for name in config["measures"] if name not in BUILT_IN}
+    return {name: MEASURES[name] for name in config["measures"] if name not in BUILT_IN}

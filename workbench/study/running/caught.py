@@ -4,11 +4,10 @@ import warnings
 from typing import Self
 
 import numpy as np
-from numba.core.errors import NumbaWarning
 
 from workbench.errors import ConvergenceWarning
 
-_NOT_OF_THE_FIT = (ImportWarning, NumbaWarning, ResourceWarning)  # they come with loading or collecting
+_NOT_OF_THE_FIT = (ImportWarning, ResourceWarning)  # they come with loading or collecting
 _MOST_LINES, _LONGEST_LINE = 10, 500
 
 
@@ -25,6 +24,7 @@ class Caught:
     def __enter__(self) -> Self:
         self._numpy.__enter__()
         self._warnings = self._filters.__enter__()
+        warnings.resetwarnings()
         warnings.simplefilter("always")
         return self
 
@@ -45,6 +45,7 @@ class Caught:
             return []
         unwanted = _NOT_OF_THE_FIT if convergence else (*_NOT_OF_THE_FIT, ConvergenceWarning)
         wanted = (each for each in self._warnings if not issubclass(each.category, unwanted))
+        wanted = (each for each in wanted if not each.category.__module__.startswith("numba."))  # compiling
         texts = dict.fromkeys(f"{each.category.__name__}: {each.message}" for each in wanted)
         return [" ".join(text.split())[:_LONGEST_LINE] for text in list(texts)[:_MOST_LINES]]
 

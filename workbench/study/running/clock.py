@@ -5,18 +5,15 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from numba.core import event
-
 from workbench.study.running.supervisor import PAUSE, START
 
 _SCHEDULER = "/proc/thread-self/schedstat"  # on Linux; its second figure is nanoseconds queued for a core
 
 
-class Clock(event.Listener):
+class Clock:
     """Wall time, less what the thread that made the clock spends queued behind other programs.
 
     CPU time would do that too, but would miss sleep, I/O and a method's own processes, such as R.
-    Once it listens to Numba's compiler lock, it also leaves out compiling.
     """
 
     def __init__(self) -> None:
@@ -33,13 +30,22 @@ class Clock(event.Listener):
     def _queued(self) -> float:
         return 0.0 if self._scheduler is None else int(os.pread(self._scheduler, 80, 0).split()[1]) / 1e9
 
-    def on_start(self, _: Any) -> None:
+    def leave_out_compiling(self) -> None:
+        """Stop the clock from now on while Numba holds its compiler lock."""
+        from numba.core import event
+
+        class Listener(event.Listener):
+            on_start, on_end = self._pause, self._resume
+
+        event.register("numba:compiler_lock", Listener())
+
+    def _pause(self, _: Any) -> None:
         self._depth += 1
         if self._depth == 1:
             self._since = self()
             self.tell(PAUSE)
 
-    def on_end(self, _: Any) -> None:
+    def _resume(self, _: Any) -> None:
         self._depth -= 1
         if self._depth == 0:
             self._compiling += self() - self._since

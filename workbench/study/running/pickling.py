@@ -132,6 +132,7 @@ class _Pickler(cloudpickle.Pickler):
 
     def _steps(self) -> Iterator[_Call | _Later]:
         """In the order of their definition, since loading a value may run code that uses earlier ones."""
+        yield _Call(unpickling.load_public, sorted(self.code.public_names))
         imported = [name for name in sys.modules if name != "__main__" and not STUDY_MODULE.fullmatch(name)]
         ranks: dict[str | None, int] = {name: k for k, name in enumerate(imported)}
         scopes = sorted(

@@ -93,23 +93,28 @@ def _sample(stock: Stock) -> pd.DataFrame:
     is checked as well as a success, since a fix changes only those. Other cells are checked if cheap.
     """
     units, rows = stock.units, stock.usable()
+    stored = rows.groupby("fit_key", observed=True)["worker_seconds"].sum()
+    methods = {key: unit.method for key, unit in units.items()}
+    spare = (_SPARE_SHARE * stored.groupby(methods).sum()).clip(lower=_SPARE_SECONDS)
+    rows = _one_of_each_kind(rows).astype({"fit_key": str, "kind": str, "run": str})
     dgps = {key: stock.plan.recipe.cells[unit.cell].factors["dgp"] for key, unit in units.items()}
-    rows = rows.assign(
-        kind=rows["status"].map(_KINDS),
-        method=rows["fit_key"].map({key: unit.method for key, unit in units.items()}),
-        dgp=rows["fit_key"].map(dgps),
-    )
-    spare = (_SPARE_SHARE * rows.groupby("method")["worker_seconds"].sum()).clip(lower=_SPARE_SECONDS)
+    rows = rows.assign(method=rows["fit_key"].map(methods), dgp=rows["fit_key"].map(dgps))
     finished = (rows["kind"] != "lost").groupby([rows["method"], rows["dgp"]]).transform("any")
     rows = rows[(rows["kind"] != "lost") | ~finished.astype(bool)]
-    alike = rows.groupby(["fit_key", "kind", "scoring"])
-    slow = rows["seconds"] > 2 * alike["seconds"].transform("min") + 0.05
-    rows = rows.assign(slow=slow, cost=alike["worker_seconds"].transform("min"))
-    rows = rows.sort_values(["run", "slow", "replicate"]).drop_duplicates(["fit_key", "kind", "scoring"])
     rows = rows.sort_values("cost", kind="stable")
     needed = ~rows.duplicated(["method", "dgp", "kind", "run"])
     spent = rows["cost"].mask(needed, 0).groupby(rows["method"]).cumsum()
     return rows[needed | (spent <= rows["method"].map(spare).astype(float))]
+
+
+def _one_of_each_kind(rows: pd.DataFrame) -> pd.DataFrame:
+    """Of a unit's rows of one `kind` and scoring, the first that was not slow. `cost` is their least."""
+    rows["kind"] = rows["status"].map(_KINDS).astype("category")
+    alike = rows.groupby(["fit_key", "kind", "scoring"], observed=True)
+    slow = rows["seconds"] > 2 * alike["seconds"].transform("min") + 0.05
+    order = np.lexsort((rows["replicate"], slow, rows["run"].cat.codes))
+    first = order[~alike.ngroup().take(order).duplicated()]
+    return rows.take(first).assign(cost=alike["worker_seconds"].transform("min").take(first))
 
 
 def _checks(stock: Stock, labels: pd.DataFrame) -> list[_Check]:

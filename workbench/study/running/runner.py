@@ -36,18 +36,21 @@ def complete(plan: Plan, folder: Path, quiet: bool = False) -> Completed:
     with Scheduler(plan, quiet) as scheduler:
         _take_stock(stock, scheduler, quiet)
         plan = stock.plan
-        checked = {stock.units[fit_key].method for fit_key in set(stock.usable()["fit_key"])}
+        checked = {stock.units[fit_key].method for fit_key in stock.usable()["fit_key"].unique()}
         counts = {unit.key: unit.replicates for unit in plan.units}
         while True:
             stock.carry_over(counts)
             scheduler.compute(stock.missing(counts), stock.keep)
-            summary = summarise(plan, table := stock.table(), counts)
-            if not target or not (longer := _imprecise(plan, summary[summary["measure"] == target], counts)):
+            if not target:
+                break
+            summary = summarise(plan, stock.table(), counts)
+            if not (longer := _imprecise(plan, summary[summary["measure"] == target], counts)):
                 break
             counts.update(longer)
-        new = {unit.method for unit in plan.units} - checked
+        new, table = {unit.method for unit in plan.units} - checked, stock.table()
         cautions = [*_identical_draws(plan, table), *unrepeatable(stock, scheduler, new)]
     cautions += unmatched_estimands(plan, table)
+    summary = summarise(plan, table, counts)  # once the workers have freed their memory
     return Completed(plan, table, counts, summary, cautions)
 
 
@@ -93,7 +96,7 @@ def _take_stock(stock: Stock, scheduler: Scheduler, quiet: bool) -> None:
 
 def _identical_draws(plan: Plan, table: pa.Table) -> Iterator[str]:
     """A caution for each DGP whose first replicates are all the same, unless it is meant to read a file."""
-    first = table.select(["key", "replicate", "checksum"]).filter(pc.field("replicate") <= CHECKSUMMED)
+    first = table.select(["key", "checksum"]).filter(pc.less_equal(table["replicate"], CHECKSUMMED))
     drawn: dict[str, list[tuple[float, ...]]] = {}
     for row in first.to_pylist():
         drawn.setdefault(row["key"], []).extend([tuple(row["checksum"])] if row["checksum"] else [])

@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
+from itertools import compress, repeat
 from pathlib import Path
 
 import numpy as np
@@ -17,12 +18,22 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from workbench.arrays import Ints
 from workbench.study.planning.fingerprint import digest
 from workbench.study.planning.plan import Plan, Unit
 from workbench.study.running.replicate import Row
 from workbench.study.running.supervisor import Batch, Outcome
 from workbench.study.storage.set_aside import record_set_aside, times_set_aside
-from workbench.study.storage.store import Origin, as_rows, as_table, read_shards, write_shard
+from workbench.study.storage.store import (
+    Origin,
+    as_rows,
+    as_table,
+    compact,
+    labels,
+    read_shards,
+    take,
+    write_shard,
+)
 
 READY, COPY, SCORE, REFIT = range(4)  # what a stored row needs before this plan can pool it
 _LABELS = ["key", "fit_key", "replicate", "status", "seconds", "worker_seconds", "scoring", "run"]
@@ -40,28 +51,31 @@ class Stock:
 
     def table(self) -> pa.Table:
         """The rows that are ready."""
-        table = pa.concat_tables(self._tables)
-        return table.filter(pc.is_in(table["key"], pa.array([unit.key for unit in self.plan.units])))
+        keys = pa.array([unit.key for unit in self.plan.units])
+        return pa.concat_tables(_where(table, pc.is_in(table["key"], keys)) for table in self._tables)
 
     def usable(self) -> pd.DataFrame:
         """For each fit that need not be made again, the labels of its best row, and what that `needs`."""
-        rows = pa.concat_tables(self._tables).select(_LABELS).to_pandas()
-        rows = rows[rows["fit_key"].isin(list(self.units))]
-        needs = np.zeros(len(rows), dtype=int)
-        for (scoring, status), positions in rows.groupby(["scoring", "status"]).indices.items():
+        rows = labels(pa.concat_tables(self._tables), _LABELS)
+        needs = np.zeros(len(rows), dtype=np.int8)
+        for (scoring, status), positions in rows.groupby(
+            ["scoring", "status"], observed=True
+        ).indices.items():
             needs[positions] = self._need(scoring, status)
         limit, seconds = self.plan.config["time_limit"] or np.inf, rows["seconds"]
         needs[np.where(rows["status"] == "timeout", seconds != limit, seconds > limit)] = REFIT
         needs[rows["key"].isin([unit.key for unit in self.plan.units])] = READY
-        rows = rows.assign(needs=needs)[needs != REFIT].sort_values(["needs", "run"], kind="stable")
-        return rows.drop_duplicates(["fit_key", "replicate"])
+        needs[~rows["fit_key"].isin(list(self.units))] = REFIT
+        rows["needs"] = needs
+        order = np.lexsort((rows["run"].cat.codes, needs))[: np.count_nonzero(needs != REFIT)]
+        return rows.take(order[~rows[["fit_key", "replicate"]].take(order).duplicated()])
 
-    def rows(self, labels: pd.DataFrame) -> list[tuple[Unit, Row]]:
+    def rows(self, chosen: pd.DataFrame) -> list[tuple[Unit, Row]]:
         """Some of `usable` in full, with the scores of those measures that are still the plan's."""
-        valid = {scoring: self.valid_measures(scoring) for scoring in set(labels["scoring"])}
-        stored = as_rows(pa.concat_tables(self._tables).take(labels.index.to_numpy(np.int64)))
+        valid = {scoring: self.valid_measures(scoring) for scoring in set(chosen["scoring"])}
+        stored = as_rows(take(pa.concat_tables(self._tables), chosen.index.to_numpy(np.int64)))
         found = []
-        for row, fit_key, scoring in zip(stored, labels["fit_key"], labels["scoring"], strict=True):
+        for row, fit_key, scoring in zip(stored, chosen["fit_key"], chosen["scoring"], strict=True):
             unit, scores = self.units[fit_key], [each for each in row.scores if each[0] in valid[scoring]]
             scores.sort(key=lambda score: list(self.plan.recipe.measures).index(score[0]))
             found.append((unit, row._replace(method=unit.contender, scores=tuple(scores))))
@@ -74,15 +88,17 @@ class Stock:
     def missing(self, counts: Mapping[str, int]) -> list[Batch]:
         """For each cell, what must be fitted or scored for each key to have `counts` replicates."""
         usable = self._within(counts)
-        done = usable[usable["needs"] != SCORE].groupby("fit_key")["replicate"].agg(set).to_dict()
-        lacking: dict[int, dict[int, list[str]]] = defaultdict(lambda: defaultdict(list))
+        done = usable[usable["needs"] != SCORE].groupby("fit_key", observed=True)["replicate"]
+        have = dict(iter(done))
+        lacking: dict[int, dict[str, Ints]] = defaultdict(dict)
         for fit_key, unit in self.units.items():
-            for number in set(range(1, counts[unit.key] + 1)) - done.get(fit_key, set()):
-                lacking[unit.cell][number].append(unit.contender)
+            numbers = np.arange(1, counts[unit.key] + 1)
+            if len(numbers := numbers[~np.isin(numbers, have.get(fit_key, []))]):
+                lacking[unit.cell][unit.contender] = numbers
         unscored: dict[int, dict[tuple[int, str], Row]] = defaultdict(dict)
         for unit, row in self.rows(usable[usable["needs"] == SCORE]):
             unscored[unit.cell][row.replicate, row.method] = row
-        return [Batch(cell, sorted(numbers.items()), unscored[cell]) for cell, numbers in lacking.items()]
+        return [Batch(cell, _by_replicate(each), unscored[cell]) for cell, each in lacking.items()]
 
     def carry_over(self, counts: Mapping[str, int]) -> None:
         """Store, under this plan's keys, the rows that need nothing else."""
@@ -130,8 +146,8 @@ class Stock:
         usable, wanted = self.usable(), {fit_key: counts[unit.key] for fit_key, unit in self.units.items()}
         return usable[usable["replicate"] <= usable["fit_key"].map(wanted).astype(float)]
 
-    def _copies(self, labels: pd.DataFrame) -> Iterator[pa.Table]:
-        for fit_key, own in labels.groupby("fit_key"):
+    def _copies(self, chosen: pd.DataFrame) -> Iterator[pa.Table]:
+        for fit_key, own in chosen.groupby("fit_key", observed=True):
             rows = [row for _, row in self.rows(own)]
             yield self._as_table(self.units[str(fit_key)].cell, rows, own["worker_seconds"].sum())
 
@@ -142,4 +158,20 @@ class Stock:
 
     def _store(self, table: pa.Table) -> None:
         write_shard(self.folder, table)
-        self._tables.append(table)
+        self._tables.append(compact(table))
+
+
+def _where(table: pa.Table, wanted: pa.ChunkedArray) -> pa.Table:
+    """`filter` copies a table even if it keeps every row."""
+    return table if pc.all(wanted).as_py() else table.filter(wanted)
+
+
+def _by_replicate(lacking: Mapping[str, Ints]) -> list[tuple[int, list[str]]]:
+    """Each number with the methods that lack it. Neighbours share one list, since there may be millions."""
+    numbers = np.unique(np.concatenate(list(lacking.values())))
+    lacks = np.column_stack([np.isin(numbers, own) for own in lacking.values()])
+    changes = np.flatnonzero((lacks[1:] != lacks[:-1]).any(axis=1)) + 1
+    replicates: list[tuple[int, list[str]]] = []
+    for run, first in zip(np.split(numbers, changes), [0, *changes], strict=True):
+        replicates += zip(run.tolist(), repeat(list(compress(lacking, lacks[first]))))
+    return replicates

@@ -1,37 +1,26 @@
 """Run a batch of fits in a separate process, so that a hang or a crash costs one row and no more."""
 
-import os
 import pickle
 import subprocess
-import sys
 import threading
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import cache
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import psutil
 
 from workbench.errors import InputError
-from workbench.one_thread import ONE_THREAD
 from workbench.study.planning.fingerprint import module_digest
+from workbench.study.running.launch import launch
 from workbench.study.running.progress import say
 from workbench.study.running.replicate import Row
 
 START, PAUSE = "start", "pause"  # what a worker says to the clock of the time limit
 COMPILING = "compiling"  # a kernel was not in the cache
 _HOLD = 0.05  # seconds for which a worker may gather rows before it sends them
-# glibc would return a replicate's arrays to the system, and the next one would fault them in again:
-# a quarter of the time, at a million rows.
-_KEEP_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**31 - 1)}
-_SAME_SET_ORDER = {"PYTHONHASHSEED": "0"}  # else a loop over a set of names differs between workers
-# Ctrl-C is the supervisor's to handle.
-if sys.platform == "win32":
-    _OWN_GROUP: dict[str, Any] = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
-else:
-    _OWN_GROUP: dict[str, Any] = {"process_group": 0}
 
 
 class Job(NamedTuple):
@@ -59,14 +48,7 @@ class Outcome(NamedTuple):
 
 class _Worker:
     def __init__(self, run: str) -> None:
-        path = os.pathsep.join(entry or os.getcwd() for entry in sys.path)
-        self.process: Any = subprocess.Popen(
-            [sys.executable, "-P", "-m", "workbench.study.running.worker"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env={**_KEEP_MEMORY, **os.environ, **ONE_THREAD, **_SAME_SET_ORDER, "PYTHONPATH": path},
-            **_OWN_GROUP,
-        )
+        self.process = launch()
         self.run, self.has_job, self.timed_out = run, False, False
         self._started: float | None = None
 

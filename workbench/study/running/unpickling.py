@@ -7,6 +7,7 @@ from importlib.util import spec_from_file_location
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
+import workbench
 from workbench.dgp.registry import DGPS
 
 _replaced: list[ModuleType | None] = []  # keeps the worker's own __main__ alive
@@ -31,6 +32,12 @@ def load_package(name: str, submodules: list[str]) -> ModuleType:
     return import_module(name)
 
 
+def load_public(names: list[str]) -> None:
+    """Public names load on first use, which must not be within the time of a fit."""
+    for name in names:
+        getattr(workbench, name)
+
+
 def new_function(code: CodeType, module: ModuleType, cells: tuple[CellType, ...]) -> FunctionType:
     return FunctionType(code, vars(module), None, None, cells)
 
@@ -50,7 +57,7 @@ def run(code: CodeType, module: ModuleType) -> None:
 
 def register_dgps(dgps: dict[str, Any]) -> None:
     for name, dgp in dgps.items():
-        if name not in DGPS.all():
+        if name not in DGPS:
             DGPS.add(name, dgp, "__main__")
 
 

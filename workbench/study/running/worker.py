@@ -21,20 +21,20 @@ from importlib import import_module
 from pathlib import Path, PureWindowsPath
 from typing import IO, Any
 
-from numba.core import event
-
 from workbench.errors import InputError
-from workbench.kernels.jit import on_compile
+from workbench.imports import after_import
 from workbench.study.plugins import METHODS
 from workbench.study.running.caught import describe
 from workbench.study.running.checksum import checksum
 from workbench.study.running.clock import Clock
 from workbench.study.running.examine import FIRST_DRAWS, examine_dgp, require_repeat
+from workbench.study.running.launch import settle
 from workbench.study.running.replicate import Recipe, Replicate, Row
 from workbench.study.running.supervisor import COMPILING, START, Batch, Job, kill_children
 
 # A stray generator may be used in only some replicates, so a draw that takes less is examined in more.
 _QUICK_DRAW = 0.01  # seconds
+_JIT = "workbench.kernels.jit"
 
 
 def _unpack(job: Job, cleanup: ExitStack) -> Recipe:
@@ -118,6 +118,11 @@ def main() -> None:
     sys.stdout = sys.stderr
     warnings.simplefilter("ignore")  # those of a draw or a fit go into its row
 
+    try:
+        settle(incoming)
+    except (EOFError, pickle.UnpicklingError):  # the run ended before it had work to give
+        return
+
     def send(message: Any) -> None:
         try:
             outgoing.write(pickle.dumps(message))
@@ -129,8 +134,8 @@ def main() -> None:
     cleanup = ExitStack()
     threading.Thread(target=_listen, args=(incoming, requests, cleanup), daemon=True).start()
     clock = Clock()
-    event.register("numba:compiler_lock", clock)
-    on_compile(lambda: send(COMPILING))
+    after_import("numba", clock.leave_out_compiling)
+    after_import(_JIT, lambda: sys.modules[_JIT].on_compile(lambda: send(COMPILING)))
     while True:
         job, batch, hold = requests.get()
         try:

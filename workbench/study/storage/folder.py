@@ -23,7 +23,7 @@ from workbench.study.running.progress import say
 from workbench.study.running.runner import Completed, complete
 from workbench.study.storage.provenance import environment
 from workbench.study.storage.results import Results, load_results, read_provenance
-from workbench.study.storage.store import FORMAT_VERSION
+from workbench.study.storage.store import FORMAT_VERSION, labels, pooled_rows
 
 _OUR_FILES = ("config.yaml", "summary.csv", "comparison.csv", "report.html")
 
@@ -93,10 +93,10 @@ def fill(plan: Plan, folder: Path, quiet: bool = False) -> Results:
 def _description(plan: Plan, folder: Path, done: Completed) -> dict[str, Any]:
     """All that a report needs to know of the plan, so that it can be redrawn whatever the code becomes."""
     counts = done.counts
-    fits = done.table.select(["key", "replicate", "status", "message", "worker_seconds"]).to_pandas()
-    fits = fits[fits["replicate"] <= fits["key"].map(counts)].drop_duplicates(["key", "replicate"])
-    seconds = fits.groupby("key")["worker_seconds"].sum()
-    failures = dict(list(fits[fits["status"] != "ok"].sort_values("replicate").groupby("key")))
+    fits = labels(done.table, ["key", "replicate", "status", "message", "worker_seconds"])
+    fits = fits.take(pooled_rows(done.table, counts))
+    seconds = fits.groupby("key", observed=True)["worker_seconds"].sum()
+    failures = dict(list(fits[fits["status"] != "ok"].groupby("key", observed=True)))
     units = []
     entry: dict[str, Any]
     for asked, unit in zip(plan.units, done.plan.units, strict=True):

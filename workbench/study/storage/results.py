@@ -95,7 +95,10 @@ class Results:
     def _replicates(self) -> list[pd.DataFrame]:
         units = self.provenance["units"]
         counts = {unit["key"]: unit["replicates"] for unit in units}
-        fits, estimates, scores = unpack(read_shards(self.folder, counts), counts)
+        fits, estimates, scores = (
+            frame.astype(dict.fromkeys(frame.select_dtypes("category"), str))
+            for frame in unpack(read_shards(self.folder, counts), counts)
+        )
         if len(fits) < sum(counts.values()):
             raise MissingReplicates(
                 f"{self.folder} lacks some or all of its replicates. Run the study again."

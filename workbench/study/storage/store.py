@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from workbench.arrays import Ints
 from workbench.data.panel import offsets_from_counts
 from workbench.errors import InputError
 from workbench.locations import write_atomically
@@ -42,6 +43,9 @@ _SCHEMA = pa.schema(
     },
     metadata={"format_version": str(FORMAT_VERSION)},
 )
+# In memory each distinct text is held once, as it is on disk.
+_TEXT = pa.dictionary(pa.int32(), pa.string())
+_COMPACT = pa.schema([f.with_type(_TEXT) if f.type == pa.string() else f for f in _SCHEMA], _SCHEMA.metadata)
 _OF_A_FIT = ["key", "replicate", "status", "message", "warnings", "seconds", "worker_seconds"]
 
 
@@ -101,6 +105,12 @@ def as_rows(table: pa.Table) -> list[Row]:
     return rows
 
 
+def compact(table: pa.Table) -> pa.Table:
+    """The same rows in half the memory. In pandas, their texts become categorical."""
+    columns = [each.dictionary_encode() if each.type == pa.string() else each for each in table.columns]
+    return pa.table(columns, schema=_COMPACT)
+
+
 def shard_paths(folder: Path) -> list[Path]:
     """Hidden files are left out: on some disks, macOS writes a `._` file beside every other."""
     return sorted((folder / "replicates").glob("[!.]*.parquet"))
@@ -114,7 +124,7 @@ def write_shard(folder: Path, table: pa.Table) -> None:
 
 def read_shards(folder: Path, keys: Collection[str], column: str = "key") -> pa.Table:
     """The stored rows that have one of `keys` in `column`. Others stay on disk, untouched."""
-    tables, wanted = [_SCHEMA.empty_table()], pa.array(list(keys), pa.string())
+    tables, wanted = [_COMPACT.empty_table()], pa.array(list(keys), pa.string())
     for path in shard_paths(folder):
         try:
             with pq.ParquetFile(path) as file:
@@ -122,7 +132,7 @@ def read_shards(folder: Path, keys: Collection[str], column: str = "key") -> pa.
             version = int((table.schema.metadata or {})[b"format_version"])
             require_known_format(version, path)
             table = _from_format_1(table) if version == 1 else table
-            tables.append(table.filter(pc.is_in(table[column], wanted)).cast(_SCHEMA))
+            tables.append(compact(table.filter(pc.is_in(table[column], wanted)).cast(_SCHEMA)))
         except (pa.ArrowException, OSError, KeyError):
             warnings.warn(f"{path} is not a readable shard. It is left in place, and not used.", stacklevel=2)
     return pa.concat_tables(tables)
@@ -142,20 +152,53 @@ def _from_format_1(table: pa.Table) -> pa.Table:
     return pa.table(columns, schema=_SCHEMA)
 
 
+def labels(table: pa.Table, names: Sequence[str]) -> pd.DataFrame:
+    """Some columns that are not nested. Texts are categorical, and sort as texts do."""
+    return pd.DataFrame({name: _values(table[name]) for name in names}, copy=False)
+
+
+def take(table: pa.Table, rows: Ints) -> pa.Table:
+    """Arrow's own `take` first copies the whole table into one piece."""
+    wanted = np.zeros(len(table), bool)
+    wanted[rows] = True
+    return table.filter(wanted).take(np.searchsorted(np.flatnonzero(wanted), rows))
+
+
+def pooled_rows(table: pa.Table, counts: Mapping[str, int]) -> Ints:
+    """The positions of each key's first `counts[key]` replicates, once each and in order."""
+    keys, numbers = _values(table["key"]), _values(table["replicate"])
+    rows = np.lexsort((numbers, keys.codes))
+    codes, numbers = keys.codes[rows], numbers[rows]
+    wanted = numbers <= np.array([counts.get(key, 0) for key in keys.categories])[codes]
+    wanted[1:] &= (codes[1:] != codes[:-1]) | (numbers[1:] != numbers[:-1])
+    return rows[wanted]
+
+
 def unpack(table: pa.Table, counts: Mapping[str, int]) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
-    """The fits, estimates and scores of each key's first `counts[key]` replicates, once each and in order."""
-    fits = table.select(_OF_A_FIT).to_pandas()
-    fits = fits[fits["replicate"] <= fits["key"].map(counts).astype(float)].drop_duplicates(
-        ["key", "replicate"]
-    )
-    fits = fits.sort_values(["key", "replicate"])
-    kept = table.take(fits.index.to_numpy())
+    """The fits, estimates and scores of the `pooled_rows`. One column is copied at a time, to save memory."""
+    rows = pooled_rows(table, counts)
+    fits = {name: _values(table[name])[rows] for name in _OF_A_FIT}
 
     def flat(name: str) -> pd.DataFrame:
-        nested = kept[name].combine_chunks()
-        owners = kept.select(["key", "replicate", "status"]).take(pc.list_parent_indices(nested))
-        return pd.concat(
-            [owners.to_pandas(), pa.RecordBatch.from_struct_array(nested.flatten()).to_pandas()], axis=1
-        )
+        lengths, places = _places(table[name], rows)
+        columns = {owner: fits[owner].repeat(lengths) for owner in ("key", "replicate", "status")}
+        entries = pc.list_flatten(table[name])
+        for field, values in zip(entries.type, entries.flatten(), strict=True):
+            columns[field.name] = _values(values)[places]
+        return pd.DataFrame(columns, copy=False)
 
-    return fits.reset_index(drop=True), flat("estimates"), flat("scores")
+    return pd.DataFrame(fits, copy=False), flat("estimates"), flat("scores")
+
+
+def _places(lists: pa.ChunkedArray, rows: Ints) -> tuple[Ints, Ints]:
+    """How many entries each of these rows has, and where they all are in the flattened column."""
+    lengths = _values(pc.list_value_length(lists))
+    ends, lengths = lengths.cumsum()[rows], lengths[rows]
+    return lengths, np.repeat(ends - lengths.cumsum(), lengths) + np.arange(lengths.sum())
+
+
+def _values(column: pa.ChunkedArray) -> Any:
+    if column.type not in (pa.string(), _TEXT):
+        return np.concatenate([np.empty(0, column.type.to_pandas_dtype()), *map(np.asarray, column.chunks)])
+    texts = column.dictionary_encode().to_pandas().array
+    return texts.reorder_categories(sorted(texts.categories))
