@@ -179,7 +179,7 @@ def test_likelihood_ratio_tests_use_the_boundary_mixtures():
         test = fits[full].likelihood_ratio(fits[simple])
         assert test == fits[simple].likelihood_ratio(fits[full])
         assert (test.statistic, test.df, test.p_value) == (statistic, df, pytest.approx(p_value))
-    with pytest.raises(wb.InputError, match="differ in random_scale"):
+    with pytest.raises(wb.InputError, match="equally many"):
         fits[0].likelihood_ratio(fits[0])
     with pytest.raises(wb.InputError, match="data or formulas"):
         fits[0].likelihood_ratio(wb.location_scale(replace(panel, y=panel.y[::-1])))

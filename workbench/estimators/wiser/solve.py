@@ -12,9 +12,10 @@ from scipy.linalg.lapack import dposv
 
 from workbench.arrays import Floats
 from workbench.errors import InputError
+from workbench.estimators.threads import map_blocks
 from workbench.estimators.wiser import wide
 from workbench.estimators.wiser.descent import TOLERANCE, Descent, Evaluation, Objective, descend
-from workbench.estimators.wiser.layout import empty_lanes
+from workbench.estimators.wiser.layout import Block, empty_lanes
 from workbench.estimators.wiser.symmetric import (
     copies,
     is_definite,
@@ -25,7 +26,7 @@ from workbench.estimators.wiser.symmetric import (
 from workbench.estimators.wiser.tiled import Tiled
 from workbench.kernels.wiser.likelihood import likelihood
 from workbench.kernels.wiser.moments import fix_residuals, fix_weights, moments
-from workbench.kernels.wiser.start import gauss_newton_sums, start_sums
+from workbench.kernels.wiser.start import excess_squares, gauss_newton_sums, start_sums
 from workbench.kernels.wiser.woodbury import PER_ROW, PER_SUBJECT
 
 NOT_IDENTIFIED = (
@@ -71,8 +72,15 @@ def refine_tau(data: Tiled, start: Start) -> Start:
     point = start.point.copy()
     _, tau, sigma = split(data, point)
     sums = wide.gauss_newton_sums if data.is_wide else gauss_newton_sums
+
+    def with_excess(block: Block) -> tuple[Any, ...]:
+        (excess,) = empty_lanes((len(block.x),))
+        excess_squares(block.x, block.z, unvech(sigma), excess)
+        return block.w, excess, block.starts, block.weights
+
+    blocks = map_blocks(with_excess, data.blocks, data.jobs)
     for _ in range(5):
-        _, step, singular = dposv(*data.add_up(sums, tau, unvech(sigma)))
+        _, step, singular = dposv(*data.add_up(sums, tau, blocks=blocks))
         if singular or not np.isfinite(step).all():
             break
         tau += step
@@ -121,14 +129,14 @@ def score_to_convergence(data: Tiled, start: Start) -> Descent:
 def run_rounds(data: Tiled, start: Start, rounds: int) -> Descent:
     """Solve equation (4) `rounds` times, each under weights from the last; for 0, once under V = I."""
     (p, _, l), blocks = data.sizes, _with_room(data)
-    evaluate = partial(_evaluate_moments, data, blocks)
-    objective = Objective(evaluate, slice(0, l), start.level, data.n_rows)
     point, steps = start.point[p:], 0
     for rounds_left in reversed(range(max(rounds, 1))):
         working = point if rounds else np.zeros_like(point)
         products = _fix_weights(data, blocks, working)
         beta = _solve(products[:p, :p], products[p, :p])
         data.add_up(fix_residuals, _contrast(beta), blocks=blocks)
+        evaluate = partial(_evaluate_moments, data, blocks, working)
+        objective = Objective(evaluate, slice(0, l), start.level, data.n_rows)
         # An earlier round only supplies weights, and the estimate feels their error very little.
         descent = descend(objective, point, TOLERANCE * (100 if rounds_left else 1), sandwich=not rounds_left)
         point, steps = descent.point, steps + descent.steps
@@ -150,7 +158,7 @@ def _evaluate_round(data: Tiled, point: Floats, working: Floats) -> Evaluation:
     p, blocks = data.sizes[0], _with_room(data)
     products = _fix_weights(data, blocks, working)
     data.add_up(fix_residuals, _contrast(point[:p]), blocks=blocks)
-    found = _evaluate_moments(data, blocks, point[p:], True)
+    found = _evaluate_moments(data, blocks, working, point[p:], True)
     return found._replace(information=_join(products[:p, :p], found.information))
 
 
@@ -160,10 +168,11 @@ def _fix_weights(data: Tiled, blocks: list[tuple[Any, ...]], working: Floats) ->
 
 
 def _evaluate_moments(
-    data: Tiled, blocks: list[tuple[Any, ...]], point: Floats, matrices: bool
+    data: Tiled, blocks: list[tuple[Any, ...]], working: Floats, point: Floats, matrices: bool
 ) -> Evaluation:
     l, kernel = data.sizes[2], wide.moments if data.is_wide else moments
-    return Evaluation(*data.add_up(kernel, point[:l], unvech(point[l:]), matrices, blocks=blocks))
+    change = point[:l] - working[:l]
+    return Evaluation(*data.add_up(kernel, change, unvech(point[l:]), matrices, blocks=blocks))
 
 
 def _with_room(data: Tiled) -> list[tuple[Any, ...]]:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg.blas import dtrmm
 
-from workbench.arrays import Floats
+from workbench.arrays import Floats, Ints
 from workbench.estimators.wiser.layout import Block
 from workbench.estimators.wiser.symmetric import basis
 from workbench.kernels.lanes import WIDTH
@@ -35,11 +35,12 @@ def transform(tiles: Floats, lower: Floats) -> None:
     tiles[:] = found.T.reshape(columns.shape).swapaxes(0, 1)
 
 
-def gauss_newton_sums(*arguments: Any) -> tuple[Floats, Floats]:
-    block, (tau, sigma) = Block(*arguments[:6]), arguments[6:]
-    d, weights = np.exp(np.minimum(tau @ block.w, 300)), row_weights(block)
-    misfit = block.x[:, -1] ** 2 - (sigma @ block.z * block.z).sum(axis=1) - d
-    return gram(block.w, weights * d * d), np.einsum("jsi,ji->s", block.w, weights * d * misfit)
+def gauss_newton_sums(
+    w: Floats, excess: Floats, starts: Ints, weights: Floats, tau: Floats
+) -> tuple[Floats, Floats]:
+    d = np.exp(np.minimum(tau @ w, 300))
+    weighted = np.repeat(weights, np.diff(starts), axis=0) * d
+    return gram(w, weighted * d), np.einsum("jsi,ji->s", w, weighted * (excess - d))
 
 
 def fix_weights(*arguments: Any) -> tuple[Floats]:
@@ -53,18 +54,18 @@ def fix_weights(*arguments: Any) -> tuple[Floats]:
 
 
 def moments(*arguments: Any) -> tuple[float, Floats, Floats, Floats]:
-    block, (rows, pieces, scores, tau, _, matrices) = Block(*arguments[:6]), arguments[6:]
+    block, (rows, pieces, scores, change, _, matrices) = Block(*arguments[:6]), arguments[6:]
     value, gradient, information, meat = kernels.moments(*arguments[:-1], False)
     if matrices:
-        information = _variance_information(block, rows, pieces, tau)
+        information = _variance_information(block, rows, pieces, change)
         meat = gram(scores, block.weights / (WIDTH if block.folded else 1))
     return value, gradient, information, meat
 
 
-def _variance_information(block: Block, rows: Floats, pieces: Floats, tau: Floats) -> Floats:
+def _variance_information(block: Block, rows: Floats, pieces: Floats, change: Floats) -> Floats:
     """As `add_variance_information` has it, with i for a subject and E for the unit matrices of vech."""
-    z, q, l = block.z, block.z.shape[1], len(tau)
-    ratios, units = rows[:, 0] * np.exp(tau @ block.w), basis(q)
+    z, q, l = block.z, block.z.shape[1], len(change)
+    ratios, units = np.exp(change @ block.w), basis(q)
     m, n, c = (_by_subject(block, pieces[:, k]) for k in range(3))
     weights = _by_subject(block, block.weights)[:, None, None]
     zz = (z[:, None] * z[:, :, None]).reshape(len(z), q * q, WIDTH) * (ratios * rows[:, 0])[:, None]

@@ -67,7 +67,7 @@ def fix_residuals(
 
 @inner
 def _misfit(
-    z: LaneArray, w: LaneArray, tau: Floats, sigma: LaneArray, rows: LaneArray, pieces: LaneArray,
+    z: LaneArray, w: LaneArray, change: Floats, sigma: LaneArray, rows: LaneArray, pieces: LaneArray,
     ratios: LaneArray, score: LaneArray, work: LaneArray, folded: bool,
 ) -> Lanes:  # fmt: skip
     """tr(PRPR) / 4 for one tile, less a constant. Fills `ratios` with a_j d_j, and `score`.
@@ -78,9 +78,12 @@ def _misfit(
     q, l = z.shape[1], w.shape[1]
     m, n, c, u = pieces[0], pieces[1], pieces[2], pieces[3, 0]
     h, low_rank, term, spare = work[0], work[1], work[2], work[3]
+    moved = False
+    for entry in change:
+        moved |= entry != 0
     clear_matrix(h)
     for j in range(len(z)):
-        ratios[j] = ratio = rows[j, 0] * exp(dot(w[j], tau))
+        ratios[j] = ratio = exp(dot(w[j], change)) if moved else repeat(1.0)
         add_outer(h, z[j], ratio * rows[j, 0])
     pool_matrix(h, folded)
     mirror(h)
@@ -111,11 +114,12 @@ def _misfit(
 @kernel
 def moments(
     x: Floats, z: Floats, w: Floats, starts: Ints, weights: Floats, folded: bool,
-    rows: Floats, pieces: Floats, scores: Floats, tau: Floats, sigma: Floats, matrices: bool,
+    rows: Floats, pieces: Floats, scores: Floats, change: Floats, sigma: Floats, matrices: bool,
 ) -> tuple[float, Floats, Floats, Floats]:  # fmt: skip
     """The objective, on the scale of a log-likelihood, and its gradient in (tau, vech Sigma).
 
-    With `matrices`, also its Gauss-Newton curvature, and the outer products of all scores, beta's too.
+    `change` is tau less that of the round's weights. With `matrices`, the results include the Gauss-Newton
+    curvature, and the outer products of all scores, beta's too.
     """
     p, q, l = x.shape[1] - 1, z.shape[1], w.shape[1]
     k = q * (q + 1) // 2
@@ -130,7 +134,7 @@ def moments(
         low, high = starts[t], starts[t + 1]
         zt, wt, kept, own = zs[low:high], ws[low:high], as_lanes(rows)[low:high], as_lanes(pieces)[t]
         score, share = as_lanes(scores)[t], once(weight[t], folded)
-        value += share * _misfit(zt, wt, tau, sigmas, kept, own, ratios, score[p:], work, folded)
+        value += share * _misfit(zt, wt, change, sigmas, kept, own, ratios, score[p:], work, folded)
         add_scaled(gradient, score[p:], share)
         if matrices:
             add_variance_information(information, zt, wt, ratios, kept, own, weight[t], h, pairs, folded)

@@ -66,17 +66,24 @@ def start_sums(
 
 
 @kernel
-def gauss_newton_sums(
-    x: Floats, z: Floats, w: Floats, starts: Ints, weights: Floats, folded: bool, tau: Floats, sigma: Floats
-) -> tuple[Floats, Floats]:
-    """The normal equations of one step that fits exp(W tau) to r^2 - diag(Z Sigma Z')."""
-    p, q, l = x.shape[1] - 1, z.shape[1], w.shape[1]
-    xs, zs, ws, weight = as_lanes(x), as_lanes(z), as_lanes(w), as_lanes(weights)
-    sigmas, left, right = zeros((q, q)), zeros((l, l)), zeros((l,))
+def excess_squares(x: Floats, z: Floats, sigma: Floats, out: Floats) -> None:
+    """Fill `out` with r^2 - diag(Z Sigma Z'), which is what the within-subject variance must explain."""
+    xs, zs, excess, sigmas = as_lanes(x), as_lanes(z), as_lanes(out), zeros(sigma.shape)
     fill(sigmas, sigma)
+    for j in range(len(xs)):
+        excess[j] = xs[j, -1] * xs[j, -1] - quadratic(sigmas, zs[j])
+
+
+@kernel
+def gauss_newton_sums(
+    w: Floats, excess: Floats, starts: Ints, weights: Floats, tau: Floats
+) -> tuple[Floats, Floats]:
+    """The normal equations of one step that fits exp(W tau) to `excess`."""
+    ws, targets, weight = as_lanes(w), as_lanes(excess), as_lanes(weights)
+    left, right = zeros((len(tau), len(tau))), zeros((len(tau),))
     for t in range(len(weight)):
         for j in range(starts[t], starts[t + 1]):
-            d, r = exp(dot(ws[j], tau)), xs[j, p]
+            d = exp(dot(ws[j], tau))
             add_outer(left, ws[j], weight[t] * d * d)
-            add_scaled(right, ws[j], weight[t] * d * (r * r - quadratic(sigmas, zs[j]) - d))
+            add_scaled(right, ws[j], weight[t] * d * (targets[j] - d))
     return symmetric_total(left), vector_total(right)
