@@ -95,18 +95,22 @@ def rejected_at_one_in_10000(fit: PValues) -> dict[str, float]:
 @wb.register_table("Type I error over its nominal level (Monte Carlo SE). A value of 1 is exact.")
 def type_1_error(results: Results) -> pd.DataFrame:
     null: dict[str, Any] = {"mean_effect": 0, "within_effect": 0}
-    tables = {
-        f"{level:g}": results.pivot(measure, ["frequency", "parameter"], "method", 2, 1 / level, **null)
-        for measure, level in LEVELS.items()
-    }
-    return pd.concat(tables, names=["level"]).rename(columns=METHODS, index=TESTS)
+    tables = []
+    for measure, level in LEVELS.items():
+        tables.append(results.pivot(measure, ["frequency", "parameter"], "method", 2, 1 / level, **null))
+        tables[-1].insert(0, "level", f"{level:g}")
+    return _in_words(pd.concat(tables, ignore_index=True))
 
 
 @wb.register_table("Power at the level 0.001, in percent (Monte Carlo SE).")
 def power(results: Results) -> pd.DataFrame:
     rows = ["frequency", "mean_effect", "within_effect", "parameter"]
     table = results.pivot("rejected_at_0.001", rows, "method", 1, 100, count=1, method=["scan", "refit"])
-    return table.rename(columns=METHODS, index=TESTS)
+    return _in_words(table)
+
+
+def _in_words(table: pd.DataFrame) -> pd.DataFrame:
+    return table.replace({"parameter": TESTS}).rename(columns=METHODS)
 
 
 @wb.register_figure(

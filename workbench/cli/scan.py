@@ -77,7 +77,7 @@ def _parser() -> Parser:
         help="their column of IDs, if the formula calls it otherwise; for an array, a file with an ID a line",
     )
     group.add_argument("--names", metavar="FILE", help="a file with a name a line, for an array's columns")
-    group.add_argument("--missing-code", type=float, metavar="X", help="a number that marks a missing value")
+    group.add_argument("--missing-code", type=int, metavar="N", help="a number that marks a missing value")
     add_flags(parser.add_argument_group("FILE"), keywords(wb.read_table), described(wb.read_table)[1])
     output = parser.add_argument_group("the output")
     output.add_argument("--out", type=Path, metavar="FILE", help="write the table here, as .csv or .parquet")

@@ -200,3 +200,13 @@ def test_rare_covariates_keep_their_level_under_heavy_tails():
     scan = wb.wiser(panel).scan(carriers.view(np.int8), subjects=panel.subjects)
     assert (scan[P] < 0.01).mean().tolist() == pytest.approx([0.01] * 3, abs=0.004)
     assert (scan["within_z"].abs() > ndtri(0.995)).mean() > 0.03
+
+
+def test_the_experiments_effects_reach_the_carriers_alone(tmp_path):
+    cell = {"frequency": 0.3, "mean_effect": 0.0, "within_effect": 1.5, "count": 1}
+    null = cell | {"within_effect": 0.0, "count": 200}
+    results = wb.run_study("wiser_scan", scale="smoke", scenarios=[cell, null], out=tmp_path, jobs=1)
+    power = results.select("rejected_at_0.001", count=1).set_index(["parameter", "method"])["value"]
+    assert power["within"].tolist() == [1, 1] and power["mean"].tolist() == [0, 0]
+    assert results.select("rejected_at_0.001", count=200, method="scan")["value"].max() < 0.02
+    assert (tmp_path / "figures" / "type_1_error_by_test.pdf").exists()

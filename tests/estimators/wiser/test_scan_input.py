@@ -97,6 +97,15 @@ def test_a_damaged_file_is_refused(fit, name, tmp_path):
         fit.scan(tmp_path / name)
 
 
+def test_a_files_row_numbers_are_never_taken_for_ids(fit, table, tmp_path):
+    table.rename_axis("IID").to_csv(tmp_path / "g.csv")
+    table.rename_axis("IID").reset_index().to_parquet(tmp_path / "g.parquet", index=False)
+    for path in tmp_path.iterdir():
+        with pytest.raises(wb.InputError, match="lacks the fit's column of IDs"):
+            fit.scan(path)
+        pd.testing.assert_frame_equal(fit.scan(path, subjects="IID"), fit.scan(table))
+
+
 def test_a_mapped_array_is_never_all_in_memory(fit, tmp_path, monkeypatch):
     ids = np.r_[fit.panel.subjects, -np.arange(20_000)]
     mapped = np.memmap(tmp_path / "g", np.int16, "w+", shape=(len(ids), 500))

@@ -137,7 +137,7 @@ class WiserFit(Fit):
         names
             The names of the covariates. By default an array's columns are numbered from 0.
         missing
-            A number that marks a missing value besides NaN, such as -9 in an array of integers.
+            A whole number that marks a missing value besides NaN, such as -9 in an array of integers.
         progress
             Show a bar, where there is a terminal or a notebook to show it on.
 

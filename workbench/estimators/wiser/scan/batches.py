@@ -28,8 +28,8 @@ def scan(
     missing: float | None,
     progress: bool,
 ) -> pd.DataFrame:
-    if missing is not None and not isinstance(missing, Real):
-        raise InputError(f"missing must be the number that marks a missing value, not {missing!r}.")
+    if missing is not None and not (isinstance(missing, Real) and float(missing).is_integer()):
+        raise InputError(f"missing must be the whole number that marks a missing value, not {missing!r}.")
     with opened(source, subjects, names, null.subjects.name) as candidates:
         rows, positions = match(null.subjects, candidates.ids)
         adder = Adder(null, positions, np.nan if missing is None else float(missing))

@@ -52,6 +52,8 @@ def opened(source: Any, subjects: Any, names: Sequence[str] | None, column: Any)
             return
         else:
             source = read_table(path)
+            if subjects is None and column not in source:
+                raise _no_ids(path)
     if isinstance(source, np.ndarray) and not source.dtype.names:
         yield _renamed(_from_array(source, subjects), names)
     else:
@@ -97,7 +99,7 @@ def _from_array(array: NDArray[Any], subjects: Any) -> Candidates:
 
     def read(columns: slice) -> NDArray[Any]:
         block = matrix[:, columns]
-        return block.astype(float).filled(np.nan) if np.ma.isMaskedArray(block) else np.asarray(block)
+        return np.ma.filled(block.astype(float), np.nan) if np.ma.isMaskedArray(block) else np.asarray(block)
 
     itemsize = array.itemsize if array.dtype in _KEPT_TYPES and not np.ma.isMaskedArray(array) else 8
     return Candidates(_given_ids(subjects, len(matrix)), pd.RangeIndex(matrix.shape[1]), read, itemsize)
@@ -125,6 +127,10 @@ def _id_column(subjects: Any, default: Any, columns: Sequence[Any]) -> Any:
     return subjects
 
 
+def _no_ids(path: Path) -> InputError:
+    return InputError(f"{path.name} lacks the fit's column of IDs. Name its own with subjects=.")
+
+
 def _not_numeric(name: Any) -> InputError:
     return InputError(
         f"The candidate {name!r} is not numeric. Code it as numbers, or leave it out. "
@@ -150,8 +156,10 @@ def _from_table(frame: pd.DataFrame, subjects: Any, default: Any) -> Candidates:
         chosen = kept[columns]
         in_a_row = chosen[-1] - chosen[0] == len(chosen) - 1  # a slice is not copied
         part = frame.iloc[:, chosen[0] : chosen[-1] + 1] if in_a_row else frame.iloc[:, chosen]
-        block = part.to_numpy()
-        return block if block.dtype.kind in "biuf" else np.where(pd.isna(block), np.nan, block).astype(float)
+        kind, *others = set(part.dtypes)
+        if isinstance(kind, np.dtype) and kind.kind != "O" and not others:
+            return part.to_numpy()
+        return np.array([each.to_numpy(float, na_value=np.nan) for _, each in part.items()]).T
 
     return Candidates(ids, frame.columns[kept], read)
 
@@ -179,7 +187,9 @@ def _from_parquet(file: pq.ParquetFile, path: Path, subjects: Any, default: Any)
                 *(ranges[0][key] for key in ("start", "stop", "step")), name=ranges[0]["name"]
             )
         else:
-            ids = pd.RangeIndex(file.metadata.num_rows)
+            ids = None
+    if ids is None:
+        raise _no_ids(path)
     fields = [field for field in schema if field.name != column and field.name not in index]
     numeric = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_null)
     for field in fields:

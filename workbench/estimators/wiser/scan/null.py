@@ -1,6 +1,7 @@
 """All that the tests need from the fit: a few numbers for each subject."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -80,6 +81,7 @@ def _orthonormal(columns: Floats) -> tuple[Floats, Floats]:
     """Q, row-major, and R with `columns` = QR. The tests depend on the columns only through their span."""
     gram = columns.T @ columns
     lengths = np.sqrt(gram.diagonal())
+    factor: Any
     if np.linalg.cond(gram / np.outer(lengths, lengths)) < _WELL_CONDITIONED:
         factor = np.linalg.cholesky(gram).T  # much faster
     else:

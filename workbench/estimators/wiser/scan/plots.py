@@ -59,7 +59,7 @@ def plot_scan(
     """
     require_level(level)
     chosen = [tests] if isinstance(tests, str) else list(tests)
-    for test in chosen or [None]:
+    for test in chosen or [""]:
         require_choice("test", test, _TESTS)
         if not isinstance(scan, pd.DataFrame) or f"{test}_p" not in scan:
             raise InputError(f"plot_scan needs the table of a scan, with its column {test}_p.")
