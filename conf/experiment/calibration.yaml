@@ -54,7 +54,7 @@ method:
   location_scale: {formula: *intercepts, variance: *variance}
   blb_wiser: {use: blb, formula: *intercepts, variance: *variance, estimator: wiser, subsets: 3, resamples: 100}
   ngme: {formula: *intercepts, time: t, process: exponential}
-  ngme_t: {use: ngme, formula: *intercepts, noise_law: t}
+  ngme_t: {use: ngme, formula: *intercepts, process: null, noise_law: t}
   blb_sites: {formula: *intercepts, subsets: 3, resamples: 100}
 estimands:
   arm: arm
