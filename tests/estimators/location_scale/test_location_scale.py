@@ -181,7 +181,7 @@ def test_likelihood_ratio_tests_use_the_boundary_mixtures():
         assert (test.statistic, test.df, test.p_value) == (statistic, df, pytest.approx(p_value))
     with pytest.raises(wb.InputError, match="equally many"):
         fits[0].likelihood_ratio(fits[0])
-    with pytest.raises(wb.InputError, match="data or formulas"):
+    with pytest.raises(wb.InputError, match="not nested"):
         fits[0].likelihood_ratio(wb.location_scale(replace(panel, y=panel.y[::-1])))
 
 

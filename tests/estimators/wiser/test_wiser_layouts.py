@@ -10,8 +10,9 @@ from tests.estimators.wiser import dense_wiser as dense
 from tests.estimators.wiser.test_wiser import PROCEDURES, assert_same, simulated
 from workbench.data import width
 from workbench.data.panel import offsets_from_counts
-from workbench.estimators.wiser import layout, solve, tiled
+from workbench.estimators.wiser import estimator, layout, solve, tiled
 from workbench.estimators.wiser.refit import Refitter
+from workbench.study.methods import wiser as methods
 
 PATHS = ["folded", "wide", "folded and wide"]
 
@@ -106,3 +107,19 @@ def test_a_slow_design_shows_its_steps_and_one_past_the_limit_is_refused(panel, 
     monkeypatch.setattr(width, "MOST_COLUMNS", 2)
     with pytest.raises(wb.InputError, match="columns, and the limit"):
         model(panel)
+
+
+def test_the_methods_of_a_study_share_their_tiles_and_keep_their_answers(tmp_path, monkeypatch):
+    def estimates(name):
+        study = {
+            "sweep": {"dgp": ["normal_normal_lognormal"], "m": [100], "n_i": [10]},
+            "methods": ["wiser", "wiser_two_rounds"],
+            "replicates": 2,
+        }
+        return wb.run_study(study, out=tmp_path / name, jobs=1).estimates
+
+    alone, layouts = estimates("alone"), []
+    monkeypatch.setattr(methods, "_WORTH_SHARING", 0)
+    monkeypatch.setattr(estimator, "tile", lambda *given: layouts.append(1) or tiled.tile(*given))
+    np.testing.assert_array_equal(estimates("shared")["estimate"], alone["estimate"])
+    assert len(layouts) == 2
