@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 from workbench.arrays import Floats
 from workbench.data.panel import Panel
 from workbench.data.terms import Term
-from workbench.estimators.leverage import SANDWICH_SUBJECTS, few_subjects_notes
+from workbench.estimators.leverage import SANDWICH_SUBJECTS, Inference, few_subjects_notes
 from workbench.estimators.resampling.refitters import Estimator
 
 _REMEDIES = {
@@ -23,7 +23,7 @@ _MOST_NAMED = 4
 
 
 def few_subjects(panel: Panel, estimator: Estimator, parametric: bool) -> tuple[str, ...]:
-    inference = "model" if parametric else "sandwich"
+    inference: Inference = "model" if parametric else "sandwich"
     return few_subjects_notes(panel, inference, _REMEDIES[estimator], variance=estimator == "wiser")
 
 
@@ -73,6 +73,6 @@ def _variances(draws: Floats) -> np.ma.MaskedArray:
 
 
 def _named(terms: Sequence[Term], chosen: np.ndarray) -> str:
-    keys = [terms[k].key for k in np.flatnonzero(chosen)]
+    keys = [term.key for term, named in zip(terms, chosen, strict=True) if named]
     others = f" and {len(keys) - _MOST_NAMED} more" if len(keys) > _MOST_NAMED else ""
     return ", ".join(keys[:_MOST_NAMED]) + others

@@ -1,0 +1,341 @@
+name: calibration
+title: Calibration of every estimator
+aim: Measure how often each estimator's 95% intervals cover, how often its 5% tests
+  reject a true null, and how often it fails, with few, middling and many subjects,
+  under its own model and under a wrong one.
+caveat: null
+code:
+- calibration/designs.py
+- calibration/outputs.py
+sweep:
+  model:
+  - own
+  - wrong
+scenarios:
+- dgp: linear
+  m: 10
+- dgp: linear
+  m: 40
+- dgp: linear
+  m: 200
+- dgp: linear
+  m: 1000
+- dgp: linear
+  m: 5000
+- dgp: counts
+  m: 15
+- dgp: counts
+  m: 40
+- dgp: counts
+  m: 200
+- dgp: binary
+  m: 15
+- dgp: binary
+  m: 40
+- dgp: binary
+  m: 200
+- dgp: groups
+  m: 30
+- dgp: groups
+  m: 120
+- dgp: groups
+  m: 600
+- dgp: scales
+  m: 20
+- dgp: scales
+  m: 60
+- dgp: scales
+  m: 200
+- dgp: scales
+  m: 1000
+- dgp: scales
+  m: 5000
+- dgp: serial
+  m: 15
+- dgp: serial
+  m: 40
+- dgp: serial
+  m: 200
+- dgp: outliers
+  m: 15
+- dgp: outliers
+  m: 40
+- dgp: outliers
+  m: 200
+- dgp: sites
+  m: 200
+- dgp: sites
+  m: 1000
+- dgp: sites
+  m: 5000
+dgp: {}
+data: null
+stand_in: null
+methods:
+- lmm
+- lmm_satterthwaite
+- mmrm
+- bootstrap
+- blb
+- glmm_poisson
+- gee
+- gee_corrected
+- glmm_binary
+- grouped_gee
+- grouped_gee_residuals
+- wiser
+- wiser_corrected
+- location_scale
+- blb_wiser
+- ngme
+- ngme_t
+- blb_sites
+method:
+  lmm:
+    formula: y ~ arm + age + t + (1 + t | id)
+  lmm_satterthwaite:
+    use: lmm
+    formula: y ~ arm + age + t + (1 + t | id)
+    reml: true
+    df: satterthwaite
+  mmrm:
+    formula: y ~ arm + age + t
+    time: t
+  bootstrap:
+    formula: y ~ arm + age + t + (1 + t | id)
+    resamples: 200
+  blb:
+    formula: y ~ arm + age + t + (1 + t | id)
+    subsets: 3
+    resamples: 100
+  glmm_poisson:
+    use: glmm
+    formula: y ~ arm + age + t + (1 | id)
+    family: poisson
+  gee:
+    formula: y ~ arm + age + t
+    family: poisson
+    correlation: exchangeable
+  gee_corrected:
+    use: gee
+    formula: y ~ arm + age + t
+    family: poisson
+    correlation: exchangeable
+    errors: mancl_derouen
+    df: satterthwaite
+  glmm_binary:
+    use: glmm
+    formula: y ~ arm + age + t + (1 | id)
+    family: binomial
+  grouped_gee:
+    formula: y ~ dose + placebo
+    family: gamma
+  grouped_gee_residuals:
+    use: grouped_gee
+    formula: y ~ dose + placebo
+    family: gamma
+    assignment: residuals
+  wiser:
+    formula: y ~ arm + age + t + (1 | id)
+    variance: ~ arm + age
+  wiser_corrected:
+    use: wiser
+    formula: y ~ arm + age + t + (1 | id)
+    variance: ~ arm + age
+    errors: mancl_derouen
+    df: satterthwaite
+  location_scale:
+    formula: y ~ arm + age + t + (1 | id)
+    variance: ~ arm + age
+  blb_wiser:
+    use: blb
+    formula: y ~ arm + age + t + (1 | id)
+    variance: ~ arm + age
+    estimator: wiser
+    subsets: 3
+    resamples: 100
+  ngme:
+    formula: y ~ arm + age + t + (1 | id)
+    time: t
+    process: exponential
+  ngme_t:
+    use: ngme
+    formula: y ~ arm + age + t + (1 | id)
+    process: null
+    noise_law: t
+  blb_sites:
+    formula: y ~ arm + age + t + (1 | id)
+    subsets: 3
+    resamples: 100
+estimands:
+  arm: arm
+  t: t
+  age: age
+  var(intercept): random.var(Intercept)
+  'variance: arm': within.arm
+  'variance: age': within.age
+  dose: group2.dose
+  placebo: group2.placebo
+measures:
+- coverage
+- rejection_rate
+- failed
+- noted
+level: 0.95
+null_value: 0
+alternative: two-sided
+target_power: 0.8
+reference: null
+reference_options: {}
+published: null
+notes: []
+plots: null
+labels: {}
+seed: 1
+replicates: 150
+limits:
+- when:
+    method:
+    - lmm
+    - lmm_satterthwaite
+    - mmrm
+    - bootstrap
+    - blb
+    dgp:
+    - counts
+    - binary
+    - groups
+    - scales
+    - serial
+    - outliers
+    - sites
+  replicates: 0
+- when:
+    method:
+    - glmm_poisson
+    - gee
+    - gee_corrected
+    dgp:
+    - linear
+    - binary
+    - groups
+    - scales
+    - serial
+    - outliers
+    - sites
+  replicates: 0
+- when:
+    method: glmm_binary
+    dgp:
+    - linear
+    - counts
+    - groups
+    - scales
+    - serial
+    - outliers
+    - sites
+  replicates: 0
+- when:
+    method:
+    - grouped_gee
+    - grouped_gee_residuals
+    dgp:
+    - linear
+    - counts
+    - binary
+    - scales
+    - serial
+    - outliers
+    - sites
+  replicates: 0
+- when:
+    method:
+    - wiser
+    - wiser_corrected
+    - location_scale
+    - blb_wiser
+    dgp:
+    - linear
+    - counts
+    - binary
+    - groups
+    - serial
+    - outliers
+    - sites
+  replicates: 0
+- when:
+    method: ngme
+    dgp:
+    - linear
+    - counts
+    - binary
+    - groups
+    - scales
+    - outliers
+    - sites
+  replicates: 0
+- when:
+    method: ngme_t
+    dgp:
+    - linear
+    - counts
+    - binary
+    - groups
+    - scales
+    - serial
+    - sites
+  replicates: 0
+- when:
+    method: blb_sites
+    dgp:
+    - linear
+    - counts
+    - binary
+    - groups
+    - scales
+    - serial
+    - outliers
+  replicates: 0
+- when:
+    method:
+    - lmm
+    - lmm_satterthwaite
+    - mmrm
+    - bootstrap
+    - wiser
+    - wiser_corrected
+    - location_scale
+    m:
+    - 1000
+    - 5000
+  replicates: 0
+- when:
+    method:
+    - blb
+    - blb_wiser
+    m:
+    - 10
+    - 20
+    - 40
+    - 60
+  replicates: 0
+- when:
+    method:
+    - bootstrap
+    - blb
+    - blb_wiser
+    - blb_sites
+  replicates: 30
+- when:
+    method: ngme_t
+  replicates: 10
+target_mcse: null
+target_measure: null
+max_replicates: 10000
+time_limit: null
+fresh: false
+jobs: 1
+out: results/calibration/paper
+scale: paper
+backend:
+  name: local
