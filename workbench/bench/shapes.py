@@ -58,5 +58,5 @@ def _respond(rng: np.random.Generator, counts: Ints, columns: Floats, family: st
     effects = rng.normal(0, 0.5, len(counts))
     eta = rng.normal(0, p**-0.5, p) @ columns + np.repeat(effects, counts)
     y = eta + rng.normal(size=n) if family == "gaussian" else eta + rng.logistic(size=n) > 0
-    time = np.arange(n) - np.repeat(offsets[:-1], counts)
+    time = np.arange(n, dtype=float) - np.repeat(offsets[:-1], counts)
     return Panel(y=y, x=columns.T, z=np.ones((n, 1)), offsets=offsets, time=time)

@@ -44,7 +44,7 @@ def _far_from_collinear(matrix: Floats) -> bool:
     origin[0] = 0.0
     parts = (matrix[start : start + _BLOCK] - origin for start in range(0, len(matrix), _BLOCK))
     with np.errstate(all="ignore"):
-        gram = sum(part.T @ part for part in parts) / len(matrix)
+        gram = np.asarray(sum(part.T @ part for part in parts)) / len(matrix)
         varies = (gram.diagonal() > (1e4 * _CONSTANT * origin) ** 2).all()
     return bool(varies) and safe_factors(gram) is not None
 

@@ -50,7 +50,7 @@ def from_frame(estimator: Callable[..., Any], **options: Any) -> Work:
     return Work(lambda: estimator(_FORMULA, frame, **model, **options))
 
 
-def shaped(make: Callable[..., Panel], size: int, family: str = "gaussian", **shape: Any) -> Work:
+def shaped(make: Callable[..., Panel], size: int, family: Any = "gaussian", **shape: Any) -> Work:
     panel = make(size, family=family, **shape)
     return Work(partial(gee, panel, family=family, correlation="exchangeable"), panel=panel)
 

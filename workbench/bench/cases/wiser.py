@@ -62,8 +62,8 @@ def lopsided(m: int, balanced: bool) -> wb.Panel:
     if balanced:
         return panel
     long = wb.simulate(NORMAL, SEED + 1, m=2, n_i=10 * m)[0].take([0])
-    columns = {name: np.concatenate([getattr(panel, name), getattr(long, name)]) for name in "yxzw"}
-    return wb.Panel(offsets=offsets_from_counts([*panel.counts, long.n_obs]), **columns)
+    y, x, z, w = (np.concatenate([getattr(panel, name), getattr(long, name)]) for name in "yxzw")
+    return wb.Panel(y=y, x=x, z=z, w=w, offsets=offsets_from_counts([*panel.counts, long.n_obs]))
 
 
 def fit_lopsided(model: Callable[..., Any], m: int, balanced: bool, per_step: bool = False) -> Work:

@@ -171,7 +171,7 @@ def cold_start(blocks: list[Block]) -> tuple[Floats, Floats]:
     """
     p, q, _ = blocks[0].design.shape
     n = sum(block.n_obs[0] for block in blocks)
-    within = sum(block.within[0] for block in blocks) / n
+    within = np.sum([block.within[0] for block in blocks], axis=0) / n
     values, vectors = np.linalg.eigh(within[:p, :p])
     spanned = values > 1e-12
     unexplained = within[p, p] - ((within[p, :p] @ vectors)[spanned] ** 2 / values[spanned]).sum()

@@ -73,7 +73,7 @@ def influences(
                 f"Subject {panel.subjects[lone.argmax()]} alone determines a coefficient, so the "
                 "Mancl-DeRouen correction does not exist. Drop that term, or use errors='sandwich'."
             )
-        found = np.linalg.solve(left, found[:, :, None])[:, :, 0]
+        found[:] = np.linalg.solve(left, found[:, :, None])[:, :, 0]
     return InfluenceDegrees(found @ white @ jacobian.T, copies)
 
 

@@ -46,7 +46,7 @@ def gauss_newton_sums(
 def fix_weights(*arguments: Any) -> tuple[Floats]:
     """The products are X'AX - X'AZ M Z'AX."""
     block, (rows, pieces, *_) = Block(*arguments[:6]), arguments[6:]
-    kernels.fix_weights(*arguments[:-1], False)
+    kernels.fix_weights(*_without_matrices(arguments))
     a, m, weights = rows[:, 0], _by_subject(block, pieces[:, 0]), _by_subject(block, block.weights)
     zax = _subject_products(block, a[:, None] * block.z, block.x)
     low_rank = np.tensordot(zax, weights[:, None, None] * m @ zax, ((0, 1), (0, 1)))
@@ -55,11 +55,15 @@ def fix_weights(*arguments: Any) -> tuple[Floats]:
 
 def moments(*arguments: Any) -> tuple[float, Floats, Floats, Floats]:
     block, (rows, pieces, scores, change, _, matrices) = Block(*arguments[:6]), arguments[6:]
-    value, gradient, information, meat = kernels.moments(*arguments[:-1], False)
+    value, gradient, information, meat = kernels.moments(*_without_matrices(arguments))
     if matrices:
         information = _variance_information(block, rows, pieces, change)
         meat = gram(scores, block.weights / (WIDTH if block.folded else 1))
     return value, gradient, information, meat
+
+
+def _without_matrices(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    return (*arguments[:-1], False)
 
 
 def _variance_information(block: Block, rows: Floats, pieces: Floats, change: Floats) -> Floats:
