@@ -1,10 +1,11 @@
 title: Choosing the number of groups
 aim: >-
   Count how often cross-validation with averaging chooses each number of groups from 2 to 7, when there are three
-  and the true correlation is exchangeable, as in Table 3 of Ito and Sugasawa (2023).
+  and the true correlation is exchangeable, as in Table 3 of Ito and Sugasawa (2023). The table is judged on
+  the intercepts of zero in the authors' repository, and the printed ones are run beside them.
 code: [grouped_gee/selection.py]
 sweep:
-  dgp: [correlated_binary]
+  dgp: [zero_intercepts, correlated_binary]
   m: [180, 270]
   n_i: [10, 20]
 methods: [ggee_id, ggee_ex, ggee_ar, ggee_us]
@@ -17,12 +18,10 @@ measures: [selection_frequency, runtime]
 plots: []
 replicates: 200
 published: grouped_gee/selection.csv
-notes:
-  - when: {measure: selection_frequency}
-    note: >-
-      The cause is unknown. Unlike the paper, we guard fits with surplus groups against divergence and empty
-      groups, which may change their instability.
 labels:
+  zero_intercepts: Authors'
+  correlated_binary: Printed
+  dgp: Intercepts
   ggee_id: ID
   ggee_ex: EX
   ggee_ar: AR

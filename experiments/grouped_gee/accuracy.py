@@ -5,37 +5,40 @@ import pandas as pd
 import workbench as wb
 from workbench.study.storage.results import Results
 
-_CELL = ["correlation", "m", "n_i"]
+_DESIGN = ["correlation", "m", "n_i"]
+_PRINTED = "correlated_binary"
 _KEY = "Monte Carlo SEs are in parentheses, and published values in brackets."
 _GUARDS = {"penalised": "no finite root", "cycled": "in a cycle", "refilled": "fell empty"}
 
 
-def _table(results: Results, measure: str, without: list[str], digits: int = 2, **where: str) -> pd.DataFrame:
-    methods = [name for name in results.select(measure, **where)["method"].unique() if name not in without]
-    return results.pivot(measure, _CELL, "method", digits, 100, published=True, method=methods, **where)
-
-
-@wb.register_table(f"Table 1: 100 times the squared error loss of a group, averaged over groups. {_KEY}")
-def table1_loss(results: Results) -> pd.DataFrame:
-    return _table(results, "squared_error_loss", without=["ggee_bootstrap"], parameter="all")
-
-
-@wb.register_table(f"Table 1 again, with the intercept left out of our loss. {_KEY}")
+@wb.register_table(
+    "Table 1: 100 times the squared error loss of a group's slopes, averaged over groups, with the "
+    f"intercepts of the authors' script (all zero) and with the printed ones (0, 1 and −1). {_KEY}"
+)
 def table1_loss_without_intercept(results: Results) -> pd.DataFrame:
-    return _table(results, "squared_error_loss", without=["ggee_bootstrap"], parameter="slopes")
-
-
-@wb.register_table(f"Table 2: classification error (%). {_KEY}")
-def table2_classification(results: Results) -> pd.DataFrame:
-    return _table(results, "classification_error", without=["ggee_bootstrap", "known_groups"])
+    rows = [*_DESIGN, "dgp"]
+    return results.pivot("squared_error_loss", rows, "method", 2, 100, published=True, parameter="slopes")
 
 
 @wb.register_table(
-    "Coverage (%) of the nine coefficients. All intervals but the bootstrap's are sandwich ones. "
-    "Where replicates are a range, the bootstrap has the fewest."
+    "Table 1 as the paper's text defines it: the printed intercepts, and a loss over all three coefficients. "
+    "Monte Carlo SEs are in parentheses."
+)
+def table1_loss(results: Results) -> pd.DataFrame:
+    return results.pivot("squared_error_loss", _DESIGN, "method", 2, 100, parameter="all", dgp=_PRINTED)
+
+
+@wb.register_table(f"Table 2: classification error (%), with the printed intercepts. {_KEY}")
+def table2_classification(results: Results) -> pd.DataFrame:
+    return results.pivot("classification_error", _DESIGN, "method", 2, 100, published=True, dgp=_PRINTED)
+
+
+@wb.register_table(
+    "Coverage (%) of 95% sandwich intervals for the nine coefficients, with the printed intercepts. "
+    "Monte Carlo SEs are in parentheses."
 )
 def coverage(results: Results) -> pd.DataFrame:
-    return _table(results, "group_coverage", without=[], digits=1)
+    return results.pivot("group_coverage", _DESIGN, "method", 1, 100, dgp=_PRINTED)
 
 
 @wb.register_table("Fits that needed a guard or failed, over all cells, and the largest loss of any one fit.")

@@ -7,12 +7,19 @@ from workbench.study.storage.results import Results
 
 
 @wb.register_table(
-    "Table 3: how often (%) each number of groups is chosen; the true number is 3. Monte Carlo SEs are in "
+    "Table 3: how often (%) each number of groups is chosen, with the intercepts of the authors' script "
+    "(all zero) and with the printed ones (0, 1 and −1). The true number is 3. Monte Carlo SEs are in "
     "parentheses, and published values in brackets."
 )
 def table3_selection(results: Results) -> pd.DataFrame:
     rows = results.select("selection_frequency")
     shown = rows["parameter"][(rows["parameter"] != "other") | (rows["value"] > 0)].unique().tolist()
     return results.pivot(
-        "selection_frequency", ["m", "n_i", "method"], "parameter", 1, 100, published=True, parameter=shown
+        "selection_frequency",
+        ["m", "n_i", "method", "dgp"],
+        "parameter",
+        1,
+        100,
+        published=True,
+        parameter=shown,
     )
