@@ -267,6 +267,14 @@ def test_few_subjects_get_a_note():
     assert "determine rare" in fit_of(FULL.assign(rare=FULL.id == 3), f"{FORMULA} + rare").notes[0]
 
 
+def test_a_covariance_too_large_for_the_subjects_gets_a_note_where_the_mean_depends_on_it():
+    table = trial(m=12, visits=6, dropout=0)
+    assert "21 covariance parameters" in fit_of(table, "y ~ base + arm + visit").notes[-1]
+    assert "simpler covariance." in fit_of(table, "y ~ base + arm + visit", df="kenward_roger").notes[-1]
+    assert not fit_of(table, "y ~ arm + visit", covariance="exchangeable").notes
+    assert not fit_of(table, "y ~ arm * factor(visit)").notes  # least squares, whatever the covariance
+
+
 def test_structures_are_compared_only_if_they_nest():
     fits = {name: fit_of(FULL, covariance=name) for name in STRUCTURES}
     assert fits["unstructured"].likelihood_ratio(fits["ar1"]).df == (8,)

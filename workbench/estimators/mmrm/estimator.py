@@ -13,7 +13,7 @@ from workbench.estimators.degrees import IN_WORDS, DegreesName, df_of_terms, req
 from workbench.estimators.leverage import few_subjects_notes
 from workbench.estimators.lmm.estimator import counted_subjects
 from workbench.estimators.mmrm.diagnosis import Diagnosis
-from workbench.estimators.mmrm.inference import infer
+from workbench.estimators.mmrm.inference import infer, uncertain_weights_note
 from workbench.estimators.mmrm.law import Law
 from workbench.estimators.mmrm.likelihood import Problem
 from workbench.estimators.mmrm.maximise import maximise
@@ -98,6 +98,7 @@ def mmrm(
     estimate, joint, degrees = infer(problem, solution, working, df, errors)
     loglik, p = working.original_loglik(solution.point.loglik, problem.n_obs, reml), len(panel.x_names)
     n_parameters = len(estimate) - p * reml
+    notes = diagnosis.notes(problem, solution) + _few_subjects(panel, df, errors)
     return MmrmFit(
         title=_title(covariance, covariance_by, reml, df, errors),
         terms=(*terms("mean", panel.x_names), *law.terms),
@@ -110,7 +111,7 @@ def mmrm(
         n_dropped=given.n_dropped,
         iterations=solution.iterations,
         loglik=loglik,
-        notes=diagnosis.notes(problem, solution) + _few_subjects(panel, df, errors),
+        notes=notes + uncertain_weights_note(problem, solution, working, panel.x_names, df),
         panel=given,
         reml=bool(reml),
         aic=float(2 * n_parameters - 2 * loglik),

@@ -1,5 +1,7 @@
 """The estimates, their covariance, and the degrees of freedom that go with it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
@@ -9,6 +11,10 @@ from workbench.estimators.mmrm.likelihood import Point, Problem, second_order
 from workbench.estimators.mmrm.maximise import Solution
 from workbench.estimators.mmrm.sandwich import Errors, Sandwich, whiten
 from workbench.estimators.mmrm.working import Working
+
+# Factors by which Kenward and Roger widen a standard error. Past these, 95% intervals cover under about 92%.
+_MOST_WIDENING, _MOST_WIDENING_ALLOWED_FOR = 1.12, 1.33
+_AMPLE_SUBJECTS = 5  # complete subjects for each covariance parameter; the factor is then about 1.05
 
 
 def infer(
@@ -52,3 +58,26 @@ def _by_sandwich(problem: Problem, point: Point, working: Working, corrected: bo
     sandwich = Sandwich.of(working.beta_map @ point.root, whitened, working.copies, corrected)
     influences = sandwich.covariance_root
     return influences @ influences.T, sandwich
+
+
+def uncertain_weights_note(
+    problem: Problem, solution: Solution, working: Working, names: Sequence[str], df: str | None
+) -> tuple[str, ...]:
+    """What to say if the error in Σ adds much to that of β, which only Kenward and Roger allow for.
+
+    It adds nothing where β does not depend on Σ, as with complete data and a mean for each arm and visit.
+    """
+    theta = solution.point.theta
+    visits = len(problem.structure.matrix(theta[0]))
+    if not solution.converged or problem.n_obs / visits > _AMPLE_SUBJECTS * theta.size:
+        return ()
+    theta_root = dtrtri(dpotrf(solution.slopes.observed)[0])[0]
+    wide, plain = (_by_model(problem, solution, working, theta_root, df)[0] for df in ("kenward_roger", None))
+    widening, allowed_for = np.sqrt(wide.diagonal() / plain.diagonal()), df == "kenward_roger"
+    if widening.max() < (_MOST_WIDENING_ALLOWED_FOR if allowed_for else _MOST_WIDENING):
+        return ()
+    note = (
+        f"There are too few subjects for {theta.size} covariance parameters, so the intervals are too narrow "
+        f"and the p-values too small, most of all for {names[widening.argmax()]}. Use a simpler covariance"
+    )
+    return (note + ("." if allowed_for else ', or df="kenward_roger" with errors="model".'),)
