@@ -201,7 +201,14 @@ def test_rounds_begin_again_when_their_start_runs_away():
     assert fit.converged and "began again" in fit.notes[0]
     assert np.abs((fit.estimate - default.estimate) / default.se).max() < 1e-3
     with pytest.warns(wb.ConvergenceWarning):
-        assert not wiser_two_rounds(panel).converged
+        assert not wiser_two_rounds(panel, shared=None).converged
+
+
+def test_only_the_authors_procedure_goes_on_after_a_round_that_failed():
+    panel = wb.simulate("mvt_gamma_invgamma", 38, m=100)[0]
+    theirs, ours = wiser_two_rounds(panel, shared=None), wb.wiser(panel, rounds=2)
+    assert theirs.converged and not theirs.restarted and "may be far out" in theirs.notes[0]
+    assert ours.converged and ours.restarted and not any("far out" in note for note in ours.notes)
 
 
 def test_running_out_of_steps_is_not_silent(panel, monkeypatch):

@@ -1,6 +1,7 @@
 """Very long subjects and very wide designs take paths of their own, which must change no answer."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -109,17 +110,12 @@ def test_a_slow_design_shows_its_steps_and_one_past_the_limit_is_refused(panel, 
         model(panel)
 
 
-def test_the_methods_of_a_study_share_their_tiles_and_keep_their_answers(tmp_path, monkeypatch):
-    def estimates(name):
-        study = {
-            "sweep": {"dgp": ["normal_normal_lognormal"], "m": [100], "n_i": [10]},
-            "methods": ["wiser", "wiser_two_rounds"],
-            "replicates": 2,
-        }
-        return wb.run_study(study, out=tmp_path / name, jobs=1).estimates
-
-    alone, layouts = estimates("alone"), []
+def test_the_methods_of_a_study_share_their_tiles_and_keep_their_answers(monkeypatch):
+    panel, layouts = wb.simulate("normal_normal_lognormal", 1, m=100)[0], []
+    alone = [wb.wiser(panel, rounds=rounds).estimate for rounds in (None, 2)]
     monkeypatch.setattr(methods, "_WORTH_SHARING", 0)
     monkeypatch.setattr(estimator, "tile", lambda *given: layouts.append(1) or tiled.tile(*given))
-    np.testing.assert_array_equal(estimates("shared")["estimate"], alone["estimate"])
-    assert len(layouts) == 2
+    shared = cache(lambda function, **options: function(panel, seed=0, **options))
+    together = [method(panel, shared=shared).estimate for method in (methods.wiser, methods.wiser_two_rounds)]
+    np.testing.assert_array_equal(together, alone)
+    assert len(layouts) == 1

@@ -43,6 +43,7 @@ class Descent(NamedTuple):
     on_boundary: bool = False
     failure: str = ""  # why it did not converge
     working: Floats | None = None  # after rounds, the (tau, vech Sigma) of the last one's weights
+    went_on: bool = False  # whether a round before the last one failed
 
 
 @np.errstate(all="ignore")  # a descent that goes astray may overflow, and then reports its failure

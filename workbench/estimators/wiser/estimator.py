@@ -103,10 +103,14 @@ def prepare(panel: Panel, jobs: int | None) -> Prepared:
 
 
 def fit_prepared(
-    prepared: Prepared, rounds: int | None = None, errors: str = "sandwich", df: str | None = None
+    prepared: Prepared,
+    rounds: int | None = None,
+    errors: str = "sandwich",
+    df: str | None = None,
+    as_published: bool = False,
 ) -> WiserFit:
     panel, counted, tiled, start = prepared
-    descent, restarted = _solve(tiled, start, rounds)
+    descent, restarted = _solve(tiled, start, rounds, as_published)
 
     units, terms = units_of(tiled, start.level), terms_of(panel)
     failure, sandwich = descent.failure, _sandwich(descent.last)
@@ -135,7 +139,7 @@ def fit_prepared(
         n_dropped=panel.n_dropped,
         iterations=descent.steps,
         loglik=float(-tiled.mean_weight * (descent.last.value + constant)) if rounds is None else None,
-        notes=_notes(failure, descent.on_boundary, restarted, counted.n_subjects <= len(terms)) + few,
+        notes=_notes(failure, descent, restarted, counted.n_subjects <= len(terms)) + few,
         restarted=restarted,
         singular=descent.on_boundary,
         panel=panel,
@@ -151,15 +155,16 @@ def _counted(panel: Panel) -> Panel:
     return panel.take(np.flatnonzero(panel.weights))
 
 
-def _solve(tiled: Tiled, start: solve.Start, rounds: int | None) -> tuple[Descent, bool]:
+def _solve(tiled: Tiled, start: solve.Start, rounds: int | None, as_published: bool) -> tuple[Descent, bool]:
     """The fit, and whether its rounds needed a second start.
 
-    Under poor weights, one large residual can leave equation (4) without a minimum.
+    Under poor weights, one large residual can leave equation (4) without a minimum. The authors' code then
+    goes on to its next round all the same, and never starts again.
     """
     if rounds is None:
         return solve.score_to_convergence(tiled, solve.pilot_start(tiled, start)), False
-    descent = solve.run_rounds(tiled, solve.refine_tau(tiled, start), rounds)
-    if not descent.failure:
+    descent = solve.run_rounds(tiled, solve.refine_tau(tiled, start), rounds, go_on=as_published)
+    if as_published or not descent.failure:
         return descent, False
     steady = start._replace(point=solve.score_to_convergence(tiled, start).point)
     return solve.run_rounds(tiled, steady, rounds), True
@@ -191,16 +196,18 @@ def _title(rounds: int | None, corrected: bool, df: str | None) -> str:
     return f"WiSER ({names.get(rounds, f'{rounds} rounds')}{options})"
 
 
-def _notes(failure: str, on_boundary: bool, restarted: bool, few_subjects: bool) -> tuple[str, ...]:
+def _notes(failure: str, descent: Descent, restarted: bool, few_subjects: bool) -> tuple[str, ...]:
     notes = []
     if restarted:
         notes.append("The rounds failed from the paper's start, and began again from the default fit.")
+    if descent.went_on:
+        notes.append("A round failed and the next went on from there, so the estimates may be far out.")
     if failure:
         notes.append(
             f"{failure} Some within-subject variance may be tending to zero: look for outliers, or try a "
             "smaller model."
         )
-    if on_boundary:
+    if descent.on_boundary:
         notes.append(
             "Boundary fit: the covariance of the random effects is singular, so its intervals are unreliable."
         )

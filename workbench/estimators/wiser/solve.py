@@ -126,10 +126,14 @@ def score_to_convergence(data: Tiled, start: Start) -> Descent:
     return descent._replace(last=evaluate_likelihood(data, descent.point, True))
 
 
-def run_rounds(data: Tiled, start: Start, rounds: int) -> Descent:
-    """Solve equation (4) `rounds` times, each under weights from the last; for 0, once under V = I."""
+@np.errstate(all="ignore")  # the weights that follow a failed round may overflow
+def run_rounds(data: Tiled, start: Start, rounds: int, go_on: bool = False) -> Descent:
+    """Solve equation (4) `rounds` times, each under weights from the last; for 0, once under V = I.
+
+    A round that fails ends the fit. With `go_on`, the next one starts from wherever it stopped.
+    """
     (p, _, l), blocks = data.sizes, _with_room(data)
-    point, steps = start.point[p:], 0
+    point, steps, went_on = start.point[p:], 0, False
     for rounds_left in reversed(range(max(rounds, 1))):
         working = point if rounds else np.zeros_like(point)
         products = _fix_weights(data, blocks, working)
@@ -140,11 +144,13 @@ def run_rounds(data: Tiled, start: Start, rounds: int) -> Descent:
         # An earlier round only supplies weights, and the estimate feels their error very little.
         descent = descend(objective, point, TOLERANCE * (100 if rounds_left else 1), sandwich=not rounds_left)
         point, steps = descent.point, steps + descent.steps
-        if descent.failure:
+        if descent.failure and not (go_on and rounds_left):
             break
+        went_on |= bool(descent.failure)
     last = descent.last if descent.last.meat.size else evaluate(point, True)
     last = last._replace(information=_join(products[:p, :p], last.information))
-    return descent._replace(point=np.concatenate((beta, point)), steps=steps, last=last, working=working)
+    point = np.concatenate((beta, point))
+    return descent._replace(point=point, steps=steps, last=last, working=working, went_on=went_on)
 
 
 def evaluate_at(descent: Descent, data: Tiled) -> Evaluation:
