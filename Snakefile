@@ -3,6 +3,7 @@
     snakemake --cores 2 --config scale=paper
 
 Further settings: `out=FOLDER` (default: results), and `<experiment>=FILE` to give a case study its data.
+Results that came from a data file are only redrawn, unless a file is given again.
 """
 
 import hashlib
@@ -12,6 +13,7 @@ import sys
 from workbench.report.index import index_paths
 from workbench.study.planning.config import group, load_source
 from workbench.study.planning.plan import make_plan
+from workbench.study.storage.folder import data_behind
 
 SCALE = config.get("scale", "quick")
 OUT = Path(config.get("out", "results"))
@@ -41,9 +43,13 @@ rule index:
 
 
 for name in EXPERIMENTS:
-    overrides = [f"scale={SCALE}", f"out={OUT / name / SCALE}"]
+    folder = OUT / name / SCALE
+    overrides = [f"scale={SCALE}", f"out={folder}"]
     overrides += [f"data={config[name]}"] if name in config else []
     source = load_source(name, overrides)
+    kept = name not in config and data_behind(folder)
+    if kept:
+        logger.warning(f"Keeping the results of {name}, which came from {kept}. To refit, give {name}=FILE.")
 
     # Snakemake deletes a rule's outputs before it runs and if it fails, so the replicates are not among them.
     rule:
@@ -52,11 +58,12 @@ for name in EXPERIMENTS:
         input:
             layouts(source),
         output:
-            OUT / name / SCALE / "report.html",
+            folder / "report.html",
         params:
-            arguments=[name, *overrides],
+            arguments=["report", str(folder)] if kept else ["run", name, *overrides],
+            jobs=lambda wildcards, threads, kept=kept: "" if kept else f"jobs={threads}",
             identity=identity(make_plan(source)),
         # A smoke run is mostly start-up, and a study that sets `jobs` does so to bound its memory.
         threads: 1 if SCALE == "smoke" else source.config["jobs"] or workflow.cores
         shell:
-            "{WORKBENCH:q} run {params.arguments:q} jobs={threads}"
+            "{WORKBENCH:q} {params.arguments:q} {params.jobs}"

@@ -31,3 +31,12 @@ def test_a_case_study_lays_out_the_fit_of_the_users_file(tmp_path):
     assert results.select("estimate")["value"].to_numpy() == pytest.approx(fit.estimate)
     text = (tmp_path / "out" / "tables" / "table4.md").read_text()
     assert f"{fit.coef('within')[-1]:.4f}" in text and "Simulated" not in text
+
+
+def test_simulated_results_never_replace_those_of_a_file(tmp_path):
+    accord_table(np.random.default_rng(1), 300).to_csv(file := tmp_path / "accord.csv", index=False)
+    options = {"out": tmp_path / "out", "jobs": 1}
+    real = wb.run_study("wiser_accord", data=str(file), **options)
+    with pytest.raises(wb.InputError, match="holds results from the file .*accord.csv"):
+        wb.run_study("wiser_accord", fresh=True, **options)
+    assert wb.load_results(real.folder).summary.equals(real.summary)

@@ -63,6 +63,11 @@ def fill(plan: Plan, folder: Path, quiet: bool = False) -> Results:
     }
     if (folder / "provenance.json").exists():
         read_provenance(folder)
+        if plan.config["data"] is None and (file := data_behind(folder)):
+            raise InputError(
+                f"{folder} holds results from the file {file}, which a run without data= would replace. "
+                "Give the file with data=, or choose another folder with out=."
+            )
     elif foreign := [name for name in _OUR_FILES if (folder / name).exists()]:
         raise InputError(
             f"{folder} holds a {foreign[0]} that no study wrote. Choose another folder with out=."
@@ -88,6 +93,14 @@ def fill(plan: Plan, folder: Path, quiet: bool = False) -> Results:
         }
     )
     return load_results(folder)
+
+
+def data_behind(folder: Path) -> str | None:
+    """The `data` file that a folder's results came from. None if they are simulated, or there are none."""
+    try:
+        return yaml.safe_load((folder / "config.yaml").read_text(encoding="utf-8"))["data"]
+    except (OSError, ValueError, TypeError, KeyError, yaml.YAMLError):  # a run rewrites a damaged folder
+        return None
 
 
 def _description(plan: Plan, folder: Path, done: Completed) -> dict[str, Any]:
