@@ -39,7 +39,7 @@ grouped_gee:
     - label: Table 1
       shows: squared error loss
       experiment: ggee_accuracy
-      outputs: [table1_loss, table1_loss_without_intercept]
+      outputs: [table1_loss_without_intercept, table1_loss]
       cells: {measure: squared_error_loss}
     - label: Table 2
       shows: classification error
@@ -50,6 +50,7 @@ grouped_gee:
     - {label: Table 4, shows: prediction against four competitors, experiment: ggee_prediction, outputs: [table4_prediction], cells: {}}
     - {label: Table 5, shows: Health and Retirement Study, experiment: ggee_health, outputs: [table5_coefficients, stability], cells: {}}
     - {label: Figure 1, shows: its groups by age, experiment: ggee_health, outputs: [figure1_groups]}
+    - {label: "(not in it)", shows: coverage of sandwich and bootstrap intervals, experiment: ggee_coverage, outputs: [coverage], status: added}
 
 blb:
   title: The bag of little bootstraps
@@ -67,7 +68,7 @@ ngme:
   items:
     - {label: Figure 1, shows: six patients of a schizophrenia trial, status: an illustration}
     - {label: Tables 1 and 2, shows: the mixing laws, status: not a result}
-    - {label: Figure 2, shows: paths under two operators, status: an illustration}
+    - {label: Figure 2, shows: paths under two operators, experiment: ngme_paths, outputs: [figure2_operators]}
     - {label: Figure 3, shows: paths of the optimiser, experiment: ngme_cystic_fibrosis, outputs: [figure3_paths]}
     - {label: Figure 4, shows: the cystic fibrosis data, experiment: ngme_cystic_fibrosis, outputs: [figure4_data]}
     - {label: Table 3, shows: their fixed effects, experiment: ngme_cystic_fibrosis, outputs: [table3_fixed_effects]}

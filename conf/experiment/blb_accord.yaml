@@ -6,7 +6,7 @@ code: [blb/accord.py]
 sweep:
   dgp: [accord]
 dgp:
-  accord: {file: "${data}"}
+  accord: {file: "${data}", plausible: true}
 stand_in: Simulated data in the shape of the ACCORD trial, not the trial's own.
 methods: [blb, bootstrap, lmm]
 method:

@@ -6,7 +6,7 @@ code: [ngme/cystic_fibrosis.py]
 sweep:
   dgp: [lung_register]
 dgp:
-  lung_register: {file: "${data}"}
+  lung_register: {file: "${data}", plausible: true}
 stand_in: Data simulated from the paper's NIG fit, in the shape of the Danish register, not the register's own.
 methods: [sample, normal, normal_intercept, nig, nig_subsampled]
 method:

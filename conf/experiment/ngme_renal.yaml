@@ -1,12 +1,13 @@
 title: Progress towards renal failure
 aim: >-
   Fit the models of Section 6.2 of Asar et al. (2020), check their laws, and nowcast the probability that a
-  patient needs referral, as in their Figures 7 to 9. Give the restricted data with data=FILE.
+  patient needs referral, as in their Figures 7 to 9. The data are public, as
+  data/srft_data.rda in the authors' R package (github.com/davidbolin/ngme). Give that file with data=FILE.
 code: [ngme/renal.py]
 sweep:
   dgp: [renal_cohort]
 dgp:
-  renal_cohort: {file: "${data}"}
+  renal_cohort: {file: "${data}", plausible: true}
 stand_in: Simulated NIG data in the shape of the Salford cohort, with parameters of our choosing, not the cohort's own.
 methods: [sample, normal, nig]
 method:

@@ -6,9 +6,11 @@ code: [wiser/case_studies.py]
 sweep:
   dgp: [accord]
 dgp:
-  accord: {file: "${data}"}
+  accord: {file: "${data}", plausible: true}
 stand_in: Simulated data in the shape of the ACCORD trial, not the trial's own.
 methods: [wiser_two_rounds]
+method:
+  wiser_two_rounds: {use: wiser, rounds: 2} # begins again from the default fit if a round fails
 measures: [estimate, model_se, runtime]
 plots: []
 replicates: 1

@@ -6,7 +6,7 @@ code: [wiser/case_studies.py]
 sweep:
   dgp: [womens_health]
 dgp:
-  womens_health: {file: "${data}"}
+  womens_health: {file: "${data}", plausible: true}
 stand_in: Simulated data in the shape of the Women's Health Study, not the study's own.
 methods: [lmm, wiser_four_rounds]
 method:

@@ -17,7 +17,8 @@ _GUARDS = {"penalised": "no finite root", "cycled": "in a cycle", "refilled": "f
 )
 def table1_loss_without_intercept(results: Results) -> pd.DataFrame:
     rows = [*_DESIGN, "dgp"]
-    return results.pivot("squared_error_loss", rows, "method", 2, 100, published=True, parameter="slopes")
+    table = results.pivot("squared_error_loss", rows, "method", 2, 100, published=True, parameter="slopes")
+    return table.iloc[table.groupby(_DESIGN, sort=False).ngroup().argsort(kind="stable")]
 
 
 @wb.register_table(

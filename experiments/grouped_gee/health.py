@@ -184,8 +184,9 @@ def figure1_groups(results: Results) -> Figure | None:
 
 
 @wb.register_figure(
-    "Left: the instability of each number of groups, with its SE over the splits. Right: how well each start "
-    "fits, against how far its groups agree with the best."
+    "Left: the instability of each number of groups, with its SE over the splits. The least is chosen, and "
+    "in the paper that is at 8 groups. Right: how well each start fits, against how far its groups agree "
+    "with the best."
 )
 def stability_of_groups(results: Results) -> Figure | None:
     curve = _parts(results, "instability", r"instability\.(?P<groups>\d+)").astype({"groups": int})
@@ -196,6 +197,7 @@ def stability_of_groups(results: Results) -> Figure | None:
     left, right = figure.subplots(1, 2)
     left.errorbar(curve["groups"], curve["estimate"], curve["se"], marker="o", capsize=2)
     left.set(xlabel="Number of groups", ylabel="Share of pairs grouped differently", ylim=(0, None))
+    left.set_title(f"Cross-validation chooses {curve.set_index('groups')['estimate'].idxmin()} groups")
     left.xaxis.set_major_locator(MaxNLocator(integer=True))
     for own, label, k in ((starts.iloc[1:], "Random start", 0), (starts.iloc[:1], "k-means start", 1)):
         right.plot(own["agreement"], own["criterion"], MARKERS[k], color=COLORS[k], label=label)

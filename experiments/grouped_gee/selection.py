@@ -14,12 +14,8 @@ from workbench.study.storage.results import Results
 def table3_selection(results: Results) -> pd.DataFrame:
     rows = results.select("selection_frequency")
     shown = rows["parameter"][(rows["parameter"] != "other") | (rows["value"] > 0)].unique().tolist()
-    return results.pivot(
-        "selection_frequency",
-        ["m", "n_i", "method", "dgp"],
-        "parameter",
-        1,
-        100,
-        published=True,
-        parameter=shown,
+    design = ["m", "n_i", "method"]
+    table = results.pivot(
+        "selection_frequency", [*design, "dgp"], "parameter", 1, 100, published=True, parameter=shown
     )
+    return table.iloc[table.groupby(design, sort=False).ngroup().argsort(kind="stable")]

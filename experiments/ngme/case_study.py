@@ -13,7 +13,8 @@ from matplotlib.figure import Figure
 from scipy.special import ndtr
 
 import workbench as wb
-from workbench.data.panel import Panel
+from workbench.data.panel import Panel, offsets_from_counts
+from workbench.dgp.registry import Truth
 from workbench.display.pivot import decimals
 from workbench.display.style import COLORS
 from workbench.estimators.ngme.plots import draw_qq
@@ -40,6 +41,17 @@ def restored(results: Results, method: str, name: str) -> pd.DataFrame:
         .assign(value=rows["estimate"])
     )
     return parts.dropna().astype({"row": int}).pivot(index="row", columns="column", values="value")
+
+
+def while_within(panel: Panel, truth: Truth, low: float, high: float) -> tuple[Panel, Truth]:
+    """Each simulated patient's visits before the first value outside the range. The model has no bounds."""
+    outside = pd.Series((panel.y < low) | (panel.y > high))
+    kept = ~outside.groupby(panel.subject_index).cummax().to_numpy()
+    counts = np.bincount(panel.subject_index[kept])
+    columns = {name: getattr(panel, name)[kept] for name in ("y", "x", "z", "time")}
+    names = {"x_names": panel.x_names, "z_names": panel.z_names}
+    shorter = Panel(offsets=offsets_from_counts(counts[counts > 0]), **columns, **names)
+    return shorter, truth | {name: truth[name][kept] for name in ("signal", "slope")}
 
 
 def estimates_and_checks(fit: NgmeFit, simulations: int, patients: int | None, seed: int) -> dict[str, Any]:

@@ -5,7 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from ngme.case_study import coefficients, estimates_and_checks, plot_checks, plot_cohort, restored, stored
+from ngme.case_study import (
+    coefficients,
+    estimates_and_checks,
+    plot_checks,
+    plot_cohort,
+    restored,
+    stored,
+    while_within,
+)
 from scipy.special import ndtr, ndtri
 
 import workbench as wb
@@ -30,10 +38,16 @@ _TRACED = {
 
 
 @wb.register_dgp
-def lung_register(rng: np.random.Generator, file: str | None = None, m: int = 476) -> tuple[Panel, dict]:
-    """A cystic fibrosis register from `file`, or else m patients simulated from the paper's NIG fit."""
+def lung_register(
+    rng: np.random.Generator, file: str | None = None, m: int = 476, plausible: bool = False
+) -> tuple[Panel, dict]:
+    """A cystic fibrosis register from `file`, or else m patients simulated from the paper's NIG fit.
+
+    If `plausible`, a simulated patient's follow-up ends before a %FEV1 below 10 or above 160.
+    """
     if file is None:
-        return cystic_fibrosis(rng, m, all_cohorts=True)
+        simulated = cystic_fibrosis(rng, m, all_cohorts=True)
+        return while_within(*simulated, 10, 160) if plausible else simulated
     table = pd.DataFrame(
         select(file, ["id", "fev1", "age", "cohort", "diabetes", "pseudomonas", "sufficiency"])
     )

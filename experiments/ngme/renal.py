@@ -14,6 +14,7 @@ from ngme.case_study import (
     plot_cohort,
     restored,
     stored,
+    while_within,
 )
 
 import workbench as wb
@@ -24,24 +25,50 @@ from workbench.dgp.nig_presets import renal
 from workbench.display.style import COLORS
 from workbench.study.storage.results import Results
 
-_COLUMNS = {"id": "id", "sex": "female", "bage": "baseline_age", "fu": "follow_up", "log.egfr": "log_egfr"}
+_COLUMNS = {"id": "id", "sex": "female", "bage": "baseline_age", "fu": "follow_up"}
 _FORMULA = "log_egfr ~ female + baseline_age + follow_up + past_knot + (1 | id)"
 _GUIDELINE = -0.05  # the slope of log eGFR, a year, that calls for referral
+_SLOW_DRIFT = 0.001  # the variance that a slope gains in a year: an SD of 7% a year after five years
 
 
 @wb.register_dgp
-def renal_cohort(rng: np.random.Generator, file: str | None = None, m: int = 22_910) -> tuple[Panel, dict]:
-    """Kidney function from a file laid out as in the R package lmenssp, or else m simulated patients."""
-    if file is None:
-        return renal(rng, m)
-    table = pd.DataFrame(select(file, list(_COLUMNS)))
-    for name in ("sex", "bage", "fu"):
-        if not pd.api.types.is_numeric_dtype(table[name]):
+def renal_cohort(
+    rng: np.random.Generator, file: str | None = None, m: int = 22_910, plausible: bool = False
+) -> tuple[Panel, dict]:
+    """Kidney function from a file laid out as in the R package ngme or lmenssp, or else m simulated patients.
+
+    If `plausible`, simulated slopes drift less, and follow-up ends before an eGFR below 2 or above 250.
+    """
+    if file is not None:
+        return _read(file), {}
+    if plausible:
+        return while_within(*renal(rng, m, process_variance=_SLOW_DRIFT), *np.log([2, 250]))
+    return renal(rng, m)
+
+
+def _read(file: str) -> Panel:
+    table = pd.DataFrame(select(file, list(_COLUMNS), optional=("log.egfr", "egfr")))
+    for name, column in table.drop(columns="id").items():
+        if not pd.api.types.is_numeric_dtype(column):
             raise wb.InputError(
-                f"{name} holds text. Give ages and times in years, and sex as 1 for female, else 0."
+                f"{name} holds text. Give numbers: ages and times in years, and sex as 1 for female, else 0."
             )
-    table = table.assign(past_knot=(table["bage"] + table["fu"] - RENAL_KNOT).clip(lower=0))
-    return wb.make_panel(_FORMULA, table.rename(columns=_COLUMNS), time="follow_up"), {}
+    _require(table["sex"], table["sex"].isin([0, 1]), "Code it as 1 for female, else 0.")
+    if "log.egfr" in table:
+        response = table["log.egfr"]
+    elif "egfr" in table:
+        _require(table["egfr"], table["egfr"] > 0, "It must be positive, since the model takes its log.")
+        response = np.log(table["egfr"].astype(float))
+    else:
+        raise wb.InputError(f"{file} needs a column egfr, or its natural log as log.egfr.")
+    past_knot = (table["bage"] + table["fu"] - RENAL_KNOT).clip(lower=0)
+    table = table.rename(columns=_COLUMNS).assign(log_egfr=response, past_knot=past_knot)
+    return wb.make_panel(_FORMULA, table, time="follow_up")
+
+
+def _require(column: pd.Series, valid: pd.Series, remedy: str) -> None:
+    if len(rows := np.flatnonzero(~(valid | column.isna()))):
+        raise wb.InputError(f"{column.name} is {column.iloc[rows[0]]} in row {rows[0] + 1}. {remedy}")
 
 
 @wb.register_method

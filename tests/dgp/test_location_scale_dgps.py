@@ -112,3 +112,15 @@ def test_a_file_gives_the_panel_of_the_simulated_cohort(dgp, make, tmp_path):
     table.assign(race="white").to_parquet(path)
     with pytest.raises(wb.InputError, match="'race' holds 'white'. Recode it as one of: White"):
         wb.simulate(dgp, file=str(path))
+
+
+@pytest.mark.parametrize(
+    ("dgp", "m", "low", "high"), [("accord", 10_195, 20, 600), ("womens_health", 1000, -0.302, 3.001)]
+)
+def test_a_plausible_cohort_is_bounded_and_keeps_its_truth(dgp, m, low, high):
+    panel, truth = wb.simulate(dgp, m=m, plausible=True)
+    fit = wb.wiser(panel)
+    assert low <= panel.y.min() and panel.y.max() <= high
+    z = (fit.estimate - [truth[term.key] for term in fit.terms]) / fit.se
+    common = ["race" not in term.key for term in fit.terms]  # a race of five women has no reliable SE
+    assert np.abs(z[common]).max() < 3.5

@@ -4,7 +4,7 @@ import pytest
 from scipy.stats import linregress
 
 import workbench as wb
-from tests.support import expected, reference_path
+from tests.support import ROOT, expected, reference_path
 from workbench.locations import bundled
 from workbench.study.measures.ngme import referral_roc, signal_accuracy
 from workbench.study.planning.code import load_code
@@ -105,3 +105,55 @@ def test_without_a_file_the_renal_study_says_that_it_is_simulated(tmp_path):
     assert all("Simulated" in path.read_text() for path in (tmp_path / "tables").iterdir())
     figures = {path.stem for path in (tmp_path / "figures").glob("*.png")}
     assert figures == {"figure7_data", "figure8_laws", "figure9_referral"}
+
+
+def test_the_renal_study_reads_the_authors_r_file_as_it_is():
+    file = ROOT / "tests" / "fixtures" / "renal_layout.rda"
+    rows, table = code("renal").renal_cohort(None, str(file))[0].to_frame(), wb.read_table(file)
+    assert np.exp(rows["y"].to_numpy()) == pytest.approx([80, 71.5, 64, 45, 52, 38])
+    ours, theirs = ["female", "baseline_age", "follow_up", "past_knot"], ["sex", "bage", "fu", "pwl"]
+    assert rows[ours].to_numpy() == pytest.approx(table[theirs].to_numpy())
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"egfr": [50, 0]}, "egfr is 0 in row 2"),
+        ({"egfr": 50, "sex": [1, 2]}, "sex is 2"),
+        ({}, "needs a column egfr"),
+    ],
+)
+def test_a_miscoded_renal_file_is_refused(tmp_path, change, message):
+    table = pd.DataFrame({"id": [1, 2], "sex": 0, "bage": 60, "fu": 0, **change})
+    table.to_csv(file := tmp_path / "renal.csv", index=False)
+    with pytest.raises(wb.InputError, match=message):
+        code("renal").renal_cohort(None, str(file))
+
+
+def test_follow_up_ends_before_the_first_impossible_value():
+    y = np.array([5, 0, 5, 11, 5, 4, 6.0])
+    panel = wb.Panel(y=y, x=np.ones((7, 1)), time=np.arange(7.0), offsets=[0, 3, 5, 7])
+    shorter, truth = code("case_study").while_within(panel, {"signal": y, "slope": -y}, 1, 10)
+    assert list(shorter.time) == [0, 5, 6] and list(shorter.counts) == [1, 2]
+    assert list(shorter.y) == list(truth["signal"]) == [5, 4, 6]
+
+
+@pytest.mark.parametrize(
+    ("module", "dgp", "low", "high"),
+    [("cystic_fibrosis", "lung_register", 10, 160), ("renal", "renal_cohort", np.log(2), np.log(250))],
+)
+def test_plausible_cohorts_hold_no_impossible_value(module, dgp, low, high):
+    draw = getattr(code(module), dgp)
+    free, bounded = (draw(np.random.default_rng(1), m=400, plausible=each)[0] for each in (False, True))
+    assert free.y.min() < low <= bounded.y.min() and bounded.y.max() <= high
+    assert bounded.n_obs > 0.8 * free.n_obs
+
+
+def test_the_two_operators_share_a_covariance_but_only_one_looks_ahead():
+    shocks = np.zeros(1501)
+    shocks[750] = 1
+    time, one_sided, symmetric = code("paths").paths(shocks, kappa=2).to_numpy().T
+    lag = time - time[750]
+    assert one_sided == pytest.approx(np.exp(-2 * lag) * (lag >= 0), abs=1e-9)
+    assert symmetric == pytest.approx(symmetric[::-1], abs=1e-9)
+    assert symmetric @ np.roll(symmetric, 25) == pytest.approx(one_sided @ np.roll(one_sided, 25))

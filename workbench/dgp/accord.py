@@ -39,13 +39,19 @@ ACCORD = Cohort(
     beta={name: beta for name, (beta, _) in _COEFFICIENTS.items()},
     tau={name: tau for name, (_, tau) in _COEFFICIENTS.items()},
     random_cov=((800.0, -4.0), (-4.0, 0.2)),  # our choice, like the covariates' distributions
+    bounds=(20, 600),  # mg/dL
 )
 
 
 @register_dgp
-def accord(rng: np.random.Generator, file: str | None = None, m: int = SUBJECTS) -> tuple[Panel, Truth]:
-    """The ACCORD trial's glucose measurements from `file`, or else m simulated patients in its shape."""
-    return ACCORD.read(file) if file is not None else ACCORD.simulate(rng, _covariates(rng, m))
+def accord(
+    rng: np.random.Generator, file: str | None = None, m: int = SUBJECTS, plausible: bool = False
+) -> tuple[Panel, Truth]:
+    """The ACCORD trial's glucose measurements from `file`, or else m simulated patients in its shape.
+
+    Simulated glucose is normal, or if `plausible`, between 20 and 600 mg/dL with the same mean and variance.
+    """
+    return ACCORD.read(file) if file is not None else ACCORD.simulate(rng, _covariates(rng, m), plausible)
 
 
 def accord_table(rng: np.random.Generator, m: int = SUBJECTS) -> pd.DataFrame:

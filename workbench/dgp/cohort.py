@@ -1,12 +1,12 @@
 """A cohort whose data are restricted: read from the user's file, or simulated from a published fit."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from workbench.arrays import Ints
+from workbench.arrays import Floats, Ints
 from workbench.data.files.read import read_table
 from workbench.data.formulas.formula import make_panel
 from workbench.data.panel import Panel
@@ -27,22 +27,40 @@ class Cohort:
     beta: Mapping[str, float]
     tau: Mapping[str, float]  # its intercept is that of the marginal variance, as WiSER reports it
     random_cov: Matrix
+    bounds: tuple[float, float]  # of a response that could have been measured
 
     def read(self, file: str) -> tuple[Panel, Truth]:
         table = read_table(file)
         factors = {name: self._factor(name, table[name]) for name in self.levels if name in table}
         return make_panel(self.formula, table.assign(**factors), variance=self.variance), {}
 
-    def simulate(self, rng: np.random.Generator, table: pd.DataFrame) -> tuple[Panel, Truth]:
-        """A response drawn from the model, in place of the table's own."""
+    def simulate(
+        self, rng: np.random.Generator, table: pd.DataFrame, plausible: bool = False
+    ) -> tuple[Panel, Truth]:
+        """A response drawn from the model, in place of the table's own: normal, or else within the bounds."""
         design = make_panel(self.formula, table, variance=self.variance)
         beta, tau = [self.beta[name] for name in design.x_names], [self.tau[name] for name in design.w_names]
         tau[0] -= _OMEGA_VARIANCE / 2
         independent = np.zeros(len(self.random_cov))
-        return draw_normal_response(rng, design, beta, tau, self.random_cov, _OMEGA_VARIANCE, independent)
+        panel, truth = draw_normal_response(
+            rng, design, beta, tau, self.random_cov, _OMEGA_VARIANCE, independent
+        )
+        return replace(panel, y=self._bounded(rng, design, beta, tau)) if plausible else panel, truth
 
     def labelled(self, name: str, codes: Ints) -> pd.Categorical:
         return pd.Categorical.from_codes(codes, self.levels[name])
+
+    def _bounded(
+        self, rng: np.random.Generator, design: Panel, beta: list[float], tau: list[float]
+    ) -> Floats:
+        """A beta law between the bounds, with the model's mean and variance where they are possible."""
+        m, who, (low, high) = design.n_subjects, design.subject_index, self.bounds
+        effects = rng.standard_normal((m, len(self.random_cov))) @ np.linalg.cholesky(self.random_cov).T
+        mean = design.x @ beta + (design.z * effects[who]).sum(axis=1)
+        variance = np.exp(design.w @ tau + rng.normal(0, _OMEGA_VARIANCE**0.5, m)[who])
+        share = ((mean - low) / (high - low)).clip(0.01, 0.99)
+        size = (share * (1 - share) * (high - low) ** 2 / variance - 1).clip(min=0.1)
+        return low + (high - low) * rng.beta(share * size, (1 - share) * size)
 
     def _factor(self, name: str, column: pd.Series) -> pd.Categorical:
         """The levels in the published order, so that coefficients are contrasts with the same reference."""

@@ -50,15 +50,21 @@ WOMENS_HEALTH = Cohort(
     beta={name: beta for name, (beta, _) in _COEFFICIENTS.items()},
     tau={name: tau for name, (_, tau) in _COEFFICIENTS.items() if tau is not None},
     random_cov=((0.07, -0.003), (-0.003, 0.001)),  # our choice, like the covariates' distributions
+    bounds=(np.log10(0.5), np.log10(1000.5)),  # 0 to 1,000 steps
 )
 
 
 @register_dgp
 def womens_health(
-    rng: np.random.Generator, file: str | None = None, m: int = SUBJECTS
+    rng: np.random.Generator, file: str | None = None, m: int = SUBJECTS, plausible: bool = False
 ) -> tuple[Panel, Truth]:
-    """The Women's Health Study's step counts from `file`, or else m simulated women in its shape."""
-    return WOMENS_HEALTH.read(file) if file is not None else WOMENS_HEALTH.simulate(rng, _covariates(rng, m))
+    """The Women's Health Study's step counts from `file`, or else m simulated women in its shape.
+
+    Simulated log steps are normal, or if `plausible`, of 0 to 1,000 steps with the same mean and variance.
+    """
+    if file is not None:
+        return WOMENS_HEALTH.read(file)
+    return WOMENS_HEALTH.simulate(rng, _covariates(rng, m), plausible)
 
 
 def womens_health_table(rng: np.random.Generator, m: int = SUBJECTS) -> pd.DataFrame:
