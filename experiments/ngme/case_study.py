@@ -49,8 +49,8 @@ def while_within(panel: Panel, truth: Truth, low: float, high: float) -> tuple[P
     kept = ~outside.groupby(panel.subject_index).cummax().to_numpy()
     counts = np.bincount(panel.subject_index[kept])
     columns = {name: getattr(panel, name)[kept] for name in ("y", "x", "z", "time")}
-    names = {"x_names": panel.x_names, "z_names": panel.z_names}
-    shorter = Panel(offsets=offsets_from_counts(counts[counts > 0]), **columns, **names)
+    columns |= {"x_names": panel.x_names, "z_names": panel.z_names}
+    shorter = Panel(offsets=offsets_from_counts(counts[counts > 0]), **columns)
     return shorter, truth | {name: truth[name][kept] for name in ("signal", "slope")}
 
 
