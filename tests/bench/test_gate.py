@@ -87,6 +87,17 @@ def test_against_a_revision_each_kind_of_regression_is_named(tmp_path, cli):
     assert "chatter" not in out
 
 
+def test_a_case_whose_data_the_revision_lacks_does_not_pass_untested(tmp_path, cli):
+    cases = (
+        'CASES = [case("steady"), Gate("reads", lambda: Work(Path(__file__).with_name("data").read_text))]'
+    )
+    (tmp_path / "cases.py").write_text(CASES.format(changed=False) + cases)
+    commit(tmp_path)
+    (tmp_path / "data").write_text("1")
+    code, _, err = cli("bench", tmp_path / "cases.py", "--against", "HEAD")
+    assert code == 2 and "reads was not tested" in err and "FileNotFoundError" in err
+
+
 def test_a_users_method_against_its_baseline(tmp_path, cli):
     file, baseline = tmp_path / "mine.py", tmp_path / "baseline.json"
     file.write_text(METHOD.format(value="panel.y.mean() + rng.normal()"))

@@ -93,6 +93,7 @@ def test_the_answer_of_a_dict_holds_its_numbers_in_any_order_of_keys():
         lambda b: {"b": wb.Estimate(b, 0.5, df=9)},
         lambda b: pd.Series({"b": (b, 0.5)}),
         lambda b: SimpleNamespace(slope=b),
+        lambda b: type("Mine", (), {"__init__": lambda self: setattr(self, "slope", b)})(),
         lambda b: type("Results", (), {"params": np.array([b])})(),
     ],
 )

@@ -13,36 +13,44 @@ from numpy.typing import ArrayLike
 from workbench.arrays import Floats
 from workbench.data.panel import Panel
 from workbench.estimators.fit import Fit
-from workbench.study.running.forms import Estimate
+from workbench.study.running.forms import Detailed, Estimate
 
 _LONGEST = 64  # longer arrays are digested, to keep baselines small
 _NEGLIGIBLE = 0.01  # of the typical size in an answer: smaller numbers are compared absolutely
 
 
 def answer_of(result: Any) -> Floats:
-    """The numbers in a Fit (estimates, standard errors, convergence), a Panel, or containers of them."""
+    """The numbers in a Fit (estimates, standard errors, convergence), a Panel, a container, or an object."""
+    if len(found := _numbers(result)) or type(result).__module__.startswith("workbench."):
+        return found
+    return _numbers({k: v for k, v in getattr(result, "__dict__", {}).items() if not k.startswith("_")})
+
+
+def _numbers(result: Any) -> Floats:
+    if isinstance(result, Detailed) and not result:  # a test from R, which estimates nothing
+        return _numbers(result.whole)
     if isinstance(result, Fit):
         return np.concatenate([result.estimate, result.se, [result.converged]])
     if isinstance(result, Panel):
-        return answer_of([result.n_obs, result.y, result.x, result.z, result.w, result.time])
+        return _numbers([result.n_obs, result.y, result.x, result.z, result.w, result.time])
     if isinstance(result, pd.DataFrame):
-        return answer_of(result.select_dtypes("number").to_numpy(dtype=float, na_value=np.nan))
+        return _numbers(result.select_dtypes("number").to_numpy(dtype=float, na_value=np.nan))
     if isinstance(result, Mapping):
-        return answer_of([result[key] for key in sorted(result, key=str)])
+        return _numbers([result[key] for key in sorted(result, key=str)])
     if isinstance(result, list | tuple):
-        return np.concatenate([np.empty(0), *map(answer_of, result)])
+        return np.concatenate([np.empty(0), *map(_numbers, result)])
     if isinstance(result, Real | np.bool_ | np.ndarray | pd.Series):
         array = np.asarray(result)
         if array.dtype.kind == "O" and array.ndim:
-            return _digest(answer_of(array.tolist()))
+            return _digest(_numbers(array.tolist()))
         return _digest(array.astype(float).ravel()) if array.dtype.kind in "biuf" else np.empty(0)
     if type(result).__module__.startswith("workbench.") and not isinstance(result, Estimate):
         return np.empty(0)
     if hasattr(result, "params"):  # as statsmodels has
-        return answer_of([result.params, getattr(result, "bse", None)])
+        return _numbers([result.params, getattr(result, "bse", None)])
     if is_dataclass(result):
-        return answer_of([getattr(result, each.name) for each in fields(result)])
-    return answer_of(vars(result)) if isinstance(result, SimpleNamespace) else np.empty(0)
+        return _numbers([getattr(result, each.name) for each in fields(result)])
+    return _numbers(vars(result)) if isinstance(result, SimpleNamespace) else np.empty(0)
 
 
 def _digest(values: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """The modes of `workbench bench`. Each returns its Markdown, and whether all was well."""
 
+import re
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -19,6 +20,8 @@ from workbench.bench.verdict import Rules
 from workbench.errors import InputError, unknown
 from workbench.study.running.progress import say
 from workbench.study.storage.provenance import environment
+
+_LACKS_A_FILE = re.compile(r"did not run before: (FileNotFound|ModuleNotFound|Import|OS)Error")
 
 
 class Report(NamedTuple):
@@ -55,6 +58,12 @@ def gate(
     if reference and passed and not any(verdict.before for verdict in verdicts.values()):
         name, verdict = next(iter(verdicts.items()))
         raise InputError(f"{reference} has none of these cases to compare with ({name}: {verdict.note}).")
+    for name, verdict in verdicts.items() if against and study and passed else ():
+        if _LACKS_A_FILE.match(verdict.note):
+            raise InputError(
+                f"{name} was not tested, since {against} lacks a file or module that it needs "
+                f"({verdict.note}). Commit that file, or use --save and --baseline."
+            )
     markdown = gate_report(verdicts, reference and f"`{reference}`", modules)
     if stored and not words and (gone := [name for name in stored.readings if name not in verdicts]):
         markdown += f"\n\nIn the baseline, but not run: {', '.join(gone)}."

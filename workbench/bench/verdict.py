@@ -68,7 +68,8 @@ def judge(now: Reading, before: Reading | None, paired: bool, rules: Rules) -> V
         return Verdict(now, note=f"did not run before: {before.error}" if before else "new")
     ratio, p_value = time_ratio(now, before, paired), _p_slower(now, before, paired)
     faults = {}
-    if (gap := discrepancy(now.answer, before.answer)) > now.tolerance:
+    has_answer = paired or len(before.answer) > 0  # an earlier release found numbers in fewer kinds of result
+    if has_answer and (gap := discrepancy(now.answer, before.answer)) > now.tolerance:
         how = f"by a relative {gap:.2g}" if np.isfinite(gap) else "in its length or its missing values"
         faults["answers"] = f"the answer changed {how}"
     if now.iterations != before.iterations:
@@ -82,7 +83,7 @@ def judge(now: Reading, before: Reading | None, paired: bool, rules: Rules) -> V
     checked = {check: fault for check, fault in faults.items() if check in rules.checks}
     unchecked = (fault for check, fault in faults.items() if check not in (*checked, "time"))
     notes = [f"{fault} (not checked)" for fault in unchecked]
-    if "answers" in rules.checks and not len(now.answer):
+    if "answers" in rules.checks and not (has_answer and len(now.answer)):
         notes.append("its answer has no numbers to check")
     note = "; ".join(notes)
     return Verdict(now, before, ratio, p_value, checked, note)
