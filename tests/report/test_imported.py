@@ -95,6 +95,7 @@ def test_the_command_reads_a_stata_file_and_the_folder_opens_again(theirs, tmp_p
         (lambda t: t.assign(method=t["method"].mask(t.index == 1)), {}, "'method' is blank in row 2"),
         (lambda t: t, {"replicate": None, "reference": "cc"}, "replicate="),
         (lambda t: t, {"reference": "CC"}, "Did you mean 'cc'"),
+        (lambda t: t.assign(lower=0, ucl=1), {}, "other limit with upper="),
         (lambda t: t[:0], {}, "no rows"),
     ],
 )

@@ -22,6 +22,8 @@ from workbench.study.planning.config import load_source
         ("sweep.m=[many]", "'m' of toy must be int"),
         ("sweep.m=[]", "sweep.m is empty"),
         ("sweep.m=[5,5]", "lists 5 twice"),
+        ("~sweep.m=[3]", "deletes nothing"),
+        ("~scale", "cannot be deleted"),
         ("seed=1,2", "gives several values"),
         ("sweep.m=[5", "brackets and quotes"),
         ("replicates=0", "replicates must be a whole number"),
@@ -58,6 +60,7 @@ def test_overrides_beat_the_scale_which_beats_the_file(tmp_path):
     study = write_study(tmp_path, scales={"paper": {"replicates": 900, "sweep": {"m": [70]}}})
     assert load_source(study).config["replicates"] == 20
     assert load_source(study, ["scale=smoke"]).config["replicates"] == 3
+    assert load_source(study, ["+scale=smoke"]).config["replicates"] == 3
     assert load_source(study, ["scale=paper"]).config["sweep"] == {"dgp": ["toy"], "m": [70]}
     assert load_source(study, ["replicates=7", "scale=paper"]).config["replicates"] == 7
 

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from pandas.testing import assert_frame_equal
 
@@ -50,6 +51,16 @@ def test_a_file_a_table_a_list_and_a_sweep_give_the_same_data(tmp_path, text):
     for scenarios in (ROWS, pd.DataFrame(ROWS), file):
         assert keys(scenarios=scenarios) == [swept[0], swept[3]]
     assert load_source(STUDY, [f"scenarios={file}"]).config == load_source(STUDY | {"scenarios": file}).config
+
+
+def test_scenarios_from_other_software_give_the_same_data(tmp_path):
+    table = pd.DataFrame(rows := [{"m": 20, "effect": 0.1}, {"m": 80, "effect": 0.7}])
+    table.astype({"effect": "float32"}).to_stata(tmp_path / "a.dta", write_index=False)
+    table.to_csv(tmp_path / "b.txt", sep="\t", encoding="utf-16")
+    table.to_csv(tmp_path / "c.csv")
+    (tmp_path / "d.csv").write_text("sep=;\n" + table.to_csv(sep=";", decimal=","))
+    for scenarios in (*tmp_path.iterdir(), pd.read_csv(tmp_path / "c.csv"), pa.table(table)):
+        assert keys(scenarios=scenarios) == keys(scenarios=rows)
 
 
 def test_scenarios_are_crossed_with_the_sweep_and_show_what_they_leave_out():

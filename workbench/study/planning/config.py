@@ -65,8 +65,8 @@ def load_source(
     rest = []
     for override in overrides:
         key, _, value = override.partition("=")
-        if key in choices:
-            choices[key] = value
+        if key.lstrip("+") in choices:
+            choices[key.lstrip("+")] = value
         else:
             rest.append(override)
     for name, value in choices.items():
@@ -111,6 +111,8 @@ def _plain(value: Any) -> Any:
     """Python arguments as YAML would give them. A registered function stands for its name."""
     if isinstance(value, Mapping):
         return {key: _plain(each) for key, each in value.items()}
+    if hasattr(value, "to_pandas") and hasattr(value, "columns"):  # a table of Polars or Arrow
+        value = value.to_pandas()
     if isinstance(value, pd.DataFrame):
         return _plain(scenarios.from_table(value))
     if isinstance(value, list | tuple | range | ListConfig):
@@ -130,6 +132,8 @@ def _checked(override: str, keys: list[str]) -> str:
         raise InputError(f"{override!r} is not an override. Write key=value, such as replicates=100.")
     if key in ("dgp", "method"):
         raise InputError(f"Write 'sweep.dgp=[{value}]'." if key == "dgp" else f"Write 'methods=[{value}]'.")
+    if key in ("scale", "backend"):
+        raise InputError(f"{key} cannot be deleted. Choose one of {', '.join(group(key))}.")
     root = key.partition(".")[0]
     if root in ("m", "n_i"):
         raise InputError(f"{root} is a setting of the DGP. Write 'sweep.{root}=[{value.strip('[]')}]'.")
@@ -170,8 +174,10 @@ def _apply(text: str, config: DictConfig) -> None:
         raise ValueError(f"{text} gives several values")
     if override.is_delete():
         parent, _, last = key.rpartition(".")
-        if OmegaConf.select(config, key) is None:
+        if (value := OmegaConf.select(config, key)) is None:
             raise ValueError(f"there is no {key} to delete")
+        if override.value() not in (None, value):
+            raise ValueError(f"{key} is {value}, so {text} deletes nothing")
         node = OmegaConf.select(config, parent)
         del node[int(last) if isinstance(node, ListConfig) else last]
     else:

@@ -1,4 +1,4 @@
-"""Read the rows of a design from a list, a DataFrame or a CSV file."""
+"""Read the rows of a design from a list, a DataFrame or a file."""
 
 import csv
 import math
@@ -10,19 +10,24 @@ from typing import Any
 import pandas as pd
 import yaml
 
+from workbench.arrays import as_typed
+from workbench.data.files.decoding import decode
 from workbench.errors import InputError
 
 Scenario = dict[str, Any]
+_TEXT_ENDINGS = (".csv", ".tsv", ".txt")
 _BLANK = ("", "NA", "NaN", "nan", ".")  # as R, pandas, Stata and SAS write a missing value
 
 
 def from_table(table: pd.DataFrame) -> list[Scenario]:
     """A scenario for each row. A missing value leaves its setting at the default."""
+    table = table.drop(columns="Unnamed: 0", errors="ignore")  # the row numbers of a CSV file
     _require_distinct(list(table.columns), "The table of scenarios")
     if any(table.index.names):
         table = table.reset_index()
     rows: list[Scenario] = [{} for _ in range(len(table))]
     for name, column in table.items():
+        column = pd.Series(as_typed(column.to_numpy(float))) if column.dtype.kind == "f" else column
         # One missing value has turned a column of whole numbers into floats.
         whole = column.dtype.kind == "f" and column.hasnans and (column.dropna() % 1 == 0).all()
         for row, value, absent in zip(rows, column.tolist(), column.isna(), strict=True):
@@ -35,16 +40,23 @@ def from_file(name: str, folder: Path) -> list[Scenario]:
     """A scenario for each line of a CSV file, which is looked for in `folder` and then from here.
 
     Each cell is read on its own, as the same text would be in a sweep: `1` is not `1.0`, and `[5, 15]` is
-    a list. A blank cell leaves its setting at the default.
+    a list. A blank cell leaves its setting at the default. A file that is not text is read as a table.
     """
     given = Path(name).expanduser()
     path = folder / given if (folder / given).exists() or not given.exists() else given
     try:
-        lines = path.read_text(encoding="utf-8-sig").splitlines(keepends=True)
+        content = path.read_bytes()
+        if path.suffix.lower() not in _TEXT_ENDINGS and b"\0" in content:
+            from workbench.data.files.read import read_table
+
+            return from_table(read_table(path))
+        lines = decode(content, path.name)[0].splitlines(keepends=True)
+        if lines and re.match(r"sep=|#[^,;\t]*$", lines[0]):  # Excel's hint, or a comment
+            lines[0] = "\n"
         delimiter = max(",;\t", key=next(filter(str.strip, lines), "").count)
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         records = [(reader.line_num, cells) for cells in reader if "".join(cells).strip()]
-    except (OSError, UnicodeError, csv.Error) as error:
+    except (OSError, csv.Error) as error:
         cause = getattr(error, "strerror", "save it as a CSV file in UTF-8")
         raise InputError(f"Cannot read the scenarios in {path}: {cause}.") from None
     if len(records) < 2:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from workbench.arrays import as_typed
 from workbench.errors import InputError, unknown
 from workbench.study.planning.cells import TAKEN
 from workbench.study.running.estimates import ESTIMATE_COLUMNS, Estimate, Reading, completed
@@ -33,10 +34,17 @@ def tidy_table(table: pd.DataFrame, named: Mapping[str, Any], by: Sequence[str])
     has_labels = any(table.index.names) and not any(name in table for name in table.index.names)
     table = table.reset_index(drop=not has_labels)
     spoken_for = [*by, *(each for each in named.values() if isinstance(each, str))]
+    is_asked = named["lower"] is not None or named["upper"] is not None
     named = {
         role: role if column is None and role in table and role not in spoken_for else column
         for role, column in named.items()
     }
+    if not is_asked and (named["lower"] is None) != (named["upper"] is None):
+        has, lacks = ("lower", "upper") if named["lower"] else ("upper", "lower")
+        raise InputError(
+            f"The table has a column {has!r} but none called {lacks!r}. Name the other limit with {lacks}=, "
+            f"or give {has}={has!r} if the intervals are one-sided."
+        )
     columns = {}
     for role, column in named.items():
         if column is not None and (role != "truth" or isinstance(column, str)):
@@ -169,8 +177,8 @@ def _levels(column: pd.Series) -> pd.Series:
         return values if values.dtype.kind in "biu" else values.map(str)
     if ((values % 1 == 0) & (values.abs() < 2**63)).all():
         return values.astype(int)
-    single = values.to_numpy(np.float32)
-    return pd.Series(single.astype(str).astype(float)) if (single == values).all() else values
+    levels, places = np.unique(values, return_inverse=True)
+    return pd.Series(as_typed(levels)[places])
 
 
 def _order(column: pd.Series) -> Any:
