@@ -41,6 +41,7 @@ class _Watcher:
         if name != self._name:
             return None
         behind = sys.meta_path[sys.meta_path.index(self) + 1 :]
+        behind = [finder for finder in behind if hasattr(finder, "find_spec")]
         spec: Any = next(filter(None, (finder.find_spec(name, path, target) for finder in behind)), None)
         if spec is not None:
             load = spec.loader.exec_module

@@ -132,3 +132,22 @@ def test_what_no_worker_can_rebuild_is_named(tmp_path):
     edit(tmp_path / "study.py", "CONSTANT = 1.0", setup)
     with pytest.raises(wb.InputError, match="'CONSTANT' cannot be sent to a worker.*inside the function"):
         wb.run_study(tmp_path, methods=["constant"], out=tmp_path / "out")
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "sys.path.append(str(Path(__file__).parent / 'lib')); import far; return far.K",
+        "return pkgutil.resolve_name('near:K')",
+    ],
+)
+def test_a_module_that_is_found_only_during_the_call_counts(tmp_path, body):
+    (tmp_path / "lib").mkdir()
+    head = "import pkgutil, sys\nfrom pathlib import Path\n"
+    (tmp_path / "study.py").write_text(f"{head}def finder(data):\n    {body}\n")
+    hashes = set()
+    for number in (1, 2):
+        for file in ("lib/far.py", "near.py"):
+            (tmp_path / file).write_text(f"K = {number}")
+        hashes.add(Fingerprinter()(load_code(tmp_path, ["study.py"])[0].finder))
+    assert len(hashes) == 2

@@ -125,6 +125,8 @@ def test_tables_and_t_tests_follow_the_studys_hypothesis(r):
         "matrix(1:3, 1, dimnames = list('x', NULL))",
         "confint(lm(y ~ x, d), level = 0.9)",
         "cbind(estimate = c(x = 1), se = 2, lcl95 = -4, ucl95 = 6)",
+        "list(x = c(est = 1, var = 2))",
+        "list(x = t.test(d$y, conf.level = 0.9)$conf.int)",
         "density(d$y)",
     ],
 )
@@ -142,3 +144,10 @@ def test_names_that_came_by_chance_change_nothing(r, entry):
 def test_a_warning_reaches_python(r):
     with pytest.warns(UserWarning, match="NaNs produced"):
         assert r("sqrt(-1); mean(d$x)")["estimate"] == 1.75
+
+
+@pytest.mark.parametrize("entry", ["t.test(d$y)$conf.int", "c(low = limits[1], high = limits[2])"])
+def test_two_limits_are_not_an_estimate_and_its_se(r, entry):
+    row = r(f"limits <- t.test(d$y)$conf.int; list(x = {entry})")
+    assert [row["lower"], row["upper"]] == pytest.approx(r.numbers("c(t.test(d$y)$conf.int)"))
+    assert np.isnan(row["se"])

@@ -32,6 +32,8 @@ def read(returned, truth=None, measures=None, **config):
         {"mu": namedtuple("Pair", "se estimate")(0.5, 1)},
         {"mu": pd.Series({"se": 0.5, "estimate": 1})},
         {"estimate": 1, "se": 0.5, "converged": True},
+        namedtuple("Pair", "mu stderr")(1, 0.5),
+        namedtuple("Pair", "variance error")(1, 0.5),
         (1, 0.5),
         np.array([1, 0.5]),
         wb.Estimate(1, 0.5),
@@ -60,6 +62,11 @@ def test_an_estimate_alone_has_no_interval_or_test(returned):
         {"mu": np.ones((2, 2))},
         {"mu": {"estimate": 1, "stderr": 2}},
         {"mu": namedtuple("Pair", "b p_value")(1, 0.2)},
+        {"mu": namedtuple("Pair", "b pval")(1, 0.2)},
+        {"mu": namedtuple("Pair", "b variance")(1, 0.2)},
+        {"mu": namedtuple("Pair", "std_error coef")(0.2, 1)},
+        {"mu": namedtuple("Row", "b se t p")(1, 0.5, 2, 0.04)},
+        stats.ttest_1samp(X + 1, 0).confidence_interval(),
         {"Mu": 1},
         {},
         None,
@@ -85,7 +92,13 @@ def test_a_value_without_a_name_needs_one_parameter_to_belong_to():
 
 @pytest.mark.parametrize(
     ("entry", "message"),
-    [(np.inf, "infinite"), (np.nan, "NaN"), ((1, -1), "negative"), ((1, 1, 2, 0), "above the upper")],
+    [
+        (np.inf, "infinite"),
+        (np.nan, "NaN"),
+        (np.ma.masked, "NaN"),
+        ((1, -1), "negative"),
+        ((1, 1, 2, 0), "above the upper"),
+    ],
 )
 def test_impossible_numbers_fail(entry, message):
     with pytest.raises(ValueError, match=message):
@@ -162,3 +175,18 @@ def test_a_fit_rejects_where_its_interval_ends():
 def test_a_bad_hypothesis_is_refused(config):
     with pytest.raises(wb.InputError):
         read(1.0, **config)
+
+
+def test_a_masked_se_is_no_se():
+    for entry in ((1, np.ma.masked), np.ma.array([1, 0.5], mask=[False, True])):
+        assert read({"mu": entry}).loc["mu"].dropna().to_dict() == {"truth": 0, "estimate": 1}
+
+
+def test_a_named_tuple_of_parameters_is_not_an_estimate_and_its_se():
+    line = namedtuple("Line", "intercept mu")(3, 1)
+    assert read(line).loc["mu"].dropna().to_dict() == {"truth": 0, "estimate": 1}
+
+
+def test_a_p_value_beside_the_parameters_is_not_passed_over_in_silence():
+    with pytest.warns(UserWarning, match="p_value stands beside"):
+        read({"mu": (1, 0.1), "p_value": 0.5})

@@ -1,8 +1,10 @@
 """What one call of the user's code draws, edits or warns of reaches no other."""
 
+import functools
 import random
 import threading
 import warnings
+from contextlib import nullcontext
 from dataclasses import dataclass
 from types import SimpleNamespace
 
@@ -14,6 +16,7 @@ from scipy import linalg, stats
 
 import workbench as wb
 from tests.studies import run_here
+from workbench.study.running import worker
 
 
 def study_of(dgp, *methods, **config):
@@ -233,3 +236,29 @@ def test_swept_options_share_their_data_and_stream_and_can_be_replayed(tmp_path,
     code, out, err = cli("replay", tmp_path, "by=2", "replicate=4")
     assert code == 0 and "has changed" not in err
     assert out.count("method=") == 1 and "method=scaled by=2.0 replicate=4" in out and repr(twice[3]) in out
+
+
+def test_a_truth_that_cannot_be_repeated_is_refused(tmp_path):
+    def simulated_truth(rng):
+        return rng.normal(size=3), {"mu": np.random.default_rng().normal(size=99).mean()}
+
+    with pytest.raises(wb.InputError, match="another truth"):
+        run_here(study_of(simulated_truth, first_value), tmp_path)
+
+
+@pytest.mark.parametrize("is_seeded", [True, False])
+def test_a_design_that_each_worker_draws_for_itself_is_refused(tmp_path, monkeypatch, is_seeded):
+    design = functools.cache(lambda: np.random.default_rng(1).normal() if is_seeded else random.random())
+    compute = worker._compute
+
+    def in_a_new_worker(*arguments):
+        design.cache_clear()
+        worker._drew_first.clear()
+        compute(*arguments)
+
+    def fixed_design(rng):
+        return design() + rng.normal(size=3), {"mu": 0.0}
+
+    monkeypatch.setattr(worker, "_compute", in_a_new_worker)
+    with nullcontext() if is_seeded else pytest.raises(wb.InputError, match="in two workers.*fixed seed"):
+        assert len(run_here(study_of(fixed_design, first_value), tmp_path).fits) == 6

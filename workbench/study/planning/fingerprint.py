@@ -53,6 +53,7 @@ _ANY_GLOBAL = {"globals", "eval", "exec"}
 _ANY_GLOBAL_ATTRIBUTES = {"modules", "f_globals", "__globals__", "__subclasses__"}
 _ANY_ATTRIBUTE = {"getattr", "vars", "dir", "attrgetter", "methodcaller", "getmembers", "__dict__", "eval"}
 _ANY_MODULE = {"import_module", "__import__", "run_path", "run_module", "exec_module", "exec", "modules"}
+_ANY_MODULE |= {"addsitedir", "resolve_name", "pydoc"}
 _NOTEBOOK_NAMES = re.compile(r"_+|_i*\d*|_[iod]h|In|Out|exit|quit|open|get_ipython|__\w+__|@.*")
 _DOTTED = re.compile(r"\w+(\.\w+)*")
 _IMPORT_TRIVIA = {"__builtins__", "__spec__", "__loader__", "__path__", "__cached__", "__doc__"}
@@ -234,7 +235,7 @@ class _Walk:
         names = {*variables, *words}
         if are_users(namespace):
             self.reads_any |= bool(names & _ANY_ATTRIBUTE)
-            if names & _ANY_MODULE:
+            if names & _ANY_MODULE or {"sys", "path"} <= names and imports:
                 self.importers[id(namespace)], self.found.imports_any = namespace, True
             if _ANY_GLOBAL.intersection(variables) or _ANY_GLOBAL_ATTRIBUTES & words:
                 self.whole[id(namespace)], self.reads_any = namespace, True

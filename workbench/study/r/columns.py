@@ -20,12 +20,13 @@ _ROLES = {
     "naive_se": r"naivese",
     "df": r"df|dof|ddf|dendf",
     "p_value": r"p|pval(ue)?s?|pr(t|z|w|f|chi|chisq)",
-    "lower": r"(asymp)?lcl|lower(cl|ci)?|conflow|cilow(er)?|lwr|lo",
-    "upper": r"(asymp)?ucl|upper(cl|ci)?|confhigh|ci(high|upper)|upr|hi",
+    "lower": r"(asymp)?lcl|lower(cl|ci)?|conflow|cilow(er)?|lwr|low?",
+    "upper": r"(asymp)?ucl|upper(cl|ci)?|confhigh|ci(high|upper)|upr|hi(gh)?",
     "statistic": r"[tz](value|ratio|stat)?|statistic",
     "other": r"chisq|wald|f(value|ratio)?|expcoef|(sum|mean)sq|(naive|robust)z",
 }
 _LIKE_AN_SE = r"|x?\d|v2|s|sd.*|se.*|.*se|.*err.*"
+_A_VARIANCE = r"(est)?var(iance)?(est|hat)?|vcov"
 _LIKE_INFERENCE = r"(low|upp|ci|[lu](cl|b|l)|pval|padj|adjp|df).*|.*(lower|upper|pval|pvalue)"
 _ACCEPTED = "Name the columns estimate, se, df, lower, upper and p_value, as many as the method has."
 _USUAL = Hypothesis()
@@ -63,6 +64,8 @@ def is_positional(columns: Sequence[str], level: float) -> bool:
     if len(columns) == 1:
         return _role(columns[0]) != "p_value" or _plain(columns[0]) == "p"
     roles = [None if name == columns[0] else _role(name) for name in columns[1:]]
+    if columns[1] != columns[0] and re.fullmatch(_A_VARIANCE, _plain(columns[1])):
+        return False
     if not any(roles):
         return True
     roles = [_limit(name, level) or role for name, role in zip(columns[1:], roles, strict=True)]

@@ -69,6 +69,9 @@ if (!is.function(get0("fit"))) stop("the script must define a function called fi
 
   named_entry <- function(x) {
     if (inherits(x, "htest")) return(test_entry(x))
+    if (length(x) == 2 && !is.null(level <- attr(x, "conf.level"))) {  # a test's limits
+      return(labelled(x, paste(50 + c(-50, 50) * level, "%")))
+    }
     if (is_table(x) && nrow(x) == 1 && !is.null(colnames(x))) {
       x <- structure(as.list(as.data.frame(unclass(x))), names = colnames(x))
     }

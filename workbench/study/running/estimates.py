@@ -20,6 +20,10 @@ from workbench.study.running.forms import Estimate as Estimate
 
 ESTIMATE_COLUMNS = ("truth", "estimate", "se", "lower", "upper", "p_value", "df", "rejected")
 _REMARKS = ("converged", "notes")
+_BESIDE = (
+    "The entry {name} stands beside the parameters, so no interval or test uses it. "
+    "Put it within its parameter's entry, as in wb.Estimate(..., {name}=)."
+)
 
 
 class UnreadError(TypeError):
@@ -39,6 +43,7 @@ class Reading:
     needs_estimates: bool = True  # some measure uses them
     needs_names: bool = False  # no measure can use an estimate that the truth and the estimands do not name
     scores_fits: bool = False  # some measure takes the returned value, which may then be anything
+    has_measures: bool = False  # some measure scores each fit, and may want any entry
     is_told: bool = True  # the method knows the hypothesis, so that its own p-value can test it
 
     @classmethod
@@ -52,6 +57,7 @@ class Reading:
             bool(built_in) or "estimates" in inputs,
             not measures and any("truth" in each.needs or config["estimands"] for each in built_in),
             "fit" in inputs,
+            bool(measures),
         )
 
     @cached_property
@@ -151,6 +157,8 @@ def _entries(returned: Any, true: Mapping[str, float], reading: Reading, strict:
         return {}
     requested, known = reading.estimands or tuple(true), {*true, *reading.estimands}
     entries = forms.by_name(returned)
+    if isinstance(returned, tuple) and _names_parameters(getattr(returned, "_fields", ()), known):
+        entries = returned._asdict()  # type: ignore[attr-defined]
     if entries is None:
         return _unnamed(returned, true, reading, strict)
     entries = {str(name): value for name, value in entries.items() if name not in _REMARKS}
@@ -177,7 +185,15 @@ def _entries(returned: Any, true: Mapping[str, float], reading: Reading, strict:
             raise UnreadError(
                 f"the method returned {_some(found)}, and the study asks for {_some(requested)}"
             )
+    if strict and not reading.has_measures and not known.isdisjoint(found):
+        for name in sorted(forms.FIELDS.intersection(found) - known):
+            warnings.warn(_BESIDE.format(name=name), stacklevel=1)
     return found
+
+
+def _names_parameters(labels: tuple[str, ...], known: set[str]) -> bool:
+    """Whether a named tuple is like (intercept, slope), and not like (slope, se)."""
+    return bool(labels) and not known.isdisjoint(labels[1:]) and not forms.FIELDS.issuperset(labels)
 
 
 def _unnamed(value: Any, true: Mapping[str, float], reading: Reading, strict: bool) -> dict[str, Estimate]:

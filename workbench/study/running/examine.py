@@ -2,6 +2,7 @@
 
 import traceback
 from collections.abc import Callable
+from typing import Any
 
 from workbench.errors import InputError
 from workbench.study.running.caught import Caught, describe
@@ -29,20 +30,37 @@ def require_repeat(recipe: Recipe, cell: int, number: int, first: Checksum) -> N
     """Draw a replicate again, and refuse the DGP unless its data have the checksum of the first draw."""
     if isinstance(second := _draw(recipe, cell, number), BaseException) or not same_data(first, second):
         raise InputError(
-            f"{_named(recipe.cells[cell])} gave different data when it drew replicate {number} twice, so its "
-            "results could not be repeated. It probably draws from a generator of its own, such as one made "
-            "by default_rng() or kept at the top of a file. Draw from its first argument, rng. Other causes "
-            "are reading the clock, and changing a variable that outlives the call."
+            f"{_named(recipe.cells[cell])} gave different data, or another truth, when it drew replicate "
+            f"{number} twice, so its results could not be repeated. It probably draws from a generator of "
+            "its own, such as one made by default_rng() or kept at the top of a file. Draw from its first "
+            "argument, rng. Other causes are reading the clock, and changing a variable that outlives the "
+            "call."
         )
+
+
+def require_same_here(recipe: Recipe, cell: int, first: Checksum) -> None:
+    """Refuse the DGP unless this process draws the first replicate that another one drew."""
+    here = _draw(recipe, cell, 1)
+    if isinstance(here, BaseException) or not same_data(first, here[: len(first)]):
+        raise InputError(
+            f"{_named(recipe.cells[cell])} gave different data in two workers for one replicate. It probably "
+            "keeps a random value from an earlier call, as a cache does. Draw a value that all replicates "
+            "share from a generator with a fixed seed, such as default_rng(1)."
+        )
+
+
+def checksum_of_draw(drawn: tuple[Any, Any]) -> Checksum:
+    """Of the data and of the truth, apart, since either may be one that cannot be read."""
+    return checksum(drawn[0]) + checksum(drawn[1])
 
 
 def _draw(recipe: Recipe, cell: int, number: int) -> Checksum | BaseException:
     try:
         with Caught():
-            data = Replicate(recipe, cell, number).data[0]
+            drawn = Replicate(recipe, cell, number).data
     except (Exception, SystemExit) as error:
         return error
-    return checksum(data)
+    return checksum_of_draw(drawn)
 
 
 def _named(cell: Cell) -> str:

@@ -1,6 +1,8 @@
 """The forms in which a method may return its estimates."""
 
-from collections.abc import Mapping
+import math
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from numbers import Real
 from typing import Any
@@ -78,6 +80,15 @@ class Estimate:
 
 
 FIELDS = frozenset(field.name for field in fields(Estimate))
+_IN_ORDER = ("estimate", "se", "lower", "upper")
+# What the label of a named tuple's entry says that it is, in lower case and without punctuation.
+_LABELS = {
+    "estimate": r"estimate|est|coef\w*",
+    "se": r"se|stde?rr(or)?|standarderror",
+    "lower": r"(ci|conf)?(lo|low|lower)(ci|cl|limit|bound)?|lwr|lcl|lb",
+    "upper": r"(ci|conf)?(hi|high|upper)(ci|cl|limit|bound)?|upr|ucl|ub",
+    "other": r"p|pval(ue)?|df|dof|var|variance|([tzf]|test)?(stat|statistic)|[tz](value)?",
+}
 
 
 class Detailed(list[float]):
@@ -96,7 +107,7 @@ def is_number(value: Any) -> bool:
 def as_number(value: Any) -> float | None:
     """A number, or an array that holds just one."""
     if isinstance(value, np.ndarray | pd.Series) and value.size == 1:
-        value = value.item()
+        value = math.nan if np.ma.is_masked(value) else value.item()
     return float(value) if is_number(value) else None
 
 
@@ -120,14 +131,14 @@ def as_estimate(value: Any) -> Estimate | None:
     if (p_value := _test_p_value(value)) is not None:
         return Estimate(p_value=p_value)
     if isinstance(value, np.ndarray) and value.ndim == 1:
-        value = value.tolist()
+        value = list(value)  # `tolist` would make a masked entry None, which means "not given"
     if not isinstance(value, tuple | list) or len(value) not in (1, 2, 4) or value[0] is None:
         return None
     if any(each is not None and as_number(each) is None for each in value):
         return None
-    if FIELDS & set(getattr(value, "_fields", ())) - set(("estimate", "se", "lower", "upper")[: len(value)]):
-        return None  # such as (b, p_value), which is not (estimate, se)
-    return Estimate(**dict(zip(("estimate", "se", "lower", "upper"), value, strict=False)))
+    if _out_of_order(getattr(value, "_fields", ())):
+        return None
+    return Estimate(**dict(zip(_IN_ORDER, value, strict=False)))
 
 
 def has_fields(value: Any) -> bool:
@@ -159,6 +170,16 @@ def described(value: Any) -> str:
     if isinstance(value, tuple | list | Mapping):
         return f"a {kind} of {len(value)} values"
     return "None" if value is None else "a number" if is_number(value) else f"an object of class {kind}"
+
+
+def _out_of_order(labels: Sequence[str]) -> bool:
+    """Whether a named tuple says that it is not (estimate, se, ...), as SciPy's (low, high) does."""
+    return any(
+        re.fullmatch(pattern, label.lower().replace("_", ""))
+        for label, usual in zip(labels, _IN_ORDER, strict=False)
+        for role, pattern in _LABELS.items()
+        if role != usual and (role, usual) != ("other", "estimate")  # any quantity can be an estimand
+    )
 
 
 def _test_p_value(value: Any) -> float | None:

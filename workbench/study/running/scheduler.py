@@ -8,6 +8,7 @@ import numpy as np
 
 from workbench.study.planning.plan import Plan
 from workbench.study.running.backend import Backend, open_backend
+from workbench.study.running.checksum import Checksum
 from workbench.study.running.progress import progress_bar
 from workbench.study.running.supervisor import Batch, Outcome
 
@@ -22,6 +23,7 @@ class Scheduler:
         self._stack = ExitStack()
         self._backend: Backend | None = None
         self._seconds: dict[int, float] = {}  # of one replicate in each cell
+        self._first: dict[int, Checksum] = {}  # of each cell's first replicate
 
     def __enter__(self) -> Self:
         return self
@@ -48,6 +50,8 @@ class Scheduler:
                 for outcome in outcomes:
                     keep(outcome)
                     self._seconds[outcome.batch.cell] = outcome.seconds / len(outcome.batch.replicates)
+                    if outcome.rows[0].replicate == 1:
+                        self._first[outcome.batch.cell] = outcome.rows[0].checksum
                     advance(len(outcome.rows))
 
             take(self.run(pilots))
@@ -64,7 +68,8 @@ class Scheduler:
             cost, start = max(self._seconds[cell], 1e-4), 0
             while start < len(missing[cell].replicates):
                 size = max(1, int(np.clip(left / (4 * workers), 0.1, _BATCH_SECONDS) / cost))
-                yield (batch := _part(missing[cell], start, start + size))
+                batch = _part(missing[cell], start, start + size)
+                yield batch._replace(first=self._first.get(cell, ()))
                 start, left = start + size, left - cost * len(batch.replicates)
 
 

@@ -14,6 +14,7 @@ import psutil
 
 from workbench.errors import InputError
 from workbench.study.planning.fingerprint import module_digest
+from workbench.study.running.checksum import Checksum
 from workbench.study.running.launch import launch
 from workbench.study.running.progress import say
 from workbench.study.running.replicate import Row
@@ -38,6 +39,7 @@ class Batch(NamedTuple):
     replicates: list[tuple[int, list[str]]]  # each number with the methods that it lacks
     stored: Mapping[tuple[int, str], Row] = {}  # the fits among them that only need new scores
     measures: frozenset[str] | None = None  # the only ones to apply
+    first: Checksum = ()  # of the cell's first replicate, as some worker drew it
 
 
 class Outcome(NamedTuple):

@@ -25,9 +25,14 @@ from workbench.errors import InputError
 from workbench.imports import after_import
 from workbench.study.plugins import METHODS
 from workbench.study.running.caught import describe
-from workbench.study.running.checksum import checksum
 from workbench.study.running.clock import Clock
-from workbench.study.running.examine import FIRST_DRAWS, examine_dgp, require_repeat
+from workbench.study.running.examine import (
+    FIRST_DRAWS,
+    checksum_of_draw,
+    examine_dgp,
+    require_repeat,
+    require_same_here,
+)
 from workbench.study.running.launch import settle
 from workbench.study.running.replicate import Recipe, Replicate, Row
 from workbench.study.running.supervisor import COMPILING, START, Batch, Job, kill_children
@@ -35,6 +40,7 @@ from workbench.study.running.supervisor import COMPILING, START, Batch, Job, kil
 # A stray generator may be used in only some replicates, so a draw that takes less is examined in more.
 _QUICK_DRAW = 0.01  # seconds
 _JIT = "workbench.kernels.jit"
+_drew_first: set[int] = set()  # the cells whose first replicate this process has drawn
 
 
 def _unpack(job: Job, cleanup: ExitStack) -> Recipe:
@@ -67,6 +73,7 @@ def _compute(recipe: Recipe, batch: Batch, hold: float, clock: Clock, send: Call
         recipe = replace(recipe, measures={k: v for k, v in recipe.measures.items() if k in batch.measures})
     if batch.replicates[0][0] == 1:
         examine_dgp(recipe, batch.cell, lambda: clock.tell(START))
+        _drew_first.add(batch.cell)
     start = clock()
     held, since = [], time.monotonic()
     for attempt in _attempts(recipe, batch, clock):
@@ -91,8 +98,13 @@ def _attempts(recipe: Recipe, batch: Batch, clock: Clock) -> Iterator[Callable[[
             for name in methods:
                 yield partial(Row, number, name, "error", f"The DGP raised {describe(error)}")
             continue
-        if 1 < number <= FIRST_DRAWS and time.process_time() - start < _QUICK_DRAW:
-            require_repeat(recipe, batch.cell, number, checksum(replicate.data[0]))
+        repeat, compare = 1 < number <= FIRST_DRAWS, batch.first and batch.cell not in _drew_first
+        if (repeat or compare) and time.process_time() - start < _QUICK_DRAW:
+            if repeat:
+                require_repeat(recipe, batch.cell, number, checksum_of_draw(replicate.data))
+            if compare:
+                require_same_here(recipe, batch.cell, batch.first)
+                _drew_first.add(batch.cell)
         for name in methods:
             clock.tell(START)
             stored = batch.stored.get((number, name))
