@@ -16,6 +16,8 @@ method:
   nig: {use: lung_model, laws: nig, effects_law: nig}
   nig_subsampled: {use: lung_model, laws: nig, effects_law: nig, subsample: 0.2, simulations: 0}
 estimands:
+  Patients: patients
+  Measurements: measurements
   Intercept: Intercept
   Diabetes: diabetes
   Years with pseudomonas: pseudomonas

@@ -15,6 +15,8 @@ method:
   normal: {use: renal_model, laws: normal}
   nig: {use: renal_model, laws: nig}
 estimands:
+  Patients: patients
+  Measurements: measurements
   Intercept: Intercept
   Female: female
   Baseline age: baseline_age

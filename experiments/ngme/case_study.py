@@ -70,12 +70,13 @@ def estimates_and_checks(fit: NgmeFit, simulations: int, patients: int | None, s
 def cohort_sample(
     panel: Panel, rng: np.random.Generator, rows: int = 6000, patients: int = 6
 ) -> dict[str, float]:
-    """Fits nothing: it keeps some rows, and a few patients' whole series, for the picture of the data."""
+    """Fits nothing: it counts the cohort, and keeps some rows and a few whole series for its picture."""
     some = pd.DataFrame({"time": panel.time, "y": panel.y}).sample(min(rows, panel.n_obs), random_state=rng)
     ranks = (np.linspace(0.25, 0.95, patients) * (panel.n_subjects - 1)).astype(int)
     few = panel.take(np.argsort(panel.counts, kind="stable")[ranks])
     series = pd.DataFrame({"patient": few.subject_index, "time": few.time, "y": few.y})
-    return stored("rows", some) | stored("series", series)
+    size = {"patients": float(panel.n_subjects), "measurements": float(panel.n_obs)}
+    return size | stored("rows", some) | stored("series", series)
 
 
 def plot_cohort(results: Results, xlabel: str, ylabel: str, origin: float = 0) -> Figure | None:

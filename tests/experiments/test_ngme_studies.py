@@ -71,7 +71,8 @@ def test_the_lung_study_lays_out_the_fit_of_the_users_file(register, tmp_path):
     options = {"scale": "smoke", "methods": ["sample", "normal"], "jobs": 1}
     results = wb.run_study("ngme_cystic_fibrosis", data=str(file), out=tmp_path, **options)
     fit = wb.ngme(panel, process="matern")
-    assert results.select("estimate")["value"].dropna().to_numpy() == pytest.approx(fit.estimate, rel=1e-3)
+    estimates = results.select("estimate")["value"].dropna().to_numpy()
+    assert estimates == pytest.approx([panel.n_subjects, panel.n_obs, *fit.estimate], rel=1e-3)
     text = (tmp_path / "tables" / "table3_fixed_effects.md").read_text()
     assert f"{fit.coef()[0]:.2f}" in text and "Age by cohort 1998" in text and "simulated" not in text
     figures = {path.stem for path in (tmp_path / "figures").glob("*.png")}
