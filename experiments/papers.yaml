@@ -1,8 +1,12 @@
 # Every table and figure of the four papers, for the reproduction report. `outputs` are those of the experiment that
 # stand for the item, and `cells` picks its rows of comparison.csv. An item with no experiment says why in `status`.
+# `findings` head the report. Counts belong in its tables, which follow the results.
 wiser:
   title: WiSER
   cite: German, Sinsheimer, Zhou and Zhou (2022), Biometrics 78, 1313–1327.
+  findings: >-
+    Errors, coverage, type I error and power match the authors' runs. But our two rounds fail more often than theirs, and the
+    SE of the intercept differs in Table 1. Neither has a proved cause. Our default, which runs to convergence, never failed.
   items:
     - {label: Figure 1, shows: two invented patients, status: an illustration}
     - label: Figure 2
@@ -30,11 +34,13 @@ wiser:
       outputs: [coverage_heavy_tailed]
       cells: {measure: coverage, dgp: mvt_gamma_invgamma}
     - {label: Web Appendix F, shows: WiSER against a heuristic, experiment: wiser_heuristic, outputs: [type_1_error, power], cells: {}}
-    - {label: "(not in it)", shows: score tests of many covariates, experiment: wiser_scan, outputs: [type_1_error, power], status: added}
 
 grouped_gee:
   title: Grouped GEE
   cite: Ito and Sugasawa (2023), Biometrics 79, 1868–1879.
+  findings: >-
+    Tables 1 and 3 come close only with the zero intercepts of the authors' repository, and not with the printed ones. Table 2 is
+    unexplained. On the Health and Retirement Study, our cross-validation chooses 10 groups where the paper has 8.
   items:
     - label: Table 1
       shows: squared error loss
@@ -55,6 +61,9 @@ grouped_gee:
 blb:
   title: The bag of little bootstraps
   cite: Zhou, Zhou and Zhou (2022), Statistical Analysis and Data Mining.
+  findings: >-
+    It gets interval widths right sooner than the bootstrap. But centred as in the paper, 95% intervals cover only 53 to 60% of
+    the time. Centred on the full-data estimate, our default, they cover 93 to 96%.
   items:
     - {label: Listing 1, shows: intervals for sleepstudy, status: checked in the tests}
     - {label: Figure 1, shows: error against time, experiment: blb_error, outputs: [error_against_time, subsampling_against_time]}
@@ -65,6 +74,9 @@ blb:
 ngme:
   title: Non-Gaussian mixed models
   cite: Asar, Bolin, Diggle and Wallin (2020), Journal of the Royal Statistical Society C 69, 1015–1065.
+  findings: >-
+    As in the paper, a model that leaves out the process covers far too seldom. The paper's visits and covariates are not
+    public, so standard errors are not comparable, and ours are 0.4 to 2.0 times theirs.
   items:
     - {label: Figure 1, shows: six patients of a schizophrenia trial, status: an illustration}
     - {label: Tables 1 and 2, shows: the mixing laws, status: not a result}
@@ -93,3 +105,11 @@ ngme:
     - {label: Tables 8 to 10, shows: scores of the mixing laws, status: not a result}
     - {label: Figure 11, shows: distances from the NIG law to its limits, status: not a simulation}
     - {label: Table 11, shows: the subsampler's algorithm, status: not a result}
+
+other:
+  title: Beyond the papers
+  findings: >-
+    Two experiments of our own measure how often each estimator's intervals cover, and the size and power of WiSER's score tests.
+  items:
+    - {label: Calibration, shows: "coverage, size and failures of every estimator", experiment: calibration, outputs: [coverage, size, failures], status: added}
+    - {label: Scan, shows: score tests of many covariates, experiment: wiser_scan, outputs: [type_1_error, power], status: added}

@@ -13,13 +13,8 @@ methods: [wiser, wiser_two_rounds, residual_sd]
 estimands: { tau2: within.sex, tau3: within.age, tau4: within.c, tau5: within.u }
 measures: [rejection_rate, runtime]
 
-# Computed from the per-replicate results that the authors made public. Both variants meet their one WiSER.
+# Computed from the per-replicate results that the authors made public. They ran two rounds, so the default is not compared.
 published: wiser/heuristic.csv
-notes:
-  - when: { method: wiser }
-    note: >-
-      The authors ran two rounds, as wiser_two_rounds does. The default goes on to convergence, which is
-      steadier, so it has more power and a type I error nearer the nominal one.
 
 replicates: 1000
 limits: # data sets of a million rows or more

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 import workbench as wb
 from workbench.display.style import COLORS, MARKERS
 from workbench.estimators.resampling.result import ResamplingFit
+from workbench.study.analysis.shares import error_bars
 from workbench.study.storage.results import Results
 
 LABELS = {"blb_full": "BLB, full-data centre", "blb_subsets": "BLB, the paper's centre", "lmm": "Wald"}
@@ -61,7 +62,7 @@ def coverage_by_centring(results: Results) -> Figure:
             axes.errorbar(
                 100 * rows["value"],
                 parameters.get_indexer(rows["parameter"]) + 0.22 * (k - 1),
-                xerr=196 * rows["mcse"],
+                xerr=100 * error_bars(rows),
                 fmt=MARKERS[k % len(MARKERS)],
                 color=COLORS[k % len(COLORS)],
                 linewidth=0.8,

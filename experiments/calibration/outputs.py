@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 import workbench as wb
 from workbench.display.style import COLORS, MARKERS
+from workbench.study.analysis.shares import error_bars
 from workbench.study.storage.results import Results
 
 ROWS = ["dgp", "method", "m"]
@@ -65,7 +66,9 @@ def coverage_by_subjects(results: Results) -> Figure:
             part = own[own["model"] == model].sort_values("m")
             places = np.searchsorted(sizes, part["m"]) + 0.16 * (k - 0.5)
             style = {"fmt": MARKERS[k], "color": COLORS[k], "mfc": "white" if k else None, "linewidth": 0.8}
-            axes.errorbar(places, 100 * part["value"], 196 * part["mcse"], label=f"{model} model", **style)
+            axes.errorbar(
+                places, 100 * part["value"], 100 * error_bars(part), label=f"{model} model", **style
+            )
         axes.set_xticks(np.arange(len(sizes)), [f"{m:,}" for m in sizes])
         axes.set_xlim(-0.5, len(sizes) - 0.5)
         axes.set_title(str(method), fontsize=8)

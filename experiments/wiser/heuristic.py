@@ -8,6 +8,7 @@ from matplotlib.lines import Line2D
 
 import workbench as wb
 from workbench.display.style import COLORS, MARKERS
+from workbench.study.analysis.shares import error_bars
 from workbench.study.storage.results import Results
 
 METHODS = {"wiser": "WiSER", "wiser_two_rounds": "WiSER, two rounds", "residual_sd": "Residual SD"}
@@ -46,10 +47,9 @@ def rejection_rates(results: Results) -> Figure:
             for k, method in enumerate(results.config["methods"]):
                 own, color = cells[cells["method"] == method], COLORS[k % 8]
                 style = {"marker": MARKERS[k % 8], "color": color, "markersize": 2.5, "linewidth": 0.8}
-                line = axes.errorbar(own["m"] / 1000, own["value"], 1.96 * own["mcse"], **style)
+                line = axes.errorbar(own["m"] / 1000, own["value"], error_bars(own), **style)
                 handles[METHODS.get(method, method)] = line
-                if method != "wiser":  # the authors ran two rounds
-                    axes.plot(own["m"] / 1000, own["published"], color=color, **THEIRS)
+                axes.plot(own["m"] / 1000, own["published"], color=color, **THEIRS)
     for top, n_i in zip(grid[0], visits, strict=True):
         top.axhline(1 - results.config["level"], color=COLORS[7], linewidth=0.6, zorder=0)
         top.set(title=f"$n_i$ = {n_i}", yscale="log", ylim=(0.008, 1.25), xticks=ours["m"].unique() / 1000)

@@ -13,6 +13,7 @@ from scipy.special import ndtr
 import workbench as wb
 from workbench.dgp.location_scale import mvt_gamma_invgamma
 from workbench.display.style import COLORS, MARKERS
+from workbench.study.analysis.shares import error_bars
 from workbench.study.storage.results import Results
 
 METHODS = {"scan": "Scan", "normal_tails": "Scan, normal tails", "refit": "Refit"}
@@ -127,7 +128,7 @@ def type_1_error_by_test(results: Results) -> Figure:
         for k, (method, own) in enumerate(rows.groupby("method", sort=False)):
             x = cells.get_indexer(pd.MultiIndex.from_frame(own[["frequency", "parameter"]])) + 0.2 * k - 0.1
             style = {"fmt": MARKERS[k], "color": COLORS[k], "linewidth": 0.8, "label": METHODS[str(method)]}
-            axes.errorbar(x, own["value"] / level, 1.96 * own["mcse"] / level, **style)
+            axes.errorbar(x, own["value"] / level, error_bars(own) / level, **style)
         axes.set_xticks(range(len(cells)), [f"{TESTS[test]}\n{share:.0%}" for share, test in cells])
         axes.set(
             title=f"Level {level:g}", xlabel="Test, and share of carriers", yscale="log", ylim=(0.1, 200)

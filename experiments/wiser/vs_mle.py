@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 import workbench as wb
 from workbench.display.style import COLORS, MARKERS
 from workbench.report.shortfalls import in_the_model
+from workbench.study.analysis.shares import error_bars
 from workbench.study.storage.results import Results
 
 METHODS = {"wiser": "WiSER", "model1": "Model 1", "model2": "Model 2", "model3": "Model 3"}
@@ -92,9 +93,7 @@ def coverage_and_efficiency(results: Results) -> Figure:
                 own = shown[shown["method"] == method]
                 at = own["parameter"].map(places).astype(float) + 0.7 * ((k + 0.5) / len(methods) - 0.5)
                 style = {"fmt": MARKERS[k % 8], "color": COLORS[k % 8], "markersize": 3, "linewidth": 0.7}
-                axes.errorbar(
-                    at, own["value"], 1.96 * own["mcse"], label=METHODS.get(method, method), **style
-                )
+                axes.errorbar(at, own["value"], error_bars(own), label=METHODS.get(method, method), **style)
         column[1].set_xticks(np.arange(len(places)), [rf"$\{name[:-1]}_{name[-1]}$" for name in places])
     grid[0, 0].set_ylabel("Coverage")
     grid[1, 0].set_ylabel("Efficiency relative to Model 3")

@@ -9,18 +9,18 @@ from workbench.report.outputs import outputs_of
 from workbench.study.analysis.comparison import read_published
 from workbench.study.planning.code import load_code
 from workbench.study.planning.config import group, load_source
-from workbench.study.planning.plan import make_plan, matches
+from workbench.study.planning.plan import matches
 
 ITEMS = [item for paper in read_papers().values() for item in paper["items"]]
 
 
-@pytest.mark.parametrize("experiment", sorted(set(group("experiment")) - {"calibration"}))  # of no paper
+@pytest.mark.parametrize("experiment", group("experiment"))
 def test_the_index_names_real_outputs_and_counts_each_published_cell_once(experiment):
     source = load_source(experiment, ["scale=paper"])
     items = [item for item in ITEMS if item.get("experiment") == experiment]
     made = {output.name for output in outputs_of(load_code(source.folder, source.config["code"]))}
     assert items and {name for item in items for name in item["outputs"]} <= made
-    published = read_published(make_plan(source))
+    published = read_published(source)
     for cell in [] if published is None else published.to_dict("records"):
         assert sum(matches(item["cells"], cell) for item in items if "cells" in item) == 1
 
@@ -31,7 +31,15 @@ def test_the_index_shows_what_ran_and_what_did_not(tmp_path, cli):
     shutil.rmtree(results.folder / "replicates")
     assert cli("index", tmp_path, "--scale", "smoke")[0] == 0
     text = (tmp_path / "index-smoke.md").read_text()
-    counts = re.search(r"regenerated \| \[table3_selection\].*? \| (\d+) \| (\d+) \| (\d+) \|", text).groups()
-    assert sum(map(int, counts)) == len(results.comparison) > 0
-    assert "| Figure 2 | run time | not run |" in text
-    assert "<td>regenerated</td>" in (tmp_path / "index-smoke.html").read_text()
+    counts = re.search(r"Table 3 \| Selection frequency \|(.*)", text)[1].split("|")[:4]
+    assert sum(int(each.strip() or 0) for each in counts) == len(results.comparison) > 0
+    assert "| Figure 2 | run time | not run |" in (tmp_path / "index-smoke-wiser.md").read_text()
+    assert 'href="index-smoke-grouped_gee.html"' in (tmp_path / "index-smoke.html").read_text()
+    page = (tmp_path / "index-smoke-grouped_gee.html").read_text()
+    assert "<td>regenerated</td>" in page and (results.provenance["commit"] or "unknown")[:7] in page
+
+    verdicts = results.folder / "comparison.csv"
+    before = verdicts.read_text()
+    verdicts.write_text(before.partition("\n")[0])
+    assert cli("index", tmp_path, "--scale", "smoke", "--redraw")[0] == 0
+    assert verdicts.read_text() == before

@@ -14,6 +14,7 @@ from workbench.cli import (
     imported,
     index,
     listing,
+    merge,
     new,
     replay,
     report,
@@ -43,6 +44,7 @@ app.command("simulate")(simulate.simulate)
 app.command("report")(report.report)
 app.command("sample-size")(sample_size.sample_size)
 app.command("import")(imported.import_command)
+app.command("merge")(merge.merge)
 app.command("index")(index.index)
 app.command("replay")(replay.replay)
 app.command("new")(new.new)

@@ -22,15 +22,16 @@ def report(
     folder: Annotated[str, typer.Argument(help=FOLDER_HELP)],
     overrides: Annotated[list[str] | None, typer.Argument(hidden=True)] = None,
 ) -> None:
-    """Redraw the tables, figures and page of a finished study. Nothing is recomputed."""
-    from workbench.report.draw import draw_report, restyled
+    """Redraw a finished study. Given its name, also judge it again by today's notes. Nothing is fitted."""
+    from workbench.report.draw import draw_report
+    from workbench.report.revise import revised
     from workbench.study.planning.config import load_source
     from workbench.study.storage.folder import locked
 
     results = find_results(folder, overrides or [])
     with locked(results.folder):
         if not _is_result_folder(folder):
-            results = restyled(results, load_source(folder, overrides or []).config)
+            results = revised(results, load_source(folder, overrides or []))
         print_report(results, draw_report(results))
 
 
@@ -52,19 +53,20 @@ def _is_result_folder(folder: str) -> bool:
 
 def print_report(results: Results, drawn: Report) -> None:
     """The start of the first table, and where the rest is. Exits with 1 if an output or every fit failed."""
-    from workbench.report.page import caveat, fit_counts, verdict_counts
+    from workbench.report.page import caveat, fit_counts
     from workbench.report.shortfalls import count_warned
     from workbench.report.terminal import short_table
+    from workbench.report.verdicts import by_measure, in_a_sentence
 
     for each in [each for each in drawn.shown if each.kind == "table"][:1]:
         caption, whole = f"{each.caption} {caveat(results)}", results.folder / "tables" / f"{each.name}.md"
         width = max(shutil.get_terminal_size((120, 24)).columns - 1, 60)
         print(short_table(each.content, caption, str(whole), width), end="\n\n")
     if len(results.comparison):
-        agree, differ, other = verdict_counts(results).values()
-        print(
-            f"Against the published values: {agree} cells agree, {differ} differ, {other} are not comparable."
-        )
+        print(f"Against the published values: {in_a_sentence(results.comparison)}")
+        for row in by_measure(results, results.comparison):
+            if row["Pooled test"] == "differs":
+                print(f"{row['Measure']} differs when its cells are pooled: z = {row['Pooled z']}.")
     attempted, failed = fit_counts(results)
     warned = f", {count:,} with warnings" if (count := count_warned(results)) else ""
     print(f"{attempted:,} fits, {failed:,} failed{warned}.\nReport: {drawn.path}", flush=True)

@@ -19,7 +19,7 @@ _WORDS = {
     "median_seconds": "median time (s)",
     "wiser": "WiSER",
 }
-_ACRONYMS = "se sd mse rmse mae auc dgp gee lmm glmm mmrm blb nig locf ols ml reml ancova icc cpu"
+_ACRONYMS = "se sd mse rmse mae auc roc dgp gee lmm glmm mmrm blb nig locf ols ml reml ancova icc cpu"
 _GREEK_NAMES = "alpha beta gamma delta epsilon eta theta kappa lambda mu nu rho sigma tau phi psi omega"
 _WORDS |= {each: each.upper() for each in _ACRONYMS.split()}
 _GREEK = {

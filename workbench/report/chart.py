@@ -15,10 +15,10 @@ from matplotlib.lines import Line2D
 from workbench.display.style import COLORS, MARKERS, literal
 from workbench.display.words import header, setting_text
 from workbench.report.factors import labels_of, varying
+from workbench.study.analysis.shares import error_bars
 from workbench.study.analysis.summary import DIFFERENCE
 from workbench.study.storage.results import Results
 
-Z = 1.96
 WIDTH, TALLEST = 6.5, 8.5  # inches, of a journal's page
 _IDEAL = {"bias": 0.0, "relative_bias": 0.0, "relative_se_error": 0.0, "relative_efficiency": 1.0}
 Levels = tuple[tuple[str, Any], ...]  # names and values, which say what a cell or a series is
@@ -71,16 +71,14 @@ class Chart:
         return list(dict.fromkeys(self.rows["_series"]))
 
     @cached_property
-    def _numbers(self) -> dict[tuple[str, Levels, Levels], tuple[float, float]]:
-        columns = (self.rows[name] for name in ("measure", "_series", "_cell", "value", "mcse"))
-        return {
-            (measure, series, cell): (value, mcse)
-            for measure, series, cell, value, mcse in zip(*columns, strict=True)
-        }
+    def _numbers(self) -> dict[tuple[str, Levels, Levels], np.ndarray]:
+        keys = zip(*(self.rows[name] for name in ("measure", "_series", "_cell")), strict=True)
+        return dict(zip(keys, np.vstack([self.rows["value"], error_bars(self.rows)]).T, strict=True))
 
-    def numbers(self, measure: str, series: Levels, cells: Sequence[Levels]) -> np.ndarray:
-        """(2, cells) the values and their Monte Carlo SEs, NaN where there are none."""
-        return np.array([self._numbers.get((measure, series, cell), (np.nan, np.nan)) for cell in cells]).T
+    def numbers(self, measure: str, series: Levels, cells: Sequence[Levels]) -> tuple[np.ndarray, np.ndarray]:
+        """(cells,) the values and (2, cells) their error bars, NaN where there are none."""
+        found = np.array([self._numbers.get((measure, series, cell), [np.nan] * 3) for cell in cells]).T
+        return found[0], found[1:]
 
     def text(self, levels: Levels, width: int = 80) -> str:
         """A cell or a series in words, on lines that break between its settings."""

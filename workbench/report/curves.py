@@ -12,8 +12,9 @@ from matplotlib.ticker import NullLocator
 from matplotlib.transforms import offset_copy
 from numpy.typing import ArrayLike
 
-from workbench.report.chart import WIDTH, Chart, Levels, Z, draw_note, sample_note, spread
+from workbench.report.chart import WIDTH, Chart, Levels, draw_note, sample_note, spread
 from workbench.report.factors import varying
+from workbench.study.analysis.shares import error_bars, exact_limits
 from workbench.study.storage.results import Results
 
 POWER = "rejection_rate"
@@ -43,7 +44,8 @@ def curves(chart: Chart) -> Figure | None:
         for x, own, look, k in _lines(chart, measure, cell):
             # A shift of a point or two keeps methods that agree from hiding each other.
             shift = min(1.5, 5 / len(chart.series)) * (k - (len(chart.series) - 1) / 2)
-            errors = Z * own["mcse"].where(np.isin(range(len(x)), look.get("markevery", range(len(x)))))
+            marked = np.isin(range(len(x)), look.get("markevery", range(len(x))))
+            errors = np.where(marked, error_bars(own), np.nan)
             drawn = axes.errorbar(x, own["value"], errors, linewidth=1, elinewidth=0.6, **look)
             for artist in drawn.get_children():
                 artist.set_transform(offset_copy(axes.transData, figure, shift, units="points"))
@@ -59,16 +61,16 @@ def power_curves(chart: Chart) -> Figure | None:
     for axes, measure, cell in panels:
         draw_power_lines(axes, 1 - config["level"], config.get("target_power", 0.8))
         for x, own, look, _ in _lines(chart, measure, cell):
-            draw_power(axes, x, own["value"], own["mcse"], **look)
+            draw_power(axes, x, own["value"], own["n_used"], **look)
     return figure
 
 
-def draw_power(axes: Axes, x: ArrayLike, power: ArrayLike, mcse: ArrayLike, **look: Any) -> None:
+def draw_power(axes: Axes, x: ArrayLike, power: ArrayLike, replicates: ArrayLike, **look: Any) -> None:
     """One power curve, with its 95% Monte Carlo band. `look` goes to `Axes.plot`."""
     order = np.argsort(np.asarray(x, float))
-    at, value, error = (np.asarray(each, float)[order] for each in (x, power, mcse))
+    at, value, size = (np.asarray(each, float)[order] for each in (x, power, replicates))
     (line,) = axes.plot(at, value, **{"marker": "o", "markersize": 3, **look})
-    lower, upper = (value - Z * error).clip(0, 1), (value + Z * error).clip(0, 1)
+    lower, upper = exact_limits(value, size)
     axes.fill_between(at, lower, upper, color=line.get_color(), alpha=0.18, linewidth=0)
 
 

@@ -3,14 +3,11 @@
 import io
 import json
 import textwrap
-from collections.abc import Mapping
-from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
-import yaml
 
 from workbench.display.latex import to_latex
 from workbench.display.tables import from_markdown, to_markdown
@@ -25,7 +22,6 @@ from workbench.study.running.progress import say
 from workbench.study.storage.results import MissingReplicates, Results, study_folder
 
 MANIFEST = "outputs.json"
-_STYLE_KEYS = ("labels", "plots", "target_power")
 
 
 class Report(NamedTuple):
@@ -56,16 +52,6 @@ def draw_report(results: Results) -> Report:
     _update_manifest(results.folder, shown, prune=bool(own) or not results.config["code"])
     write_atomically(path := results.folder / "report.html", render_page(reading, shown, problems))
     return Report(shown, path, problems)
-
-
-def restyled(results: Results, config: Mapping[str, Any]) -> Results:
-    """The results with those keys of a newer config that change only the report. They are stored too."""
-    changes = {key: config[key] for key in _STYLE_KEYS if config[key] != results.config.get(key)}
-    if changes:
-        results = replace(results, config=results.config | changes)
-        text = yaml.safe_dump(results.config, sort_keys=False, allow_unicode=True)
-        write_atomically(results.folder / "config.yaml", text)
-    return results
 
 
 def _table(output: Output, reading: Reading) -> Table | None:

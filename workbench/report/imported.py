@@ -18,6 +18,7 @@ from workbench.display.tables import to_csv
 from workbench.errors import InputError, require_choice
 from workbench.locations import write_together
 from workbench.report.draw import Report, draw_report
+from workbench.study.analysis.comparison import ADDED
 from workbench.study.analysis.performance import PERFORMANCE
 from workbench.study.analysis.summary import summarise_units
 from workbench.study.planning.config import Config, load_source
@@ -262,9 +263,7 @@ def _write(folder: Path, config: Config, cells: list[ForeignCell], source: str) 
     write_together(
         {
             folder / "summary.csv": to_csv(summary),
-            folder / "comparison.csv": to_csv(
-                pd.DataFrame(columns=[*summary, "published", "z", "verdict", "note"])
-            ),
+            folder / "comparison.csv": to_csv(pd.DataFrame(columns=[*summary, *ADDED])),
             folder / "config.yaml": yaml.safe_dump(config, sort_keys=False, allow_unicode=True),
             folder / LABELS_FILE: json.dumps(labels),
             folder / "provenance.json": json.dumps(record, indent=1) + "\n",

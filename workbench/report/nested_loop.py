@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from workbench.display.style import literal
 from workbench.display.words import level_text
-from workbench.report.chart import TALLEST, WIDTH, Chart, Levels, Z
+from workbench.report.chart import TALLEST, WIDTH, Chart, Levels
 from workbench.report.factors import labels_of
 
 _MOST_POINTS = 150  # that stay apart across a page
@@ -47,17 +47,17 @@ def _draw_points(axes: Axes, chart: Chart, measure: str, group: list[Levels]) ->
     for k in range(1, len(chart.cells), 2):
         axes.axvspan(k, k + 1, color="0.95", linewidth=0, zorder=0)
     for k, series in enumerate(group):
-        value, mcse = chart.numbers(measure, series, chart.cells)
+        value, bars = chart.numbers(measure, series, chart.cells)
         places = np.arange(len(value)) + (k + 1) / (len(group) + 1)
-        axes.errorbar(places, value, Z * mcse, linestyle="", elinewidth=0.7, **chart.look(series))
+        axes.errorbar(places, value, bars, linestyle="", elinewidth=0.7, **chart.look(series))
 
 
 def _draw_steps(axes: Axes, chart: Chart, measure: str, group: list[Levels]) -> None:
     edges, every = np.arange(len(chart.cells) + 1), math.ceil(len(chart.cells) / 12)
     for k, series in enumerate(group):
-        (value, mcse), look = chart.numbers(measure, series, chart.cells), chart.look(series)
-        x, y, half = np.repeat(edges, 2)[1:-1], np.repeat(value, 2), np.repeat(Z * mcse, 2)
-        axes.fill_between(x, y - half, y + half, color=look["color"], alpha=0.15, linewidth=0)
+        (value, bars), look = chart.numbers(measure, series, chart.cells), chart.look(series)
+        x, y, (below, above) = np.repeat(edges, 2)[1:-1], np.repeat(value, 2), np.repeat(bars, 2, axis=1)
+        axes.fill_between(x, y - below, y + above, color=look["color"], alpha=0.15, linewidth=0)
         # Earlier lines are thicker, so that methods which agree do not hide each other.
         axes.plot(x, y, color=look["color"], linewidth=1.3 - 0.3 * k)
         marked = slice(k * every // len(group), None, every)

@@ -2,7 +2,6 @@
 
 import base64
 import re
-from collections import Counter
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -14,8 +13,10 @@ from workbench.display.words import level_text
 from workbench.report.factors import labels_of, varying
 from workbench.report.shortfalls import count_warned, shortfalls, warnings_given
 from workbench.report.tables import in_words
-from workbench.study.analysis.comparison import VERDICTS
+from workbench.report.verdicts import by_measure, causes, in_a_sentence
 from workbench.study.storage.results import Results
+
+ORIGIN = ("started", "commit", "cpu")  # of a run, or of a unit that was merged in from another
 
 
 class Shown(NamedTuple):
@@ -36,11 +37,6 @@ def caveat(results: Results) -> str:
     return " ".join(filter(None, [config["stand_in"] if is_simulated(results) else None, config["caveat"]]))
 
 
-def verdict_counts(results: Results) -> dict[str, int]:
-    counts = Counter(results.comparison["verdict"])
-    return {verdict: counts[verdict] for verdict in VERDICTS}
-
-
 def fit_counts(results: Results) -> tuple[int, int]:
     """How many fits were attempted, and how many failed."""
     units = results.provenance["units"]
@@ -49,12 +45,11 @@ def fit_counts(results: Results) -> tuple[int, int]:
     )
 
 
-def unmatched(results: Results) -> pd.DataFrame:
-    """How many compared cells did not agree, for each cause."""
-    rows = results.comparison[results.comparison["verdict"] != "agrees"]
-    return (
-        rows.groupby(["verdict", "note"]).size().rename("cells").reset_index()[["verdict", "cells", "note"]]
-    )
+def origins(results: Results) -> list[dict[str, Any]]:
+    """The runs that the summary's cells come from."""
+    run = results.provenance
+    found = dict.fromkeys(tuple(unit.get(name, run[name]) for name in ORIGIN) for unit in run["units"])
+    return [dict(zip(ORIGIN, each, strict=True)) for each in found]
 
 
 def render(template: str, **context: Any) -> str:
@@ -62,6 +57,7 @@ def render(template: str, **context: Any) -> str:
         loader=PackageLoader("workbench.report"),
         autoescape=template.endswith(".html"),
         undefined=StrictUndefined,
+        keep_trailing_newline=True,
     )
     environment.filters["table"] = lambda frame: Markup(to_html(frame))
     environment.filters["prose"] = _prose
@@ -92,6 +88,7 @@ def render_page(results: Results, shown: list[Shown], problems: list[str]) -> st
         config=config,
         labels=labels,
         run=results.provenance,
+        origins=origins(results),
         caveat=caveat(results),
         levels={
             name: [level_text(each, labels) for each in results.summary[name].dropna().unique()]
@@ -107,7 +104,8 @@ def render_page(results: Results, shown: list[Shown], problems: list[str]) -> st
         shortfalls=in_words(shortfalls(results), results),
         warned=count_warned(results),
         warnings=in_words(warnings_given(results), results),
-        verdicts=verdict_counts(results),
-        unmatched=in_words(unmatched(results), results),
+        verdicts=in_a_sentence(results.comparison),
+        by_measure=pd.DataFrame(by_measure(results, results.comparison)),
+        causes=causes(results, results.comparison),
         differing=in_words(differing[[*factors, *compared]].round({"z": 1}), results),
     )

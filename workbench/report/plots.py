@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from workbench.display.style import COLORS
-from workbench.report.chart import TALLEST, WIDTH, Chart, Z, draw_note, sample_note, spread
+from workbench.report.chart import TALLEST, WIDTH, Chart, draw_note, sample_note, spread
 
 _MOST_CELLS = 12  # in a lollipop plot; the nested-loop plot shows any number
 _MOST_ZIP_CELLS, _MOST_ZIP_SERIES = 4, 6
@@ -33,10 +33,10 @@ def lollipop(chart: Chart) -> Figure | None:
         for k in range(1, len(cells), 2):
             axes.axhspan(k - 0.5, k + 0.5, color="0.96", zorder=0)
         for k, series in enumerate(chart.series):
-            (value, mcse), look = chart.numbers(measure, series, cells), chart.look(series)
+            (value, bars), look = chart.numbers(measure, series, cells), chart.look(series)
             y = np.arange(len(cells)) + 0.8 * ((k + 0.5) / len(chart.series) - 0.5)
             axes.hlines(y, ideal, value, color=look["color"], linewidth=0.6, alpha=0.5)
-            axes.errorbar(value, y, xerr=Z * mcse, linestyle="", elinewidth=1, capsize=1.5, **look)
+            axes.errorbar(value, y, xerr=bars, linestyle="", elinewidth=1, capsize=1.5, **look)
         axes.set(xlabel=chart.heading(measure, 18), ylim=(len(cells) - 0.5, -0.5))
         axes.set_yticks(range(len(cells)), [chart.text(cell, 24) for cell in cells])
         axes.tick_params(axis="y", length=0)

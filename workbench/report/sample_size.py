@@ -74,7 +74,7 @@ class SampleSize:
         with house_style():
             axes = Figure(figsize=(4.8, 3.3)).subplots()
             draw_power_lines(axes, 1 - config["level"], self.power)
-            draw_power(axes, sizes, self.curve["power"], self.curve["mcse"], color=COLORS[0])
+            draw_power(axes, sizes, self.curve["power"], self.curve["replicates"], color=COLORS[0])
             axes.axvspan(self.lower, min(self.upper, sizes.max()), color=COLORS[1], alpha=0.2, linewidth=0)
             axes.axvline(self.size, color=COLORS[1], linewidth=0.8)
             axes.set(xlabel=literal(header(self.vary, config["labels"])), ylabel="Power")

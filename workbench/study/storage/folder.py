@@ -51,7 +51,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 def fill(plan: Plan, folder: Path, quiet: bool = False) -> Results:
     """Compute what the folder lacks, then write its summary and comparison. Call it under `locked`."""
-    published = read_published(plan)
+    published = read_published(plan.source)
     for name, reason in plan.skipped.items():
         say(f"Skipping {name}: {reason}.")
     started, clock = datetime.now(UTC).isoformat(timespec="seconds"), time.perf_counter()
@@ -87,7 +87,7 @@ def fill(plan: Plan, folder: Path, quiet: bool = False) -> Results:
     write_together(
         {
             folder / "summary.csv": to_csv(done.summary),
-            folder / "comparison.csv": to_csv(compare(done.plan, done.summary, published)),
+            folder / "comparison.csv": to_csv(compare(plan.source, plan.factors, done.summary, published)),
             folder / "config.yaml": yaml.safe_dump(config, sort_keys=False, allow_unicode=True),
             folder / "provenance.json": json.dumps(record, indent=1, default=str) + "\n",
         }

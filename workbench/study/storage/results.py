@@ -16,13 +16,14 @@ from workbench.display.pivot import pivot
 from workbench.errors import InputError, require_choice
 from workbench.locations import bundled
 from workbench.study.analysis import denominators
+from workbench.study.analysis.comparison import COUNTS
 from workbench.study.analysis.summary import DIFFERENCE
 from workbench.study.planning.validation import listed
 from workbench.study.storage.store import read_shards, require_known_format, unpack
 
 LABELS_FILE = Path("replicates", "labels.json")  # an imported table's own names for its replicates
 _NUMBERS = {
-    **dict.fromkeys(("value", "mcse", "nominal", "published", "z"), float),
+    **dict.fromkeys(("value", "mcse", "nominal", "published", "z", *COUNTS), float),
     **dict.fromkeys(("n_used", "n_failed", "n_attempted", "n_warned"), int),
 }
 
@@ -41,7 +42,8 @@ class Results:
         The factors, then `method, parameter, measure, value, mcse`, and what the value rests on:
         `n_used, n_failed, n_attempted, n_warned`, the causes in `unused`, and the `nominal` value.
     comparison : DataFrame
-        The summary's rows that have a published value, with `published, z, verdict, note`.
+        The summary's rows that have a published value, with `published, z, verdict, note`, and for a share
+        or a count `n_events, published_events, published_replicates`.
     fits : DataFrame
         A row for each attempted fit: factors, `method, replicate, status, message, warnings, seconds`.
     estimates : DataFrame

@@ -1,0 +1,24 @@
+"""`workbench merge`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from workbench.cli.report import print_report
+
+
+def merge(
+    whole: Annotated[Path, typer.Argument(help="The result folder of the whole study, which is changed.")],
+    block: Annotated[Path, typer.Argument(help="The result folder of a run on some of its cells.")],
+) -> None:
+    """Replace some cells of a study's summary by those of a later run, and redraw. It needs no replicates."""
+    from workbench.report.draw import draw_report
+    from workbench.report.merge import merged
+    from workbench.study.storage.folder import locked
+    from workbench.study.storage.results import load_results
+
+    later, folder = load_results(block), load_results(whole).folder
+    with locked(folder):
+        results = merged(load_results(folder), later)
+        print_report(results, draw_report(results))
