@@ -2,14 +2,14 @@ title: WiSER against maximum likelihood
 aim: >-
   How much efficiency does WiSER give up to the full likelihood of the location-scale model, and what does
   the likelihood lose when its normal laws are wrong? This is Table 1 of German et al. (2022), and then the
-  same four methods on every replicate.
+  same methods on every replicate. The paper's WiSER has two rounds; our default runs to convergence.
 code: [wiser/vs_mle.py]
 
 sweep:
   dgp: [normal_normal_lognormal, mvt_gamma_invgamma]
   m: [1000]
   n_i: [10]
-methods: [wiser, model1, model2, model3]
+methods: [wiser, wiser_two_rounds, model1, model2, model3]
 method:
   model1: { use: location_scale, random_scale: none }
   model2: { use: location_scale, random_scale: independent }
@@ -54,6 +54,7 @@ labels:
   normal_normal_lognormal: Normal
   mvt_gamma_invgamma: Heavy-tailed
   wiser: WiSER
+  wiser_two_rounds: Two rounds
   model1: Model 1
   model2: Model 2
   model3: Model 3

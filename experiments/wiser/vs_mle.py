@@ -10,7 +10,9 @@ from workbench.report.shortfalls import in_the_model
 from workbench.study.analysis.shares import error_bars
 from workbench.study.storage.results import Results
 
-METHODS = {"wiser": "WiSER", "model1": "Model 1", "model2": "Model 2", "model3": "Model 3"}
+METHODS = {"wiser": "WiSER", "wiser_two_rounds": "Two rounds"} | {
+    f"model{k}": f"Model {k}" for k in (1, 2, 3)
+}
 DGPS = {"normal_normal_lognormal": "Normal", "mvt_gamma_invgamma": "Heavy-tailed"}
 BETA = [f"beta{k}" for k in range(1, 6)]
 SLOPES = [f"tau{k}" for k in range(2, 6)]

@@ -44,8 +44,8 @@ def read_published(source: Source) -> pd.DataFrame | None:
         published = pd.read_csv(path, dtype=str, keep_default_na=False)
         published[_KEYS]
         for row in published.to_dict("records"):
-            numbers = Decimal(row["value"]), float(row.get("mcse") or 0), float(row.get("replicates") or 1)
-            if not all(map(math.isfinite, numbers)) or numbers[1] < 0 or numbers[2] < 1:
+            mcse, size = float(row.get("mcse") or 0), float(row.get("replicates") or 1)
+            if not (Decimal(row["value"]).is_finite() and 0 <= mcse < math.inf and 1 <= size < math.inf):
                 raise ValueError(f"one row has {', '.join(row.values())}")
     except (OSError, ValueError, KeyError, InvalidOperation) as error:
         needs = f"the columns {', '.join(_KEYS)} and value, with numbers in value and any mcse or replicates"
