@@ -2,15 +2,13 @@
 
 import pytest
 
-import workbench as wb
 from tests.support import ROOT
 from workbench.bench.baseline import load_baseline
 from workbench.bench.case import Gate, Scaling, Speedup
 from workbench.bench.suite import find_cases
 from workbench.dgp.registry import DGPS
+from workbench.estimators.models import models
 from workbench.locations import bundled
-
-NOT_ESTIMATORS = {"Fit", "combine_sites"}
 
 
 def built_in(kind):
@@ -20,7 +18,7 @@ def built_in(kind):
 
 
 def test_every_estimator_and_dgp_has_a_case():
-    estimators = {name for name, home in wb._HOMES.items() if home.startswith("estimators.")} - NOT_ESTIMATORS
+    estimators = set(models())
     dgps = {name for name, function in DGPS.all().items() if function.__module__.startswith("workbench.")}
     assert "wiser" in estimators and dgps
     assert not (estimators | dgps) - {name for gate in built_in(Gate) for name in gate.covers}

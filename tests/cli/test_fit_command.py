@@ -64,7 +64,7 @@ def test_flags_take_the_types_of_the_keywords_and_no_convergence_exits_1(cli, mo
         seen.update(data=data, groups=groups, refit=refit, step_size=step_size, process=process)
         return wb.Fit(**{**FIELDS, "converged": False})
 
-    monkeypatch.setattr(wb, "blb", estimator)
+    monkeypatch.setattr("workbench.estimators.resampling.estimator.blb", estimator)
     code, out, _ = cli("fit", "blb", "big.csv", MODEL, *flags.split())
     assert seen == {"data": "big.csv", **defaults, **expected}
     assert code == 1 and "converged: no" in out
@@ -81,7 +81,7 @@ def test_flags_take_the_types_of_the_keywords_and_no_convergence_exits_1(cli, mo
         (["lmm", SLEEP, MODEL, "--plot", "a.doc"], ".png"),
         (["wiser", SLEEP, MODEL, "--varaince", "~ Days"], "Did you mean '--variance'"),
         (["wiser", SLEEP, MODEL, "--rounds", "two"], "--rounds: expected a whole number, not 'two'"),
-        (["gee", SLEEP, "Reaction ~ Days"], "give --subject 'id'"),
+        (["gee", SLEEP, "Reaction ~ Days"], "as in --subject 'id'"),
         (["gee", SLEEP, "Reaction ~ Days", "--subject", "Subject", "--family", "gausian"], "'gaussian'"),
     ],
 )

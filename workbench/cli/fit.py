@@ -106,7 +106,7 @@ def fit_file(estimator: Callable[..., Any], path: str, formula: str, options: di
 
 
 def with_flags(message: str, names: Collection[str]) -> str:
-    """Respell the mend for the command line: `decimal=','` becomes `--decimal ','`."""
+    """Respell the remedy for the command line: `decimal=','` becomes `--decimal ','`."""
     keyword = rf"(?<= )({'|'.join(names)})=(?=([^\s.,]?))"
     return re.sub(keyword, lambda found: flag(found[1]) + " " * bool(found[2]), message)
 

@@ -9,7 +9,7 @@ from scipy.special import expit, ndtr
 
 import workbench as wb
 from tests.estimators.gee.dense_gee import COLUMNS, CORRELATIONS, FORMULA, visits
-from workbench.estimators.gee.problem import prepare
+from workbench.estimators.gee.problem import Blocks, prepare
 from workbench.estimators.grouped_gee import frailty
 from workbench.estimators.grouped_gee.labels import adjusted_rand
 from workbench.estimators.grouped_gee.likelihood import Copula
@@ -38,8 +38,8 @@ def fit_cohort(frame, family, **options):
 def blocks_of(series, family, correlation):
     m, n = np.shape(series)
     table = {"id": np.repeat(np.arange(m), n), "t": np.tile(np.arange(n), m), "y": np.ravel(series)}
-    problem = prepare(wb.make_panel("y ~ 1", table, **COLUMNS), family, correlation, by_content=False)
-    return problem.blocks
+    blocks = prepare(wb.make_panel("y ~ 1", table, **COLUMNS), family, correlation).blocks
+    return Blocks(blocks.table, np.sort(blocks.firsts), blocks.counts)  # in the order of `series`
 
 
 @pytest.mark.parametrize("correlation", CORRELATIONS[1:])

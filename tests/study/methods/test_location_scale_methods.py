@@ -63,7 +63,7 @@ def test_table_1_shows_the_median_replicate(tmp_path):
         ["method", "parameter"]
     )
     row = next(
-        line for line in (tmp_path / "tables" / "table1.md").read_text().splitlines() if "| tau1" in line
+        line for line in (tmp_path / "tables" / "table1.md").read_text().splitlines() if "| τ₁" in line
     )
     for key in [("wiser", "tau1_marginal"), ("model3", "tau1")]:
         assert "{estimate:z.3f} ({se:.3f})".format(**median.loc[key]) in row

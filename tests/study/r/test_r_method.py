@@ -98,8 +98,11 @@ def test_a_study_keeps_r_alive_seeds_it_and_recomputes_an_edited_script_alone(tm
     (tmp_path / "study.yaml").write_text(
         f"code: [study.py]\nsweep: {SMALL}\nmethods: [mine, other]\nplots: []"
     )
-    script = "fit <- function(data) c(x2 = mean(data$y), draw = runif(1), process = Sys.getpid())"
-    runs = []
+    script = f"""fit <- function(data) {{
+        file.create(file.path("{tmp_path.as_posix()}", paste0(Sys.getpid(), ".pid")))
+        c(x2 = mean(data$y), draw = runif(1))
+    }}"""
+    runs, processes = [], []
     for edit in ("", " * 2"):
         (tmp_path / "other.R").write_text(script)
         (tmp_path / "mine.R").write_text(script.replace("$y)", "$y)" + edit))
@@ -107,8 +110,10 @@ def test_a_study_keeps_r_alive_seeds_it_and_recomputes_an_edited_script_alone(tm
         runs.append(
             results.estimates.pivot(index=["method", "replicate"], columns="parameter", values="estimate")
         )
+        runs[-1]["seconds"] = results.fits.set_index(["method", "replicate"])["seconds"]
+        processes.append(len(list(tmp_path.glob("*.pid"))))
     before, after = runs
-    assert before["process"].nunique() == 2 and before["draw"].nunique() == 6
+    assert processes[0] == 2 and before["draw"].nunique() == 6
     assert after.loc["other"].equals(before.loc["other"])
     assert (after.loc["mine", "x2"] == 2 * before.loc["mine", "x2"]).all()
     assert (after["draw"] == before["draw"]).all()

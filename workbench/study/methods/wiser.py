@@ -14,20 +14,20 @@ _WORTH_SHARING = 20_000  # rows
 
 
 @register_adapter(estimator.wiser)
-def wiser(panel: Panel, shared: Callable[..., Any], **keywords: Any) -> WiserFit:
+def wiser(panel: Panel, shared: Callable[..., Any] | None = None, **keywords: Any) -> WiserFit:
     """Model the mean and the within-subject variance, assuming no distribution for either."""
     return _fit(panel, shared, **keywords)
 
 
 @register_adapter()
-def wiser_two_rounds(panel: Panel, shared: Callable[..., Any]) -> WiserFit:
+def wiser_two_rounds(panel: Panel, shared: Callable[..., Any] | None = None) -> WiserFit:
     """WiSER as its authors ran it: least-squares starts, a round, and a second whatever the first gave."""
     return _fit(panel, shared, rounds=2, as_published=True)
 
 
 def _fit(
     panel: Panel,
-    shared: Callable[..., Any],
+    shared: Callable[..., Any] | None,
     rounds: int | None = None,
     errors: Any = "sandwich",
     df: Any = None,
@@ -39,7 +39,7 @@ def _fit(
     is_shared = isinstance(panel, Panel) and panel.design is None and panel.n_obs >= _WORTH_SHARING
     panel = as_panel(panel, variance="~ 1")
     with watch_width("wiser", panel.n_obs, len(panel.x_names + panel.w_names)):
-        prepared = shared(_prepare) if is_shared else estimator.prepare(panel, jobs)
+        prepared = shared(_prepare) if shared and is_shared else estimator.prepare(panel, jobs)
         return estimator.fit_prepared(prepared, rounds, errors, df, as_published)
 
 
