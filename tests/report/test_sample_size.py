@@ -5,6 +5,8 @@ from scipy.special import ndtri
 import workbench as wb
 from tests.studies import shards, stored
 from tests.support import ROOT
+from workbench.study.planning.config import load_source
+from workbench.study.sizing import GrowingStudy
 
 
 @pytest.fixture
@@ -54,6 +56,18 @@ def test_bad_input_is_refused_before_anything_runs(study, tmp_path, options, mes
     with pytest.raises(wb.InputError, match=message):
         wb.sample_size(study, **{"between": (10, 50), **options})
     assert not shards(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("vary", "between", "step"), [("m", (2, 9), 1), ("sd", (1, 2), 0.001), ("effect", (0, 1), 0.001)]
+)
+def test_whole_ends_do_not_make_an_effect_a_count(study, vary, between, step):
+    @wb.register_dgp
+    def unannotated(rng, m=10, sd=1.5, effect=0):
+        return rng.normal(effect, sd / m**0.5), {"mu": effect}
+
+    grid = GrowingStudy(load_source(study | {"sweep": {"dgp": unannotated}}), vary, between, None).grid
+    assert np.diff(grid) == pytest.approx(step)
 
 
 def test_the_worked_example(tmp_path, cli):

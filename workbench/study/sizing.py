@@ -1,5 +1,6 @@
 """A study whose sizes and replicates are chosen as it goes, by the search for a sample size."""
 
+import inspect
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -14,6 +15,7 @@ from workbench.errors import InputError
 from workbench.study.planning.config import Source
 from workbench.study.planning.plan import Plan, make_plan
 from workbench.study.running.progress import say
+from workbench.study.running.replicate import Cell
 from workbench.study.storage.folder import fill
 from workbench.study.storage.results import Results
 
@@ -41,9 +43,8 @@ class GrowingStudy:
         are_whole = all(float(end).is_integer() for end in ends)
         plan = self.plan({int(ends[1]) if are_whole else float(ends[1]): 1})
         _require_one_unit(plan)
-        self.grid = _grid(
-            ends[0], ends[1], step, are_whole and not isinstance(plan.recipe.cells[0].settings[vary], float)
-        )
+        is_count = are_whole and _is_count(plan.recipe.cells[0], vary, ends, step)
+        self.grid = _grid(ends[0], ends[1], step, is_count)
 
     def plan(self, counts: Mapping[Any, int], fresh: bool = False) -> Plan:
         config, vary = self.source.config, self.vary
@@ -105,6 +106,16 @@ def _require_one_unit(plan: Plan) -> None:
             f"sample_size needs one method in one cell, but the study varies {' and '.join(several)}. "
             f"Choose one, {'or keep one scenario' if plan.config['scenarios'] else remedy}."
         )
+
+
+def _is_count(cell: Cell, vary: str, ends: list[Any], step: Any) -> bool:
+    """Whether a setting takes only whole numbers. Whole ends, as in between=(0, 1), do not show that."""
+    parameter = inspect.signature(cell.dgp).parameters.get(vary)
+    if parameter is not None and parameter.annotation is not parameter.empty:
+        return not isinstance(cell.settings[vary], float)
+    has_fractions = isinstance(step, float) and not step.is_integer()
+    has_fractions |= isinstance(getattr(parameter, "default", None), float)
+    return not has_fractions and (ends[0] >= 1 or ends[1] >= 10)
 
 
 def _grid(low: float, high: float, step: float | None, is_whole: bool) -> Any:

@@ -262,3 +262,13 @@ def test_a_design_that_each_worker_draws_for_itself_is_refused(tmp_path, monkeyp
     monkeypatch.setattr(worker, "_compute", in_a_new_worker)
     with nullcontext() if is_seeded else pytest.raises(wb.InputError, match="in two workers.*fixed seed"):
         assert len(run_here(study_of(fixed_design, first_value), tmp_path).fits) == 6
+
+
+def test_a_measure_may_return_a_series(tmp_path):
+    @wb.register_measure
+    def doubled(estimates):
+        return 2 * pd.Series(estimates)
+
+    results = run_here(study_of(standard_normal, first_value, measures=["estimate", "doubled"]), tmp_path)
+    once, twice = results.summary.query("parameter == 'mu'")["value"]
+    assert twice == pytest.approx(2 * once)

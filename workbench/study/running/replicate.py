@@ -9,6 +9,7 @@ from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from workbench.arrays import Floats
 from workbench.data.panel import Panel
@@ -261,7 +262,7 @@ class Replicate:
             arguments = {key: supplies[what]() for key, what in measure.inputs.items()}
             self._seed_globals(method.name or row.method, name)
             score = measure.function(**arguments)
-            entries = score.items() if isinstance(score, Mapping) else [("", score)]
+            entries = score.items() if isinstance(score, Mapping | pd.Series) else [("", score)]
             return [(name, str(key), float(value)) for key, value in entries if value is not None]
         except (Exception, SystemExit) as error:
             raise RuntimeError(f"the measure {name} raised {describe(error)}") from error
