@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import norm, norminvgauss
@@ -11,6 +12,7 @@ from scipy.stats import norm, norminvgauss
 import workbench as wb
 from tests.estimators.ngme import dense_ngme as dense
 from tests.estimators.ngme.dense_ngme import FORMULA, NORMAL, PROCESSES
+from workbench.estimators.ngme import past
 from workbench.estimators.ngme.diagnostics import simulate_response
 from workbench.estimators.ngme.laws import LAWS
 from workbench.estimators.ngme.mesh import build_mesh
@@ -198,6 +200,45 @@ def test_sampled_predictions_approach_exact_ones(process, kind):
         assert_allclose(found["probability"], wanted["probability"], atol=0.04)
     alone = rows[:1].assign(id=999)
     assert_allclose(fit.predict(alone, **options)["se"], exact.predict(alone, **options)["se"], rtol=0.05)
+
+
+def with_nig_noise(exact, nu):
+    parameters = exact._fitted.parameters
+    noise = replace(parameters.parts[2], law=LAWS["nig"], nu=nu)
+    return replace(exact, _fitted=replace(exact._fitted, parameters=parameters.with_part(2, noise)))
+
+
+def one_long_series(n=150):
+    rng = np.random.default_rng(3)
+    t = np.cumsum(rng.exponential(0.1, n) * (rng.random(n) > 0.1))
+    y = np.where(rng.random(n) < 0.1, np.nan, np.sin(t) + rng.normal(size=n))
+    return pd.DataFrame({"id": 0, "t": t, "x": rng.normal(size=n), "y": y})
+
+
+@pytest.mark.parametrize("kind", ["nowcasting", "forecasting"])
+@pytest.mark.parametrize("process", [None, *PROCESSES])
+def test_cutting_a_long_history_loses_nothing_under_normal_laws(process, kind, monkeypatch):
+    fit = with_nig_noise(wb.ngme(FORMULA, dense.visits(process), time="t", process=process), 1e12)
+    rows = pd.concat(
+        [one_long_series(), one_long_series(20).assign(id=-1), one_long_series(135).assign(id=99)]
+    )
+    options = {"kind": kind, "slope_below": None if process == "exponential" else 0.5, "draws": 2}
+    cut = fit.predict(rows, **options)
+    monkeypatch.setattr(past, "_MANY_CASES", 1000)
+    whole = fit.predict(rows, **options)
+    for column in ("estimate", "lower", "upper"):
+        assert_allclose((cut[column] - whole[column]) / whole["se"], 0, atol=0.01)
+    assert not cut["estimate"].equals(whole["estimate"])
+
+
+def test_a_cut_history_forgets_neither_an_outlier_nor_the_level():
+    fit = with_nig_noise(wb.ngme(FORMULA, dense.visits(None), time="t"), 0.3)
+    rows = one_long_series().dropna()
+    rows.iloc[10, -1] = 500.0
+    last = fit.predict(rows, kind="nowcasting", draws=100).iloc[-1]
+    whole = fit.predict(rows, draws=400).iloc[-1]
+    assert abs(last["estimate"] - whole["estimate"]) < 0.3 * whole["se"]
+    assert last["se"] == pytest.approx(whole["se"], rel=0.1)
 
 
 def test_a_nowcast_ignores_the_future():

@@ -83,6 +83,12 @@ def nowcast(fit: NgmeFit, subjects: int) -> Work:
     return Work(call, answer=lambda table: table[["estimate", "lower", "probability"]].to_numpy()[-10:])
 
 
+def long_nowcast(visits: int) -> Work:
+    """Each visit of one subject, at the pace of the fitted subjects' visits."""
+    panel, _ = simulate("nig_process", m=2, n_i=visits, effects_nu=0.5, process_nu=0.2, noise_nu=0.5)
+    return Work(partial(_tiny_fit().predict, panel.take([0]), kind="nowcasting"))
+
+
 def gig() -> Work:
     p, b = np.resize([-1, -1, -0.5, 2.5], 100_000), np.geomspace(1e-4, 1e4, 100_000)
     a = np.ones(len(b))
@@ -162,6 +168,13 @@ CASES: list[Case] = [
         at_most=10,
         yardstick=partial(many_effects, 2),
         unit="fits with 2",
+    ),
+    Cost(
+        "ngme, NIG nowcasts of one subject's 1,000 visits",
+        partial(long_nowcast, 1000),
+        at_most=15,
+        yardstick=partial(long_nowcast, 100),
+        unit="those of 100",
     ),
     Memory(f"ngme's memory, {_LARGE}", LARGE_FIT, at_most=2, unit="GB", slow=True),
     Speedup(

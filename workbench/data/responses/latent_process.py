@@ -109,7 +109,9 @@ def _path(
         step, margin, total = _STEP / kappa, _MARGIN / kappa, (last - time[offsets[:-1]]).sum()
     room = design.n_obs + total / step + 50 * design.n_subjects
     require_memory(80 * room, "Simulating this process", "Lower kappa, or ask for fewer subjects.")
-    nodes, starts = place_nodes(time, offsets, operator, 1e-6 * step, step, margin, int(room))
+    nodes, starts = place_nodes(
+        time, offsets, operator, 1e-6 * step, step, margin, int(room), np.empty((0, 0))
+    )
     h = np.diff(nodes, append=0.0)
     h[starts[1:] - 1] = step  # no cell begins at a subject's last node, so that shock goes unused
     v, excess = _mixing(rng, law, h, values, "process")

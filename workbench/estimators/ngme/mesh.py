@@ -61,6 +61,7 @@ class Mesh:
     operator: int
     nodes: Floats
     node_starts: Ints  # (m + 1,) each subject's first node
+    continued: np.ndarray | None = None  # (m,) whether a subject's mesh goes on from an earlier one
 
     @cached_property
     def starts(self) -> Ints:
@@ -84,6 +85,14 @@ class Mesh:
         before, after = self.widths
         return after if self.operator == EXPONENTIAL else (before + after) / 2
 
+    @cached_property
+    def own_shocks(self) -> Floats:
+        """1 for each shock, but 0 for those that an earlier mesh has counted."""
+        own = np.ones(self.starts[-1])
+        if self.continued is not None:
+            own[self.starts[:-1][self.continued, None] + np.arange(1 if self.operator == MATERN else 2)] = 0.0
+        return own
+
     def place(self, time: Floats, offsets: Ints) -> Places:
         if self.operator == ABSENT:
             return Places(np.full(len(time), PAD), *np.zeros((2, 2, len(time))))
@@ -99,12 +108,24 @@ class Mesh:
 
 
 def build_mesh(
-    time: Floats, offsets: Ints, operator: int, spacing: float, kappa: float, merged: float = 0.25
+    time: Floats,
+    offsets: Ints,
+    operator: int,
+    spacing: float,
+    kappa: float,
+    merged: float = 0.25,
+    heads: Floats | None = None,
 ) -> Mesh:
-    """Cells no longer than `spacing`. Visits closer than the share `merged` of it share a node."""
+    """Cells no longer than `spacing`. Visits closer than the share `merged` of it share a node.
+
+    `heads` has a row for each subject: the nodes of an earlier mesh from which it goes on, or NaN.
+    """
     if operator == ABSENT:
         return Mesh(operator, np.empty(0), np.zeros_like(offsets))
     start = 0.0 if operator == INTEGRATED_RANDOM_WALK else time[offsets[:-1]]
+    continued = None if heads is None else ~np.isnan(heads[:, 0])
+    if heads is not None:
+        start = np.where(np.isnan(heads[:, 0]), start, heads[:, 0])
     margin = (3.5 if operator in (EXPONENTIAL, MATERN) else 5.0) / kappa if kappa else 0.0
     cells_within = np.sum(time[offsets[1:] - 1] - start) / spacing
     room = len(time) + cells_within + len(offsets) * (10 * np.log1p(margin / spacing) + 6)
@@ -113,4 +134,6 @@ def build_mesh(
     )
     # A rough process cannot be interpolated, and its first differences bear much shorter cells.
     shortest = spacing * (merged / 50 if operator == EXPONENTIAL else merged)
-    return Mesh(operator, *place_nodes(time, offsets, operator, shortest, float(spacing), margin, int(room)))
+    heads = np.empty((0, 0)) if heads is None else heads
+    nodes, starts = place_nodes(time, offsets, operator, shortest, float(spacing), margin, int(room), heads)
+    return Mesh(operator, nodes, starts, continued)

@@ -9,21 +9,19 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.random import Generator
 
-from workbench.arrays import Floats, Ints
-from workbench.data.panel import offsets_from_counts
-from workbench.estimators.ngme.fitted import Fitted
-from workbench.estimators.ngme.mesh import Mesh, build_mesh
+from workbench.arrays import Floats
+from workbench.estimators.ngme.fitted import BURN_IN, SLOPE_CELL, Fitted, batches
+from workbench.estimators.ngme.mesh import build_mesh
 from workbench.estimators.ngme.mixing import Mixing, Shocks
 from workbench.estimators.ngme.parameters import EFFECTS, NOISE, Part
+from workbench.estimators.ngme.past import Pasts, cut_histories
 from workbench.estimators.ngme.quadrature import effect_moments, effect_quantiles
 from workbench.estimators.ngme.scaling import Scaled, runs
 from workbench.estimators.ngme.smoother import exact_posterior, exact_states
 from workbench.estimators.ngme.targets import Question
 from workbench.kernels.ngme.banded import MEAN, VARIANCE, Rows
 
-_BURN_IN, _EFFECT_DRAWS = 40, 500
-_BATCH_ROWS = 15_000  # known and asked about, at a time: few enough to stay in the cache
-_SLOPE_CELL = 0.1  # of the spacing: the cell after a row, over which its slope is taken
+_EFFECT_DRAWS = 500
 
 
 def posteriors(
@@ -38,14 +36,19 @@ def posteriors(
     firsts, ends = np.searchsorted(seen, [data.offsets[subjects], question.ends])
     edges = np.flatnonzero(np.diff(subjects, prepend=-1, append=-1) | np.diff(ends, prepend=-1, append=-1))
     firsts, known, asked = firsts[edges[:-1]], (ends - firsts)[edges[:-1]], np.diff(edges)
-    batches = np.cumsum(known + asked) // _BATCH_ROWS
-    for cases in np.split(np.arange(len(known)), np.flatnonzero(np.diff(batches)) + 1):
+    responses = data.take(seen, np.diff(np.searchsorted(seen, data.offsets)))
+    skipped, pasts, places = cut_histories(rng, fitted, responses, subjects[edges[:-1]], known)
+    firsts, known = firsts + skipped, known - skipped
+    for cases in batches(known + asked):
         span = slice(edges[cases[0]], edges[cases[-1] + 1])
-        history = data.take(seen[runs(firsts[cases], known[cases])], known[cases])
+        history = responses.take(runs(firsts[cases], known[cases]), known[cases])
         z_slopes = None if question.z_slopes is None else question.z_slopes[:, span]
-        posterior = _integrate if fitted.by_quadrature else _sample
         targets = data.take(question.rows[span], asked[cases])
-        means, variances, shared = posterior(rng, fitted, history, targets, z_slopes, draws)
+        means, variances, shared = (
+            _integrate(fitted, history, targets, z_slopes, draws)
+            if fitted.by_quadrature
+            else _sample(rng, fitted, history, pasts.take(places[cases]), targets, z_slopes, draws)
+        )
         if question.with_noise:
             _add_noise(rng, fitted.parameters.parts[NOISE], means[0], variances[0], shared)
         yield means, variances
@@ -62,7 +65,7 @@ def _add_noise(rng: Generator, noise: Part, means: Floats, variances: Floats, v:
 
 
 def _integrate(
-    rng: Generator, fitted: Fitted, history: Scaled, asked: Scaled, z_slopes: Floats | None, draws: int
+    fitted: Fitted, history: Scaled, asked: Scaled, z_slopes: Floats | None, draws: int
 ) -> tuple[Floats, Floats, None]:
     """With no process: a narrow normal law for each of `draws` equally likely slices of the one effect."""
     u = np.repeat(effect_quantiles(history, fitted.parameters, draws), np.diff(asked.offsets), axis=1)
@@ -72,13 +75,19 @@ def _integrate(
 
 
 def _sample(
-    rng: Generator, fitted: Fitted, history: Scaled, asked: Scaled, z_slopes: Floats | None, draws: int
+    rng: Generator,
+    fitted: Fitted,
+    history: Scaled,
+    pasts: Pasts,
+    asked: Scaled,
+    z_slopes: Floats | None,
+    draws: int,
 ) -> tuple[Floats, Floats, Floats | None]:
     times = [(history.time, history.offsets), (asked.time, asked.offsets)]
     if z_slopes is not None:
-        times.append((asked.time + 1.01 * _SLOPE_CELL * fitted.spacing, asked.offsets))
-    mesh = _mesh_through(fitted, times)
-    chain = fitted.chain(rng, history, mesh, _BURN_IN)
+        times.append((asked.time + 1.01 * SLOPE_CELL * fitted.spacing, asked.offsets))
+    mesh = fitted.mesh_through(times, pasts.heads)
+    chain = fitted.chain(rng, history, mesh, BURN_IN, pasts.factor(0, draws))
 
     places, width = mesh.place(asked.time, asked.offsets), 1 if z_slopes is None else 2
     hats = np.stack([places.hats, places.slopes][:width], axis=-1).reshape(2, -1)
@@ -92,6 +101,7 @@ def _sample(
     moments = np.empty((2, width, draws, len(asked.y)))
     shared = np.empty(moments.shape[2:]) if fitted.shared_noise else None
     for draw in range(draws):
+        chain.past = pasts.factor(draw, draws)
         chain.condition()
         if shared is not None:
             shared[draw] = np.repeat(chain.mixings[NOISE].v, np.diff(asked.offsets))
@@ -115,7 +125,7 @@ def predicted_effects(fitted: Fitted, data: Scaled) -> tuple[Floats, Floats]:
     else:
         mesh = build_mesh(data.time, data.offsets, fitted.operator, fitted.spacing, fitted.parameters.kappa)
         chain, to_user = (
-            fitted.chain(np.random.default_rng(1), data, mesh, _BURN_IN),
+            fitted.chain(np.random.default_rng(1), data, mesh, BURN_IN),
             to_user @ fitted.parameters.parts[EFFECTS].root,
         )
         mean, covariance = (
@@ -130,13 +140,3 @@ def predicted_effects(fitted: Fitted, data: Scaled) -> tuple[Floats, Floats]:
             chain.mix()
         covariance -= mean[:, None] * mean[..., None]
     return mean @ to_user.T, np.sqrt(np.abs(np.einsum("ab,ibc,ac->ia", to_user, covariance, to_user)))
-
-
-def _mesh_through(fitted: Fitted, times: list[tuple[Floats, Ints]]) -> Mesh:
-    """One mesh for several sets of times, each with its offsets."""
-    time = np.concatenate([each for each, _ in times])
-    owners = np.concatenate(
-        [np.repeat(np.arange(len(offsets) - 1), np.diff(offsets)) for _, offsets in times]
-    )
-    time, offsets = time[np.lexsort((time, owners))], offsets_from_counts(np.bincount(owners))
-    return build_mesh(time, offsets, fitted.operator, fitted.spacing, fitted.parameters.kappa, _SLOPE_CELL)

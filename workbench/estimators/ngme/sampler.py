@@ -6,16 +6,28 @@ from functools import cached_property
 import numpy as np
 from numpy.random import Generator
 
-from workbench.arrays import Floats
+from workbench.arrays import Floats, Ints
 from workbench.estimators.ngme.effects import integrated_scores
 from workbench.estimators.ngme.mesh import Mesh, Places
 from workbench.estimators.ngme.mixing import Mixing, Shocks
 from workbench.estimators.ngme.parameters import EFFECTS, NOISE, PROCESS, Parameters, Part
 from workbench.estimators.ngme.scaling import Scaled
-from workbench.kernels.ngme.banded import DRAW, MEAN, VARIANCE, Normals, Operator, Posterior, Rows, condition
+from workbench.kernels.ngme.banded import (
+    DRAW,
+    MEAN,
+    VARIANCE,
+    Normals,
+    Operator,
+    Posterior,
+    Rows,
+    condition,
+    eliminate,
+)
 from workbench.kernels.ngme.codes import MATERN
 from workbench.kernels.ngme.mesh import operator_bands
 from workbench.kernels.ngme.mixing import subject_products
+
+NO_PAST = np.empty((0, 0, 0))
 
 
 @dataclass(frozen=True)
@@ -54,8 +66,8 @@ class Model:
 class Chain:
     """A state of the mixing variables, with its own random stream."""
 
-    def __init__(self, rng: Generator, model: Model, mixings: list[Mixing]) -> None:
-        self.rng, self.model, self.mixings = rng, model, mixings
+    def __init__(self, rng: Generator, model: Model, mixings: list[Mixing], past: Floats = NO_PAST) -> None:
+        self.rng, self.model, self.mixings, self.past = rng, model, mixings, past
         (q, n), m, nodes = model.data.z.shape, model.data.n_subjects, len(model.mesh.lengths)
         shapes = (3, n), (3, nodes), (3, m * q), (m, q, q), (m,)
         self.posterior = Posterior(*(np.empty(shape) for shape in shapes))
@@ -66,7 +78,7 @@ class Chain:
         self.probes, self.probed = probes, np.empty((3, len(probes.cells)))
 
     @classmethod
-    def start(cls, rng: Generator, model: Model, shared_noise: bool) -> "Chain":
+    def start(cls, rng: Generator, model: Model, shared_noise: bool, past: Floats = NO_PAST) -> "Chain":
         """From V = h, which is the Gaussian model."""
         data, mesh, m = model.data, model.mesh, model.data.n_subjects
         layouts = [
@@ -79,6 +91,7 @@ class Chain:
             rng,
             model,
             [Mixing(each, Part.normal(part.root), each.h) for each, part in zip(layouts, parts, strict=True)],
+            past,
         )
         chain.condition(draw=False)
         if shared_noise:
@@ -99,7 +112,7 @@ class Chain:
         self.mixings[NOISE] = Mixing(replace(noise.shocks, outliers=outliers), noise.part, noise.v + squares)
 
     def fork(self, rng: Generator) -> "Chain":
-        return Chain(rng, self.model, self.mixings)
+        return Chain(rng, self.model, self.mixings, self.past)
 
     def move(self, model: Model) -> None:
         """Go on under other parameters."""
@@ -110,13 +123,28 @@ class Chain:
 
     def condition(self, draw: bool = True) -> None:
         """Find the law of (U, W) given V and the data, and perhaps draw from it."""
-        model, (effects, process, noise) = self.model, self.mixings
-        sigma = noise.part.scale
-        data = Normals(model.residual - sigma * noise.mean[:, 0], noise.precision / sigma**2)
-        shocks = Normals(process.mean.ravel(), process.precision)
+        model, effects = self.model, self.mixings[EFFECTS]
         prior = Normals(effects.mean.ravel(), np.repeat(effects.precision, effects.part.size))
-        operator, out = model.operator[0], self.posterior
-        condition(self.rng, draw, model.rows, operator, data, shocks, prior, out, self.probes, self.probed)
+        given = model.rows, model.operator[0], *self._normals(), prior, self.past
+        condition(self.rng, draw, *given, self.posterior, self.probes, self.probed)
+
+    def factor_before(self, cuts: Ints, cells: Ints) -> Floats:
+        """The `past` of each subject's rows from `cuts` on, which lie in or after its cell."""
+        (data, shocks), rows, operator = self._normals(), self.model.rows, self.model.operator[0]
+        early_rows = np.arange(rows.offsets[-1]) < np.repeat(cuts, np.diff(rows.offsets))
+        ends = operator.starts[:-1] + cells + 2 - operator.lead
+        early_shocks = np.arange(operator.starts[-1]) < np.repeat(ends, np.diff(operator.starts))
+        data = Normals(data.mean, data.precision * early_rows)
+        return eliminate(rows, operator, data, Normals(shocks.mean, shocks.precision * early_shocks), cells)
+
+    def _normals(self) -> tuple[Normals, Normals]:
+        """Given V: the rows' signals as the data tell them, and the prior of the process's shocks."""
+        model, (_, process, noise) = self.model, self.mixings
+        sigma, precision = noise.part.scale, process.precision
+        data = Normals(model.residual - sigma * noise.mean[:, 0], noise.precision / sigma**2)
+        return data, Normals(
+            process.mean.ravel(), precision * model.mesh.own_shocks if len(self.past) else precision
+        )
 
     def shocks(self, row: int) -> list[Floats]:
         """The MEAN or the DRAW of each part's shocks, as (n, d)."""

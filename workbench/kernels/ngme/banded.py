@@ -2,6 +2,9 @@
 
 W has a precision matrix of bandwidth 2, and the random effects border it. One LDL' factorisation gives
 a draw, and Takahashi's recursion the exact means and variances that the scores need.
+
+A subject's `past` is a normal factor exp(h's − s'Js / 2), stored as [J h], where s is W at its first two
+nodes, and then u. It stands for earlier rows and shocks.
 """
 
 import math
@@ -63,6 +66,7 @@ def condition(
     data: Normals,
     shocks: Normals,
     effects: Normals,
+    past: Floats,
     out: Posterior,
     probes: Rows,
     probed: Floats,
@@ -83,6 +87,8 @@ def condition(
     for i in range(len(starts) - 1):
         end = np.uint64(starts[i + 1] - starts[i] + PAD)
         _assemble(i, rows, operator, data, shocks, matrix, vectors, core, linear)
+        if len(past):
+            _add_past(past[i], matrix, vectors, core, linear)
         _factorise(end, matrix, vectors)
         for a in range(q):
             core[a, a] += effects.precision[i * q + a]
@@ -96,6 +102,48 @@ def condition(
         _report_rows(i, rows, vectors, inverse, core, out.effects, out.signal)
         _report_rows(i, probes, vectors, inverse, core, out.effects, probed)
         _report_shocks(i, operator, shocks, vectors, inverse, out)
+
+
+@kernel
+def eliminate(rows: Rows, operator: Operator, data: Normals, shocks: Normals, cells: Ints) -> Floats:
+    """A `past` about the nodes of each subject's cell. What reaches later nodes must have no precision."""
+    q, starts = len(rows.loadings), operator.starts
+    room, past = 2 * PAD + np.diff(starts).max(), np.zeros((len(cells), q + 2, q + 3))
+    matrix, vectors = np.empty((3, room)), np.empty((q + 2, room))
+    core, linear = np.empty((q, q)), np.empty(q)
+    for i in range(len(cells)):
+        _assemble(i, rows, operator, data, shocks, matrix, vectors, core, linear)
+        k = cells[i] + PAD
+        if starts[i + 1] > starts[i]:
+            _factorise(np.uint64(k + 2), matrix, vectors)
+            pivot, near = 1 / matrix[0, k], matrix[1, k]
+            past[i, 0, 0], past[i, 0, 1] = pivot, pivot * near
+            past[i, 1, 1] = pivot * near * near + 1 / matrix[0, k + 1]
+        for a in range(q + 1):
+            past[i, 0, 2 + a] = vectors[a, k]
+            past[i, 1, 2 + a] = vectors[a, k + 1] + matrix[1, k] * vectors[a, k]
+            for b in range(min(a + 1, q)):
+                total = core[a, b] if a < q else linear[b]
+                for node in range(PAD, k):
+                    total -= vectors[a, node] * vectors[b, node] * matrix[0, node]
+                past[i, 2 + b, 2 + a] = total
+    return past
+
+
+@inner
+def _add_past(past: Floats, matrix: Floats, vectors: Floats, core: Floats, linear: Floats) -> None:
+    """Only the upper triangle of J is read."""
+    q = len(core)
+    matrix[0, PAD] += past[0, 0]
+    matrix[1, PAD] += past[0, 1]
+    matrix[0, PAD + 1] += past[1, 1]
+    for a in range(q + 1):
+        vectors[a, PAD] += past[0, 2 + a]
+        vectors[a, PAD + 1] += past[1, 2 + a]
+    for a in range(q):
+        linear[a] += past[2 + a, 2 + q]
+        for b in range(a + 1):
+            core[a, b] += past[2 + b, 2 + a]
 
 
 @inner

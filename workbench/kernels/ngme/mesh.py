@@ -18,12 +18,13 @@ _GROWTH = 1.25  # of each cell over the one before, beyond a subject's visits
 
 @kernel
 def place_nodes(
-    time: Floats, offsets: Ints, operator: int, shortest: float, longest: float, margin: float, room: int
-) -> tuple[Floats, Ints]:
+    time: Floats, offsets: Ints, operator: int, shortest: float, longest: float, margin: float, room: int,
+    heads: Floats,
+) -> tuple[Floats, Ints]:  # fmt: skip
     """Nodes at each subject's times, merged within `shortest` and split beyond `longest`, and their offsets.
 
     A random walk's nodes start at 0. Other meshes reach `margin` back, and the symmetric one as far on.
-    `room` bounds the number of nodes.
+    A subject whose `heads` are not NaN starts with those nodes. `room` bounds the number of nodes.
     """
     nodes, starts = np.empty(room), np.zeros(len(offsets), np.int64)
     beyond = max(math.ceil(math.log1p(margin / longest * (_GROWTH - 1)) / math.log(_GROWTH)), 1)
@@ -33,7 +34,11 @@ def place_nodes(
     n = 0
     for i in range(len(offsets) - 1):
         first, last = time[offsets[i]], time[offsets[i + 1] - 1]
-        if operator == INTEGRATED_RANDOM_WALK:
+        if i < len(heads) and not math.isnan(heads[i, 0]):
+            for k in range(heads.shape[1]):
+                nodes[n + k] = first = heads[i, k]
+            n += heads.shape[1] - 1
+        elif operator == INTEGRATED_RANDOM_WALK:
             first = 0.0
         else:
             for k in range(beyond):
