@@ -60,7 +60,7 @@ def select(data: Any, names: list[str], optional: tuple[str, ...] = ()) -> dict[
         if len(folded) == len({*names, *optional}):
             present = [folded.get(name.casefold(), name) for name in present]
     selected = {}
-    for name in [*names, *(each for each in optional if each in present)]:
+    for name in dict.fromkeys([*names, *(each for each in optional if each in present)]):
         if name not in present:
             raise unknown("column", name, present)
         if present.count(name) > 1:

@@ -59,7 +59,7 @@ class Design:
         n_rows = len(next(iter(raw.values()))) if raw else len(data)
         if n_rows == 0:
             raise InputError("The table has no rows.")
-        subject = raw.get(model.subject, pd.Series(range(n_rows)))
+        subject = raw[model.subject] if model.subject in raw else pd.Series(range(n_rows))
         codes, labels = columns.label_codes(model.subject, subject)
         uses = model.uses
         table = {name: self._typed(name, name, raw[name], uses[name]) for name in needed}
@@ -74,13 +74,13 @@ class Design:
         self._count_days(table)
         variables = self._evaluate(wanted, table, rows)
         known = [_vector(variables[each]) for each in model.linear_offsets]
-        subjects = _plain_labels(labels.take(present))
+        subjects = _plain_labels(fitted_labels := labels.take(present))
         weights = _vector(variables[model.weights]) if response and model.weights else None
         y = _vector(variables[model.response]) if response else np.full(len(rows), np.nan)
         matrices = _matrices(model, variables, len(rows))
         if self.seen is None:
             warn_of_twins(model.subject, labels, codes, "subjects")
-            warn_of_summaries(model.subject, labels.take(present))
+            warn_of_summaries(model.subject, fitted_labels)
             for name, column in table.items():
                 if isinstance(column, pd.Categorical):
                     warn_of_twins(name, column.categories, column.codes, "levels")

@@ -78,6 +78,6 @@ def uncertain_weights_note(
         return ()
     note = (
         f"There are too few subjects for {theta.size} covariance parameters, so the intervals are too narrow "
-        f"and the p-values too small, most of all for {names[widening.argmax()]}. Use a simpler covariance"
+        f"and the p-values too small, most of all for {names[int(widening.argmax())]}. Use a simpler covariance"
     )
     return (note + ("." if allowed_for else ', or df="kenward_roger" with errors="model".'),)
