@@ -233,8 +233,9 @@ def test_cutting_a_long_history_loses_nothing_under_normal_laws(process, kind, m
 
 def test_a_cut_history_forgets_neither_an_outlier_nor_the_level():
     fit = with_nig_noise(wb.ngme(FORMULA, dense.visits(None), time="t"), 0.3)
-    rows = one_long_series().dropna()
-    rows.iloc[10, -1] = 500.0
+    rows = one_long_series()
+    rows["y"] = 3 + rows["x"] + np.random.default_rng(4).standard_t(4, len(rows)) / 3
+    rows.loc[10, "y"] = 500.0
     last = fit.predict(rows, kind="nowcasting", draws=100).iloc[-1]
     whole = fit.predict(rows, draws=400).iloc[-1]
     assert abs(last["estimate"] - whole["estimate"]) < 0.3 * whole["se"]

@@ -76,8 +76,9 @@ def uncertain_weights_note(
     widening, allowed_for = np.sqrt(wide.diagonal() / plain.diagonal()), df == "kenward_roger"
     if widening.max() < (_MOST_WIDENING_ALLOWED_FOR if allowed_for else _MOST_WIDENING):
         return ()
+    worst = names[int(widening.argmax())]
     note = (
         f"There are too few subjects for {theta.size} covariance parameters, so the intervals are too narrow "
-        f"and the p-values too small, most of all for {names[int(widening.argmax())]}. Use a simpler covariance"
+        f"and the p-values too small, most of all for {worst}. Use a simpler covariance"
     )
     return (note + ("." if allowed_for else ', or df="kenward_roger" with errors="model".'),)
