@@ -34,7 +34,8 @@ notes:
     note: >-
       The cause is not proved, as we have not run the authors' software on our data. Two rounds fail where the start lands
       far from the solution, and what follows depends on the optimiser. The authors' script also tries a second optimiser,
-      and then another start, when a fit raises an error. We try once.
+      and then another start, when a fit raises an error. We try once. Results from before commit 874003f also gave up
+      after a failed first round, where the authors go on.
 labels:
   dgp: Data
   normal_normal_lognormal: Normal
