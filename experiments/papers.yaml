@@ -62,7 +62,7 @@ blb:
   title: The bag of little bootstraps
   cite: Zhou, Zhou and Zhou (2022), Statistical Analysis and Data Mining.
   findings: >-
-    It gets interval widths right sooner than the bootstrap. But centred as in the paper, 95% intervals cover only 53 to 60% of
+    For γ from 0.6 to 0.8, it gets widths right sooner than the bootstrap. But centred as in the paper, 95% intervals cover 53 to 60% of
     the time. Centred on the full-data estimate, our default, they cover 93 to 96%.
   items:
     - {label: Listing 1, shows: intervals for sleepstudy, status: checked in the tests}

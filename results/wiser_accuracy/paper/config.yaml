@@ -56,30 +56,21 @@ reference: null
 published: wiser/accuracy.csv
 notes:
 - when:
-    measure: coverage
-    n_i:
-    - 50
-    - 100
-    - 1000
-  note: Chance, where the cell has 100 replicates and one miss. A true 95% gives one
-    miss or none 3.7% of the time, and an SE from a single miss overstates z. All
-    seven such cells agree when given 1,000 replicates.
-- when:
     measure: median_mse
-  note: 'Likely chance: a median''s SE is itself rough. The three medians that differ
-    with 100 replicates agree when given 1,000. Over the 84 medians with 100 replicates,
-    ours are on average 1.01 times the published ones.'
+    n_attempted: 100
+  note: Chance, since the SE of a median of 100 replicates is itself rough. The three
+    such cells agree with 1,000 replicates.
 - when:
     measure: mean_seconds
   note: The authors timed other software on another machine.
   comparable: false
 - when:
     measure: failed_or_mse_above_1
-  note: Two rounds fail mostly where the paper's start lands far from the solution,
-    and what follows such a start depends on the optimiser. Ours is not the authors',
-    and gives up more often. That is the likely cause; we have not run their software
-    on these data. At m = 250, n_i = 1000, the one failure in 100 is still the only
-    one in 1,000, which agrees.
+  note: The cause is not proved, as we have not run the authors' software on our data.
+    Two rounds fail where the start lands far from the solution, and what follows
+    depends on the optimiser. The authors' script also tries a second optimiser, and
+    then another start, when a fit raises an error. We try once. Results from before
+    commit 874003f also gave up after a failed first round, where the authors go on.
 plots: null
 seed: 1
 replicates: 1000

@@ -42,12 +42,7 @@ measures:
 level: 0.95
 reference: null
 published: wiser/heuristic.csv
-notes:
-- when:
-    method: wiser
-  note: The authors ran two rounds, as wiser_two_rounds does. The default goes on
-    to convergence, which is steadier, so it has more power and a type I error nearer
-    the nominal one.
+notes: []
 plots: null
 seed: 1
 replicates: 1000

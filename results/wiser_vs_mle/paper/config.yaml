@@ -2,7 +2,8 @@ name: wiser_vs_mle
 title: WiSER against maximum likelihood
 aim: How much efficiency does WiSER give up to the full likelihood of the location-scale
   model, and what does the likelihood lose when its normal laws are wrong? This is
-  Table 1 of German et al. (2022), and then the same four methods on every replicate.
+  Table 1 of German et al. (2022), and then the same methods on every replicate. The
+  paper's WiSER has two rounds; our default runs to convergence.
 caveat: null
 code:
 - wiser/vs_mle.py
@@ -14,11 +15,13 @@ sweep:
   - 1000
   n_i:
   - 10
+scenarios: null
 dgp: {}
 data: null
 stand_in: null
 methods:
 - wiser
+- wiser_two_rounds
 - model1
 - model2
 - model3
@@ -62,7 +65,11 @@ measures:
 - relative_efficiency
 - runtime
 level: 0.95
+null_value: 0
+alternative: two-sided
+target_power: 0.8
 reference: model3
+reference_options: {}
 published: wiser/vs_mle.csv
 notes:
 - when:
@@ -74,6 +81,16 @@ notes:
     on the same data. Here it hardly does, and ours matches the SD of the estimates
     over replicates. The cause is unknown.
 plots: null
+labels:
+  dgp: Data
+  normal_normal_lognormal: Normal
+  mvt_gamma_invgamma: Heavy-tailed
+  wiser: WiSER
+  wiser_two_rounds: Two rounds
+  model1: Model 1
+  model2: Model 2
+  model3: Model 3
+  tau1_marginal: Marginal τ₁
 seed: 1
 replicates: 1000
 limits: []
@@ -81,18 +98,9 @@ target_mcse: null
 target_measure: null
 max_replicates: 10000
 time_limit: null
-jobs: 2
+fresh: false
+jobs: 1
 out: results/wiser_vs_mle/paper
 scale: paper
 backend:
   name: local
-labels:
-  dgp: Data
-  normal_normal_lognormal: Normal
-  mvt_gamma_invgamma: Heavy-tailed
-  wiser: WiSER
-  model1: Model 1
-  model2: Model 2
-  model3: Model 3
-  tau1_marginal: Marginal τ₁
-target_power: 0.8
