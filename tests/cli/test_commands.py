@@ -1,6 +1,8 @@
 import json
 import os
 import re
+import subprocess
+import sys
 
 import pandas as pd
 import pytest
@@ -19,6 +21,22 @@ def test_new_writes_a_study_that_runs_and_never_overwrites(tmp_path, cli, monkey
         "lmm",
     }
     assert cli("new", "my_study")[0] == 2
+
+
+def test_redirected_output_keeps_characters_that_the_code_page_lacks(tmp_path):
+    table = wb.example("sleepstudy")
+    table.assign(age=table["Days"].map(lambda day: "≥65" if day > 4 else "<65")).to_csv(tmp_path / "a.csv")
+    arguments = [
+        sys.executable,
+        "-m",
+        "workbench",
+        "fit",
+        "lmm",
+        tmp_path / "a.csv",
+        "Reaction ~ age + (1 | Subject)",
+    ]
+    done = subprocess.run(arguments, capture_output=True, env={**os.environ, "PYTHONIOENCODING": "cp1252"})
+    assert "≥65" in done.stdout.decode("utf-8")
 
 
 def test_a_dry_run_prints_the_cost_and_stores_nothing(tmp_path, cli):

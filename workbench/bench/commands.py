@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from workbench.bench.baseline import load_baseline, save_baseline
 from workbench.bench.case import Gate, Scaling, Target
 from workbench.bench.error_rates import error_rates_report, try_gate
-from workbench.bench.first_run import first_run_report, one_for_each_estimator
+from workbench.bench.first_run import first_run_report, of_estimators
 from workbench.bench.gate import Comparison
 from workbench.bench.markdown import gate_report
 from workbench.bench.process import Version
@@ -97,7 +97,7 @@ def scaling(study: str | None, words: Sequence[str], folder: Path) -> Report:
 
 
 def first_run(study: str | None, words: Sequence[str]) -> Report:
-    return Report(first_run_report(one_for_each_estimator(_cases(Gate, study, words)), study))
+    return Report(first_run_report(of_estimators(_cases(Gate, study, words)), study))
 
 
 def error_rates(study: str | None, words: Sequence[str], rules: Rules, runs: int) -> Report:

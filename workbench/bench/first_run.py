@@ -12,10 +12,9 @@ from workbench.bench.process import Version, Worker
 from workbench.study.running.progress import say
 
 
-def one_for_each_estimator(gates: Sequence[Gate]) -> list[Gate]:
-    """The first case that covers each public estimator; all the cases, if none covers any."""
-    firsts = {name: gate for gate in reversed(gates) for name in gate.covers if name in dir(workbench)}
-    return [gate for gate in gates if gate in firsts.values()] or list(gates)
+def of_estimators(gates: Sequence[Gate]) -> list[Gate]:
+    """The cases that cover a public estimator; all the cases, if none does."""
+    return [gate for gate in gates if set(gate.covers) & set(dir(workbench))] or list(gates)
 
 
 def first_run_report(gates: Sequence[Gate], study: str | None) -> str:

@@ -144,7 +144,7 @@ _SAMPLED = 1e-3  # rounding errors grow along a chain
 CASES: list[Case] = [
     Gate("ngme_exact", partial(exact, 200, 20), covers=["ngme"]),
     Gate("ngme_stochastic", stochastic, tolerance=_SAMPLED),
-    Gate("ngme_sweep", lambda: sweeps(_tiny_fit(), 10), tolerance=_SAMPLED),
+    Gate("ngme_sweep", lambda: sweeps(_tiny_fit(), 10), tolerance=_SAMPLED, covers=["ngme"]),
     Gate("ngme_nowcast", lambda: nowcast(_tiny_fit(), 2), tolerance=_SAMPLED),
     Gate("ngme_exact_nowcast", lambda: nowcast(exact(200, 20).call(), 200)),
     Gate("gig", gig),

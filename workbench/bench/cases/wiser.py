@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from workbench.bench.meters import peak_bytes
 from workbench.bench.r_peer import in_r
 from workbench.data.panel import offsets_from_counts
 from workbench.dgp.womens_health import WOMENS_HEALTH, womens_health_table
+from workbench.study.methods import wiser as methods
 
 NORMAL, HEAVY = "normal_normal_lognormal", "mvt_gamma_invgamma"
 FORMULA, VARIANCE = "y ~ x2 + x3 + x4 + x5 + (1 + z2 + z3 | id)", "~ w2 + w3 + w4 + w5"
@@ -33,6 +34,17 @@ def fit_per_row(m: int, n_i: int) -> Work:
 def simulate(dgp: str, **settings: Any) -> Work:
     call = partial(wb.simulate, dgp, SEED, **settings)
     return Work(call, panel=call()[0])
+
+
+def replicate(m: int, n_i: int) -> Work:
+    """The data of one replicate of `wiser_accuracy`, and both of its methods."""
+
+    def call() -> Any:
+        panel, _ = wb.simulate(NORMAL, SEED, m=m, n_i=n_i)
+        shared = cache(lambda function, **options: function(panel, seed=0, **options))
+        return [method(panel, shared=shared).estimate for method in (methods.wiser, methods.wiser_two_rounds)]
+
+    return Work(call, panel=wb.simulate(NORMAL, SEED, m=m, n_i=n_i)[0])
 
 
 def short_series() -> pd.DataFrame:
