@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import binomtest
 
 import workbench as wb
 from workbench.display.tables import from_markdown
@@ -131,7 +132,7 @@ def test_the_power_curve_has_its_band_and_two_lines(results):
     rows = results.select("rejection_rate", true_mean=0.5, se_factor=1)
     assert list(axes.lines[-1].get_ydata()) == list(rows["value"])
     band = axes.collections[-1].get_paths()[0].vertices[:, 1]
-    assert band.min() == pytest.approx((rows["value"] - 1.96 * rows["mcse"]).min())
+    assert band.min() == pytest.approx(binomtest(round(40 * rows["value"].min()), 40).proportion_ci().low)
 
 
 def test_a_nested_loop_of_many_cells_has_three_methods_to_a_panel(results):
@@ -141,5 +142,5 @@ def test_a_nested_loop_of_many_cells_has_three_methods_to_a_panel(results):
     rows = index.to_frame(index=False).assign(
         dgp="d", se_factor=np.nan, parameter="mean", measure="mse", value=1, mcse=0.1, nominal=np.nan
     )
-    *panels, _ = nested_loop(Chart(replace(results, summary=rows), "mean")).axes
+    *panels, _ = nested_loop(Chart(replace(results, summary=rows.assign(n_used=40)), "mean")).axes
     assert [len({line.get_color() for line in axes.lines}) for axes in panels] == [3, 3]
