@@ -5,6 +5,7 @@ import typing
 from typing import Any
 
 import workbench as wb
+from workbench.study.storage.results import Results
 
 project, release = "workbench", wb.__version__
 root_doc = "docs/index"
@@ -28,7 +29,7 @@ def api_reference(app: Any, page: str, source: list[str]) -> None:
     functions = {name: each for name, each in public.items() if inspect.isfunction(each)}
     classes = {name: each for name, each in public.items() if inspect.isclass(each)}
     for function in functions.values():
-        returned = typing.get_type_hints(function).get("return")
+        returned = typing.get_type_hints(function, localns={"Results": Results}).get("return")
         own = inspect.isclass(returned) and returned.__module__.startswith("workbench.")
         if own and returned not in classes.values():
             classes[f"{returned.__module__}.{returned.__name__}"] = returned
