@@ -21,7 +21,9 @@ notes:
   - when: {measure: classification_error}
     note: >-
       The cause is unknown. On a test data set the authors' code gives the same groups as ours under all four
-      correlations, and their intercepts of zero widen the gap.
+      correlations. Intercepts of zero widen the gap. Also ruled out with 20 visits: covariates that are drawn
+      once, recycled or uncorrelated; 15 visits; Pearson residuals; a single iteration; and logistic, mixture or
+      single k-means starts.
 labels:
   zero_intercepts: Authors'
   correlated_binary: Printed

@@ -12,6 +12,7 @@ import workbench as wb
 from workbench.data.panel import Panel
 from workbench.display.style import COLORS, MARKERS
 from workbench.estimators.fit import Fit
+from workbench.study.analysis.shares import error_bars
 from workbench.study.storage.results import Results
 
 MODELS = {
@@ -130,7 +131,7 @@ def coverage(results: Results) -> Figure:
         for k, (method, each) in enumerate(own.groupby("method", sort=False)):
             heights = each["parameter"].map(terms.index) + 0.11 * (k - 2.5)
             look = {"color": COLORS[k % len(COLORS)], "fmt": MARKERS[k % len(MARKERS)], "markersize": 3.5}
-            look |= {"xerr": 196 * each["mcse"], "elinewidth": 0.6, "label": MODELS.get(method, method)}
+            look |= {"xerr": 100 * error_bars(each), "elinewidth": 0.6, "label": MODELS.get(method, method)}
             axes.errorbar(100 * each["value"], heights, **look)
         axes.hlines(np.arange(len(terms) - 1) + 0.5, 0, 100, color="0.9", linewidth=0.5, zorder=0)
         axes.set(
