@@ -9,9 +9,11 @@ code:
 sweep:
   dgp:
   - accord
+scenarios: null
 dgp:
   accord:
     file: null
+    plausible: true
 data: null
 stand_in: Simulated data in the shape of the ACCORD trial, not the trial's own.
 methods:
@@ -30,10 +32,15 @@ measures:
 - width
 - runtime
 level: 0.95
+null_value: 0
+alternative: two-sided
+target_power: 0.8
 reference: null
+reference_options: {}
 published: null
 notes: []
 plots: []
+labels: {}
 seed: 1
 replicates: 1
 limits: []
@@ -41,10 +48,9 @@ target_mcse: null
 target_measure: null
 max_replicates: 10000
 time_limit: null
-jobs: 2
+fresh: false
+jobs: 1
 out: results/blb_accord/paper
 scale: paper
 backend:
   name: local
-labels: {}
-target_power: 0.8

@@ -9,9 +9,11 @@ code:
 sweep:
   dgp:
   - lung_register
+scenarios: null
 dgp:
   lung_register:
     file: null
+    plausible: true
 data: null
 stand_in: Data simulated from the paper's NIG fit, in the shape of the Danish register,
   not the register's own.
@@ -41,6 +43,8 @@ method:
     subsample: 0.2
     simulations: 0
 estimands:
+  Patients: patients
+  Measurements: measurements
   Intercept: Intercept
   Diabetes: diabetes
   Years with pseudomonas: pseudomonas
@@ -72,10 +76,15 @@ measures:
 - model_se
 - runtime
 level: 0.95
+null_value: 0
+alternative: two-sided
+target_power: 0.8
 reference: null
+reference_options: {}
 published: null
 notes: []
 plots: null
+labels: {}
 seed: 1
 replicates: 1
 limits: []
@@ -83,10 +92,9 @@ target_mcse: null
 target_measure: null
 max_replicates: 10000
 time_limit: null
-jobs: 2
+fresh: false
+jobs: 1
 out: results/ngme_cystic_fibrosis/paper
 scale: paper
 backend:
   name: local
-labels: {}
-target_power: 0.8

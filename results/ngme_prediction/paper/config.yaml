@@ -13,6 +13,7 @@ sweep:
   - renal
   m:
   - 25
+scenarios: null
 dgp: {}
 data: null
 stand_in: null
@@ -31,7 +32,11 @@ measures:
 - signal_accuracy
 - referral_roc
 level: 0.95
+null_value: 0
+alternative: two-sided
+target_power: 0.8
 reference: null
+reference_options: {}
 published: ngme/prediction.csv
 notes:
 - when:
@@ -40,6 +45,7 @@ notes:
     so only the ordering compares.
   comparable: false
 plots: null
+labels: {}
 seed: 1
 replicates: 100
 limits: []
@@ -47,10 +53,9 @@ target_mcse: null
 target_measure: null
 max_replicates: 10000
 time_limit: null
-jobs: 2
+fresh: false
+jobs: 1
 out: results/ngme_prediction/paper
 scale: paper
 backend:
   name: local
-labels: {}
-target_power: 0.8

@@ -9,9 +9,11 @@ code:
 sweep:
   dgp:
   - womens_health
+scenarios: null
 dgp:
   womens_health:
     file: null
+    plausible: true
 data: null
 stand_in: Simulated data in the shape of the Women's Health Study, not the study's
   own.
@@ -28,10 +30,15 @@ measures:
 - model_se
 - runtime
 level: 0.95
+null_value: 0
+alternative: two-sided
+target_power: 0.8
 reference: null
+reference_options: {}
 published: null
 notes: []
 plots: []
+labels: {}
 seed: 1
 replicates: 1
 limits: []
@@ -39,10 +46,9 @@ target_mcse: null
 target_measure: null
 max_replicates: 10000
 time_limit: null
-jobs: 2
+fresh: false
+jobs: 1
 out: results/wiser_whs/paper
 scale: paper
 backend:
   name: local
-labels: {}
-target_power: 0.8

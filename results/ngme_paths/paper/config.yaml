@@ -1,0 +1,44 @@
+name: ngme_paths
+title: Paths under two operators
+aim: Drive a one-sided and a symmetric operator with the same NIG noise, as in Figure
+  2 of Asar et al. (2020). Both paths have the exponential covariance, but only the
+  symmetric one looks the same backwards in time.
+caveat: The paper prints no parameters for this figure, so they are our choice.
+code:
+- ngme/paths.py
+sweep:
+  dgp:
+  - nig_shocks
+scenarios: null
+dgp: {}
+data: null
+stand_in: null
+methods:
+- two_operators
+method: {}
+estimands: null
+measures:
+- runtime
+level: 0.95
+null_value: 0
+alternative: two-sided
+target_power: 0.8
+reference: null
+reference_options: {}
+published: null
+notes: []
+plots: []
+labels: {}
+seed: 1
+replicates: 1
+limits: []
+target_mcse: null
+target_measure: null
+max_replicates: 10000
+time_limit: null
+fresh: false
+jobs: 1
+out: results/ngme_paths/paper
+scale: paper
+backend:
+  name: local
