@@ -18,9 +18,8 @@ methods: [scan, normal_tails, refit]
 measures: [rejected_at_0.001, rejected_at_0.0001]
 plots: []
 
-replicates: 200
+replicates: 400
 limits:
-  - { when: { count: 5000, method: [scan, normal_tails] }, replicates: 100 }
   - { when: { count: 5000, method: refit }, replicates: 0 }
   - { when: { count: 1, method: normal_tails }, replicates: 0 }
 labels:
