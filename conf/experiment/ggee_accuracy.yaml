@@ -18,6 +18,8 @@ replicates: 5000
 # Each published loss is the mean of the three rows of Table 1, whose labels are arbitrary.
 published: grouped_gee/accuracy.csv
 notes:
+  - when: {measure: squared_error_loss}
+    note: The authors' intercepts close most of the gap to the printed design. The cause of the rest is unknown.
   - when: {measure: classification_error}
     note: >-
       The cause is unknown. On a test data set the authors' code gives the same groups as ours under all four
