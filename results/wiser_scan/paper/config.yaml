@@ -63,14 +63,8 @@ labels:
   within_effect: Effect on the log variance
   parameter: Test
 seed: 1
-replicates: 200
+replicates: 400
 limits:
-- when:
-    count: 5000
-    method:
-    - scan
-    - normal_tails
-  replicates: 100
 - when:
     count: 5000
     method: refit
@@ -84,7 +78,7 @@ target_measure: null
 max_replicates: 10000
 time_limit: null
 fresh: false
-jobs: 1
+jobs: 2
 out: results/wiser_scan/paper
 scale: paper
 backend:
