@@ -57,7 +57,10 @@ def while_within(panel: Panel, truth: Truth, low: float, high: float) -> tuple[P
 def estimates_and_checks(fit: NgmeFit, simulations: int, patients: int | None, seed: int) -> dict[str, Any]:
     """A fit's estimates, and each part's quantiles among a random sample of `patients`, or among all."""
     found: dict[str, Any] = {"converged": fit.converged, "notes": fit.notes}
-    found |= {term.key: pair for term, *pair in zip(fit.terms, fit.estimate, fit.se, strict=True)}
+    pairs = zip(fit.terms, fit.estimate, fit.se, strict=True)
+    found |= {
+        term.key: pair for term, *pair in pairs if not np.isinf(pair[0])
+    }  # a normal law's ν is infinite
     if simulations and fit.converged:
         sample = np.sort(np.random.default_rng(seed).permutation(fit.n_subjects)[:patients])
         quantiles = replace(fit, panel=fit.panel.take(sample)).qq(simulations, seed=seed)

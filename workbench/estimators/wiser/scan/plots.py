@@ -19,7 +19,14 @@ from workbench.errors import InputError, require_choice, require_level
 _TESTS = {"mean": "Mean", "within": "Within-subject variance", "joint": "Joint"}
 _GRID = 600  # of the points in one cell of a grid this fine, one is drawn
 _MOST_NAMED = 3
-_POINTS: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 2.2, "mew": 0, "clip_on": False}
+_POINTS: dict[str, Any] = {
+    "linestyle": "",
+    "marker": "o",
+    "ms": 2.2,
+    "mew": 0,
+    "clip_on": False,
+    "in_layout": False,
+}
 
 
 def plot_scan(
