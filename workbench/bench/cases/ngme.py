@@ -5,11 +5,10 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from workbench import example
 from workbench.bench.case import Case, Cost, Gate, Memory, Peer, Scaling, Speedup, Work, lstsq
 from workbench.bench.r_peer import in_r
-from workbench.data.files.read import read_table
 from workbench.data.formulas.formula import make_panel
 from workbench.data.panel import Panel
 from workbench.dgp.registry import simulate
@@ -18,11 +17,9 @@ from workbench.estimators.ngme.mesh import build_mesh
 from workbench.estimators.ngme.result import NgmeFit
 from workbench.estimators.ngme.sampler import Chain
 from workbench.kernels.ngme.gig import draw_gig
-from workbench.locations import PACKAGE
 
 _NIG: dict[str, Any] = {"effects_law": "nig", "process_law": "nig", "noise_law": "nig", "jobs": 1}
 _NORMAL: dict[str, Any] = {"effects_law": "normal", "process_law": "normal", "noise_law": "normal"}
-_MILK = PACKAGE.parent / "tests" / "reference" / "milk.csv"
 _MILK_FORMULA = "protein ~ Time + Diet + (1 | id)"
 _SMALL = "all NIG, 256 subjects and 36,000 rows"
 _LARGE = "all NIG, 22,910 subjects and 393,000 rows"
@@ -115,26 +112,18 @@ def five_columns() -> Work:
     return lstsq(np.random.default_rng(1).standard_normal((len(y), 5)), y)
 
 
-def _milk() -> pd.DataFrame:
-    """The milk data, which only a checkout has, or else simulated data of their shape."""
-    if _MILK.exists():
-        return read_table(_MILK)
-    frame = simulate("nig_process", m=79, n_i=17, process="exponential", **_NORMAL)[0].to_frame()
-    return frame.assign(protein=frame["y"], Time=frame["t"], Diet=[f"diet{k % 3}" for k in frame["id"]])
-
-
 def milk_from_panel() -> Work:
-    return Work(partial(ngme, make_panel(_MILK_FORMULA, _milk(), time="Time"), process="exponential"))
+    return Work(partial(ngme, make_panel(_MILK_FORMULA, example("milk"), time="Time"), process="exponential"))
 
 
 def milk_from_frame() -> Work:
-    return Work(partial(ngme, _MILK_FORMULA, _milk(), time="Time", process="exponential"))
+    return Work(partial(ngme, _MILK_FORMULA, example("milk"), time="Time", process="exponential"))
 
 
 def nlme() -> Work:
     correlation = "corExp(form = ~ Time | id, nugget = TRUE)"
     call = f"lme(protein ~ Time + Diet, data, ~ 1 | id, {correlation}, method = 'ML')"
-    return in_r(_milk(), call, answer="fixef(fit)", prepare="library(nlme)")
+    return in_r(example("milk"), call, answer="fixef(fit)", prepare="library(nlme)")
 
 
 SMALL_FIT = partial(whole_fit, "cystic_fibrosis", "matern")
@@ -178,7 +167,7 @@ CASES: list[Case] = [
     ),
     Memory(f"ngme's memory, {_LARGE}", LARGE_FIT, at_most=2, unit="GB", slow=True),
     Speedup(
-        f"ngme, the exact fit of {'milk.csv' if _MILK.exists() else 'data like milk.csv'}",
+        "ngme, the exact fit of `milk`",
         Peer("nlme", nlme, requires=["R:nlme"], twin=milk_from_panel),
         kernel=milk_from_panel,
         whole=milk_from_frame,

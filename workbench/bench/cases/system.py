@@ -62,11 +62,12 @@ def _sweep(jobs: int, replicates: int) -> _Sweep:
     def timed_draw(rng: np.random.Generator, m: int = 100) -> tuple[Panel, Truth]:
         start = time.perf_counter()
         panel, truth = normal_normal_lognormal(rng, m=m, n_i=10)
-        return panel, {**truth, "drawing": time.perf_counter() - start}
+        seconds = time.perf_counter() - start
+        return panel, {**truth, "drawing": lambda: seconds}  # a number in the truth would have to repeat
 
     @wb.register_measure
     def drawing(truth: Truth) -> float:
-        return float(truth["drawing"])
+        return float(truth["drawing"]())
 
     study = {"name": "sweep", "sweep": {"dgp": timed_draw, "m": _subjects()}, "methods": ["wiser"]}
     study["measures"] = ["bias", "empirical_se", "model_se", "coverage", "runtime", "drawing"]

@@ -136,6 +136,14 @@ CASES: list[Case] = [
             ("Simulating WiSER's normal data", partial(simulate, NORMAL), 2),
         )
     ),
+    Cost(
+        "A replicate of `wiser_accuracy`, m = 6000, n_i = 1000, both methods",
+        partial(replicate, 6000, 1000),
+        yardstick=partial(simulate, NORMAL, m=6000, n_i=1000),
+        at_most=6,
+        unit="draws of its data",
+        slow=True,
+    ),
     Cost("WiSER, Women's Health Study shape, from a DataFrame", womens_health, at_most=3),
     Cost(
         "WiSER, time per row at 6 million rows",
