@@ -49,8 +49,8 @@ def fix_weights(*arguments: Any) -> tuple[Floats]:
     kernels.fix_weights(*_without_matrices(arguments))
     a, m, weights = rows[:, 0], _by_subject(block, pieces[:, 0]), _by_subject(block, block.weights)
     zax = _subject_products(block, a[:, None] * block.z, block.x)
-    low_rank = np.tensordot(zax, weights[:, None, None] * m @ zax, ((0, 1), (0, 1)))
-    return (gram(block.x, row_weights(block) * a) - low_rank,)
+    low_rank = (_square_roots(weights[:, None, None] * m) @ zax).reshape(-1, zax.shape[2])
+    return (gram(block.x, row_weights(block) * a) - low_rank.T @ low_rank,)
 
 
 def moments(*arguments: Any) -> tuple[float, Floats, Floats, Floats]:
@@ -60,6 +60,14 @@ def moments(*arguments: Any) -> tuple[float, Floats, Floats, Floats]:
         information = _variance_information(block, rows, pieces, change)
         meat = gram(scores, block.weights / (WIDTH if block.folded else 1))
     return value, gradient, information, meat
+
+
+def _square_roots(matrices: Floats) -> Floats:
+    """An R with R'R for each semi-definite matrix, since BLAS forms a product like that in half the time."""
+    if not np.isfinite(matrices).all():  # the fit has gone astray, and will say so
+        return matrices
+    values, vectors = np.linalg.eigh(matrices)
+    return np.sqrt(values.clip(0))[:, :, None] * vectors.swapaxes(1, 2)
 
 
 def _without_matrices(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
