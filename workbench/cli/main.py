@@ -1,5 +1,7 @@
 """The `workbench` command. Its modules import the heavy libraries only once they run."""
 
+import atexit
+import gc
 import sys
 import warnings
 from typing import Annotated, Any
@@ -81,3 +83,7 @@ def main() -> None:
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
+    finally:
+        atexit.register(
+            gc.freeze
+        )  # else Python spends its last half second going through the libraries' objects

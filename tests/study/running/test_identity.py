@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 
+import numpy as np
 import pandas as pd
 import psutil
 import pytest
@@ -10,6 +11,7 @@ from pandas.testing import assert_frame_equal
 
 import workbench as wb
 from tests.studies import COMMAND, edit, is_alive, shards, stored, wait_for, write_study
+from workbench.study.running.streams import code_of, sequence
 
 
 def assert_same(summary, expected):
@@ -123,3 +125,14 @@ def test_the_folder_holds_what_is_documented(toy_results):
     )
     endings = {path.suffix for path in toy_results.folder.rglob("*.*") if path.name != ".lock"}
     assert endings == {".yaml", ".json", ".parquet", ".csv", ".md", ".tex", ".html"}
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2**32, 2**130 + 5])
+@pytest.mark.parametrize("cell", [0, 7, 2**79 + 3])
+@pytest.mark.parametrize("names", [(), ("lmm",), ("", "shared")])
+def test_a_stream_is_numpys_spawned_sequence(seed, cell, names):
+    for replicate in (0, 1, 2**32 + 1):
+        ours = sequence(seed, cell, replicate, *names)
+        numpys = np.random.SeedSequence(seed, spawn_key=(cell, replicate, *map(code_of, names)))
+        for one, other in [(ours, numpys), *zip(ours.spawn(2), numpys.spawn(2), strict=True)]:
+            assert one.generate_state(8).tolist() == other.generate_state(8).tolist()

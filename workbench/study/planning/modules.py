@@ -1,6 +1,5 @@
-"""Whose a module is, what it imports, and the hash of its syntax tree. Nothing here runs a module."""
+"""Whose a module is, what it imports, and the hash of its code. Nothing here runs a module."""
 
-import ast
 import hashlib
 import sys
 import sysconfig
@@ -14,10 +13,10 @@ from pathlib import Path
 from typing import Any
 
 from workbench.locations import PACKAGE
+from workbench.study.planning.syntax import syntax_of
 
 Namespace = dict[str, Any]  # the global names of a module, a script or a notebook
 _COSMETIC = ("workbench.display", "workbench.report")  # these only draw and print
-_DOCUMENTED, _IMPORTS = (ast.Module, ast.FunctionDef, ast.ClassDef), (ast.Import, ast.ImportFrom)
 
 
 def digest(text: str) -> str:
@@ -70,7 +69,7 @@ def module_digest(module: str) -> str:
 
 
 def file_digest(file: Path | None) -> str:
-    return _parse(file.read_bytes() if file else b"")[0]
+    return syntax_of(file).tree
 
 
 def imports_of(module: str) -> set[str]:
@@ -78,7 +77,7 @@ def imports_of(module: str) -> set[str]:
     if (file := file_of(module)) is None:
         return set()
     package = module if file.stem == "__init__" else module.rpartition(".")[0]
-    names = {absolute(name, package) for name in _parse(file.read_bytes())[1]}
+    names = {absolute(name, package) for name in syntax_of(file).imports}
     if is_own(module):
         ours = (name for name in names - {"workbench"} if is_own(name) and file_of(name))
         return {name for name in ours if not name.startswith(_COSMETIC) and not name.endswith(".plots")}
@@ -141,36 +140,3 @@ def _is_local(file: str) -> bool:
         return "_bundled" in path.parts
     pythons = (Path(sysconfig.get_path("stdlib")), Path(sys.base_prefix, "DLLs"))
     return file not in ("built-in", "frozen") and not any(map(path.is_relative_to, pythons))
-
-
-@cache
-def _parse(source: bytes) -> tuple[str, frozenset[str]]:
-    """The hash of some source, and each name that its imports could stand for."""
-    try:
-        tree = ast.parse(source)
-    except (SyntaxError, ValueError):  # a compiled extension, too
-        return hashlib.sha256(source).hexdigest(), frozenset()
-    imports: set[str] = set()
-    nodes: list[Any] = [tree]
-    parts: list[str] = []
-    for node in nodes:  # one pass, which is several times quicker than `ast.walk` and `ast.dump`
-        if isinstance(node, ast.AST):
-            if isinstance(node, _DOCUMENTED) and ast.get_docstring(node, False):
-                del node.body[0]
-            elif isinstance(node, _IMPORTS):
-                imports |= _imported(node)
-            parts.append(type(node).__name__)
-            nodes += [getattr(node, name, None) for name in node._fields]
-        elif type(node) is list:
-            parts.append(f"[{len(node)}]")
-            nodes += node
-        else:
-            parts.append(repr(node))
-    return digest(" ".join(parts)), frozenset(imports)
-
-
-def _imported(node: ast.Import | ast.ImportFrom) -> set[str]:
-    if isinstance(node, ast.Import):
-        return {alias.name for alias in node.names}
-    base = "." * node.level + (node.module or "")
-    return {base, *(base + "." * bool(node.module) + alias.name for alias in node.names)}

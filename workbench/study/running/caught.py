@@ -19,13 +19,11 @@ class Caught:
 
     def __init__(self, errors: bool = False) -> None:
         self.error, self._errors = "", errors
-        self._filters, self._numpy = warnings.catch_warnings(record=True), np.errstate()
+        self._filters, self._numpy = warnings.catch_warnings(record=True, action="always"), np.errstate()
 
     def __enter__(self) -> Self:
         self._numpy.__enter__()
         self._warnings = self._filters.__enter__()
-        warnings.resetwarnings()
-        warnings.simplefilter("always")
         return self
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 from workbench.study.running.supervisor import PAUSE, START
 
 _SCHEDULER = "/proc/thread-self/schedstat"  # on Linux; its second figure is nanoseconds queued for a core
+_UNBROKEN = 2e-5  # seconds, within which no other program can have had a turn
 
 
 class Clock:
@@ -23,8 +24,8 @@ class Clock:
 
     def __call__(self) -> float:
         while True:
-            queued, now = self._queued(), time.perf_counter()
-            if queued == self._queued():  # else the thread lost its core between the readings
+            before, queued, now = time.perf_counter(), self._queued(), time.perf_counter()
+            if now - before < _UNBROKEN or queued == self._queued():  # else it lost its core just then
                 return now - queued - self._compiling
 
     def _queued(self) -> float:

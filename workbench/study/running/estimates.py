@@ -73,6 +73,8 @@ class Reading:
 
 def entry(returned: Any, name: str, default: Any) -> Any:
     """A remark on a fit, such as `converged`, which may be an entry or an attribute."""
+    if type(returned) is Estimate:
+        return default
     if isinstance(returned, Mapping | pd.Series):
         return returned.get(name, default)
     return default if isinstance(returned, pd.DataFrame) else getattr(returned, name, default)
@@ -156,6 +158,8 @@ def _entries(returned: Any, true: Mapping[str, float], reading: Reading, strict:
     if reading.scores_fits and not (reading.needs_estimates or isinstance(returned, Mapping)):
         return {}
     requested, known = reading.estimands or tuple(true), {*true, *reading.estimands}
+    if isinstance(returned, Estimate) and len(requested) == 1:  # the usual case, without the checks below
+        return {requested[0]: returned}
     entries = forms.by_name(returned)
     if isinstance(returned, tuple) and _names_parameters(getattr(returned, "_fields", ()), known):
         entries = returned._asdict()  # type: ignore[attr-defined]

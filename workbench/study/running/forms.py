@@ -106,6 +106,8 @@ def is_number(value: Any) -> bool:
 
 def as_number(value: Any) -> float | None:
     """A number, or an array that holds just one."""
+    if isinstance(value, float | int) and not isinstance(value, bool):  # the usual case
+        return float(value)
     if isinstance(value, np.ndarray | pd.Series) and value.size == 1:
         value = math.nan if np.ma.is_masked(value) else value.item()
     return float(value) if is_number(value) else None

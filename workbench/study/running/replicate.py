@@ -5,7 +5,7 @@ import time
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,12 +16,12 @@ from workbench.data.panel import Panel
 from workbench.dgp.generators import seed_globals
 from workbench.dgp.registry import data_and_truth
 from workbench.estimators.fit import Fit
-from workbench.study.planning.fingerprint import digest
 from workbench.study.plugins import Measure
 from workbench.study.running.caught import Caught, describe
 from workbench.study.running.checksum import Checksum, checksum
 from workbench.study.running.copies import private
-from workbench.study.running.estimates import ESTIMATE_COLUMNS, Reading, entry, read_estimates
+from workbench.study.running.estimates import ESTIMATE_COLUMNS, Estimate, Reading, entry, read_estimates
+from workbench.study.running.streams import code_of, sequence
 
 Score = tuple[str, str, float]  # measure, parameter, value
 CHECKSUMMED = 5  # how many of a cell's replicates have a checksum
@@ -95,6 +95,7 @@ class Replicate:
         self, recipe: Recipe, cell: int, number: int, clock: Callable[[], float] = time.perf_counter
     ) -> None:
         self.recipe, self.cell, self.number, self.clock = recipe, recipe.cells[cell], number, clock
+        self._cell_code = int(self.cell.stream, 16)
         self._shared: dict[Any, _Shared] = {}
         self._borrowed = 0.0
         self._seeded = [np.random.default_rng(self.stream())]  # a second draw gets a new one
@@ -102,8 +103,7 @@ class Replicate:
         self._checksum: Checksum = ()
 
     def stream(self, *names: str) -> np.random.SeedSequence:
-        words = (int(self.cell.stream, 16), self.number, *map(_word, names))
-        return np.random.SeedSequence(self.recipe.seed, spawn_key=words)
+        return sequence(self.recipe.seed, self._cell_code, self.number, *names)
 
     @cached_property
     def data(self) -> tuple[Any, dict[str, Any]]:
@@ -131,7 +131,7 @@ class Replicate:
             self._shared.clear()
             fit, seconds, caught = self._timed(name)
         finish = partial(self._row, name, fit, seconds, caught)
-        if isinstance(fit, Fit):  # it cannot change, so its scoring can wait
+        if isinstance(fit, Fit | Estimate):  # it cannot change, so its scoring can wait
             return finish
         row = finish()
         return lambda: row
@@ -167,29 +167,31 @@ class Replicate:
         return self.data[0] if is_ours and isinstance(self.data[0], Panel) else self._own(0)
 
     def _seed_globals(self, *names: str) -> None:
-        stream = (int(self.cell.stream, 16), _word(""), *map(_word, names))
-        seed_globals(self.recipe.seed, stream, self.number)
+        seed_globals(self.recipe.seed, (self._cell_code, code_of(""), *map(code_of, names)), self.number)
 
     def _call(self, name: str) -> Callable[[], Any]:
         """A method with all its arguments, to be called at once."""
         method = self.recipe.methods[name]
         own = method.name or name
-        supplies: dict[str, Callable[[], Any]] = {
-            "rng": lambda: np.random.default_rng(self.stream(own)),
-            "seed": lambda: _integer(self.stream(own)),
-            "truth": lambda: self._own(1),
-            "settings": lambda: private(self.cell.settings),
-            "level": lambda: self.recipe.level,
-            "hypothesis": lambda: self.recipe.reading.hypothesis,
-            "shared": lambda: partial(self._share, [own]),
-        }
-        supplied = {each: supplies[each]() for each in method.wants}
+        supplied = {each: self._supply(each, own) for each in method.wants}
         options = {
             k: private(v) if isinstance(v, dict | np.ndarray) else v for k, v in method.options.items()
         }
         call = partial(method.function, self._data_for(method.function), **options, **supplied)
         self._seed_globals(own)
         return call
+
+    def _supply(self, what: str, method: str) -> Any:
+        supplies: dict[str, Callable[[], Any]] = {
+            "rng": lambda: np.random.default_rng(self.stream(method)),
+            "seed": lambda: _integer(self.stream(method)),
+            "truth": lambda: self._own(1),
+            "settings": lambda: private(self.cell.settings),
+            "level": lambda: self.recipe.level,
+            "hypothesis": lambda: self.recipe.reading.hypothesis,
+            "shared": lambda: partial(self._share, [method]),
+        }
+        return supplies[what]()
 
     def _timed(self, name: str) -> tuple[Any, float, Caught]:
         with Caught(errors=True) as caught:
@@ -271,8 +273,3 @@ class Replicate:
 def _integer(stream: np.random.SeedSequence) -> int:
     """A seed small enough for R and other libraries."""
     return int(stream.generate_state(1)[0] >> 1)
-
-
-@cache
-def _word(name: str) -> int:
-    return int(digest(name), 16)

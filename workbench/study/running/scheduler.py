@@ -67,7 +67,8 @@ class Scheduler:
         for cell in sorted(missing, key=self._seconds.__getitem__, reverse=True):
             cost, start = max(self._seconds[cell], 1e-4), 0
             while start < len(missing[cell].replicates):
-                size = max(1, int(np.clip(left / (4 * workers), 0.1, _BATCH_SECONDS) / cost))
+                share = left / (4 * workers) if workers > 1 else _BATCH_SECONDS
+                size = max(1, int(np.clip(share, 0.1, _BATCH_SECONDS) / cost))
                 batch = _part(missing[cell], start, start + size)
                 yield batch._replace(first=self._first.get(cell, ()))
                 start, left = start + size, left - cost * len(batch.replicates)
