@@ -57,6 +57,7 @@ grouped_gee:
     - {label: Table 5, shows: Health and Retirement Study, experiment: ggee_health, outputs: [table5_coefficients, stability], cells: {}}
     - {label: Figure 1, shows: its groups by age, experiment: ggee_health, outputs: [figure1_groups]}
     - {label: "(not in it)", shows: coverage of sandwich and bootstrap intervals, experiment: ggee_coverage, outputs: [coverage], status: added}
+    - {label: "(not in it)", shows: assignment by a copula, experiment: ggee_assignment, outputs: [misplaced, loss], status: added}
 
 blb:
   title: The bag of little bootstraps
@@ -109,7 +110,14 @@ ngme:
 other:
   title: Beyond the papers
   findings: >-
-    Two experiments of our own measure how often each estimator's intervals cover, and the size and power of WiSER's score tests.
+    Our own experiments measure how often each estimator's intervals cover, what the corrections for few subjects gain, the size
+    and power of WiSER's score tests, and the accuracy of the search for a sample size.
   items:
     - {label: Calibration, shows: "coverage, size and failures of every estimator", experiment: calibration, outputs: [coverage, size, failures], status: added}
+    - label: Few subjects
+      shows: coverage with and without small-sample corrections
+      experiment: small_samples
+      outputs: [lmm, mmrm, glmm, gee, wiser]
+      status: added
+    - {label: Sample size, shows: accuracy of the search, experiment: sample_size_search, outputs: [searches], status: added}
     - {label: Scan, shows: score tests of many covariates, experiment: wiser_scan, outputs: [type_1_error, power], status: added}

@@ -49,8 +49,3 @@ scales:
   quick:
     replicates: 200
     sweep: {m: [250, 500, 1000, 2000], n_i: [10, 25, 50]}
-  paper:
-    limits: # data sets of over 200,000 rows
-      - {when: {n_i: 50, m: [5000, 6000]}, replicates: 100}
-      - {when: {n_i: 100, m: [3000, 4000, 5000, 6000]}, replicates: 100}
-      - {when: {n_i: 1000}, replicates: 100}

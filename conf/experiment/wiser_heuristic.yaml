@@ -17,8 +17,6 @@ measures: [rejection_rate, runtime]
 published: wiser/heuristic.csv
 
 replicates: 1000
-limits: # data sets of a million rows or more
-  - { when: { n_i: 1000 }, replicates: 100 }
 labels:
   wiser_two_rounds: "WiSER, two rounds"
 scales:
