@@ -8,7 +8,6 @@ from typing import Any
 from workbench.study.running.supervisor import PAUSE, START
 
 _SCHEDULER = "/proc/thread-self/schedstat"  # on Linux; its second figure is nanoseconds queued for a core
-_UNBROKEN = 2e-5  # seconds, within which no other program can have had a turn
 
 
 class Clock:
@@ -24,8 +23,8 @@ class Clock:
 
     def __call__(self) -> float:
         while True:
-            before, queued, now = time.perf_counter(), self._queued(), time.perf_counter()
-            if now - before < _UNBROKEN or queued == self._queued():  # else it lost its core just then
+            queued, now = self._queued(), time.perf_counter()
+            if queued == self._queued():  # else the thread lost its core between the readings
                 return now - queued - self._compiling
 
     def _queued(self) -> float:
