@@ -125,7 +125,7 @@ def _grouped(frame: pd.DataFrame, by: list[str], names: Sequence[str]) -> dict[s
         key, *group = (each.categories[each.codes.iloc[first]] for each in labels)
         members.append((groups[key].setdefault(tuple(group), {}), rows))
     for name in names:
-        column = frame.pop(name).to_numpy()
+        column = frame.pop(name).values  # a Categorical stays one: its texts would take ten times the memory
         for columns, rows in members:
             columns[name] = column[rows]
     return groups

@@ -1,6 +1,6 @@
 """Cut fits into batches, and hand them to the back end."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from typing import Self
 
@@ -41,7 +41,6 @@ class Scheduler:
         if not missing:
             return
         pilots = [_part(each, 0, 1) for each in missing if each.cell not in self._seconds]
-        rest = {each.cell: each if each.cell in self._seconds else _part(each, 1, None) for each in missing}
         backend = self._open()
         fits = sum(len(names) for each in missing for _, names in each.replicates)
         with progress_bar(self._plan.config["name"], fits, self._quiet) as advance:
@@ -55,26 +54,26 @@ class Scheduler:
                     advance(len(outcome.rows))
 
             take(self.run(pilots))
-            take(backend.run(self._batches(rest, backend.workers)))
+            take(backend.run(self._batches(missing, {each.cell for each in pilots}, backend.workers)))
 
     def _open(self) -> Backend:
         self._backend = self._backend or self._stack.enter_context(open_backend(self._plan))
         return self._backend
 
-    def _batches(self, missing: Mapping[int, Batch], workers: int) -> Iterator[Batch]:
+    def _batches(self, missing: Sequence[Batch], piloted: set[int], workers: int) -> Iterator[Batch]:
         """Expensive cells first, and smaller batches toward the end, so that the workers finish together."""
-        left = sum(self._seconds[cell] * len(each.replicates) for cell, each in missing.items())
-        for cell in sorted(missing, key=self._seconds.__getitem__, reverse=True):
-            cost, start = max(self._seconds[cell], 1e-4), 0
-            while start < len(missing[cell].replicates):
+        left = sum(self._seconds[each.cell] * len(each.replicates) for each in missing)
+        for whole in sorted(missing, key=lambda each: self._seconds[each.cell], reverse=True):
+            cost, start = max(self._seconds[whole.cell], 1e-4), int(whole.cell in piloted)
+            while start < len(whole.replicates):
                 share = left / (4 * workers) if workers > 1 else _BATCH_SECONDS
                 size = max(1, int(np.clip(share, 0.1, _BATCH_SECONDS) / cost))
-                batch = _part(missing[cell], start, start + size)
-                yield batch._replace(first=self._first.get(cell, ()))
+                batch = _part(whole, start, start + size)
+                yield batch._replace(first=self._first.get(whole.cell, ()))
                 start, left = start + size, left - cost * len(batch.replicates)
 
 
-def _part(batch: Batch, start: int, stop: int | None) -> Batch:
+def _part(batch: Batch, start: int, stop: int) -> Batch:
     replicates = batch.replicates[start:stop]
     fits = ((number, name) for number, names in replicates for name in names) if batch.stored else ()
     return Batch(batch.cell, replicates, {fit: batch.stored[fit] for fit in fits if fit in batch.stored})

@@ -10,8 +10,9 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
-from itertools import compress, repeat
+from itertools import compress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -98,7 +99,7 @@ class Stock:
         unscored: dict[int, dict[tuple[int, str], Row]] = defaultdict(dict)
         for unit, row in self.rows(usable[usable["needs"] == SCORE]):
             unscored[unit.cell][row.replicate, row.method] = row
-        return [Batch(cell, _by_replicate(each), unscored[cell]) for cell, each in lacking.items()]
+        return [Batch(cell, _Lacking(each), unscored[cell]) for cell, each in lacking.items()]
 
     def carry_over(self, counts: Mapping[str, int]) -> None:
         """Store, under this plan's keys, the rows that need nothing else."""
@@ -166,12 +167,24 @@ def _where(table: pa.Table, wanted: pa.ChunkedArray) -> pa.Table:
     return table if pc.all(wanted).as_py() else table.filter(wanted)
 
 
-def _by_replicate(lacking: Mapping[str, Ints]) -> list[tuple[int, list[str]]]:
-    """Each number with the methods that lack it. Neighbours share one list, since there may be millions."""
-    numbers = np.unique(np.concatenate(list(lacking.values())))
-    lacks = np.column_stack([np.isin(numbers, own) for own in lacking.values()])
-    changes = np.flatnonzero((lacks[1:] != lacks[:-1]).any(axis=1)) + 1
-    replicates: list[tuple[int, list[str]]] = []
-    for run, first in zip(np.split(numbers, changes), [0, *changes], strict=True):
-        replicates += zip(run.tolist(), repeat(list(compress(lacking, lacks[first]))))
-    return replicates
+class _Lacking(Sequence[tuple[int, list[str]]]):
+    """Each number with the methods that lack it. There may be millions, so pairs are made on demand."""
+
+    def __init__(self, lacking: Mapping[str, Ints]) -> None:
+        self._numbers = np.unique(np.concatenate(list(lacking.values())))
+        lacks = np.column_stack([np.isin(self._numbers, own) for own in lacking.values()])
+        starts_run = np.append(True, (lacks[1:] != lacks[:-1]).any(axis=1))
+        self._runs = starts_run.cumsum() - 1
+        self._methods = [list(compress(lacking, row)) for row in lacks[starts_run]]
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __getitem__(self, place: Any) -> Any:
+        numbers, runs = self._numbers[place].tolist(), self._runs[place].tolist()
+        if isinstance(place, slice):
+            return list(zip(numbers, map(self._methods.__getitem__, runs), strict=True))
+        return numbers, self._methods[runs]
+
+    def __iter__(self) -> Iterator[tuple[int, list[str]]]:
+        return iter(self[:])

@@ -4,7 +4,7 @@ import pickle
 import subprocess
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from itertools import groupby
@@ -36,7 +36,7 @@ class Job(NamedTuple):
 
 class Batch(NamedTuple):
     cell: int
-    replicates: list[tuple[int, list[str]]]  # each number with the methods that it lacks
+    replicates: Sequence[tuple[int, list[str]]]  # each number with the methods that it lacks
     stored: Mapping[tuple[int, str], Row] = {}  # the fits among them that only need new scores
     measures: frozenset[str] | None = None  # the only ones to apply
     first: Checksum = ()  # of the cell's first replicate, as some worker drew it
