@@ -76,20 +76,6 @@ seed: 1
 replicates: 1000
 limits:
 - when:
-    n_i: 50
-    m:
-    - 5000
-    - 6000
-  replicates: 100
-- when:
-    n_i: 100
-    m:
-    - 3000
-    - 4000
-    - 5000
-    - 6000
-  replicates: 100
-- when:
     n_i: 1000
   replicates: 100
 target_mcse: null

@@ -1,0 +1,261 @@
+name: small_samples
+title: Corrections for few subjects
+aim: Measure how often 95% intervals cover with few subjects or heavy tails, without
+  each estimator's small-sample corrections and with them.
+caveat: null
+code:
+- calibration/small_samples.py
+sweep: {}
+scenarios:
+- dgp: for_lmm
+  n_i: 6
+- dgp: for_lmm
+  n_i:
+  - 2
+  - 6
+- dgp: for_gee
+  m: 10
+- dgp: for_gee
+  m: 15
+- dgp: for_gee
+  m: 15
+  intercept_sd: 1
+- dgp: for_gee
+  m: 30
+- dgp: for_gee
+  m: 60
+  treated: 5
+- dgp: for_gee
+  m: 10
+  intercept_sd: 1
+  family: gaussian
+- dgp: for_glmm
+  m: 10
+- dgp: for_glmm
+  m: 15
+- dgp: for_glmm
+  m: 10
+  n_i: 6
+  slope_sd: 0.4
+- dgp: for_glmm
+  m: 10
+  n_i: 20
+  intercept_sd: 1
+  family: binomial
+- dgp: for_glmm
+  m: 15
+  n_i: 8
+  intercept_sd: 1
+  family: binomial
+- dgp: for_mmrm
+- dgp: for_wiser
+dgp:
+  for_lmm:
+    use: two_arms
+    m: 10
+    slope_sd: 0.5
+  for_gee:
+    use: two_arms
+    family: poisson
+    n_i: 5
+    intercept_sd: 0.5
+  for_glmm:
+    use: two_arms
+    family: poisson
+    n_i: 5
+    intercept_sd: 0.5
+  for_mmrm:
+    use: longitudinal_trial
+    m: 24
+    dropout: 0.3
+    mechanism: mar
+    covariance: ar1
+    correlation: 0.7
+  for_wiser:
+    use: mvt_gamma_invgamma
+    m: 250
+    n_i: 10
+data: null
+stand_in: null
+methods:
+- lmm_wald
+- lmm_satterthwaite
+- lmm_kenward_roger
+- gee_sandwich
+- gee_mancl_derouen
+- gee_both
+- glmm_wald
+- glmm_satterthwaite
+- mmrm_wald
+- mmrm_satterthwaite
+- mmrm_kenward_roger
+- mmrm_sandwich
+- mmrm_mancl_derouen
+- wiser_sandwich
+- wiser_mancl_derouen
+- wiser_both
+method:
+  lmm_wald:
+    use: lmm
+    formula: y ~ t * arm + (1 + t | id)
+    reml: true
+  lmm_satterthwaite:
+    use: lmm
+    formula: y ~ t * arm + (1 + t | id)
+    reml: true
+    df: satterthwaite
+  lmm_kenward_roger:
+    use: lmm
+    formula: y ~ t * arm + (1 + t | id)
+    reml: true
+    df: kenward_roger
+  gee_sandwich:
+    use: gee_of_arm
+  gee_mancl_derouen:
+    use: gee_of_arm
+    errors: mancl_derouen
+  gee_both:
+    use: gee_of_arm
+    errors: mancl_derouen
+    df: satterthwaite
+  glmm_wald:
+    use: glmm_of_arm
+  glmm_satterthwaite:
+    use: glmm_of_arm
+    df: satterthwaite
+  mmrm_satterthwaite:
+    use: mmrm
+    formula: y ~ base + factor(visit) + factor(visit):arm
+    time: visit
+  mmrm_wald:
+    use: mmrm
+    formula: y ~ base + factor(visit) + factor(visit):arm
+    time: visit
+    df: null
+  mmrm_kenward_roger:
+    use: mmrm
+    formula: y ~ base + factor(visit) + factor(visit):arm
+    time: visit
+    df: kenward_roger
+  mmrm_sandwich:
+    use: mmrm
+    formula: y ~ base + factor(visit) + factor(visit):arm
+    time: visit
+    errors: sandwich
+  mmrm_mancl_derouen:
+    use: mmrm
+    formula: y ~ base + factor(visit) + factor(visit):arm
+    time: visit
+    errors: mancl_derouen
+  wiser_sandwich:
+    use: wiser
+  wiser_mancl_derouen:
+    use: wiser
+    errors: mancl_derouen
+  wiser_both:
+    use: wiser
+    errors: mancl_derouen
+    df: satterthwaite
+estimands:
+  arm: arm
+  t:arm: t:arm
+  last visit: factor(visit)[4]:arm
+  tau2: within.w2
+  tau3: within.w3
+  tau4: within.w4
+  tau5: within.w5
+measures:
+- coverage
+- width
+level: 0.95
+null_value: 0
+alternative: two-sided
+target_power: 0.8
+reference: null
+reference_options: {}
+published: null
+notes: []
+plots: null
+labels:
+  m: Subjects
+  n_i: Visits
+  intercept_sd: Intercept SD
+  slope_sd: Slope SD
+  poisson: Poisson
+  gaussian: Gaussian
+  binomial: Binary
+seed: 1
+replicates: 2000
+limits:
+- when:
+    method:
+    - lmm_wald
+    - lmm_satterthwaite
+    - lmm_kenward_roger
+    dgp:
+    - for_gee
+    - for_glmm
+    - for_mmrm
+    - for_wiser
+  replicates: 0
+- when:
+    method:
+    - gee_sandwich
+    - gee_mancl_derouen
+    - gee_both
+    dgp:
+    - for_lmm
+    - for_glmm
+    - for_mmrm
+    - for_wiser
+  replicates: 0
+- when:
+    method:
+    - glmm_wald
+    - glmm_satterthwaite
+    dgp:
+    - for_lmm
+    - for_gee
+    - for_mmrm
+    - for_wiser
+  replicates: 0
+- when:
+    method:
+    - mmrm_wald
+    - mmrm_satterthwaite
+    - mmrm_kenward_roger
+    - mmrm_sandwich
+    - mmrm_mancl_derouen
+    dgp:
+    - for_lmm
+    - for_gee
+    - for_glmm
+    - for_wiser
+  replicates: 0
+- when:
+    method:
+    - wiser_sandwich
+    - wiser_mancl_derouen
+    - wiser_both
+    dgp:
+    - for_lmm
+    - for_gee
+    - for_glmm
+    - for_mmrm
+  replicates: 0
+- when:
+    dgp:
+    - for_glmm
+    - for_mmrm
+    - for_wiser
+  replicates: 1000
+target_mcse: null
+target_measure: null
+max_replicates: 10000
+time_limit: null
+fresh: false
+jobs: null
+out: results/small_samples/paper
+scale: paper
+backend:
+  name: local
