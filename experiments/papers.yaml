@@ -5,8 +5,8 @@ wiser:
   title: WiSER
   cite: German, Sinsheimer, Zhou and Zhou (2022), Biometrics 78, 1313–1327.
   findings: >-
-    Errors, coverage, type I error and power match the authors' runs. But our two rounds fail more often than theirs, and the
-    SE of the intercept differs in Table 1. Neither has a proved cause. Our default, which runs to convergence, never failed.
+    Errors, coverage, type I error and power match the authors' runs. But our two rounds fail about a third more often than theirs,
+    and the SE of the intercept differs in Table 1. Neither has a proved cause. Our default, which runs to convergence, never failed.
   items:
     - {label: Figure 1, shows: two invented patients, status: an illustration}
     - label: Figure 2

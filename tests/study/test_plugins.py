@@ -16,7 +16,7 @@ from workbench.study.running.replicate import Replicate
 @pytest.mark.parametrize("experiment", group("experiment"))
 def test_data_and_fits_depend_on_the_replicate_alone(experiment):
     plan = make_plan(load_source(experiment, ["scale=smoke"]))
-    for method, cell in {unit.method: unit.cell for unit in reversed(plan.units)}.items():
+    for method, cell in {unit.contender: unit.cell for unit in reversed(plan.units)}.items():
         first, again = Replicate(plan.recipe, cell, 1), Replicate(plan.recipe, cell, 1)
         assert all(np.isfinite(value) for value in first.data[1].values() if isinstance(value, Real))
         row, twin = (each.scored(method, each.fit(method)) for each in (first, again))

@@ -11,6 +11,7 @@ sweep:
   dgp:
   - cystic_fibrosis_normal
   - cystic_fibrosis_nig
+scenarios: null
 dgp: {}
 data: null
 stand_in: null
@@ -61,7 +62,11 @@ measures:
 - recovered
 - runtime
 level: 0.9
+null_value: 0
+alternative: two-sided
+target_power: 0.8
 reference: null
+reference_options: {}
 published: ngme/fixed_effects.csv
 notes:
 - when:
@@ -79,6 +84,7 @@ notes:
     are a stand-in. The paper's SEs show that its design differs from ours, most of
     all for pancreatic sufficiency.
 plots: null
+labels: {}
 seed: 1
 replicates: 250
 limits: []
@@ -86,10 +92,9 @@ target_mcse: null
 target_measure: null
 max_replicates: 10000
 time_limit: null
-jobs: 2
+fresh: false
+jobs: null
 out: results/ngme_fixed_effects/paper
 scale: paper
 backend:
   name: local
-labels: {}
-target_power: 0.8

@@ -58,8 +58,8 @@ notes:
 - when:
     measure: median_mse
     n_attempted: 100
-  note: Chance, since the SE of a median of 100 replicates is itself rough. The three
-    such cells agree with 1,000 replicates.
+  note: The cause is unknown. It may be chance, since the SE of a median of 100 replicates
+    is itself rough.
 - when:
     measure: mean_seconds
   note: The authors timed other software on another machine.
@@ -69,8 +69,7 @@ notes:
   note: The cause is not proved, as we have not run the authors' software on our data.
     Two rounds fail where the start lands far from the solution, and what follows
     depends on the optimiser. The authors' script also tries a second optimiser, and
-    then another start, when a fit raises an error. We try once. Results from before
-    commit 874003f also gave up after a failed first round, where the authors go on.
+    then another start, when a fit raises an error. We try once.
 plots: null
 seed: 1
 replicates: 1000

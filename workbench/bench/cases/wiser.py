@@ -139,9 +139,7 @@ CASES: list[Case] = [
     Cost(
         "A replicate of `wiser_accuracy`, m = 6000, n_i = 1000, both methods",
         partial(replicate, 6000, 1000),
-        yardstick=partial(simulate, NORMAL, m=6000, n_i=1000),
-        at_most=6,
-        unit="draws of its data",
+        at_most=4,
         slow=True,
     ),
     Cost("WiSER, Women's Health Study shape, from a DataFrame", womens_health, at_most=3),
