@@ -16,7 +16,7 @@ from scipy import linalg, stats
 
 import workbench as wb
 from tests.studies import run_here
-from workbench.study.running import worker
+from workbench.study.running import recheck, worker
 
 
 def study_of(dgp, *methods, **config):
@@ -188,6 +188,22 @@ def test_a_dgp_that_seeds_itself_and_a_method_that_cannot_repeat_are_cautioned(t
     cautions = run_here(study_of(self_seeded, noisy, first_value), tmp_path).provenance["cautions"]
     assert [caution.split()[2] for caution in cautions] == ["self_seeded", "noisy"]
     assert capsys.readouterr().err.count("Warning: The") == 2
+
+
+def test_a_long_run_repeats_one_of_its_early_fits(tmp_path, monkeypatch):
+    def sample(rng, n=3):
+        return rng.normal(size=n), {"mu": 0.0}
+
+    def noisy_if_long(y):
+        if len(y) == 3:
+            raise ValueError("too short")
+        return {"mu": np.random.default_rng().normal()}
+
+    monkeypatch.setattr(recheck, "_EARLY", 2)
+    study = study_of(sample, first_value, noisy_if_long)
+    study["sweep"]["n"] = [3, 4]
+    cautions = run_here(study, tmp_path, replicates=9).provenance["cautions"]
+    assert [caution.split()[2] for caution in cautions] == ["noisy_if_long"]
 
 
 def test_a_draw_that_raises_is_a_failed_replicate(tmp_path):

@@ -21,6 +21,7 @@ from workbench.study.running.supervisor import Batch
 _ROUNDING = 1e-6  # relative; an optimiser on another CPU stops a little elsewhere
 _SPARE_SHARE, _SPARE_SECONDS = 0.02, 0.25  # of a method's stored time, for checks in its other cells
 _QUICK = 0.2  # seconds; a new method is run a second time if it takes less
+_EARLY = 10_000  # replicates among which that fit is chosen; indexing a million takes too much memory
 _KINDS = {"ok": "ok", "error": "failed", "not_converged": "failed", "timeout": "lost", "crash": "lost"}
 _TRUTH, _SE, _P_VALUE = map(ESTIMATE_COLUMNS.index, ("truth", "se", "p_value"))
 
@@ -33,7 +34,7 @@ class _Check(NamedTuple):
 
 def set_aside_stale(stock: Stock, scheduler: Scheduler) -> None:
     """Set aside the rows of each method, or DGP, that no longer gives what is stored."""
-    checks, cells = _checks(stock, _sample(stock)), stock.plan.recipe.cells
+    checks, cells = _checks(stock, _sample(stock, stock.usable())), stock.plan.recipe.cells
     dgps: dict[str, str] = {}
     methods: dict[str, str] = {}
     doubtful = []
@@ -63,7 +64,7 @@ def set_aside_stale(stock: Stock, scheduler: Scheduler) -> None:
 
 def unrepeatable(stock: Stock, scheduler: Scheduler, methods: Collection[str]) -> Iterator[str]:
     """A caution for each of these newly computed methods whose answer changes when it is run again."""
-    rows = _sample(stock)
+    rows = _sample(stock, stock.usable(up_to=_EARLY))
     rows = rows[rows["method"].isin(list(methods)) & (rows["kind"] == "ok") & (rows["cost"] < _QUICK)]
     checks = _checks(stock, rows.drop_duplicates("method"))
     for check, now in zip(checks, _recompute(scheduler, checks), strict=True):
@@ -86,13 +87,13 @@ def _place(check: _Check) -> str:
     return " ".join([*levels, f"replicate={check.row.replicate}"])
 
 
-def _sample(stock: Stock) -> pd.DataFrame:
-    """The rows to recompute, cheapest first.
+def _sample(stock: Stock, rows: pd.DataFrame) -> pd.DataFrame:
+    """Of some usable rows, those to recompute, cheapest first.
 
     There is one for each method and DGP, and for each earlier run that began one of their cells. A failure
     is checked as well as a success, since a fix changes only those. Other cells are checked if cheap.
     """
-    units, rows = stock.units, stock.usable()
+    units = stock.units
     stored = rows.groupby("fit_key", observed=True)["worker_seconds"].sum()
     methods = {key: unit.method for key, unit in units.items()}
     spare = (_SPARE_SHARE * stored.groupby(methods).sum()).clip(lower=_SPARE_SECONDS)

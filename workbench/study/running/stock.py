@@ -55,9 +55,16 @@ class Stock:
         keys = pa.array([unit.key for unit in self.plan.units])
         return pa.concat_tables(_where(table, pc.is_in(table["key"], keys)) for table in self._tables)
 
-    def usable(self) -> pd.DataFrame:
-        """For each fit that need not be made again, the labels of its best row, and what that `needs`."""
-        rows = labels(pa.concat_tables(self._tables), _LABELS)
+    def usable(self, up_to: float = np.inf) -> pd.DataFrame:
+        """For each fit that need not be made again, the labels of its best row, and what that `needs`.
+
+        Replicates beyond `up_to` are left out. The index is each row's place in the store.
+        """
+        table = pa.concat_tables(self._tables).select(_LABELS)
+        wanted = pc.less_equal(table["replicate"], up_to)
+        rows = labels(_where(table, wanted), _LABELS)
+        if len(rows) < len(table):
+            rows.index = pd.Index(np.flatnonzero(wanted))
         needs = np.zeros(len(rows), dtype=np.int8)
         for (scoring, status), positions in rows.groupby(
             ["scoring", "status"], observed=True
