@@ -17,6 +17,7 @@ sweep:
   n_i:
   - 10
   - 20
+scenarios: null
 dgp: {}
 data: null
 stand_in: null
@@ -60,7 +61,11 @@ measures:
 - prediction_rmse
 - runtime
 level: 0.95
+null_value: 0
+alternative: two-sided
+target_power: 0.8
 reference: null
+reference_options: {}
 published: grouped_gee/prediction.csv
 notes:
 - when:
@@ -86,18 +91,6 @@ notes:
   note: The cause is unknown. This competitor is our own implementation, not the one
     that the authors ran.
 plots: []
-seed: 1
-replicates: 1000
-limits: []
-target_mcse: null
-target_measure: null
-max_replicates: 10000
-time_limit: null
-jobs: 2
-out: results/ggee_prediction/paper
-scale: paper
-backend:
-  name: local
 labels:
   ggee_ex: EX
   ggee_us: US
@@ -105,4 +98,16 @@ labels:
   latent_class_mixture: LCM
   mixed_model_tree: MT
   pairwise_lasso: PWL
-target_power: 0.8
+seed: 1
+replicates: 1000
+limits: []
+target_mcse: null
+target_measure: null
+max_replicates: 10000
+time_limit: null
+fresh: false
+jobs: null
+out: results/ggee_prediction/paper
+scale: paper
+backend:
+  name: local
