@@ -8,6 +8,9 @@ import workbench as wb
 from workbench.study.measures import grouped_gee as measures
 from workbench.study.methods import grouped_gee as methods
 from workbench.study.methods.gee import gee
+from workbench.study.planning.config import load_source
+from workbench.study.planning.plan import make_plan
+from workbench.study.running.replicate import Replicate
 
 PANEL, TRUTH = wb.simulate("correlated_binary", m=90, n_i=15, correlation="ar1", scenario="S1")
 SETTINGS = {"correlation": "ar1"}
@@ -48,6 +51,26 @@ def test_the_method_is_the_estimator_with_its_groups_numbered_as_the_truth_is():
     assert entries["group2.x2"][0] == entries["coefficients"][1, 2]
     for measure in (measures.classification_error, measures.group_coverage, measures.prediction_rmse):
         assert measure(entries, TRUTH) == approx(measure(fit, TRUTH))
+
+
+@pytest.mark.parametrize("option", [{"random_starts": 2}, {"correlation_by_group": True}, {"splits": 2}])
+def test_the_number_of_groups_is_chosen_under_the_methods_own_options(option):
+    def shared(function, **options):
+        asked.update(options)
+        return function(PANEL, **options)
+
+    asked, given = {}, {"level": 0.95, "truth": TRUTH, "settings": SETTINGS, "shared": shared}
+    methods.grouped_gee(PANEL, seed=1, groups=(2, 3), criterion="bic", **given, **option)
+    assert option.items() <= asked.items()
+
+
+def test_grouped_gee_and_the_mixture_share_one_choice_of_groups():
+    options = {name: {"groups": [2, 3]} for name in ("grouped_gee", "latent_class_mixture")}
+    study = {"sweep": {"dgp": "correlated_binary", "m": 60}, "methods": list(options), "method": options}
+    replicate = Replicate(make_plan(load_source(study | {"measures": ["runtime"]})).recipe, 0, 1)
+    for name in options:
+        replicate.fit(name)
+    assert len(replicate._shared) == 1
 
 
 def test_known_groups_is_a_gee_in_each_true_group():

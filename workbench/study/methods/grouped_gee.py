@@ -3,6 +3,7 @@
 Each returns the entries that `study.measures.grouped_gee` reads.
 """
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
@@ -31,6 +32,9 @@ Entries = dict[str, Any]
 Groups = int | tuple[int, ...]  # a number, or the candidates
 Working = CorrelationName | Literal["matching"]  # "matching" is the DGP's setting `correlation`
 
+# The further options that the chosen number of groups depends on.
+_CHOOSING = ("criterion", "assignment", "splits", "correlation_by_group", "random_starts")
+
 
 @register_adapter(estimator.grouped_gee)
 def grouped_gee(
@@ -52,12 +56,11 @@ def grouped_gee(
     method's own. The truth only numbers the groups.
     """
     family, working = family or natural_family(panel), _working(correlation, settings)
-    choosing = {name: keywords[name] for name in ("criterion", "assignment", "splits") if name in keywords}
     fit = estimator.grouped_gee(
         panel,
         family=family,
         correlation=working,
-        groups=_count(shared, groups, family, chosen_under or working, start, **choosing),
+        groups=_count(shared, groups, family, chosen_under or working, start, keywords),
         start=start,
         **keywords,
     )
@@ -116,7 +119,7 @@ def latent_class_mixture(
 
     Among several `groups`, it takes the number that grouped GEE chooses under the correlation `chosen_under`.
     """
-    rows, count = binary_rows(panel), _count(shared, groups, "binomial", chosen_under, "kmeans")
+    rows, count = binary_rows(panel), _count(shared, groups, "binomial", chosen_under, "kmeans", {})
     fit = fit_latent_classes(rows, cluster_subjects(panel, "binomial", count, rng))
     return {"groups": fit.posterior.argmax(axis=0) + 1, "coefficients": fit.coefficients, **_predictor(fit)}
 
@@ -142,10 +145,13 @@ def _working(correlation: Working, settings: Mapping[str, Any]) -> CorrelationNa
 
 
 def _count(
-    shared: Callable[..., Any], groups: Groups, family: str, correlation: str, start: str, **choosing: Any
+    shared: Callable[..., Any], groups: Groups, family: str, correlation: str, start: str, keywords: Entries
 ) -> int:
+    """The number that grouped GEE chooses. Defaults are spelled out, so that equal requests share one fit."""
     if isinstance(groups, int):
         return groups
+    parameters = inspect.signature(estimator.grouped_gee).parameters
+    choosing = {name: keywords.get(name, parameters[name].default) for name in _CHOOSING}
     options = {"family": family, "correlation": correlation, "start": start, "jobs": 1, **choosing}
     return shared(estimator.grouped_gee, groups=groups, **options).n_groups
 
