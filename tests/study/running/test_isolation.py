@@ -17,6 +17,8 @@ from scipy import linalg, stats
 import workbench as wb
 from tests.studies import run_here
 from workbench.study.running import recheck, worker
+from workbench.study.running.replicate import Row
+from workbench.study.storage.store import as_table
 
 
 def study_of(dgp, *methods, **config):
@@ -158,6 +160,13 @@ def test_shared_work_gives_each_method_its_own_answer_and_its_warnings(tmp_path)
     results = run_here(study_of(standard_normal, takes_too, takes), tmp_path)
     assert (by_method(results).nunique(axis=1) == 1).all()
     assert set(results.fits["warnings"]) == {"UserWarning: slow to settle"}
+
+
+def test_shared_work_leaves_no_method_a_negative_cost():
+    seconds = {"first": 1.0, "second": 1.0, "alone": 0.1}  # the first two did one second's work between them
+    rows = [Row(1, name, "ok", seconds=spent) for name, spent in seconds.items()]
+    costs = as_table(rows, dict.fromkeys(seconds, "key"), {}, 1.1)["worker_seconds"].to_numpy()
+    assert costs.min() > 0 and costs.sum() == pytest.approx(1.1)
 
 
 @pytest.mark.parametrize("kind", CONTAINERS)

@@ -73,8 +73,10 @@ def forecast(plan: Plan, folder: Path) -> pd.DataFrame:
     for batch in missing:
         pilot, count = pilots[batch.cell], len(batch.replicates)
         seconds = {row.method: np.nan_to_num(row.seconds) for row in pilot.rows}
-        overhead = max(pilot.seconds - sum(seconds.values()), 0)
-        cost = count * overhead + sum(seconds[name] for name in fits[batch.cell])
+        fitting = sum(seconds.values())  # work that methods shared counts in the time of each
+        overhead = max(pilot.seconds - fitting, 0)
+        share = pilot.seconds / fitting if fitting > pilot.seconds > 0 else 1
+        cost = count * overhead + share * sum(seconds[name] for name in fits[batch.cell])
         failed = sum(row.status != "ok" for row in pilot.rows)
         rows.append([*plan.recipe.cells[batch.cell].factors.values(), count, cost, failed])
     factors = plan.recipe.cells[0].factors

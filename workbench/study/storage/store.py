@@ -81,13 +81,15 @@ def as_table(
     for name in ("message", "warnings"):  # they may quote a file's name that is not valid Unicode
         columns[name] = [text and text.encode(errors="replace").decode() for text in columns[name]]
     fitting = np.nan_to_num(columns["seconds"])
+    if fitting.sum() > seconds >= 0:  # work that methods shared counts in the time of each
+        fitting *= seconds / fitting.sum()
     others = {
         "key": [keys[row.method] for row in rows],
         "cell": [json.dumps(factors)] * len(rows),
         "fit_key": [fit_keys[row.method] for row in rows],
         "scoring": [scoring] * len(rows),
         "run": [run] * len(rows),
-        "worker_seconds": fitting + (seconds - fitting.sum()) / len(rows),
+        "worker_seconds": fitting + max(seconds - fitting.sum(), 0) / len(rows),
         "estimates": pa.ListArray.from_arrays(offsets, estimates),
     }
     return pa.table({**columns, **others}, schema=_SCHEMA)
