@@ -46,10 +46,7 @@ notes: []
 plots: null
 seed: 1
 replicates: 1000
-limits:
-- when:
-    n_i: 1000
-  replicates: 100
+limits: []
 target_mcse: null
 target_measure: null
 max_replicates: 10000
