@@ -24,9 +24,14 @@ replicates: 1000
 # Summaries of the per-replicate results that the authors made public (github.com/chris-german/WiSER-Reproducibility).
 published: wiser/accuracy.csv
 notes:
-  - when: {measure: median_mse, n_attempted: 100}
+  - when: {measure: median_mse, dgp: normal_normal_lognormal, m: 3000, n_i: 1000, parameter: beta}
     note: >-
-      The cause is unknown. It may be chance, since the SE of a median of 100 replicates is itself rough.
+      The cause is not proved, but chance is likely. With long series the intercept's error dominates, and theory puts m times
+      this median near 0.106, with an SE of 0.008. Ours is 0.125, and the authors' is 0.090.
+  - when: {measure: median_mse, dgp: mvt_gamma_invgamma, m: 4000, n_i: 1000, parameter: sigma_gamma}
+    note: >-
+      The cause is not proved, but chance is likely. The median times m should hardly depend on m. It is 1.48 to 1.61 in the
+      authors' runs at the other seven values of m, and 1.71 here. Ours is 1.49.
   - when: {measure: mean_seconds}
     note: The authors timed other software on another machine.
     comparable: false
