@@ -26,15 +26,15 @@ def results(tmp_path_factory):
         return u, np.nan if u < 0 else 0.2
 
     @wb.register_method
-    def shrunk(u, by: float = 1.0):
+    def scaled_down(u, by: float = 1.0):
         return u * by
 
     study = {
         "sweep": {"dgp": uniform},
         "scenarios": [{"mu": 0}, {"mu": 1}],
-        "methods": [patchy, shrunk],
-        "method": {"shrunk": {"sweep": {"by": [0.5, 1]}}},
-        "reference": {"method": "shrunk", "by": 1},
+        "methods": [patchy, scaled_down],
+        "method": {"scaled_down": {"sweep": {"by": [0.5, 1]}}},
+        "reference": {"method": "scaled_down", "by": 1},
         "measures": ["bias", "coverage", "rejection_rate"],
     }
     return wb.run_study(study, replicates=40, jobs=1, plots=[], out=tmp_path_factory.mktemp("patchy"))
@@ -52,7 +52,7 @@ def test_each_cause_is_counted(results):
     row = results.select("coverage", mu=0, by=None).squeeze()
     assert row["unused"] == f"{infinite} raised an error; {no_se} had no interval"
     assert list(row[["n_attempted", "n_failed", "n_warned", "nominal"]]) == [40, infinite, no_se, 0.95]
-    assert set(results.select("coverage", method="shrunk")["unused"]) == {"40 had no interval"}
+    assert set(results.select("coverage", method="scaled_down")["unused"]) == {"40 had no interval"}
     assert_accounted_for(results.summary)
 
 
@@ -64,7 +64,7 @@ def test_a_swept_option_is_paired_within_its_scenario(results):
     assert results.options == ["by"]
     for mu in (0, 1):
         gaps = -0.5 * results.estimates.query("mu == @mu and by == 1")["estimate"]
-        row = results.select("bias_difference", mu=mu, method="shrunk").squeeze()
+        row = results.select("bias_difference", mu=mu, method="scaled_down").squeeze()
         assert list(row[["by", "value", "mcse"]]) == pytest.approx([0.5, gaps.mean(), gaps.sem()])
 
 
