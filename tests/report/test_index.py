@@ -6,10 +6,10 @@ import pytest
 import workbench as wb
 from workbench.report.index import read_papers
 from workbench.report.outputs import outputs_of
-from workbench.study.analysis.comparison import read_published
+from workbench.study.analysis.published import read_published
 from workbench.study.planning.code import load_code
 from workbench.study.planning.config import group, load_source
-from workbench.study.planning.plan import matches
+from workbench.study.planning.plan import make_plan, matches
 
 ITEMS = [item for paper in read_papers().values() for item in paper["items"]]
 
@@ -20,8 +20,9 @@ def test_the_index_names_real_outputs_and_counts_each_published_cell_once(experi
     items = [item for item in ITEMS if item.get("experiment") == experiment]
     made = {output.name for output in outputs_of(load_code(source.folder, source.config["code"]))}
     assert items and {name for item in items for name in item["outputs"]} <= made
-    published = read_published(source)
-    for cell in [] if published is None else published.to_dict("records"):
+    published = source.config["published"] and read_published(source, make_plan(source).factors)
+    assert not (published and published.unused)
+    for cell in published.rows if published else []:
         assert sum(matches(item["cells"], cell) for item in items if "cells" in item) == 1
 
 

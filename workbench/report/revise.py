@@ -6,7 +6,8 @@ import yaml
 
 from workbench.display.tables import to_csv
 from workbench.locations import bundled, write_together
-from workbench.study.analysis.comparison import compare, read_published
+from workbench.study.analysis.comparison import compare
+from workbench.study.analysis.published import read_published
 from workbench.study.planning.code import load_code
 from workbench.study.planning.config import Source, read_yaml
 from workbench.study.running.progress import say
@@ -28,7 +29,10 @@ def revised(results: Results, today: Source) -> Results:
         load_code(today.folder, today.config["code"])
         defaults = read_yaml(bundled("conf") / "config.yaml")  # for keys that are newer than the folder
         stored = Source(defaults | config, today.folder, today.original)
-        comparison = compare(stored, results.factors, results.summary, read_published(stored))
+        published = read_published(stored, results.factors)
+        comparison = compare(stored, results.summary, published)
+        if published and (left_out := published.left_out(results.summary)):
+            say(f"{results.folder}: {left_out}")
         if (lost := len(results.comparison) - len(comparison)) > 0:
             say(f"Warning: {lost} cells of {results.folder} no longer have a published value.")
         files[results.folder / "comparison.csv"] = to_csv(comparison)

@@ -74,7 +74,7 @@ def _gap(cells: pd.DataFrame) -> str:
 
 
 def _ratio(ratio: float) -> str:
-    return f"{ratio:.0f}" if abs(ratio) >= 10 else f"{ratio:.2f}" if abs(ratio) >= 0.1 else f"{ratio:.2g}"
+    return f"{ratio:,.0f}" if abs(ratio) >= 10 else f"{ratio:.2f}" if abs(ratio) >= 0.1 else f"{ratio:.2g}"
 
 
 def _pooled_gap(cells: pd.DataFrame) -> str:

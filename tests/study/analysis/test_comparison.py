@@ -11,6 +11,7 @@ import workbench as wb
 from tests.studies import write_study
 from workbench.study.analysis import comparison, statistics
 from workbench.study.analysis.pooled import by_chance, pooled_z
+from workbench.study.analysis.published import tied_to_study
 from workbench.study.planning.config import load_source
 
 WEAK = "Half the published value would also have passed."
@@ -79,16 +80,15 @@ def own_event(estimates):
 
 def judge(measure, *cells, statistic=statistics.proportion):
     """Each cell is our scores, then the published value and its replicates."""
-    keys = {"method": "a", "parameter": "", "measure": measure}
+    keys = {"method": "lmm", "parameter": "", "measure": measure}
     ours, theirs = [], []
     for m, (scores, value, replicates) in enumerate(cells):
         pooled = statistic(np.asarray(scores, float))
         ours.append({"m": m, **keys, "value": pooled.value, "mcse": pooled.mcse, "n_used": len(scores)})
         theirs.append({"m": str(m), **keys, "value": value, "replicates": str(replicates)})
     source = load_source({"sweep": {"dgp": "lmm_normal"}, "methods": "lmm", "measures": "own_event"})
-    return comparison.compare(
-        source, ["dgp", "m"], pd.DataFrame(ours).assign(dgp="lmm_normal"), pd.DataFrame(theirs)
-    )
+    published = tied_to_study(pd.DataFrame(theirs), source.config, ["dgp", "m"], "theirs.csv")
+    return comparison.compare(source, pd.DataFrame(ours).assign(dgp="lmm_normal"), published)
 
 
 def events(k, n):

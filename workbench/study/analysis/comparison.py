@@ -1,14 +1,13 @@
 """Set a summary beside published values, with a verdict for each cell."""
 
 import math
-from collections.abc import Sequence
-from decimal import Decimal, InvalidOperation
-from typing import Any, NamedTuple
+from decimal import Decimal
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from workbench.errors import InputError
+from workbench.study.analysis.published import Published, Row
 from workbench.study.analysis.shares import Counts, are_shares, exact_z
 from workbench.study.planning.config import Source
 from workbench.study.planning.plan import matches
@@ -17,15 +16,9 @@ from workbench.study.plugins import MEASURES
 VERDICTS = ("agrees", "differs", "uninformative", "not comparable")
 LIMIT = 3  # of |z|
 UNKNOWN = "The cause is unknown."
-COUNTS = [
-    "n_events",
-    "published_events",
-    "published_replicates",
-]  # of an exact test
+COUNTS = ["n_events", "published_events", "published_replicates"]  # of an exact test
 ADDED = ["published", "z", "verdict", "note", *COUNTS]
-_KEYS = ["method", "parameter", "measure"]
 _CERTAIN = 10**9  # the replicates that stand for a share with no Monte Carlo error
-Row = dict[Any, Any]
 
 
 class _Test(NamedTuple):
@@ -34,33 +27,10 @@ class _Test(NamedTuple):
     counts: Counts | None = None
 
 
-def read_published(source: Source) -> pd.DataFrame | None:
-    """The published values as text, since their last digit tells the rounding."""
-    config = source.config
-    if config["published"] is None or config["stand_in"] and config["data"] is None:
-        return None
-    path = source.folder / config["published"]
-    try:
-        published = pd.read_csv(path, dtype=str, keep_default_na=False)
-        published[_KEYS]
-        for row in published.to_dict("records"):
-            mcse, size = float(row.get("mcse") or 0), float(row.get("replicates") or 1)
-            if not (Decimal(row["value"]).is_finite() and 0 <= mcse < math.inf and 1 <= size < math.inf):
-                raise ValueError(f"one row has {', '.join(row.values())}")
-    except (OSError, ValueError, KeyError, InvalidOperation) as error:
-        needs = f"the columns {', '.join(_KEYS)} and value, with numbers in value and any mcse or replicates"
-        raise InputError(f"The published values {path} must be a CSV with {needs}: {error}") from None
-    return published
-
-
-def compare(
-    source: Source, factors: Sequence[str], summary: pd.DataFrame, published: pd.DataFrame | None
-) -> pd.DataFrame:
+def compare(source: Source, summary: pd.DataFrame, published: Published | None) -> pd.DataFrame:
     """The rows of `summary` that have a published value, with the columns `ADDED`."""
     rows = []
     if published is not None:
-        keys = [*(name for name in factors if name in published), *_KEYS]
-        theirs = {_identity(row, keys): row for row in published.to_dict("records")}
         own = (MEASURES[name] for name in source.config["measures"] if name in MEASURES)
         kinds = summary["measure"].map({name: kind for each in own for name, kind in each.summaries.items()})
         totals = kinds == "count"
@@ -68,24 +38,12 @@ def compare(
         shares = are_shares(summary.assign(value=summary["value"] / per, mcse=summary["mcse"] / per))
         shares &= (kinds.isna() | kinds.isin(["mean", "count"])).to_numpy()
         for row, is_total, is_share in zip(summary.to_dict("records"), totals, shares, strict=True):
-            if other := theirs.get(_identity(row, keys)):
+            if other := published.of(row):
                 test = is_share and _exact_test(row, other, is_total) or _normal_test(row, other, is_total)
                 counts = [test.counts.ours, *test.counts[2:]] if test.counts else [np.nan] * 3
-                added = [float(other["value"]), test.z, *_judge(source, row, test, keys), *counts]
+                added = [float(other["value"]), test.z, *_judge(source, row, test, published.keys), *counts]
                 rows.append(row | dict(zip(ADDED, added, strict=True)))
     return pd.DataFrame(rows, columns=[*summary.columns, *ADDED]).astype(dict.fromkeys(COUNTS, "Int64"))
-
-
-def _identity(row: Row, keys: list[str]) -> tuple[Any, ...]:
-    def level(value: Any) -> Any:
-        if pd.isna(value):  # an option that the method does not sweep
-            return ""
-        try:
-            return float(str(value))
-        except ValueError:
-            return str(value).casefold()
-
-    return tuple(level(row[key]) for key in keys)
 
 
 def _last_place(printed: str) -> float:

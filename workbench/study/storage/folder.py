@@ -15,8 +15,9 @@ from filelock import FileLock, Timeout
 from workbench.display.tables import to_csv
 from workbench.errors import InputError
 from workbench.locations import bundled, remove_partials, write_atomically, write_together
-from workbench.study.analysis.comparison import compare, read_published
+from workbench.study.analysis.comparison import compare
 from workbench.study.analysis.performance import BUILT_IN
+from workbench.study.analysis.published import read_published
 from workbench.study.planning.catalogue import about, spelled
 from workbench.study.planning.plan import Plan
 from workbench.study.running.progress import say
@@ -51,7 +52,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 def fill(plan: Plan, folder: Path, quiet: bool = False) -> Results:
     """Compute what the folder lacks, then write its summary and comparison. Call it under `locked`."""
-    published = read_published(plan.source)
+    published = read_published(plan.source, plan.factors)
     for name, reason in plan.skipped.items():
         say(f"Skipping {name}: {reason}.")
     started, clock = datetime.now(UTC).isoformat(timespec="seconds"), time.perf_counter()
@@ -82,12 +83,14 @@ def fill(plan: Plan, folder: Path, quiet: bool = False) -> Results:
         say(f"Warning: {caution}")
     if not len(done.summary):
         say("Warning: no measure applies to what the methods return. Do their names match the truth's?")
+    elif published and not quiet and (left_out := published.left_out(done.summary)):
+        say(left_out)
     record |= {"wall_seconds": round(time.perf_counter() - clock, 2), **_description(plan, folder, done)}
     config = {**plan.config, "fresh": False}  # it was asked of this run, and not of the next
     write_together(
         {
             folder / "summary.csv": to_csv(done.summary),
-            folder / "comparison.csv": to_csv(compare(plan.source, plan.factors, done.summary, published)),
+            folder / "comparison.csv": to_csv(compare(plan.source, done.summary, published)),
             folder / "config.yaml": yaml.safe_dump(config, sort_keys=False, allow_unicode=True),
             folder / "provenance.json": json.dumps(record, indent=1, default=str) + "\n",
         }
