@@ -14,6 +14,7 @@ from workbench.display.tables import from_markdown
 from workbench.report.chart import Chart
 from workbench.report.curves import curves, power_curves, swept_numbers
 from workbench.report.nested_loop import nested_loop
+from workbench.report.plots import zip_plot
 from workbench.report.standard import standard_outputs
 from workbench.report.tables import Reading, Table, with_notes
 from workbench.report.terminal import short_table
@@ -144,3 +145,26 @@ def test_a_nested_loop_of_many_cells_has_three_methods_to_a_panel(results):
     )
     *panels, _ = nested_loop(Chart(replace(results, summary=rows.assign(n_used=40)), "mean")).axes
     assert [len({line.get_color() for line in axes.lines}) for axes in panels] == [3, 3]
+
+
+def test_a_cell_with_one_point_has_the_whole_axis(results):
+    rows = results.summary
+    lone = replace(results, summary=rows[(rows["true_mean"] == 0) | (rows["n"] == 20)])
+    for axes in curves(Chart(lone, "mean", "n")).axes:
+        low, high = axes.get_xlim()
+        assert 5 < low < 10 and 40 < high < 60
+    assert curves(Chart(replace(results, summary=rows[rows["n"] == 20]), "mean", "n")) is None
+
+
+def test_long_names_break_at_underscores_and_settings_stay_whole(results):
+    chart = Chart(results, "mean")
+    assert chart.text((("method", "mmrm_kenward_roger"),), 14) == "mmrm_kenward_\nroger"
+    assert chart.text((("true_mean", 0.5), ("n", 10)), 24) == "true mean = 0.5,\nSample size = 10"
+
+
+def test_one_wild_interval_does_not_squeeze_a_zip_plot(tmp_path):
+    table = pd.DataFrame({"b": np.linspace(-1, 1, 100), "se": [1.0] * 99 + [1e4], "replicate": range(100)})
+    wild = wb.import_results(table, estimate="b", truth=0, plots=[], out=tmp_path)
+    figure = zip_plot(Chart(wild, wild.summary["parameter"].iloc[0]))
+    assert 3 < figure.axes[0].get_xlim()[1] < 10
+    assert any("beyond the axis" in each.get_text() for each in figure.texts)

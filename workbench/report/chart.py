@@ -1,5 +1,6 @@
 """What the standard figures share: one parameter's rows, named by cell and method, and their look."""
 
+import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -81,10 +82,15 @@ class Chart:
         return found[0], found[1:]
 
     def text(self, levels: Levels, width: int = 80) -> str:
-        """A cell or a series in words, on lines that break between its settings."""
-        parts = (setting_text({name: level}, labels_of(self.results)) for name, level in levels)
-        text = ", ".join(part.replace(" ", "\0") if len(part) <= width else part for part in parts)
-        return literal(textwrap.fill(text, width, break_long_words=False).replace("\0", " "))
+        """A cell or a series in words. Lines break between its settings, or else at a space or underscore."""
+        parts = [setting_text({name: level}, labels_of(self.results)) for name, level in levels]
+        lines = [""]
+        for part in [f"{each}, " for each in parts[:-1]] + parts[-1:]:
+            for piece in [part] if len(part.rstrip(", ")) <= width else re.split(r"(?<=[ _])", part):
+                if lines[-1] and len(lines[-1] + piece.rstrip()) > width:
+                    lines.append("")
+                lines[-1] += piece
+        return literal("\n".join(line.rstrip() for line in lines))
 
     def heading(self, name: str, width: int = 80) -> str:
         return literal(textwrap.fill(header(name, labels_of(self.results)), width, break_long_words=False))

@@ -35,8 +35,8 @@ def swept_numbers(results: Results) -> list[str]:
 
 
 def curves(chart: Chart) -> Figure | None:
-    """A panel for each measure and cell."""
-    if not chart.measures:
+    """A panel for each measure and cell. Nothing, if the parameter has only one place on the axis."""
+    if chart.rows[chart.along].nunique() < 2:
         return None
     figure, panels = _panels(chart, chart.measures)
     for axes, measure, cell in panels:
@@ -105,7 +105,6 @@ def _panels(chart: Chart, measures: list[str]) -> tuple[Figure, list[tuple[Axes,
         if k + across >= len(pairs):
             axes.set_xlabel(chart.heading(str(chart.along), 84 // across))
         axes.grid(axis="y")
-        axes.margins(x=0.07)
     for axes in grid[len(pairs) :]:
         axes.remove()
     figure.align_ylabels()
@@ -124,6 +123,9 @@ def _tick(axes: Axes, levels: np.ndarray, most: int) -> None:
     if on_log:
         axes.set_xscale("log")
         axes.xaxis.set(major_formatter="{x:g}", minor_locator=NullLocator())
+    # Every panel spans all the levels, though its own cell may have only one of them.
+    axes.update_datalim([(level, 0) for level in levels], updatey=False)
+    axes.margins(x=0.07)
     if len(levels) and (on_log or closest(levels) > 1 / most):
         ticks = levels[:: math.ceil(len(levels) / most)]
         axes.set_xticks(ticks, [f"{each:g}" for each in ticks])

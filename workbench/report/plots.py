@@ -3,6 +3,8 @@
 import math
 
 import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -71,6 +73,10 @@ def zip_plot(chart: Chart) -> Figure | None:
         axes.axhline(100 * chart.results.config["level"], color="0.2", linewidth=0.8, linestyle="--")
         axes.xaxis.set(major_locator=MaxNLocator(3, steps=[1, 2, 5, 10]), major_formatter=_plain)
         axes.tick_params(axis="x", labelsize=7)
+    cut = [
+        _cut_wild_intervals(axes, rows[rows["_cell"].isin([cell])])
+        for axes, cell in zip(grid[:, 0], cells, strict=True)
+    ]
     for axes, each in zip(grid[0], series, strict=True):
         axes.set_title(chart.text(each, 72 // len(series)), size=8)
     for axes, cell in zip(grid[:, -1], cells, strict=True):
@@ -86,5 +92,15 @@ def zip_plot(chart: Chart) -> Figure | None:
         )
     figure.supxlabel("Interval minus the true value")
     figure.supylabel("Centile of the standardised error")
-    draw_note(figure, sample_note(cells, all_cells), sample_note(series, all_series, "methods"))
+    shown = sample_note(cells, all_cells), sample_note(series, all_series, "methods")
+    draw_note(figure, *shown, "A few intervals reach beyond the axis." * any(cut))
     return figure
+
+
+def _cut_wild_intervals(axes: Axes, rows: pd.DataFrame) -> bool:
+    """Narrow the axis if a few intervals would squeeze all the others into a line."""
+    reach = np.maximum(rows["truth"] - rows["lower"], rows["upper"] - rows["truth"])
+    usual = reach.groupby(rows["_series"], sort=False).quantile(0.95, interpolation="lower").max()
+    if cut := bool(reach.max() > 4 * usual > 0):
+        axes.set_xlim(-2 * usual, 2 * usual)
+    return cut
