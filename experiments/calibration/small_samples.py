@@ -5,10 +5,13 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 from scipy.special import expit
 
 import workbench as wb
 from workbench.dgp.visits import Visits, draw_offsets
+from workbench.display.style import COLORS, MARKERS
+from workbench.study.analysis.shares import error_bars
 from workbench.study.storage.results import Results
 
 EFFECT = 0.5
@@ -103,3 +106,51 @@ def wiser(results: Results) -> pd.DataFrame:
 @wb.register_table("Mean width of wiser's 95% intervals, with heavy tails, 250 subjects and 10 visits.")
 def wiser_width(results: Results) -> pd.DataFrame:
     return _table(results, "wiser", ["parameter"], "width")
+
+
+DESIGNS = {
+    "lmm": "{m} subjects, {n_i} visits",
+    "mmrm": "{m} subjects, 30% dropout",
+    "glmm": "{family}, {m} subjects, {n_i} visits, SDs {intercept_sd:g} and {slope_sd:g}",
+    "gee": "{family}, {m} subjects, {treated} treated, SD {intercept_sd:g}",
+    "wiser": "{m} subjects, heavy tails",
+}
+
+
+@wb.register_figure(
+    "Coverage of 95% intervals for the treatment effect, or for τ₂ in wiser, with 95% Monte Carlo intervals. "
+    "The SDs are those of the random intercept and slope."
+)
+def coverage_by_correction(results: Results) -> Figure | None:
+    rows = results.select("coverage", parameter=["arm", "last visit", "tau2"]).dropna(subset="value")
+    if rows.empty:
+        return None
+    shown = rows.replace({"treated": {"none": "half"}, "family": results.config["labels"]}).to_dict("records")
+    rows = rows.assign(
+        model=rows["dgp"].str.removeprefix("for_"),
+        correction=rows["method"].str.partition("_")[2],
+        design=[DESIGNS[row["dgp"].removeprefix("for_")].format_map(row) for row in shown],
+    )
+    models = rows.groupby("model", sort=False)
+    heights = [own["design"].nunique() * (own["method"].nunique() + 1) for _, own in models]
+    figure = Figure(figsize=(6.5, 2 + 0.085 * sum(heights)))
+    panels = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights).ravel()
+    handles = {}
+    for axes, (model, own) in zip(panels, models, strict=True):
+        designs, corrections = (list(own[name].unique()) for name in ("design", "correction"))
+        axes.axvline(100 * results.config["level"], color="0.6", linewidth=0.8)
+        for k, correction in enumerate(corrections):
+            part, look = own[own["correction"] == correction], list(CORRECTIONS).index(correction)
+            y = part["design"].map(designs.index) + (k + 1) / (len(corrections) + 1) - 0.5
+            style = {"fmt": MARKERS[look], "color": COLORS[look], "markersize": 3.5, "linewidth": 0.8}
+            drawn = axes.errorbar(100 * part["value"], y, xerr=100 * error_bars(part), **style)
+            handles[CORRECTIONS[correction]] = drawn
+        for k in range(1, len(designs), 2):
+            axes.axhspan(k - 0.5, k + 0.5, color="0.96", zorder=0)
+        axes.set_yticks(range(len(designs)), designs)
+        axes.tick_params(axis="y", length=0)
+        axes.set_ylim(len(designs) - 0.5, -0.5)
+        axes.set_title(str(model), loc="left")
+    panels[-1].set_xlabel("Coverage (%)")
+    figure.legend(list(handles.values()), list(handles), loc="outside upper center", ncols=3)
+    return figure
