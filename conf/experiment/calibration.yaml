@@ -66,7 +66,7 @@ estimands:
   dose: group2.dose
   placebo: group2.placebo
 measures: [coverage, rejection_rate, failed, noted]
-replicates: 150
+replicates: 1000
 limits:
   # Each method meets only its own design, and only BLB meets thousands of subjects.
   - when:
@@ -95,9 +95,9 @@ limits:
     replicates: 0
   # The expensive methods get fewer replicates.
   - when: {method: [bootstrap, blb, blb_wiser, blb_sites]}
-    replicates: 30
+    replicates: 300
   - when: {method: ngme_t}
-    replicates: 10
+    replicates: 100
 scales:
   smoke:
     replicates: 2
