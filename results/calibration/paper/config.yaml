@@ -192,7 +192,7 @@ notes: []
 plots: null
 labels: {}
 seed: 1
-replicates: 150
+replicates: 1000
 limits:
 - when:
     method:
@@ -325,16 +325,16 @@ limits:
     - blb
     - blb_wiser
     - blb_sites
-  replicates: 30
+  replicates: 300
 - when:
     method: ngme_t
-  replicates: 10
+  replicates: 100
 target_mcse: null
 target_measure: null
 max_replicates: 10000
 time_limit: null
 fresh: false
-jobs: 1
+jobs: null
 out: results/calibration/paper
 scale: paper
 backend:
