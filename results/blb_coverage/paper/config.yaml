@@ -12,6 +12,7 @@ sweep:
   - lmm_skewed
   m:
   - 20000
+scenarios: null
 dgp: {}
 data: null
 stand_in: null
@@ -33,10 +34,18 @@ measures:
 - empirical_se
 - model_se
 level: 0.95
+null_value: 0
+alternative: two-sided
+target_power: 0.8
 reference: null
+reference_options: {}
 published: null
 notes: []
 plots: null
+labels:
+  dgp: Design
+  lmm_normal: Normal
+  lmm_skewed: Skewed
 seed: 1
 replicates: 400
 limits: []
@@ -44,13 +53,9 @@ target_mcse: null
 target_measure: null
 max_replicates: 10000
 time_limit: null
-jobs: 2
+fresh: false
+jobs: null
 out: results/blb_coverage/paper
 scale: paper
 backend:
   name: local
-labels:
-  dgp: Design
-  lmm_normal: Normal
-  lmm_skewed: Skewed
-target_power: 0.8
