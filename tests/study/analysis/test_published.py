@@ -50,6 +50,12 @@ def test_an_option_binds_only_the_methods_that_have_it(read):
     assert read(f"inflation,{HEADER}", *rows, **config)[0] == ["0.2", "0.3"]
 
 
+def test_a_swept_option_is_found_under_its_own_name_too(read):
+    rows = [f",df,{HEADER}", "0,satterthwaite,lmm,Intercept,bias,0.1", "1,none,lmm,Intercept,bias,0.2"]
+    method = {"lmm": {"sweep": {"df": [None, "satterthwaite", "kenward_roger"]}}}
+    assert read(*rows, sweep={"dgp": "toy"}, methods=["lmm"], method=method) == (["0.2", "0.1", None], "")
+
+
 def test_a_file_typed_by_hand_or_saved_by_a_spreadsheet_is_read(read):
     lines = [
         "\ufeffM, Method , Parameter, Measure, Value, MCSE,,",

@@ -86,7 +86,7 @@ def tied_to_study(table: pd.DataFrame, config: Config, factors: Sequence[str], p
     }
     compared = [*factors, *_NAMES]
     others = {name for each in settings.values() for name in each} - {*compared, *_NUMBERS}
-    table = _in_our_case(table, [*compared, *_NUMBERS, *sorted(others)])
+    table = _respelled(table, [*compared, *_NUMBERS, *sorted(others)])
     rows = _checked_rows(table, path)
     keys = [name for name in compared if name in table]
     fixed = {
@@ -94,7 +94,7 @@ def tied_to_study(table: pd.DataFrame, config: Config, factors: Sequence[str], p
         for name in sorted(others)
         if name in table
     }
-    unused = [name for name in table.columns if name not in {*keys, *fixed, *_NUMBERS}]
+    unused = [name for name in table.columns if name not in {"", *keys, *fixed, *_NUMBERS}]
 
     places: dict[tuple[Any, ...], int] = {}
     for (dgp, method), own in settings.items():
@@ -109,18 +109,21 @@ def tied_to_study(table: pd.DataFrame, config: Config, factors: Sequence[str], p
 
 
 def _settings(kind: str, name: str, config: Config) -> dict[str, Any]:
-    """The settings of a DGP, or the options of a method, as levels."""
+    """The settings of a DGP, or the options that a method does not sweep, as levels."""
     try:
         plugin, given = variant(kind, name, config[kind])
     except InputError:  # stored results may name one that the study has since lost
         return {}
     usual = defaults(plugin) if kind == "dgp" else defaults(plugin.function, supplied(plugin.function))
-    return {setting: _level(label(value)) for setting, value in (usual | given).items()}
+    swept = given.get("sweep") if kind == "method" and "sweep" not in usual else None
+    return {key: _level(label(value)) for key, value in (usual | given).items() if key not in (swept or ())}
 
 
-def _in_our_case(table: pd.DataFrame, known: Sequence[str]) -> pd.DataFrame:
-    """With `MCSE` for `mcse` put right, and likewise for the other known names."""
-    spelled = {name.casefold(): name for name in known if name not in table}
+def _respelled(table: pd.DataFrame, known: Sequence[str]) -> pd.DataFrame:
+    """With the headers as the summary spells them: `mcse` for `MCSE`, or `method_df` for a swept `df`."""
+    absent = [name for name in known if name not in table]
+    spelled = {name.removeprefix("method_").casefold(): name for name in absent if name.startswith("method_")}
+    spelled |= {name.casefold(): name for name in absent}
     return table.rename(columns=lambda name: name if name in known else spelled.pop(name.casefold(), name))
 
 
