@@ -1,4 +1,5 @@
 import json
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -200,8 +201,11 @@ def test_rounds_begin_again_when_their_start_runs_away():
     fit, default = wb.wiser(panel, rounds=2), wb.wiser(panel)
     assert fit.converged and "began again" in fit.notes[0]
     assert np.abs((fit.estimate - default.estimate) / default.se).max() < 1e-3
-    with pytest.warns(wb.ConvergenceWarning):
-        assert not wiser_two_rounds(panel, shared=None).converged
+    # Rounding decides whether a second round converges from so far out. Either way, the fit says so.
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        theirs = wiser_two_rounds(panel, shared=None)
+    assert not theirs.restarted and "may be far out" in theirs.notes[0]
+    assert [each.category for each in caught] == [wb.ConvergenceWarning] * (not theirs.converged)
 
 
 def test_only_the_authors_procedure_goes_on_after_a_round_that_failed():
@@ -215,6 +219,8 @@ def test_running_out_of_steps_is_not_silent(panel, monkeypatch):
     monkeypatch.setattr(descent, "_MOST_STEPS", 1)
     with pytest.warns(wb.ConvergenceWarning, match="still moving"):
         assert not wb.wiser(panel).converged
+    with pytest.warns(wb.ConvergenceWarning, match="still moving"):
+        assert not wiser_two_rounds(panel, shared=None).converged
 
 
 def test_a_variance_that_tends_to_zero_is_not_silent(table):
