@@ -29,7 +29,8 @@ def identity(plan):
 def layouts(source):
     """The files that can change a study's tables and figures, though not its numbers."""
     own = [source.folder / name for name in [*source.config["code"], source.config["published"]] if name]
-    return own + [path for part in ("report", "display") for path in Path("workbench", part).glob("*.py")]
+    shared = [Path("workbench/report"), Path("workbench/display"), Path("experiments/paper_tools")]
+    return own + [path for folder in shared for path in folder.glob("*.py")]
 
 
 rule index:

@@ -31,40 +31,52 @@ def python_in(environment: Path) -> Path:
 
 
 def run(*command: object, folder: Path = ROOT) -> None:
-    if code := subprocess.run([str(each) for each in command], cwd=folder).returncode:
-        sys.exit(code)
+    """Run a command. If it fails, this script exits with the same code."""
+    done = subprocess.run([str(word) for word in command], cwd=folder)
+    if done.returncode:
+        sys.exit(done.returncode)
 
 
-def pip_install(python: Path, *arguments: object) -> list[str]:
+def pip_command(python: Path, *arguments: object) -> list[str]:
     options = ["--quiet", "--disable-pip-version-check", "--only-binary", COMPILED]
-    return [str(each) for each in (python, "-m", "pip", "install", *options, *arguments)]
+    return [str(word) for word in (python, "-m", "pip", "install", *options, *arguments)]
 
 
 def install(extras: str = EXTRAS) -> Path:
     """Install at the versions of pins.txt, or within the declared ranges where those have no wheels."""
-    python, stamp = python_in(VENV), VENV / (".extras" if extras else ".core")
-    wanted = hashlib.sha256(b"".join((ROOT / name).read_bytes() for name in ("pyproject.toml", "pins.txt")))
-    if stamp.exists() and stamp.read_text() == wanted.hexdigest():
+    python = python_in(VENV)
+    # A stamp holds the hash of the requirements as they were at the last install, so we can skip the next.
+    core_stamp = VENV / ".core"
+    stamp = VENV / ".extras" if extras else core_stamp
+    current_hash = requirements_hash()
+    if stamp.exists() and stamp.read_text() == current_hash:
         return python
+
     print("Installing the workbench in .venv; this takes a minute or two.", flush=True)
-    command = pip_install(python, "--editable", f".[{extras}]" if extras else ".")
+    command = pip_command(python, "--editable", f".[{extras}]" if extras else ".")
     pinned = subprocess.run([*command, "--constraint", "pins.txt"], cwd=ROOT, capture_output=True)
     if pinned.returncode:
-        said = pinned.stderr.decode(errors="replace").splitlines()
-        print(*[line for line in said if line.startswith("ERROR")][:1], sep="\n")
+        lines = pinned.stderr.decode(errors="replace").splitlines()
+        first_error = next((line for line in lines if line.startswith("ERROR")), "")
+        print(first_error)
         print(
             "The versions in pins.txt could not be installed: they may have no wheels for this Python or "
             "system. Going on with the version ranges in pyproject.toml.",
             flush=True,
         )
         run(*command)
-    for each in (stamp, VENV / ".core"):
-        each.write_text(wanted.hexdigest())
+    stamp.write_text(current_hash)
+    core_stamp.write_text(current_hash)  # an install with extras includes the core
     return python
 
 
+def requirements_hash() -> str:
+    contents = (ROOT / "pyproject.toml").read_bytes() + (ROOT / "pins.txt").read_bytes()
+    return hashlib.sha256(contents).hexdigest()
+
+
 def quickstart() -> None:
-    run(install(""), "-m", "workbench", "run", "wiser_accuracy", "scale=quick")
+    run(install(extras=""), "-m", "workbench", "run", "wiser_accuracy", "scale=quick")
 
 
 def test() -> None:
@@ -72,21 +84,24 @@ def test() -> None:
 
 
 def lowest() -> None:
-    import tomllib
+    """Check the lower bounds of pyproject.toml: install exactly those versions, and try some commands."""
+    import tomllib  # here, so that a Python older than 3.11 gets as far as the message below
 
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     declared = [*project["dependencies"], *project["optional-dependencies"]["formats"]]
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
+    lowest_versions = [requirement.replace(">=", "==") for requirement in declared]
+    sleepstudy = ROOT / "workbench" / "data" / "examples" / "sleepstudy.csv"
+    commands: list[list[object]] = [
+        ["run", "--help"],
+        ["fit", "lmm", sleepstudy, "Reaction ~ Days + (1 + Days | Subject)", "--plot", "fit.png"],
+        ["new", "my_study"],
+        ["run", "my_study", "scale=smoke"],
+    ]
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
         python = python_in(folder / "environment")
-        run(*pip_install(python, "--no-compile", ROOT, *(each.replace(">=", "==") for each in declared)))
-        sleep = ROOT / "workbench" / "data" / "examples" / "sleepstudy.csv"
-        for arguments in (
-            ["run", "--help"],
-            ["fit", "lmm", sleep, "Reaction ~ Days + (1 + Days | Subject)", "--plot", "fit.png"],
-            ["new", "my_study"],
-            ["run", "my_study", "scale=smoke"],
-        ):
+        run(*pip_command(python, "--no-compile", ROOT, *lowest_versions))
+        for arguments in commands:
             run(python, "-m", "workbench", *arguments, folder=folder)
 
 

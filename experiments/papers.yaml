@@ -117,7 +117,7 @@ other:
     - label: Few subjects
       shows: coverage with and without small-sample corrections
       experiment: small_samples
-      outputs: [coverage_by_correction, lmm, mmrm, glmm, gee, wiser]
+      outputs: [coverage_by_correction, lmm, mmrm, glmm, gee, clusters, clusters_power, wiser]
       status: added
     - {label: Sample size, shows: accuracy of the search, experiment: sample_size_search, outputs: [searches], status: added}
     - {label: Scan, shows: score tests of many covariates, experiment: wiser_scan, outputs: [type_1_error, power], status: added}

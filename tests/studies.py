@@ -16,8 +16,9 @@ from workbench.study.planning.config import load_source
 from workbench.study.planning.plan import make_plan
 from workbench.study.running import scheduler, worker
 from workbench.study.running.backend import Backend
-from workbench.study.running.supervisor import Outcome
-from workbench.study.storage.folder import fill, locked
+from workbench.study.running.messages import FinishedBatch
+from workbench.study.storage.folder import locked
+from workbench.workflows.execute import execute_plan
 
 COMMAND = [sys.executable, "-m", "workbench"]
 TOY = {
@@ -77,15 +78,18 @@ def run_here(study, folder, **options):
     """Fill a result folder with no worker process and no report, which is many times quicker."""
     plan = make_plan(load_source({"plots": [], "replicates": 6, "measures": ["bias"], **study}, (), options))
 
+    drawn_first = set()
+
     def run(batches):
         for batch in batches:
             messages = []
-            worker._compute(plan.recipe, batch, 0.05, clock, messages.append)
-            yield Outcome(batch, [row for rows in messages[:-1] for row in rows], messages[-1])
+            worker.compute_batch(plan.spec, batch, 0.05, clock, messages.append, drawn_first)
+            *lists_of_rows, seconds = messages
+            yield FinishedBatch(batch, [row for rows in lists_of_rows for row in rows], seconds)
 
     def clock():
         return time.perf_counter()
 
     clock.tell = lambda _: None
     with mock.patch.object(scheduler, "open_backend", lambda _: nullcontext(Backend(1, run))), locked(folder):
-        return fill(plan, folder)
+        return execute_plan(plan, folder)

@@ -38,10 +38,10 @@ def test_the_tutorial_word_for_word(tmp_path, monkeypatch, cli):
     assert "subject_means" in (results.folder / "report.html").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("name", ["dropout_trial", "welch"])
+@pytest.mark.parametrize("name", ["dropout_trial", "stepped_wedge", "crossed_items", "welch"])
 def test_an_example_is_short_and_the_docs_show_it_whole(name):
-    files = [(EXAMPLES / name / file).read_text(encoding="utf-8") for file in ("study.py", "study.yaml")]
-    assert sum(len(text.splitlines()) for text in files) <= 60
+    files = [file.read_text(encoding="utf-8") for file in (EXAMPLES / name).glob("study.*")]
+    assert 0 < sum(len(text.splitlines()) for text in files) <= 60
     assert set(files) <= {code for _, code in blocks("examples.md")}
 
 
@@ -51,12 +51,22 @@ def smoke(name, tmp_path):
     return results
 
 
-def test_the_trial_compares_five_analyses_of_one_effect(tmp_path):
+def test_the_trial_compares_seven_analyses_of_one_effect(tmp_path):
     effects = smoke("dropout_trial", tmp_path).estimates.query("parameter == 'effect'")
     assert effects.groupby("method").size().to_dict() == dict.fromkeys(
-        ["complete_cases", "locf", "gee", "lmm", "mmrm"], 9
+        ["complete_cases", "locf", "gee", "weighted_gee", "lmm", "mmrm", "impute"], 9
     )
     assert (effects["truth"] == 0.5).all() and ((effects["estimate"] - 0.5).abs() < 4 * effects["se"]).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "fuller"), [("stepped_wedge", "cluster_period"), ("crossed_items", "slopes")]
+)
+def test_the_fuller_random_effects_give_larger_errors(name, fuller, tmp_path):
+    effects = smoke(name, tmp_path).estimates.query("parameter in ['treatment', 'priming']")
+    assert (effects["truth"] == effects["effect"]).all()
+    mean_errors = effects.groupby("method")["se"].mean()
+    assert len(mean_errors) == 2 and mean_errors.idxmax() == fuller
 
 
 def test_the_three_t_tests_are_scipys(tmp_path):

@@ -1,4 +1,4 @@
-"""Names for the array types that every layer passes round."""
+"""Names for the array types that every layer passes round, and two small helpers for arrays."""
 
 from typing import Any
 
@@ -17,11 +17,15 @@ def read_only(array: NDArray[Any]) -> NDArray[Any]:
 
 
 def as_typed(numbers: Floats) -> Floats:
-    """Numbers that were stored in single precision, as Stata does, with 0.1 again for 0.100000001."""
+    """Numbers as they were typed, if they have been stored in single precision: 0.1 for 0.100000001.
+
+    Stata stores numbers so. If any number has more precision than that, all stay as they are.
+    """
     with np.errstate(over="ignore"):
         single = numbers.astype(np.float32)
     if not np.array_equal(single, numbers, equal_nan=True):
         return numbers
-    typed = single.astype(str).astype(float)
-    is_short = np.array([float(f"{each:.6g}") == each for each in typed], bool)  # 2**-20 is as it was meant
+    typed = single.astype(str).astype(float)  # the shortest decimals that give the same single
+    # A number that needs more than six digits, such as 2**-20, was not typed, and is as it was meant.
+    is_short = np.array([float(f"{number:.6g}") == number for number in typed], bool)
     return np.where(is_short, typed, numbers)

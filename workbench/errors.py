@@ -1,8 +1,13 @@
 """The errors and warnings that users meet, and the checks of options that raise them."""
 
+import sys
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Integral
+
+_MAX_CHOICES_SHOWN = 20
+_OUR_FRAMES = ("workbench", "dataclasses", "functools")  # our code also calls itself through the last two
 
 
 class InputError(ValueError):
@@ -34,27 +39,59 @@ class ConvergenceWarning(UserWarning):
     """
 
 
+def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line that called the library, however deep within it the cause was found.
+
+    Python shows a warning once for each line, so one at a line of ours would hide its repeats in other calls.
+    """
+    frame = sys._getframe()
+    stacklevel = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _OUR_FRAMES:
+        frame = frame.f_back
+        stacklevel += 1
+    warnings.warn(message, category, stacklevel=stacklevel)
+
+
 def unknown(kind: str, name: object, valid: Iterable[object]) -> InputError:
     """The error for a name that is not among `valid`, with the nearest one that is."""
-    names = [str(each) for each in valid]
-    folded = {each.casefold(): each for each in names}
-    near = get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
-    hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
-    listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
-    return InputError(f"Unknown {kind} {name!r}.{hint}" + (f" Choose from: {listed}." if names else ""))
+    names = [str(choice) for choice in valid]
+    message = f"Unknown {kind} {name!r}."
+    by_lower_case = {choice.casefold(): choice for choice in names}
+    nearest = get_close_matches(str(name).casefold(), by_lower_case, n=1, cutoff=0.5)
+    if nearest:
+        message += f" Did you mean {by_lower_case[nearest[0]]!r}?"
+    if names:
+        more = ", ..." if len(names) > _MAX_CHOICES_SHOWN else ""
+        message += f" Choose from: {', '.join(names[:_MAX_CHOICES_SHOWN])}{more}."
+    return InputError(message)
 
 
 def require_choice(option: str, value: object, valid: Iterable[object]) -> None:
+    """Raise InputError unless `value` is one of `valid`."""
     choices = list(valid)
     if value not in choices:
         raise unknown(option, value, choices)
 
 
 def require_count(option: str, value: object, least: int = 1) -> None:
+    """Raise InputError unless `value` is a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{option} must be a whole number of at least {least}, not {value!r}.")
 
 
-def require_level(level: object) -> None:
+def require_level(level: object, warn: bool = True) -> None:
+    """Raise InputError unless `level` is a confidence level, and warn if it looks like a test's alpha."""
     if not isinstance(level, float) or not 0 < level < 1:
         raise InputError(f"level must lie strictly between 0 and 1, such as 0.95, not {level!r}.")
+    caution = level_caution(level)
+    if warn and caution:
+        warn_caller(caution)
+
+
+def level_caution(level: float) -> str | None:
+    if level >= 0.5:
+        return None
+    return (
+        f"level={level:g} gives {100 * level:g}% intervals, and tests that reject where p < {1 - level:g}. "
+        f"For tests at {100 * level:g}%, write level={1 - level:g}."
+    )

@@ -1,4 +1,4 @@
-"""Keep down the time that a process spends on imports."""
+"""Keep down the time that a process spends on imports: make them quicker, or wait until one is needed."""
 
 import gc
 import sys
@@ -11,45 +11,51 @@ from typing import Any
 
 @contextmanager
 def without_collecting() -> Iterator[None]:
-    """Pause the garbage collector, which would go through all that large imports make, again and again."""
+    """Pause the garbage collector, which would search the objects of a large import again and again."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
-        gc.freeze()  # with the next line, it files the new objects as old without going through them
+        # Together, these two move the new objects to the oldest generation without searching them.
+        gc.freeze()
         gc.unfreeze()
         if was_enabled:
             gc.enable()
 
 
-def after_import(name: str, act: Callable[[], object]) -> None:
-    """Call `act` as soon as a module has been imported, by whatever code. That may be now, or never."""
+def after_import(name: str, action: Callable[[], object]) -> None:
+    """Call `action` as soon as a module has been imported, by whatever code. That may be now, or never."""
     if name in sys.modules:
-        act()
+        action()
     else:
-        sys.meta_path.insert(0, _Watcher(name, act))
+        sys.meta_path.insert(0, _ImportHook(name, action))
 
 
-class _Watcher:
-    """Has the finders behind it find one module, and adds a last step to its loading."""
+class _ImportHook:
+    """A finder that has the other finders find one module, and adds a last step to its loading."""
 
-    def __init__(self, name: str, act: Callable[[], object]) -> None:
-        self._name, self._act = name, act
+    def __init__(self, name: str, action: Callable[[], object]) -> None:
+        self._name = name
+        self._action = action
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         if name != self._name:
             return None
-        behind = sys.meta_path[sys.meta_path.index(self) + 1 :]
-        behind = [finder for finder in behind if hasattr(finder, "find_spec")]
-        spec: Any = next(filter(None, (finder.find_spec(name, path, target) for finder in behind)), None)
-        if spec is not None:
-            load = spec.loader.exec_module
+        later_finders = sys.meta_path[sys.meta_path.index(self) + 1 :]
+        for finder in later_finders:
+            spec = finder.find_spec(name, path, target) if hasattr(finder, "find_spec") else None
+            if spec is not None:
+                self._add_action_to(spec.loader)
+                return spec
+        return None
 
-            def load_and_act(module: ModuleType) -> None:
-                load(module)
-                if module.__name__ == name:  # a loader may serve other modules too
-                    self._act()
+    def _add_action_to(self, loader: Any) -> None:
+        load = loader.exec_module
 
-            spec.loader.exec_module = load_and_act
-        return spec
+        def load_and_act(module: ModuleType) -> None:
+            load(module)
+            if module.__name__ == self._name:  # a loader may serve other modules too
+                self._action()
+
+        loader.exec_module = load_and_act

@@ -1,4 +1,7 @@
-"""Where the project's files are, and how to write one safely."""
+"""Where the project's own files are, and how to write a file so that no failure leaves half of it.
+
+The content goes first into a hidden "partial" file, which then takes the place of the old one in one step.
+"""
 
 import errno
 import os
@@ -12,7 +15,7 @@ from workbench.errors import InputError
 
 PACKAGE = Path(__file__).parent
 _NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_PAUSES = (0.05, 0.2, 0.5)  # seconds; on Windows, a virus scanner holds a new file for a moment
+_RETRY_PAUSES = (0.05, 0.2, 0.5)  # seconds; on Windows, a virus scanner holds a new file for a moment
 
 
 class WriteError(InputError, OSError):
@@ -27,10 +30,11 @@ class WriteError(InputError, OSError):
             remedy = "Check that its folder can be written to"
         reason = cause.strerror or str(cause)
         super().__init__(f"Cannot write {path}: {reason}. {remedy}, and run the same command again.")
-        self.errno, self.strerror = cause.errno, reason
+        self.errno = cause.errno
+        self.strerror = reason
 
     def __str__(self) -> str:
-        return str(self.args[0])
+        return str(self.args[0])  # OSError would show its number, and not our message
 
 
 def bundled(name: str) -> Path:
@@ -47,19 +51,20 @@ def write_atomically(path: Path, content: str | bytes) -> None:
 
 def write_together(contents: Mapping[Path, str]) -> None:
     """Write files that describe each other: if one cannot be written, all stay as they were."""
-    old = {path: _read(path) for path in contents}
+    old = {path: _read_if_present(path) for path in contents}
     changed = [path for path, text in contents.items() if text.encode() != old[path]]
     with ExitStack() as staging, ExitStack() as undo:
         partials = {path: staging.enter_context(_staged(path, contents[path])) for path in changed}
         for path, partial in partials.items():
             _replace(partial, path)
             undo.callback(_restore, path, old[path])
-        undo.pop_all()
+        undo.pop_all()  # all were written, so none is restored
 
 
 def remove_partials(folder: Path) -> None:
     """Clear away the unfinished files of a process that was killed while it wrote to `folder`."""
-    for partial in folder.glob(f".{'[0-9a-f]' * 32}.partial"):
+    any_uuid = "[0-9a-f]" * 32
+    for partial in folder.glob(f".{any_uuid}.partial"):
         with suppress(OSError):
             partial.unlink()
 
@@ -84,7 +89,8 @@ def _staged(path: Path, content: str | bytes) -> Iterator[Path]:
 
 
 def _replace(partial: Path, path: Path) -> None:
-    for pause in _PAUSES:
+    """Put the partial file in the place of `path`, trying again after each pause."""
+    for pause in _RETRY_PAUSES:
         with suppress(OSError):
             return os.replace(partial, path)
         time.sleep(pause)
@@ -94,7 +100,7 @@ def _replace(partial: Path, path: Path) -> None:
         raise WriteError(path, error) from None
 
 
-def _read(path: Path) -> bytes | None:
+def _read_if_present(path: Path) -> bytes | None:
     try:
         return path.read_bytes()
     except FileNotFoundError:
@@ -104,6 +110,7 @@ def _read(path: Path) -> bytes | None:
 
 
 def _restore(path: Path, content: bytes | None) -> None:
+    """Put a file back as it was. A `content` of None means that there was none."""
     with suppress(OSError):
         if content is None:
             path.unlink()

@@ -1,7 +1,12 @@
-"""Named plug-ins: built in, installed through an entry point, or registered by the user."""
+"""Look up plug-ins (DGPs, methods and measures) by name.
 
+A plug-in is built in, installed through an entry point, or registered by the user.
+"""
+
+import copy
 import re
 import sys
+from collections import ChainMap
 from collections.abc import Callable
 from functools import cache, partial
 from importlib import import_module
@@ -14,9 +19,11 @@ from workbench.settings import inner
 
 Plugin = TypeVar("Plugin")
 ENTRY_POINT_GROUP = "workbench.plugins"
-_REGISTRARS = (__name__, "workbench.study.plugins", "workbench.dgp.registry")
+# The modules through which a call of `wb.register_...` passes.
+_REGISTERING_MODULES = (__name__, "workbench.study.plugins", "workbench.dgp.registry")
 _TOP_LEVEL_NAME = re.compile(r"^(?:def )?(\w+)(?:\(| = )", re.MULTILINE)
-_names: dict[int, tuple[Any, str]] = {}  # by the id of each function, which the entry keeps alive
+_functions: dict[int, Any] = {}  # each that was registered, by its id, which no other can then take
+_names: dict[int, str] = {}  # the name of each, by the same id
 
 
 class Registry(Generic[Plugin]):
@@ -24,26 +31,55 @@ class Registry(Generic[Plugin]):
 
     Those modules are slow to import, so each is imported only for a name that it defines at its top level.
     The package may also have a dict `DECLARED`, from each further name to a function that registers it.
+
+    A user cannot register a name that the package lists as `RESERVED`. Any other built-in plug-in gives way
+    to the user's own, so that adding one breaks no study which already uses its name.
     """
 
     def __init__(self, kind: str, package: str) -> None:
         self.kind = kind
         self._package = package
-        self._plugins: dict[str, Plugin] = {}
-        self._built_in: set[str] = set()
+        self._built_in: dict[str, Plugin] = {}
+        self._plugins: ChainMap[str, Plugin] = ChainMap({}, self._built_in)  # the user's come first
+        self._by_function: dict[
+            tuple[int, str], Plugin
+        ] = {}  # by its id and name; it outlasts a redefinition
 
-    def add(self, name: str, plugin: Plugin, module: str) -> None:
-        """Register a plug-in defined in `module`. A user's own may be redefined, as in a notebook."""
+    def add(self, name: str, plugin: Plugin, module: str, function: object = None) -> None:
+        """Register the plug-in that `module` made of `function`. A user's own may be redefined."""
         if module.startswith("workbench."):
-            self._built_in.add(name)
+            self._built_in[name] = plugin
+        elif self.is_reserved(name):
+            raise InputError(f"{name!r} is the name of a built-in {self.kind}. Give yours another.")
         else:
-            self._load(name)
-            if name in self._built_in:
-                raise InputError(f"{name!r} is the name of a built-in {self.kind}. Give yours another.")
-        self._plugins[name] = plugin
+            self._plugins[name] = plugin
+        self._by_function[id(plugin if function is None else function), name] = plugin
+
+    def is_reserved(self, name: str) -> bool:
+        return name in import_module(self._package).RESERVED
+
+    def built_in(self, name: str) -> Plugin | None:
+        """The built-in plug-in of this name, even if a user's has taken its place."""
+        self._load(name)
+        return self._built_in.get(name)
+
+    def has_users(self, name: str) -> bool:
+        """Whether the name stands for a plug-in that is not built in."""
+        return name in self and self[name] is not self.built_in(name)
+
+    def plugin_of(self, function: Callable[..., Any]) -> Plugin | None:
+        """What this very function was registered as, even if another has since taken its name."""
+        return self._by_function.get((id(function), name_of(function)))
+
+    def overlaid(self, plugins: dict[str, Plugin]) -> "Registry[Plugin]":
+        """A view in which these plug-ins take the place of any others of their names."""
+        view = copy.copy(self)
+        view._plugins = ChainMap(plugins, *self._plugins.maps)
+        return view
 
     def all(self) -> dict[str, Plugin]:
-        for name in [*_definers(self._package), *self._declared()]:
+        """Every plug-in, in the order of their names. This imports all the built-in ones."""
+        for name in [*_modules_by_name(self._package), *self._declared()]:
             self._load(name)
         _import_entry_points()
         return dict(sorted(self._plugins.items()))
@@ -60,7 +96,7 @@ class Registry(Generic[Plugin]):
 
     def _load(self, name: str) -> None:
         """Register the built-in plug-in of this name, if there is one."""
-        for module in _definers(self._package).get(name, ()):
+        for module in _modules_by_name(self._package).get(name, ()):
             import_module(module)
         if name not in self._built_in and name in self._declared():
             self._declared()[name]()
@@ -73,34 +109,34 @@ def named(function: Callable[..., Any], name: str | None = None) -> Callable[...
     """A plug-in that has `name`, a module and a docstring, as a `partial` or a callable object may not."""
     if not callable(function):
         raise InputError(f"Only a function can be registered, not {function!r}. Give a name as name=.")
-    own = getattr(function, "__name__", None)
-    if name is None and own is None:
-        name = getattr(inner(function), "__name__", type(inner(function)).__name__)
-        for other, taken in _names.values():
-            if taken == name and inner(other) is inner(function) and repr(other) != repr(function):
-                raise InputError(f"Another version of {name} is registered. Give this one a name with name=.")
+    own_name = getattr(function, "__name__", None)
+    if name is None and own_name is None:
+        name = _default_name(function)
     if name is not None and not (isinstance(name, str) and name.strip()):
         raise InputError(f"name must be some text, not {name!r}.")
-    if name is None or name == own:
-        _names[id(function)] = function, str(own)
+
+    _functions[id(function)] = function
+    if name is None or name == own_name:
+        _names[id(function)] = str(own_name)
         return function
-    if id(function) not in _names or _names[id(function)][1] != own:
-        _names[id(function)] = function, name
-    caller: Any = sys._getframe()
-    while caller.f_globals.get("__name__") in _REGISTRARS:
-        caller = caller.f_back
-    plugin = partial(function)
-    module = caller.f_globals.get("__name__", "__main__")
-    vars(plugin).update(__name__=name, __module__=module, __doc__=inner(function).__doc__)
+    is_known_by_own_name = id(function) in _names and _names[id(function)] == own_name
+    if not is_known_by_own_name:
+        _names[id(function)] = name
+    plugin = partial(function)  # a wrapper, so that the function itself is not renamed
+    vars(plugin).update(__name__=name, __module__=_calling_module(), __doc__=inner(function).__doc__)
     if hasattr(function, "prepare"):
         vars(plugin)["prepare"] = function.prepare
     return plugin
 
 
+def is_registered(function: Callable[..., Any]) -> bool:
+    return id(function) in _names
+
+
 def name_of(function: Callable[..., Any]) -> str:
     """The name that a function was registered under, or else its own."""
-    if id(function) in _names:
-        return _names[id(function)][1]
+    if is_registered(function):
+        return _names[id(function)]
     if not hasattr(function, "__name__"):
         raise InputError(
             f"{function!r} has no name. Register it first, as in wb.register_method(f, name=...)."
@@ -108,8 +144,26 @@ def name_of(function: Callable[..., Any]) -> str:
     return function.__name__
 
 
+def _default_name(function: Callable[..., Any]) -> str:
+    """For a `partial`, the name of the function that it calls. For a callable object, that of its class."""
+    called = inner(function)
+    name = getattr(called, "__name__", type(called).__name__)
+    for key, other in _functions.items():
+        if _names[key] == name and inner(other) is called and repr(other) != repr(function):
+            raise InputError(f"Another version of {name} is registered. Give this one a name with name=.")
+    return name
+
+
+def _calling_module() -> str:
+    """The module whose code asked for the registration. It tells a built-in plug-in from a user's."""
+    frame: Any = sys._getframe()
+    while frame.f_globals.get("__name__") in _REGISTERING_MODULES:
+        frame = frame.f_back
+    return frame.f_globals.get("__name__", "__main__")
+
+
 @cache
-def _definers(package: str) -> dict[str, list[str]]:
+def _modules_by_name(package: str) -> dict[str, list[str]]:
     """The modules of a package that define each name, read from their text."""
     modules: dict[str, list[str]] = {}
     for file in sorted(Path(import_module(package).__path__[0]).glob("[!._]*.py")):
@@ -120,6 +174,7 @@ def _definers(package: str) -> dict[str, list[str]]:
 
 @cache
 def _import_entry_points() -> None:
+    """Import the installed packages that offer plug-ins, which register them as they load."""
     for entry in entry_points(group=ENTRY_POINT_GROUP):
         try:
             entry.load()

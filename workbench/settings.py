@@ -1,9 +1,13 @@
-"""Check settings from a config or the command line against a function's signature."""
+"""Check settings from a config or the command line against a function's signature.
+
+The settings of a plug-in are its parameters after the first, which takes the data or the random generator.
+"""
 
 import inspect
 import types
 import typing
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from numbers import Integral, Real
 from typing import Any, Literal
@@ -18,16 +22,26 @@ def inner(function: Callable[..., Any]) -> Callable[..., Any]:
     return inner(function.func) if isinstance(function, partial) else function
 
 
+def bound(function: Callable[..., Any]) -> set[str]:
+    """The keywords to which a `partial` has given values."""
+    return {*function.keywords, *bound(function.func)} if isinstance(function, partial) else set()
+
+
 def defaults(function: Callable[..., Any], supplied: Collection[str] = ()) -> dict[str, Any]:
-    """Each setting of a plug-in: the parameters after its first, less those that are `supplied`."""
-    parameters = list(inspect.signature(function).parameters.values())[1:]
-    named = (p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD))
-    return {p.name: p.default for p in named if p.name not in supplied}
+    """The default of each setting, less those that are `supplied`. A required one has `Parameter.empty`."""
+    settings = {}
+    for parameter in list(inspect.signature(function).parameters.values())[1:]:
+        is_starred = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+        if not is_starred and parameter.name not in supplied:
+            settings[parameter.name] = parameter.default
+    return settings
 
 
 def takes(function: Callable[..., Any], setting: str) -> bool:
+    """Whether a function has this setting, or takes any through `**options`."""
     parameters = inspect.signature(function).parameters.values()
-    return setting in defaults(function) or any(p.kind is p.VAR_KEYWORD for p in parameters)
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
+    return takes_any or setting in defaults(function)
 
 
 def resolve(
@@ -52,7 +66,7 @@ def resolve(
         try:
             resolved[name] = _convert(value, hints.get(name, Any))
         except ValueError:
-            if name not in given:
+            if name not in given:  # a default need not match its annotation
                 resolved[name] = value
                 continue
             wanted = inspect.formatannotation(hints[name]).replace("collections.abc.", "")
@@ -62,28 +76,42 @@ def resolve(
 
 def _convert(value: Any, hint: Any) -> Any:
     """`value` as the type `hint`, with lists as tuples; ValueError if it is not of that type."""
-    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    origin = typing.get_origin(hint)
+    arguments = typing.get_args(hint)
     if origin in (typing.Union, types.UnionType):
         for choice in arguments:
-            try:
+            with suppress(ValueError):
                 return _convert(value, choice)
-            except ValueError:
-                continue
         raise ValueError
     if origin in (tuple, list, Sequence):
-        value = value.tolist() if isinstance(value, np.ndarray) else value
-        if not isinstance(value, list | tuple):
-            raise ValueError
-        fixed = origin is tuple and Ellipsis not in arguments
-        hints = arguments if fixed else arguments[:1] * len(value)
-        return tuple(_convert(each, inner) for each, inner in zip(value, hints, strict=True))
-    number = isinstance(value, Real) and not isinstance(value, bool)
-    if hint is float and number:
-        return float(value)
-    if hint is int and number and (isinstance(value, Integral) or float(value).is_integer()):
-        return int(value)
-    if hint in (int, float) or (origin is Literal and value not in arguments):
+        has_fixed_length = origin is tuple and Ellipsis not in arguments
+        return _convert_sequence(value, arguments, has_fixed_length)
+    if hint in (int, float):
+        return _convert_number(value, hint)
+    if origin is Literal and value not in arguments:
         raise ValueError
     if hint in (bool, str, type(None)) and not isinstance(value, hint):
         raise ValueError
-    return tuple(_convert(each, Any) for each in value) if isinstance(value, list) else value
+    return tuple(_convert(item, Any) for item in value) if isinstance(value, list) else value
+
+
+def _convert_sequence(value: Any, hints: tuple[Any, ...], has_fixed_length: bool) -> tuple[Any, ...]:
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if not isinstance(value, list | tuple):
+        raise ValueError
+    if not has_fixed_length:
+        hints = hints[:1] * len(value)
+    # With the wrong length, `zip` raises the ValueError.
+    return tuple(_convert(item, hint) for item, hint in zip(value, hints, strict=True))
+
+
+def _convert_number(value: Any, hint: type) -> int | float:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not is_number:
+        raise ValueError
+    if hint is float:
+        return float(value)
+    if isinstance(value, Integral) or float(value).is_integer():
+        return int(value)
+    raise ValueError

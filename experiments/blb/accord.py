@@ -3,7 +3,6 @@
 import pandas as pd
 
 import workbench as wb
-from workbench.study.storage.results import Results
 
 METHODS = {"blb": "BLB", "bootstrap": "Bootstrap", "lmm": "Wald"}
 ROWS = {
@@ -31,12 +30,14 @@ ROWS = {
 @wb.register_table(
     "Intervals for the linear mixed model of fasting plasma glucose (mg/dL), by three methods."
 )
-def intervals(results: Results) -> pd.DataFrame:
+def intervals(results: wb.Results) -> pd.DataFrame:
     table = pd.DataFrame({"parameter": [*ROWS.values(), "Run time (s)"]})
-    for method, rows in results.estimates.query("replicate == replicate.min()").groupby("method", sort=False):
+    first_replicate = results.estimates.query("replicate == replicate.min()")
+    for method, rows in first_replicate.groupby("method", sort=False):
         if method == "lmm":  # as in the paper, Wald's intervals are for the fixed effects only
             rows = rows[~rows["parameter"].str.startswith(("random.", "noise."))]
         limits = {row.parameter: f"({row.lower:z.2f}, {row.upper:z.2f})" for row in rows.itertuples()}
+        cells = [limits.get(parameter, "") for parameter in ROWS]
         seconds = results.select("mean_seconds", method=method)["value"].iloc[0]
-        table[METHODS.get(str(method), method)] = [*(limits.get(key, "") for key in ROWS), f"{seconds:.2f}"]
+        table[METHODS.get(str(method), method)] = [*cells, f"{seconds:.2f}"]
     return table

@@ -1,70 +1,71 @@
-"""How often the intervals of the bag of little bootstraps cover, under both centrings."""
+"""How often the intervals of the bag of little bootstraps cover the truth.
+
+The resamples are centred on the estimate from all the data (our default), or on their own subset's estimate,
+as in Zhou et al. (2022).
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from paper_tools.figures import GREY
 
 import workbench as wb
-from workbench.display.style import COLORS, MARKERS
-from workbench.estimators.resampling.result import ResamplingFit
-from workbench.study.analysis.shares import error_bars
-from workbench.study.storage.results import Results
 
 LABELS = {"blb_full": "BLB, full-data centre", "blb_subsets": "BLB, the paper's centre", "lmm": "Wald"}
 
-Shared = Callable[..., ResamplingFit]
+Shared = Callable[..., Any]
 
 
 @wb.register_method
-def blb_full(panel: wb.Panel, shared: Shared) -> ResamplingFit:
+def blb_full(panel: wb.Panel, shared: Shared) -> wb.Fit:
     """The bag of little bootstraps with its defaults, centred on the full-data estimate."""
     return shared(wb.blb, progress=False)
 
 
 @wb.register_method
-def blb_subsets(panel: wb.Panel, shared: Shared) -> ResamplingFit:
+def blb_subsets(panel: wb.Panel, shared: Shared) -> wb.Fit:
     """The same resamples, each left around its own subset's estimate, as with centre="subsets"."""
-    fit = blb_full(panel, shared)
-    assert fit.subset_estimates is not None
+    fit: Any = blb_full(panel, shared)
     draws = fit.draws + (fit.subset_estimates - fit.estimate)[:, None]
     return replace(fit, draws=draws, estimate=np.nanmean(draws, axis=(0, 1)))
 
 
-def _table(results: Results, measure: str, digits: int | None, scale: float) -> pd.DataFrame:
+def _table(results: wb.Results, measure: str, digits: int | None, scale: float) -> pd.DataFrame:
     table = results.pivot(measure, [*results.factors, "parameter"], "method", digits=digits, scale=scale)
     return table.rename(columns={"m": "N", **LABELS})
 
 
 @wb.register_table("Coverage of the intervals (%).")
-def coverage(results: Results) -> pd.DataFrame:
-    return _table(results, "coverage", 1, 100)
+def coverage(results: wb.Results) -> pd.DataFrame:
+    return _table(results, "coverage", digits=1, scale=100)
 
 
 @wb.register_table("Mean width of the intervals.")
-def width(results: Results) -> pd.DataFrame:
-    return _table(results, "width", None, 1)
+def width(results: wb.Results) -> pd.DataFrame:
+    return _table(results, "width", digits=None, scale=1)
 
 
 @wb.register_figure(
     "Coverage of the intervals, with 95% Monte Carlo intervals. The line is the nominal level."
 )
-def coverage_by_centring(results: Results) -> Figure:
+def coverage_by_centring(results: wb.Results) -> Figure:
     cells = results.select("coverage").groupby(results.factors, sort=False)
     figure = Figure(figsize=(6.5, 3.4))
     panels = figure.subplots(1, len(cells), sharex=True, sharey=True, squeeze=False)[0]
     for axes, (_, cell) in zip(panels, cells, strict=True):
         parameters = pd.Index(cell["parameter"].unique())
-        axes.axvline(100 * results.config["level"], color=COLORS[-1], linewidth=0.8)
+        axes.axvline(100 * results.config["level"], color=GREY, linewidth=0.8)
         for k, (method, rows) in enumerate(cell.groupby("method", sort=False)):
             axes.errorbar(
                 100 * rows["value"],
                 parameters.get_indexer(rows["parameter"]) + 0.22 * (k - 1),
-                xerr=100 * error_bars(rows),
-                fmt=MARKERS[k % len(MARKERS)],
-                color=COLORS[k % len(COLORS)],
+                xerr=100 * wb.error_bars(rows),
+                fmt=wb.house_marker(k),
+                color=wb.house_color(k),
                 linewidth=0.8,
                 label=LABELS.get(str(method), method),
             )

@@ -1,6 +1,5 @@
 """The search of `wb.sample_size`, on power curves that are known exactly."""
 
-from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
@@ -9,12 +8,8 @@ import pandas as pd
 from scipy import stats
 
 import workbench as wb
-from workbench.arrays import Floats
-from workbench.study.analysis.search import find_crossing
-from workbench.study.storage.results import Results
 
-LEAST = 10
-BATCH, BUDGET = 200, 10_000  # the defaults of `sample_size`
+MIN_SIZE = 10
 
 
 @wb.register_dgp
@@ -25,45 +20,44 @@ def power_curve(
     most: int = 500,
     failing: float = 0.0,
     levels_off: bool = False,
-) -> tuple[Floats, dict[str, float]]:
+) -> tuple[np.ndarray, dict[str, float]]:
     """The power of a two-sample t test at each size, or that of adding visits when subjects are too few."""
-    curve = (1 - failing) * _exact(effect, most, levels_off)
-    return curve, {"size": LEAST + int(np.flatnonzero(curve >= power)[0])}
+    curve = (1 - failing) * _exact_power(effect, most, levels_off)
+    return curve, {"size": MIN_SIZE + int(np.flatnonzero(curve >= power)[0])}
 
 
 @cache
-def _exact(effect: float, most: int, levels_off: bool) -> Floats:
-    n = np.arange(LEAST, most + 1)
+def _exact_power(effect: float, most: int, levels_off: bool) -> np.ndarray:
+    n = np.arange(MIN_SIZE, most + 1)
     if levels_off:
         return stats.norm.cdf(3.1 / np.sqrt(1 + 20 / n) - 1.96)
     return stats.nct.sf(stats.t.ppf(0.975, 2 * n - 2), 2 * n - 2, effect * np.sqrt(n / 2))
 
 
 @wb.register_method
-def search(curve: Floats, rng: np.random.Generator, settings: Any) -> dict[str, Any]:
+def search(curve: np.ndarray, rng: np.random.Generator, settings: Any) -> dict[str, Any]:
     """The search, with binomial draws in place of a study's rejections."""
-    drawn: dict[int, tuple[int, int]] = {}
+    tally: dict[int, int] = {}  # the replicates drawn at each size
 
-    def rejections(wanted: Mapping[int, int]) -> dict[int, int]:
-        for place, n in wanted.items():
-            count, before = drawn.get(place, (0, 0))
-            drawn[place] = count + rng.binomial(n - before, curve[place]), n
-        return {place: drawn[place][0] for place in wanted}
+    def rejections(size: int, replicates: int) -> int:
+        tally[size] = tally.get(size, 0) + replicates
+        return rng.binomial(replicates, curve[size - MIN_SIZE])
 
-    grid = np.sqrt(LEAST + np.arange(len(curve)))
-    found = find_crossing(rejections, grid, settings["power"], BATCH, BUDGET, BUDGET)
-    size = wb.Estimate(LEAST + found.place, lower=LEAST + found.lower, upper=LEAST + found.upper)
-    return {"size": size, "tally": found.tally}
+    end = MIN_SIZE + len(curve)
+    found: Any = wb.search_size(rejections, range(MIN_SIZE, end), settings["power"])
+    # An answer beyond the range counts as the first size after it, so that the bias is finite.
+    size, lower, upper = (min(value, end) for value in (found.estimate, found.lower, found.upper))
+    return {"size": wb.Estimate(size, lower=lower, upper=upper), "tally": tally}
 
 
 @wb.register_measure
 def replicates_spent(fit: Any) -> float:
     """The replicates that a search drew, over all sizes."""
-    return sum(n for _, n in fit["tally"].values())
+    return sum(fit["tally"].values())
 
 
 @wb.register_table("Searches with the default options. Monte Carlo SEs are in parentheses.")
-def searches(results: Results) -> pd.DataFrame:
+def searches(results: wb.Results) -> pd.DataFrame:
     rows = ["scenario", "power"]
     columns = {
         "Mean size": ("estimate", 1, 1),

@@ -3,12 +3,11 @@
 import pandas as pd
 
 import workbench as wb
-from workbench.study.storage.results import Results
 
 
 @wb.register_table(
     "Coverage (%) of 95% intervals for the nine coefficients, with 180 subjects. Monte Carlo SEs are in "
     "parentheses."
 )
-def coverage(results: Results) -> pd.DataFrame:
+def coverage(results: wb.Results) -> pd.DataFrame:
     return results.pivot("group_coverage", ["correlation", "n_i"], "method", 1, 100)

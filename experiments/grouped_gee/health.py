@@ -6,34 +6,29 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from paper_tools.files import read_columns, require_valid
 from scipy.special import ndtri
 
 import workbench as wb
-from workbench.data.formulas.columns import select
-from workbench.data.panel import Panel
-from workbench.display.style import COLORS, MARKERS
-from workbench.study.storage.results import Results
 
 _CODES = {"gender": 2, "race": 3, "education": 5, "srhs": 5}  # each runs from 1 to this
 _TERMS = ("Intercept", "male", "black", "other", "some_college", "college", "age", "age_squared")
 _FORMULA = f"healthy ~ {' + '.join(_TERMS[1:])} + C(t)"
 _MODEL: dict[str, Any] = {"family": "binomial", "correlation": "unstructured"}
-_AGES, _REFERENCE_AGE = range(50, 76), 60
+_AGES = range(50, 76)
+_REFERENCE_AGE = 60
+_WAVES = 8
 
 
 @wb.register_dgp
-def health_cohort(rng: np.random.Generator, file: str | None = None, m: int = 7074) -> tuple[Panel, dict]:
+def health_cohort(rng: np.random.Generator, file: str | None = None, m: int = 7074) -> tuple[wb.Panel, dict]:
     """Self-rated health over eight waves, from a file coded as in the R package LMest.
 
     Without a file, `m` people are simulated.
     """
-    raw = _look_alike(rng, m) if file is None else pd.DataFrame(select(file, ["id", "t", "age", *_CODES]))
+    raw = _look_alike(rng, m) if file is None else read_columns(file, ["id", "t", "age", *_CODES])
     for name, highest in _CODES.items():
-        if not (valid := raw[name].isin(range(1, highest + 1)) | raw[name].isna()).all():
-            row = int(valid.argmin())
-            raise wb.InputError(
-                f"{name} is {raw[name].iloc[row]} in row {row + 1}. Code it from 1 to {highest}."
-            )
+        require_valid(raw[name], raw[name].isin(range(1, highest + 1)), f"Code it from 1 to {highest}.")
     columns = {
         "healthy": raw["srhs"] <= 2,
         "male": raw["gender"] == 1,
@@ -50,63 +45,68 @@ def health_cohort(rng: np.random.Generator, file: str | None = None, m: int = 70
 
 def _look_alike(rng: np.random.Generator, m: int) -> pd.DataFrame:
     """People whose latent ill health has a level and a trend of their own."""
-    person, wave = np.repeat(np.arange(m), 8), np.tile(np.arange(8), m)
+    person = np.repeat(np.arange(m), _WAVES)
+    wave = np.tile(np.arange(_WAVES), m)
     shares = {"gender": (0.4, 0.6), "race": (0.8, 0.15, 0.05), "education": (0.2, 0.1, 0.3, 0.2, 0.2)}
     traits = {name: 1 + rng.choice(len(p), m, p=p)[person] for name, p in shares.items()}
-    age = np.rint(rng.normal(55, 5.5, m)[person] + 2 * wave + rng.normal(0, 0.3, 8 * m))
-    own = rng.normal(0, 0.8, m)[person] + rng.normal(0, 0.1, m)[person] * (wave - 3.5)
-    illness = 3.1 + 0.03 * (age - 60) - 0.2 * traits["education"] + 0.3 * (traits["race"] > 1) + own
-    srhs = np.rint(illness + rng.normal(0, 0.6, 8 * m)).clip(1, 5)
+    age = np.rint(rng.normal(55, 5.5, m)[person] + 2 * wave + rng.normal(0, 0.3, _WAVES * m))
+    personal = rng.normal(0, 0.8, m)[person] + rng.normal(0, 0.1, m)[person] * (wave - 3.5)
+    illness = 3.1 + 0.03 * (age - 60) - 0.2 * traits["education"] + 0.3 * (traits["race"] > 1) + personal
+    srhs = np.rint(illness + rng.normal(0, 0.6, _WAVES * m)).clip(1, 5)
     return pd.DataFrame({"id": person + 1, "t": wave + 1, "age": age, "srhs": srhs, **traits})
 
 
 @wb.register_method
-def health_groups(panel: Panel, seed: int, groups: int = 8, random_starts: int = 19) -> dict[str, Any]:
+def health_groups(panel: wb.Panel, seed: int, groups: int = 8, random_starts: int = 19) -> dict[str, Any]:
     """Grouped GEE with an unstructured correlation: the best of the k-means start and some random ones."""
     fit = wb.grouped_gee(panel, groups=groups, random_starts=random_starts, seed=seed, **_MODEL)
-    keys = [term.key for term in fit.terms]
     found: dict[str, Any] = {"converged": fit.converged, "notes": fit.notes}
-    rows = pd.DataFrame(
-        {"y": panel.y, "wave": panel.time, "group": np.repeat(fit.groups.to_numpy(), panel.counts)}
-    )
-    for g, own in rows.groupby("group"):
-        found[f"group{g}.size"] = int((fit.groups == g).sum())
-        places = [keys.index(f"group{g}.{term}") for term in _TERMS]
-        found |= {keys[k]: (fit.estimate[k], fit.se[k]) for k in places}
-        beta, covariance = fit.estimate[places[-2:]], fit.covariance[np.ix_(places[-2:], places[-2:])]
-        for age in _AGES:
-            change = np.array([age - _REFERENCE_AGE, age**2 - _REFERENCE_AGE**2])
-            found[f"group{g}.effect.{age}"] = change @ beta, np.sqrt(change @ covariance @ change)
-        for wave, healthy in own.groupby("wave")["y"]:
-            found[f"group{g}.healthy.{wave:g}"] = healthy.mean(), healthy.sem()
+    group_of_row = np.repeat(fit.groups.to_numpy(), panel.counts)
+    rows = pd.DataFrame({"y": panel.y, "wave": panel.time, "group": group_of_row})
+    for group, members in rows.groupby("group"):
+        found[f"group{group}.size"] = int((fit.groups == group).sum())
+        found |= _effects_in_group(fit, f"group{group}")
+        for wave, healthy in members.groupby("wave")["y"]:
+            found[f"group{group}.healthy.{wave:g}"] = healthy.mean(), healthy.sem()
     for k, start in enumerate(fit.starts.to_dict("records"), 1):
         found |= {f"start{k}.{name}": float(value) for name, value in start.items() if name != "start"}
     return found
 
 
+def _effects_in_group(fit: wb.Fit, prefix: str) -> dict[str, tuple[float, float]]:
+    """A group's coefficients, and its change in log odds from the reference age to each age, with SEs."""
+    keys = [term.key for term in fit.terms]
+    places = {term: keys.index(f"{prefix}.{term}") for term in _TERMS}
+    effects = {keys[k]: (fit.estimate[k], fit.se[k]) for k in places.values()}
+    of_age = [places["age"], places["age_squared"]]
+    beta = fit.estimate[of_age]
+    covariance = fit.covariance[np.ix_(of_age, of_age)]
+    for age in _AGES:
+        change = np.array([age - _REFERENCE_AGE, age**2 - _REFERENCE_AGE**2])
+        effects[f"{prefix}.effect.{age}"] = change @ beta, np.sqrt(change @ covariance @ change)
+    return effects
+
+
 @wb.register_method
-def kmeans_start(panel: Panel, seed: int, groups: int = 8) -> dict[str, Any]:
+def kmeans_start(panel: wb.Panel, seed: int, groups: int = 8) -> dict[str, Any]:
     """Grouped GEE with an unstructured correlation, from the paper's k-means start alone."""
     found = health_groups(panel, seed, groups, random_starts=0)
     return {name: value for name, value in found.items() if not name.startswith("start")}
 
 
 @wb.register_method
-def health_instability(panel: Panel, seed: int, most_groups: int = 10, splits: int = 10) -> dict[str, Any]:
+def health_instability(panel: wb.Panel, seed: int, most_groups: int = 10, splits: int = 10) -> dict[str, Any]:
     """The instability of each number of groups, by cross-validation with averaging."""
-    curve = wb.grouped_gee(
-        panel, groups=range(2, most_groups + 1), splits=splits, seed=seed, **_MODEL
-    ).instability
+    fit = wb.grouped_gee(panel, groups=range(2, most_groups + 1), splits=splits, seed=seed, **_MODEL)
+    curve = fit.instability
     assert curve is not None  # there were several candidates
     return {f"instability.{row.groups}": (row.instability, row.se) for row in curve.itertuples()}
 
 
-def _parts(results: Results, method: str, pattern: str) -> pd.DataFrame:
-    """A method's parameters that match, with the pattern's named groups as columns."""
-    values, errors = (
-        results.select(measure, method=method).set_index("parameter")["value"]
-        for measure in ("estimate", "model_se")
-    )
+def _matching_estimates(results: wb.Results, method: str, pattern: str) -> pd.DataFrame:
+    """The estimates and SEs of a method's parameters that match, with the pattern's groups as columns."""
+    values = results.select("estimate", method=method).set_index("parameter")["value"]
+    errors = results.select("model_se", method=method).set_index("parameter")["value"]
     parts = values.index.to_series().str.extract(f"^{pattern}$").dropna()
     return parts.assign(estimate=values.reindex(parts.index), se=errors.reindex(parts.index))
 
@@ -115,28 +115,29 @@ def _parts(results: Results, method: str, pattern: str) -> pd.DataFrame:
     "Table 5: group sizes, and 1000 times the coefficients with their sandwich SEs, which take the groups as "
     "known. Wave effects are not shown."
 )
-def table5_coefficients(results: Results) -> pd.DataFrame | None:
-    rows = _parts(results, "kmeans_start", r"group(?P<group>\d+)\.(?P<term>\w+)")
-    cells = [
-        f"{row['estimate']:.0f}"
-        if row["term"] == "size"
-        else f"{1000 * row['estimate']:.1f} ({1000 * row['se']:.1f})"
-        for row in rows.to_dict("records")
-    ]
-    table = rows.assign(cell=cells, group=rows["group"].astype(int)).pivot(
-        index="term", columns="group", values="cell"
-    )
-    return None if rows.empty else table.loc[["size", *_TERMS]].add_prefix("group ").reset_index()
+def table5_coefficients(results: wb.Results) -> pd.DataFrame | None:
+    rows = _matching_estimates(results, "kmeans_start", r"group(?P<group>\d+)\.(?P<term>\w+)")
+    if rows.empty:
+        return None
+    rows = rows.assign(cell=list(map(_table5_cell, rows.to_dict("records"))), group=rows["group"].astype(int))
+    table = rows.pivot(index="term", columns="group", values="cell")
+    return table.loc[["size", *_TERMS]].add_prefix("group ").reset_index()
+
+
+def _table5_cell(row: dict[Any, Any]) -> str:
+    if row["term"] == "size":
+        return f"{row['estimate']:.0f}"
+    return f"{1000 * row['estimate']:.1f} ({1000 * row['se']:.1f})"
 
 
 @wb.register_table("What the fit of Table 5, and the best of all the starts, reported.")
-def table5_notes(results: Results) -> pd.DataFrame | None:
+def table5_notes(results: wb.Results) -> pd.DataFrame | None:
     noted = results.fits.query("message != ''")
     return None if noted.empty else noted[["method", "message"]].rename(columns={"message": "notes"})
 
 
-def _starts(results: Results) -> pd.DataFrame:
-    rows = _parts(results, "grouped", r"start(?P<start>\d+)\.(?P<figure>\w+)")
+def _starts(results: wb.Results) -> pd.DataFrame:
+    rows = _matching_estimates(results, "grouped", r"start(?P<start>\d+)\.(?P<figure>\w+)")
     return rows.astype({"start": int}).pivot(index="start", columns="figure", values="estimate")
 
 
@@ -144,8 +145,9 @@ def _starts(results: Results) -> pd.DataFrame:
     "Each start's criterion (lower is better), and the adjusted Rand index of its groups with the best. "
     "The first start is k-means, as for Table 5, and the others are random."
 )
-def stability(results: Results) -> pd.DataFrame | None:
-    if (starts := _starts(results)).empty:
+def stability(results: wb.Results) -> pd.DataFrame | None:
+    starts = _starts(results)
+    if starts.empty:
         return None
     flags = {name: np.where(starts[name] > 0.5, "yes", "no") for name in ("converged", "kept")}
     table = pd.DataFrame(
@@ -162,18 +164,21 @@ def stability(results: Results) -> pd.DataFrame | None:
     f"Figure 1: each group's effect of age, from age {_REFERENCE_AGE} and with the wave held fixed (top), "
     "and its share of healthy people (bottom). Pointwise intervals take the groups as known."
 )
-def figure1_groups(results: Results) -> Figure | None:
-    rows = _parts(results, "kmeans_start", r"group(?P<group>\d+)\.(?P<curve>effect|healthy)\.(?P<x>[-.\d]+)")
+def figure1_groups(results: wb.Results) -> Figure | None:
+    rows = _matching_estimates(
+        results, "kmeans_start", r"group(?P<group>\d+)\.(?P<curve>effect|healthy)\.(?P<x>[-.\d]+)"
+    )
     if rows.empty:
         return None
-    figure, z = Figure(figsize=(7.0, 3.6)), ndtri(0.5 + results.config["level"] / 2)
+    figure = Figure(figsize=(7.0, 3.6))
+    z = ndtri(0.5 + results.config["level"] / 2)
     rows = rows.astype({"group": int, "x": float}).sort_values("x")
     top, bottom = figure.subplots(2, rows["group"].max(), sharex="row", sharey="row", squeeze=False)
-    for (group, curve), own in rows.groupby(["group", "curve"]):
+    for (group, curve), part in rows.groupby(["group", "curve"]):
         axes = (top if curve == "effect" else bottom)[group - 1]
-        axes.plot(own["x"], own["estimate"], "-" if curve == "effect" else ".-", color=COLORS[0])
-        limits = own["estimate"] - z * own["se"], own["estimate"] + z * own["se"]
-        axes.fill_between(own["x"], *limits, color=COLORS[0], alpha=0.2, linewidth=0)
+        axes.plot(part["x"], part["estimate"], "-" if curve == "effect" else ".-", color=wb.house_color(0))
+        limits = part["estimate"] - z * part["se"], part["estimate"] + z * part["se"]
+        axes.fill_between(part["x"], *limits, color=wb.house_color(0), alpha=0.2, linewidth=0)
     for group, (above, below) in enumerate(zip(top, bottom, strict=True), 1):
         above.axhline(0, color="0.6", linewidth=0.6, linestyle="--")
         above.set(title=f"Group {group}", xlabel="Age", xticks=[55, 70])
@@ -188,19 +193,25 @@ def figure1_groups(results: Results) -> Figure | None:
     "in the paper that is at 8 groups. Right: how well each start fits, against how far its groups agree "
     "with the best."
 )
-def stability_of_groups(results: Results) -> Figure | None:
-    curve = _parts(results, "instability", r"instability\.(?P<groups>\d+)").astype({"groups": int})
+def stability_of_groups(results: wb.Results) -> Figure | None:
+    curve = _matching_estimates(results, "instability", r"instability\.(?P<groups>\d+)").astype(
+        {"groups": int}
+    )
     starts = _starts(results)
     if curve.empty or starts.empty:
         return None
-    figure, curve = Figure(figsize=(7.0, 2.9)), curve.sort_values("groups")
+    curve = curve.sort_values("groups")
+    figure = Figure(figsize=(7.0, 2.9))
     left, right = figure.subplots(1, 2)
     left.errorbar(curve["groups"], curve["estimate"], curve["se"], marker="o", capsize=2)
     left.set(xlabel="Number of groups", ylabel="Share of pairs grouped differently", ylim=(0, None))
     left.set_title(f"Cross-validation chooses {curve.set_index('groups')['estimate'].idxmin()} groups")
     left.xaxis.set_major_locator(MaxNLocator(integer=True))
-    for own, label, k in ((starts.iloc[1:], "Random start", 0), (starts.iloc[:1], "k-means start", 1)):
-        right.plot(own["agreement"], own["criterion"], MARKERS[k], color=COLORS[k], label=label)
+    kinds = {"Random start": starts.iloc[1:], "k-means start": starts.iloc[:1]}
+    for k, (label, part) in enumerate(kinds.items()):
+        right.plot(
+            part["agreement"], part["criterion"], wb.house_marker(k), color=wb.house_color(k), label=label
+        )
     right.set(xlabel="Adjusted Rand index with the best start", ylabel="Criterion (lower is better)")
     right.legend(frameon=True)
     return figure

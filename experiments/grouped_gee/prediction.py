@@ -1,14 +1,13 @@
-"""Table 4 of Ito and Sugasawa (2023)."""
+"""Table 4 of Ito and Sugasawa (2023): how well each method predicts one more visit."""
 
 import pandas as pd
 
 import workbench as wb
-from workbench.study.storage.results import Results
 
 
 @wb.register_table(
     "Table 4: 100 times the RMSE of the predicted success probability. Monte Carlo SEs are in parentheses, "
     "and published values in brackets."
 )
-def table4_prediction(results: Results) -> pd.DataFrame:
+def table4_prediction(results: wb.Results) -> pd.DataFrame:
     return results.pivot("prediction_rmse", "method", ["scenario", "n_i"], 1, 100, published=True)

@@ -1,22 +1,19 @@
-"""Table 7 and Figure 10 of Asar et al. (2020)."""
+"""Table 7 and Figure 10 of Asar et al. (2020): nowcasts of kidney function under two models."""
 
 from typing import Any, Literal
 
 import pandas as pd
 from matplotlib.figure import Figure
+from ngme.renal_mean import mean_slope
+from paper_tools.figures import GREY
 
 import workbench as wb
-from workbench.data.panel import Panel
-from workbench.dgp.clinics import renal_mean_slope
-from workbench.display.style import COLORS
-from workbench.estimators.ngme.result import NgmeFit
-from workbench.study.storage.results import Results
 
 MODELS = {"normal": "Normal", "nig": "NIG"}
-_FITS: dict[tuple[str, int], NgmeFit] = {}  # each worker's own; the seeds are fixed, so they agree
+_FITS: dict[tuple[str, int], Any] = {}  # each worker's own; the seeds are fixed, so they agree
 
 
-def _fitted(laws: str, patients: int) -> NgmeFit:
+def _fitted(laws: str, patients: int) -> Any:
     """As in the paper, each model is fitted once, and all replicates are predicted from that fit."""
     if (laws, patients) not in _FITS:
         cohort, _ = wb.simulate("renal", m=patients)
@@ -27,7 +24,7 @@ def _fitted(laws: str, patients: int) -> NgmeFit:
 
 @wb.register_method
 def renal_nowcast(
-    panel: Panel,
+    panel: wb.Panel,
     seed: int,
     level: float,
     laws: Literal["normal", "nig"] = "nig",
@@ -36,9 +33,9 @@ def renal_nowcast(
 ) -> dict[str, Any]:
     """Nowcasts for new patients at each visit, from a model that was fitted to another renal cohort."""
     fit = _fitted(laws, fitted_patients)
-    mean_slope = renal_mean_slope(panel, fit.coef())
+    slopes = mean_slope(panel, fit.coef())
     prediction = fit.predict(
-        panel, kind="nowcasting", level=level, slope_below=slope_below, mean_slope=mean_slope, seed=seed
+        panel, kind="nowcasting", level=level, slope_below=slope_below, mean_slope=slopes, seed=seed
     )
     return {
         "prediction": prediction,
@@ -52,7 +49,7 @@ def renal_nowcast(
     "Table 7: nowcasts of the signal, their 95% intervals, and the area under the ROC curve of referral. The "
     "paper heads its MSE column RMSE. Monte Carlo SEs are in parentheses, and published values in brackets."
 )
-def table7_prediction(results: Results) -> pd.DataFrame:
+def table7_prediction(results: wb.Results) -> pd.DataFrame:
     columns = {
         "MAE × 100": ("mae", 2, 100),
         "MSE × 100": ("mse", 3, 100),
@@ -60,7 +57,8 @@ def table7_prediction(results: Results) -> pd.DataFrame:
         "width": ("width", 3, 1),
         "AUC": ("auc", 3, 1),
     }
-    measures, cells = ["signal_accuracy", "referral_roc"], {}
+    measures = ["signal_accuracy", "referral_roc"]
+    cells = {}
     for heading, (name, digits, scale) in columns.items():
         table = results.pivot(measures, "method", "parameter", digits, scale, published=True, parameter=name)
         cells[heading] = table.pop(name) if name in table else "–"
@@ -71,15 +69,16 @@ def table7_prediction(results: Results) -> pd.DataFrame:
     "Figure 10: ROC curves for referring a patient when the nowcast probability of losing 5% of kidney "
     "function a year passes a threshold. Each point is a mean over replicates at one threshold."
 )
-def figure10_roc(results: Results) -> Figure:
+def figure10_roc(results: wb.Results) -> Figure:
     figure = Figure(figsize=(3.8, 3.7))
     axes = figure.subplots()
-    axes.plot([0, 1], [0, 1], color=COLORS[-1], linewidth=0.6)
+    axes.plot([0, 1], [0, 1], color=GREY, linewidth=0.6)
     for k, (method, rows) in enumerate(results.select("referral_roc").groupby("method", sort=False)):
         values = rows.set_index("parameter")["value"]
-        rates = [[1, *values.filter(like=f"{kind}_positives"), 0] for kind in ("false", "true")]
+        false_positives = [1, *values.filter(like="false_positives"), 0]
+        true_positives = [1, *values.filter(like="true_positives"), 0]
         label = f"{MODELS.get(method, method)}, area {values.get('auc', float('nan')):.3f}"
-        axes.plot(*rates, "--" if k % 2 == 0 else "-", label=label)
+        axes.plot(false_positives, true_positives, "--" if k % 2 == 0 else "-", label=label)
     axes.set(
         xlabel="False positive rate", ylabel="True positive rate", xlim=(0, 1), ylim=(0, 1.005), aspect=1
     )

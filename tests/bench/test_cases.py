@@ -1,5 +1,7 @@
 """The built-in cases cover the product. `.ci/run` runs them."""
 
+import ast
+
 import pytest
 
 from tests.support import ROOT
@@ -24,8 +26,21 @@ def test_every_estimator_and_dgp_has_a_case():
     assert not (estimators | dgps) - {name for gate in built_in(Gate) for name in gate.covers}
 
 
+@pytest.mark.parametrize("file", sorted((ROOT / "workbench/bench/cases").glob("*.py")), ids=lambda f: f.stem)
+def test_a_file_of_cases_imports_private_names_only_in_its_set_ups(file):
+    """Otherwise an older revision that lacks one name would lose the whole family."""
+    modules = []
+    for statement in ast.parse(file.read_text(encoding="utf-8")).body:
+        if isinstance(statement, ast.ImportFrom):
+            modules.append(statement.module)
+        elif isinstance(statement, ast.Import):
+            modules += [alias.name for alias in statement.names]
+    ours = [module for module in modules if module.startswith("workbench.")]
+    assert all(module.startswith(("workbench.bench.", "workbench.arrays")) for module in ours)
+
+
 def test_the_committed_baseline_has_every_case():
-    stored = load_baseline(ROOT / ".ci" / "baseline.json").readings
+    stored = load_baseline(ROOT / ".ci" / "baseline.json").measurements
     assert set(stored) == {gate.name for gate in built_in(Gate)}, "workbench bench --save .ci/baseline.json"
 
 

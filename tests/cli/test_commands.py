@@ -44,7 +44,9 @@ def test_a_dry_run_prints_the_cost_and_stores_nothing(tmp_path, cli):
     code, out, _ = cli("run", study, "--dry-run", "replicates=100")
     assert code == 0 and "200 replicates are still to compute" in out
     cost, unit = re.search(r"cost: ([\d.]+) (\w+)", out).groups()
-    assert unit != "s" or float(cost) >= 40  # the pauses alone
+    seconds = float(cost) * {"s": 1, "min": 60, "h": 3600}[unit]
+    pauses = 200 * 0.2
+    assert pauses <= seconds < 2 * pauses
     assert not (study / "out").exists()
 
 
@@ -56,6 +58,14 @@ def test_simulate_writes_what_the_function_draws(tmp_path, cli, name):
     assert code == 0 and json.loads(out)["x2"] == truth["x2"]
     pd.testing.assert_frame_equal(wb.read_table(tmp_path / name), panel.to_frame(), check_dtype=False)
     assert cli(*arguments)[0] == 2
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "workbench", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "typer" in imported
+    assert not imported & {"numpy", "pandas", "scipy", "numba", "matplotlib", "hydra"}
 
 
 def test_list_names_everything(cli):

@@ -7,7 +7,7 @@ from typing import Literal
 import pytest
 
 import workbench as wb
-from tests.estimators.test_fit import FIELDS
+from tests.estimators.common.test_fit import FIELDS
 from tests.support import EXAMPLES
 
 SLEEP = EXAMPLES / "sleepstudy.csv"

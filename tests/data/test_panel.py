@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -41,3 +43,23 @@ def test_it_cannot_be_altered(panel):
 def test_bad_arrays_are_refused(subject, y, message):
     with pytest.raises(wb.InputError, match=message):
         wb.Panel.from_arrays(subject, y, np.ones(2))
+
+
+@pytest.mark.parametrize(
+    ("weights", "message"),
+    [
+        ([1, -2, 1], "subject a is -2"),
+        ([1, 1, np.nan], "subject c is nan"),
+        ([np.inf, 1, 1], "subject b is inf"),
+        ([0, 0, 0], "All weights are zero"),
+    ],
+)
+def test_bad_weights_are_refused(panel, weights, message):
+    with pytest.raises(wb.InputError, match=message):
+        replace(panel, weights=weights)
+
+
+def test_subjects_of_weight_zero_can_be_taken_alone(panel):
+    weighted = replace(panel, weights=[0, 2, 0])
+    assert_array_equal(weighted.take([2, 0]).weights, [0, 0])
+    assert_array_equal(weighted.take([1, 1]).weights, [2, 2])

@@ -102,3 +102,30 @@ def test_a_study_sweeps_dropout_over_a_resimulated_pilot(tmp_path):
 def test_bad_input_is_named(dgp, options, message):
     with pytest.raises(wb.InputError, match=message):
         wb.with_dropout(dgp, "refused", **options)(np.random.default_rng(1))
+
+
+def test_a_panels_visits_go_by_the_named_time_and_keep_their_trials():
+    days = np.tile([2.0, 1.0, 0.0], 500)
+
+    def backwards(rng):
+        x = np.column_stack([np.ones(1500), days])
+        columns = {"y": days, "x": x, "x_names": ("Intercept", "day"), "trials": days + 5}
+        return wb.Panel(offsets=np.arange(0, 1501, 3), **columns), {}
+
+    panel, _ = wb.simulate(wb.with_dropout(backwards, time="day", dropout=0.6))
+    assert (panel.y == 0).sum() == 500 and 160 < (panel.y == 2).sum() < 240
+    assert (panel.trials == panel.y + 5).all()
+    with pytest.raises(wb.InputError, match="Did you mean 'day'"):
+        wb.simulate(wb.with_dropout(backwards, time="Day"))
+
+
+def test_of_several_factors_the_named_one_drops_out():
+    def pupils(rng):
+        rows = np.arange(240)
+        table = pd.DataFrame({"school": rows // 24, "pupil": rows // 3 % 8, "t": rows % 3, "y": 1.0 * rows})
+        return wb.make_panel("y ~ t + (1 | school/pupil)", table), {}
+
+    panel, _ = wb.simulate(wb.with_dropout(pupils, subject="pupil", time="t", dropout=0.5))
+    assert (panel.x[:, 1] == 0).sum() == 80 and 25 < (panel.x[:, 1] == 2).sum() < 55
+    with pytest.raises(wb.InputError, match="Say who drops out"):
+        wb.simulate(wb.with_dropout(pupils))

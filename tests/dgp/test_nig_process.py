@@ -6,7 +6,8 @@ from scipy import integrate, stats
 
 import workbench as wb
 from workbench.data.responses.latent_process import draw_response
-from workbench.dgp.clinics import renal_mean_slope
+from workbench.locations import bundled
+from workbench.study.code.loading import load_code
 
 TIMES = np.array([0.5, 0.5, 0.83, 2.0])
 KAPPA, SCALE = 1.3, 1.5
@@ -138,7 +139,9 @@ def test_the_renal_design_follows_the_printed_summaries():
     assert panel.time.max() <= 10 and (np.diff(panel.time)[panel.time[1:] > 0] == 0).any()
     assert panel.x[panel.offsets[:-1], 1:3].mean(axis=0) == pytest.approx([0.483, 65.4], rel=0.03)
     beta = np.array([truth[name] for name in panel.x_names])
-    assert truth["slope"] == pytest.approx(renal_mean_slope(panel, beta))
+    assert truth["slope"] == pytest.approx(
+        load_code(bundled("experiments"), ["ngme/renal_mean.py"])[0].mean_slope(panel, beta)
+    )
 
 
 @pytest.mark.parametrize(

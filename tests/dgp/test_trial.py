@@ -91,8 +91,38 @@ def test_dropout_is_monotone_and_at_the_stated_rate(mechanism, response):
         ({"covariance": [[1, 0.5], [0, 1]]}, "symmetric"),
         ({"covariance": [[1, 0], [0, 1]], "sd": 2}, "Leave out sd"),
         ({"sd": 0}, "positive"),
+        ({"strategy": "copy_reference", "response": "binary"}, "needs a continuous response"),
     ],
 )
 def test_bad_settings_are_named(settings, message):
     with pytest.raises(wb.InputError, match=message):
         wb.simulate("longitudinal_trial", **settings)
+
+
+@pytest.mark.parametrize("strategy", ["mar", "jump_to_reference", "copy_reference", "copy_increments"])
+def test_responses_after_dropout_follow_the_strategy(strategy):
+    means = np.array([[0, 1, 1], [2, 4, 7]])
+    settings = {"means": means.tolist(), "covariance": MATRIX.tolist(), "dropout": 0.4, "mechanism": "mar"}
+    table, truth = wb.simulate("longitudinal_trial", m=M, strategy=strategy, **settings)
+    assert table["y_full"].where(table["y"].notna()).equals(table["y"])
+    full = (table["y_full"] - 0.5 * table["base"]).to_numpy().reshape(M, 3)
+    attended = table["y"].notna().to_numpy().reshape(M, 3).sum(axis=1)
+    arm = np.arange(M) % 2
+
+    for k, visits in [(0, 1), (1, 1), (1, 2)]:
+        own, control = means[k], means[0]
+        mean = {
+            "mar": own,
+            "jump_to_reference": np.append(own[:visits], control[visits:]),
+            "copy_reference": control,
+            "copy_increments": np.append(own[:visits], control[visits:] + (own - control)[visits - 1]),
+        }[strategy]
+        white = np.linalg.solve(
+            np.linalg.cholesky(MATRIX), (full - mean)[(arm == k) & (attended == visits)].T
+        )
+        assert np.abs(white[visits:].mean(axis=1)).max() < 4 / np.sqrt(white.shape[1])
+        assert np.abs(white[visits:].var(axis=1) - 1).max() < 4 * np.sqrt(2 / white.shape[1])
+    effects = full[arm == 1].mean(axis=0) - full[arm == 0].mean(axis=0)
+    errors = np.sqrt((full[arm == 1].var(axis=0) + full[arm == 0].var(axis=0)) / (M / 2))
+    true_effects = [truth[f"factor(visit)[{visit}]:arm"] for visit in (1, 2, 3)]
+    assert (np.abs(effects - true_effects) < 4 * errors).all() and truth["effect"] == true_effects[-1]

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 import workbench as wb
 from tests.support import ROOT
-from workbench.study.planning.code import load_code
+from workbench.study.code.loading import load_code
 
 
 def study_file(name):

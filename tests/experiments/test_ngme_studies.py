@@ -6,8 +6,8 @@ from scipy.stats import linregress
 import workbench as wb
 from tests.support import ROOT, expected, reference_path
 from workbench.locations import bundled
+from workbench.study.code.loading import load_code
 from workbench.study.measures.ngme import referral_roc, signal_accuracy
-from workbench.study.planning.code import load_code
 
 
 def code(name):

@@ -5,7 +5,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.special import digamma
 
 from workbench.kernels.ngme.gig import draw_gig
-from workbench.kernels.ngme.mixing import gamma_flow, inverse_gaussian_flow
+from workbench.kernels.ngme.mixing import gamma_quantile_slope, inverse_gaussian_quantile_slope
 
 
 def draws(p, a, b, n=20_000):
@@ -65,16 +65,18 @@ def test_no_law_gives_nan(parameters):
 
 
 @pytest.mark.parametrize("nu", [0.05, 1.0, 40.0])
-def test_flows_follow_the_quantiles(nu):
+def test_quantile_slopes_follow_the_quantiles(nu):
     probabilities, moves = np.array([0.001, 0.2, 0.5, 0.9, 0.9999]), nu * np.exp([[0], [1e-4], [-1e-4]])
     ones = np.ones(len(probabilities))
     v, ahead, behind = stats.gamma.ppf(probabilities, moves, scale=1 / moves)
-    assert gamma_flow(v, nu * ones, digamma(nu) * ones) == pytest.approx(
+    assert gamma_quantile_slope(v, nu * ones, digamma(nu) * ones) == pytest.approx(
         np.log(ahead / behind) / 2e-4, rel=1e-5
     )
     v, ahead, behind = stats.invgauss.ppf(probabilities, 1 / moves, scale=moves)
-    assert inverse_gaussian_flow(v, ones, nu) == pytest.approx(np.log(ahead / behind) / 2e-4, abs=1e-5)
+    assert inverse_gaussian_quantile_slope(v, ones, nu) == pytest.approx(
+        np.log(ahead / behind) / 2e-4, abs=1e-5
+    )
     v, ahead, behind = stats.gamma.isf(1e-20 * ones, moves, scale=1 / moves)
-    assert gamma_flow(v, nu * ones, digamma(nu) * ones) == pytest.approx(
+    assert gamma_quantile_slope(v, nu * ones, digamma(nu) * ones) == pytest.approx(
         np.log(ahead / behind) / 2e-4, rel=0.01
     )

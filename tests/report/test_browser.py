@@ -7,8 +7,9 @@ from contextlib import contextmanager
 import pandas as pd
 import pytest
 
-from workbench.report.page import Shown, render_page
-from workbench.report.tables import Table
+from workbench.report.outputs import DrawnOutput
+from workbench.report.page import render_page
+from workbench.report.tables import AnnotatedTable
 
 webdriver = pytest.importorskip("selenium.webdriver")
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
@@ -25,7 +26,7 @@ TABLE = pd.DataFrame(
 
 @pytest.fixture
 def page(toy_results, tmp_path):
-    shown = [Shown("table", "long", "A long table.", Table(TABLE, ["† A note."]))]
+    shown = [DrawnOutput("table", "long", "A long table.", AnnotatedTable(TABLE, ["† A note."]))]
     (tmp_path / "report.html").write_text(render_page(toy_results, shown, []), encoding="utf-8")
     return tmp_path / "report.html"
 

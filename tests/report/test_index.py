@@ -7,7 +7,7 @@ import workbench as wb
 from workbench.report.index import read_papers
 from workbench.report.outputs import outputs_of
 from workbench.study.analysis.published import read_published
-from workbench.study.planning.code import load_code
+from workbench.study.code.loading import load_code
 from workbench.study.planning.config import group, load_source
 from workbench.study.planning.plan import make_plan, matches
 

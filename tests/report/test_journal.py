@@ -12,12 +12,11 @@ from scipy.stats import binomtest
 import workbench as wb
 from workbench.display.tables import from_markdown
 from workbench.report.chart import Chart
-from workbench.report.curves import curves, power_curves, swept_numbers
+from workbench.report.curves import curves, numeric_factors, power_curves
+from workbench.report.lollipop_and_zip import zip_plot
 from workbench.report.nested_loop import nested_loop
-from workbench.report.plots import zip_plot
 from workbench.report.standard import standard_outputs
-from workbench.report.tables import Reading, Table, with_notes
-from workbench.report.terminal import short_table
+from workbench.report.tables import AnnotatedTable, TrackedResults, short_table, with_notes
 
 
 def normal_sample(rng, n: int = 20, true_mean: float = 0.0):
@@ -90,7 +89,7 @@ def test_every_form_says_how_many_replicates_were_not_used(results, cli):
 
 def test_a_users_own_table_is_told_of_the_rows_that_it_took(results):
     def finished(**where):
-        reading = Reading.of(results)
+        reading = TrackedResults.of(results)
         return with_notes(reading.select(**where)[["n", "value", "mcse"]], reading)
 
     assert not finished(measure="bias").notes
@@ -100,18 +99,18 @@ def test_a_users_own_table_is_told_of_the_rows_that_it_took(results):
         and "shaky, true mean = 0, Sample size = 10" in table.notes[0]
     )
     assert len({len(cell) for cell in table.frame[["Value", "Monte Carlo SE"]].values.flat}) == 1
-    assert "in 6 cells" in with_notes(pd.DataFrame({"x": [1]}), Reading.of(results)).notes[0]
+    assert "in 6 cells" in with_notes(pd.DataFrame({"x": [1]}), TrackedResults.of(results)).notes[0]
 
 
 def test_the_terminal_gets_a_short_table_and_a_pointer():
     frame = pd.DataFrame({"cell": range(1000), **{f"Measure {k}": "1.09 (0.02) [1.092]" for k in range(40)}})
-    lines = short_table(Table(frame, []), "Caption.", "all.md", 79).splitlines()
+    lines = short_table(AnnotatedTable(frame, []), "Caption.", "all.md", 79).splitlines()
     assert len(lines) < 36 and max(map(len, lines)) <= 79 and "[1.092]" in lines[3]
     assert "8 of 1,000 rows and 10 of 41 columns" in lines[-1] and lines[-1].endswith("all.md")
 
 
 def test_settings_and_options_are_axes(results):
-    assert swept_numbers(results) == ["se_factor", "n", "true_mean"]
+    assert numeric_factors(results) == ["se_factor", "n", "true_mean"]
     names = [
         each.name for each in standard_outputs(replace(results, config=results.config | {"plots": None}), [])
     ]

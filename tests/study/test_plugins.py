@@ -16,11 +16,15 @@ from workbench.study.running.replicate import Replicate
 @pytest.mark.parametrize("experiment", group("experiment"))
 def test_data_and_fits_depend_on_the_replicate_alone(experiment):
     plan = make_plan(load_source(experiment, ["scale=smoke"]))
-    for method, cell in {unit.contender: unit.cell for unit in reversed(plan.units)}.items():
-        first, again = Replicate(plan.recipe, cell, 1), Replicate(plan.recipe, cell, 1)
+    first_cells = {unit.variant: unit.cell for unit in reversed(plan.units)}
+    for method, cell in first_cells.items():
+        first = Replicate(plan.spec, cell, 1)
+        again = Replicate(plan.spec, cell, 1)
         assert all(np.isfinite(value) for value in first.data[1].values() if isinstance(value, Real))
-        row, twin = (each.scored(method, each.fit(method)) for each in (first, again))
-        assert row.parameters or row.scores or row.status != "ok"
+        row = first.scored(method, first.fit(method))
+        twin = again.scored(method, again.fit(method))
+        assert row.status == "ok", f"{method}: {row.message}"
+        assert row.parameters or row.scores
         assert (row.status, row.parameters) == (twin.status, twin.parameters)
         np.testing.assert_array_equal(row.estimates, twin.estimates)
 
@@ -28,7 +32,7 @@ def test_data_and_fits_depend_on_the_replicate_alone(experiment):
 def test_everything_built_in_says_what_it_is():
     functions = [
         *DGPS.all().values(),
-        *(each.function for each in (*METHODS.all().values(), *MEASURES.all().values())),
+        *(plugin.function for plugin in (*METHODS.all().values(), *MEASURES.all().values())),
     ]
     built_in = [function for function in functions if function.__module__.startswith("workbench.")]
     assert built_in and not [function for function in built_in if not function.__doc__]

@@ -1,1 +1,5 @@
-"""Timing cases, peers and the regression gate."""
+"""`workbench bench`: the regression gate, the speed and memory targets, and comparisons with other software.
+
+`case.py` says how a case is declared, `cases/` holds ours, and `modes.py` has a function for each kind of
+run. docs/benchmarks.md describes it all for users.
+"""

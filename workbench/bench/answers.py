@@ -1,4 +1,9 @@
-"""The numbers that stand for a result, and whether two sets of them agree."""
+"""Reduce a case's result to a short vector of numbers, its answer, and compare two answers.
+
+Faster code is of no use if it computes something else, so the gate compares answers as well as times.
+
+Baselines store that vector, so what goes into it must not change. `digests.py` covers what it misses.
+"""
 
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
@@ -10,28 +15,52 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+import workbench as wb
 from workbench.arrays import Floats
-from workbench.data.panel import Panel
-from workbench.estimators.fit import Fit
-from workbench.study.running.forms import Detailed, Estimate
+from workbench.study.records import EstimateList
 
-_LONGEST = 64  # longer arrays are digested, to keep baselines small
-_NEGLIGIBLE = 0.01  # of the typical size in an answer: smaller numbers are compared absolutely
+MAX_LENGTH = 64  # a longer array is summarised, to keep baselines small
+_NEGLIGIBLE = 0.01  # a number below this share of an answer's median size is compared absolutely
 
 
 def answer_of(result: Any) -> Floats:
     """The numbers in a Fit (estimates, standard errors, convergence), a Panel, a container, or an object."""
-    if len(found := _numbers(result)) or type(result).__module__.startswith("workbench."):
-        return found
-    return _numbers({k: v for k, v in getattr(result, "__dict__", {}).items() if not k.startswith("_")})
+    numbers = _numbers(result)
+    if len(numbers) or is_of_our_class(result):
+        return numbers
+    attributes = getattr(result, "__dict__", {})
+    return _numbers({name: value for name, value in attributes.items() if not name.startswith("_")})
+
+
+def iterations_of(result: Any) -> int:
+    """A result's entry or attribute `iterations`, or 0 if it has none."""
+    count = result.get("iterations") if isinstance(result, Mapping) else getattr(result, "iterations", None)
+    return int(count) if isinstance(count, int | np.integer) else 0
+
+
+def discrepancy(ours: ArrayLike, theirs: ArrayLike) -> float:
+    """The largest relative difference. It is infinite if the lengths, or the places of NaNs, differ."""
+    first = np.ravel(np.asarray(ours, dtype=float))
+    second = np.ravel(np.asarray(theirs, dtype=float))
+    finite = np.isfinite(first)
+    if first.shape != second.shape or not np.array_equal(finite, np.isfinite(second)):
+        return np.inf
+    first = first[finite]
+    second = second[finite]
+    if np.array_equal(first, second):
+        return 0.0
+    size = np.maximum(np.abs(first), np.abs(second))
+    min_size = _NEGLIGIBLE * np.median(size[size > 0])
+    return float(np.max(np.abs(first - second) / np.maximum(size, min_size)))
 
 
 def _numbers(result: Any) -> Floats:
-    if isinstance(result, Detailed) and not result:  # a test from R, which estimates nothing
+    """The numbers in a value of a known kind, and in all that it contains. Any other value has none."""
+    if isinstance(result, EstimateList) and not result:  # a test from R, which estimates nothing
         return _numbers(result.whole)
-    if isinstance(result, Fit):
+    if isinstance(result, wb.Fit):
         return np.concatenate([result.estimate, result.se, [result.converged]])
-    if isinstance(result, Panel):
+    if isinstance(result, wb.Panel):
         return _numbers([result.n_obs, result.y, result.x, result.z, result.w, result.time])
     if isinstance(result, pd.DataFrame):
         return _numbers(result.select_dtypes("number").to_numpy(dtype=float, na_value=np.nan))
@@ -40,41 +69,37 @@ def _numbers(result: Any) -> Floats:
     if isinstance(result, list | tuple):
         return np.concatenate([np.empty(0), *map(_numbers, result)])
     if isinstance(result, Real | np.bool_ | np.ndarray | pd.Series):
-        array = np.asarray(result)
-        if array.dtype.kind == "O" and array.ndim:
-            return _digest(_numbers(array.tolist()))
-        return _digest(array.astype(float).ravel()) if array.dtype.kind in "biuf" else np.empty(0)
-    if type(result).__module__.startswith("workbench.") and not isinstance(result, Estimate):
-        return np.empty(0)
-    if hasattr(result, "params"):  # as statsmodels has
+        return _array_numbers(np.asarray(result))
+    if is_of_our_class(result) and not isinstance(result, wb.Estimate):
+        return np.empty(0)  # its fields are private, and may differ between versions
+    if hasattr(result, "params"):  # a fit by statsmodels
         return _numbers([result.params, getattr(result, "bse", None)])
     if is_dataclass(result):
-        return _numbers([getattr(result, each.name) for each in fields(result)])
-    return _numbers(vars(result)) if isinstance(result, SimpleNamespace) else np.empty(0)
+        return _numbers([getattr(result, field.name) for field in fields(result)])
+    if isinstance(result, SimpleNamespace):
+        return _numbers(vars(result))
+    return np.empty(0)
 
 
-def _digest(values: Floats) -> Floats:
-    """A short array itself; of a long one, sums that notice a change of size, values or order."""
-    if len(values) <= _LONGEST:
+def is_of_our_class(result: Any) -> bool:
+    """Whether the workbench defines its class, whose fields may then differ between versions."""
+    return type(result).__module__.startswith("workbench.")
+
+
+def _array_numbers(array: np.ndarray) -> Floats:
+    if array.dtype.kind == "O" and array.ndim:
+        return _summarised(_numbers(array.tolist()))
+    if array.dtype.kind in "biuf":  # truth values, integers or floats
+        return _summarised(array.astype(float).ravel())
+    return np.empty(0)
+
+
+def _summarised(values: Floats) -> Floats:
+    """A short array as it is. Of a long one, five statistics that depend on its length, values and order."""
+    n = len(values)
+    if n <= MAX_LENGTH:
         return values
-    finite = np.where(np.isfinite(values), values, 0.0)
-    wave = np.cos(np.arange(len(values)))
-    sums = [finite.mean(), finite.std(), finite @ wave / np.sqrt(len(values))]
-    return np.array([np.log(len(values)), np.isfinite(values).mean(), *sums])
-
-
-def iterations_of(result: Any) -> int:
-    count = result.get("iterations") if isinstance(result, Mapping) else getattr(result, "iterations", None)
-    return int(count) if isinstance(count, int | np.integer) else 0
-
-
-def discrepancy(ours: ArrayLike, theirs: ArrayLike) -> float:
-    """The largest relative difference; infinite if the lengths, or the places of NaNs, differ."""
-    a, b = np.ravel(np.asarray(ours, dtype=float)), np.ravel(np.asarray(theirs, dtype=float))
-    if a.shape != b.shape or not np.array_equal(np.isfinite(a), np.isfinite(b)):
-        return np.inf
-    a, b = a[np.isfinite(a)], b[np.isfinite(b)]
-    if np.array_equal(a, b):
-        return 0.0
-    size = np.maximum(np.abs(a), np.abs(b))
-    return float(np.max(np.abs(a - b) / np.maximum(size, _NEGLIGIBLE * np.median(size[size > 0]))))
+    is_finite = np.isfinite(values)
+    filled = np.where(is_finite, values, 0.0)
+    order_sensitive_sum = filled @ np.cos(np.arange(n)) / np.sqrt(n)
+    return np.array([np.log(n), is_finite.mean(), filled.mean(), filled.std(), order_sensitive_sum])

@@ -1,11 +1,11 @@
-"""The format of benchmark cases.
+"""The classes with which benchmark cases are declared. Users import them, so their names are public.
 
 Each module of `cases/` has a list `CASES` of the declarations below. They are built from set-ups:
 functions without arguments that make seeded data, untimed, and return the `Work` to time.
 
     def fit(m: int, n_i: int, rounds: int | None = None) -> Work:
-        panel, _ = simulate("normal_normal_lognormal", m=m, n_i=n_i)
-        return Work(lambda: wiser(panel, rounds=rounds), panel=panel)
+        panel, _ = wb.simulate("normal_normal_lognormal", m=m, n_i=n_i)
+        return Work(lambda: wb.wiser(panel, rounds=rounds), panel=panel)
 
     CASES = [
         Gate("wiser", partial(fit, 1000, 20), covers=["wiser"]),
@@ -13,7 +13,8 @@ functions without arguments that make seeded data, untimed, and return the `Work
         Scaling("WiSER", fit, m=(200, 20_000), n_i=(10, 1000)),
     ]
 
-Declarations that share one set-up object share its timing.
+A `Gate` is compared with an earlier version of the code. A target (`Cost`, `Speedup`, `Memory` or
+`Measured`) is compared with a fixed limit. Targets that are given the same set-up object share one timing.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,8 +24,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from workbench import Panel
 from workbench.bench.answers import answer_of, iterations_of
-from workbench.data.panel import Panel
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Work:
     call : callable
         What is timed. It takes no arguments.
     answer : callable, optional
-        The numbers to compare, from the result. The default reads a Fit, a DGP's output, dicts and arrays.
+        Picks what to compare from the result: numbers, a table, text or a dict. The default is all of it.
     iterations : callable, optional
         The iteration count, from the result. The default reads an entry or attribute `iterations`.
     panel : Panel, optional
@@ -58,7 +59,7 @@ class Work:
 
     call: Callable[[], Any]
     _: KW_ONLY
-    answer: Callable[[Any], ArrayLike] = answer_of
+    answer: Callable[[Any], Any] = answer_of
     iterations: Callable[[Any], int] = iterations_of
     panel: Panel | None = None
     per: float = 1
@@ -100,14 +101,14 @@ class Gate:
 
 @dataclass(frozen=True)
 class Peer:
-    """Other software. It is quoted only if its answer is that of `twin`, our fit of the same model."""
+    """Other software that fits the same model. Its time is quoted only if its answer agrees with ours."""
 
     name: str
     setup: Setup
     _: KW_ONLY
     requires: Sequence[str]  # Python modules, and R packages as `R:lme4`
-    twin: Setup
-    shared: Callable[[Any], ArrayLike] = lambda fit: fit.coef()  # the peer's answer, from the twin's result
+    twin: Setup  # our own fit of that model, to the same data
+    shared: Callable[[Any], ArrayLike] = lambda fit: fit.coef()  # the twin's result as the peer's answer
     tolerance: float = 1e-3  # relative, for each number; tiny ones are compared absolutely
 
 
@@ -156,7 +157,7 @@ class Memory:
 
 @dataclass(frozen=True)
 class Measured:
-    """A target for any other figure. `measure` returns it, and the readings behind it in words."""
+    """A target for any other number. `measure` returns that number, and a text that says what it saw."""
 
     title: str
     measure: Callable[[], tuple[float, str]]
@@ -170,7 +171,10 @@ class Measured:
 
 @dataclass(frozen=True)
 class Scaling:
-    """A curve of `--scaling`. Each hundredfold range is crossed with the other size at its lowest."""
+    """The curves of `--scaling` for one model: time and memory against m, and against n_i.
+
+    Each size goes through its range, which should be hundredfold, while the other stays at its lowest.
+    """
 
     title: str
     setup: Callable[[int, int], Work]  # of m and n_i; the largest call should take a second or two at most
@@ -184,6 +188,7 @@ Case = Gate | Target | Scaling
 
 
 def lstsq(x: ArrayLike, y: ArrayLike) -> Work:
-    """The yardstick: least squares by NumPy."""
-    design, response = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
+    """Least squares by NumPy: the usual yardstick, which makes times comparable between machines."""
+    design = np.asarray(x, dtype=float)
+    response = np.asarray(y, dtype=float)
     return Work(lambda: np.linalg.lstsq(design, response)[0])

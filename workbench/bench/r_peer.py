@@ -1,4 +1,4 @@
-"""Time a call in R."""
+"""Make a `Work` of a call in R, so that R's packages can be peers."""
 
 import pandas as pd
 
@@ -6,17 +6,21 @@ from workbench.bench.case import Work
 from workbench.study.r.session import RSession
 
 # R reports its own CPU time, so that neither the exchange of data nor a busy machine counts against it.
-_TIMED = """
+_TIMED_CALL = """
 .spent <- system.time(fit <- {{ {call} }}, gcFirst = FALSE)
 list(seconds = sum(.spent[c("user.self", "sys.self")]), answer = as.numeric({answer}))
 """
 
 
 def in_r(frame: pd.DataFrame, call: str, *, answer: str, prepare: str = "", per: float = 1) -> Work:
-    """R's `call` on the frame `data`. `prepare` runs first, untimed; `answer` reads the result, `fit`."""
+    """Time the R code `call`, which sees `frame` under the name `data`.
+
+    The R code `prepare` runs once beforehand, untimed. The R code `answer` takes the numbers to compare
+    from the call's value, which it sees under the name `fit`.
+    """
     session = RSession()
     session.run(f"suppressMessages({{ {prepare}\n }}); NULL", data=frame)
-    code = _TIMED.format(call=call, answer=answer)
+    code = _TIMED_CALL.format(call=call, answer=answer)
     return Work(
         lambda: session.run(code),
         answer=lambda result: result["answer"],

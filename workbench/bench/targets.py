@@ -1,124 +1,172 @@
-"""Measure the speed and memory targets, and the ratios to other software."""
+"""For `--targets` and `--peers`: measure each speed or memory target, and say whether it is met.
+
+A target is a fixed limit, such as "at least 50 times faster than geepack". `case.py` has the four kinds.
+"""
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from workbench.arrays import Floats
 from workbench.bench.answers import discrepancy
 from workbench.bench.case import Cost, Measured, Memory, Peer, Setup, Speedup, Target, lstsq
-from workbench.bench.markdown import duration, figure, hardware, table
-from workbench.bench.meters import opened, peak_bytes, warm_timing
-from workbench.bench.process import Version, Worker
+from workbench.bench.markdown import duration, hardware, significant, table
+from workbench.bench.measuring import opened, peak_bytes, warm_timing
+from workbench.bench.process import CaseProcess, CodeVersion
+from workbench.console import say
 from workbench.errors import InputError
 from workbench.study.plugins import missing
-from workbench.study.running.caught import describe
-from workbench.study.running.progress import say
+from workbench.study.running.capture_warnings import describe_error
+
+_SHOWN_IN_CAPITALS = ("missed", "disagrees", "error")
 
 
-class Outcome(NamedTuple):
+class TargetResult(NamedTuple):
+    """One row of the report."""
+
     title: str
-    goal: str
+    goal: str  # the limit, in words
     verdict: str  # met, missed, skipped, disagrees or error; empty where there is no goal
     measured: str = ""
-    readings: str = ""
+    readings: str = ""  # the times or sizes behind `measured`, or the reason that there are none
 
 
-class _NoRatio(Exception):
-    """The verdict and the reason, where a peer cannot be quoted."""
+class _NotMeasured(Exception):
+    """A target is skipped, or its peer's answer disagrees with ours."""
+
+    def __init__(self, verdict: str, reason: str) -> None:
+        super().__init__(reason)
+        self.verdict = verdict
 
 
 def has_peer(target: Target) -> bool:
+    """Whether a target compares us with other software."""
     if isinstance(target, Measured):
         return bool(target.requires)
-    return isinstance(target, Speedup) or (isinstance(target, Cost) and isinstance(target.yardstick, Peer))
+    if isinstance(target, Cost):
+        return isinstance(target.yardstick, Peer)
+    return isinstance(target, Speedup)
 
 
-def measure_targets(targets: Sequence[Target], study: str | None = None, slow: bool = False) -> list[Outcome]:
-    meter, outcomes = _Meter(study), []
+def measure_targets(
+    targets: Sequence[Target], study: str | None = None, slow: bool = False
+) -> list[TargetResult]:
+    """Measure and judge each target. Those that are marked as slow are skipped unless `slow` is given."""
+    measurer = _TargetMeasurer(study)
+    results = []
     for number, target in enumerate(targets, 1):
         say(f"[{number}/{len(targets)}] {target.title}")
-        least, most, goal = _goal(target)
-        try:
-            if target.slow and not slow:
-                raise _NoRatio("skipped", "needs --slow")
-            value, measured, readings = meter.measure(target)
-            verdict = ("met" if least <= value <= most else "missed") if goal else ""
-            outcomes.append(Outcome(target.title, goal, verdict, measured, readings))
-        except _NoRatio as reason:
-            outcomes.append(Outcome(target.title, goal, reason.args[0], readings=reason.args[1]))
-        except Exception as error:
-            outcomes.append(Outcome(target.title, goal, "error", readings=describe(error)))
-    return outcomes
+        results.append(_result_of(target, measurer, slow))
+    return results
 
 
-def targets_report(outcomes: Sequence[Outcome]) -> str:
-    def marked(verdict: str) -> str:
-        return verdict.upper() if verdict in ("missed", "disagrees", "error") else verdict
-
-    rows = [[each.title, each.goal, each.measured, marked(each.verdict), each.readings] for each in outcomes]
-    return f"{table(['Case', 'Target', 'Measured', 'Verdict', 'Readings'], rows)}\n\n{hardware()}"
-
-
-def _goal(target: Target) -> tuple[float, float, str]:
-    """The least and the most that meet a target, and the target in words."""
-    least, most = getattr(target, "at_least", None), getattr(target, "at_most", None)
-    words = [f"{sign} {figure(limit)}" for sign, limit in (("≥", least), ("≤", most)) if limit is not None]
-    if words and isinstance(target, Speedup):
-        words.append(f"× {target.peer.name}" + ", whole call" * (target.judged == "whole"))
-    elif words and not isinstance(target, Speedup):
-        words.append(_unit(target))
-    return -math.inf if least is None else least, math.inf if most is None else most, " ".join(words)
+def targets_report(results: Sequence[TargetResult]) -> str:
+    """The results as a Markdown table."""
+    rows = []
+    for result in results:
+        verdict = result.verdict.upper() if result.verdict in _SHOWN_IN_CAPITALS else result.verdict
+        rows.append([result.title, result.goal, result.measured, verdict, result.readings])
+    header = ["Case", "Target", "Measured", "Verdict", "Readings"]
+    return f"{table(header, rows)}\n\n{hardware()}"
 
 
-def _unit(target: Cost | Memory | Measured) -> str:
+def _result_of(target: Target, measurer: "_TargetMeasurer", slow: bool) -> TargetResult:
+    goal = _goal_in_words(target)
+    if target.slow and not slow:
+        return TargetResult(target.title, goal, "skipped", readings="needs --slow")
+    try:
+        value, measured, readings = measurer.measure(target)
+        verdict = _verdict(target, value)
+    except _NotMeasured as reason:
+        return TargetResult(target.title, goal, reason.verdict, readings=str(reason))
+    except Exception as error:  # one broken target must not stop the others
+        return TargetResult(target.title, goal, "error", readings=describe_error(error))
+    return TargetResult(target.title, goal, verdict, measured, readings)
+
+
+def _limits(target: Target) -> tuple[float | None, float | None]:
+    """The lower and the upper limit, where the target has them."""
+    return getattr(target, "at_least", None), getattr(target, "at_most", None)
+
+
+def _verdict(target: Target, value: float) -> str:
+    at_least, at_most = _limits(target)
+    if at_least is None and at_most is None:
+        return ""
+    lower = -math.inf if at_least is None else at_least
+    upper = math.inf if at_most is None else at_most
+    return "met" if lower <= value <= upper else "missed"
+
+
+def _goal_in_words(target: Target) -> str:
+    at_least, at_most = _limits(target)
+    limits = []
+    if at_least is not None:
+        limits.append(f"≥ {significant(at_least)}")
+    if at_most is not None:
+        limits.append(f"≤ {significant(at_most)}")
+    return " ".join([*limits, _unit(target)]) if limits else ""
+
+
+def _unit(target: Target) -> str:
+    if isinstance(target, Speedup):
+        unit = f"× {target.peer.name}"
+        return f"{unit}, whole call" if target.judged == "whole" else unit
     if isinstance(target, Cost) and isinstance(target.yardstick, Peer) and target.unit == "lstsq":
-        return f"{target.yardstick.name} fits"
+        return f"{target.yardstick.name} fits"  # the default unit does not describe a peer
     return target.unit
 
 
-def _require(requirements: Sequence[str]) -> None:
-    if reason := next(filter(None, map(missing, requirements)), None):
-        raise _NoRatio("skipped", reason)
+def _skip_unless_installed(requirements: Sequence[str]) -> None:
+    for requirement in requirements:
+        reason = missing(requirement)
+        if reason:
+            raise _NotMeasured("skipped", reason)
 
 
-class _Meter:
-    """Measures targets, and times each set-up and each peer only once."""
+class _TargetMeasurer:
+    """Measures targets. It remembers times, so that a set-up that several targets share is timed once."""
 
     def __init__(self, study: str | None) -> None:
         self._study = study
-        self._times: dict[Setup, float] = {}
-        self._peers: dict[Setup, tuple[float, Any]] = {}
+        self._our_seconds: dict[Setup, float] = {}
+        self._peer_runs: dict[Setup, tuple[float, Floats]] = {}  # the seconds and the answer
 
     def measure(self, target: Target) -> tuple[float, str, str]:
-        """The figure that is judged, the figures to quote, and the readings behind them."""
-        _require(getattr(target, "requires", ()))
+        """The number that is judged, its text for the report, and the readings behind it."""
         if isinstance(target, Speedup):
             return self._speedup(target)
         if isinstance(target, Cost):
             value, readings = self._cost(target)
+        elif isinstance(target, Memory) and target.unit == "GB":
+            value, readings = self._resident_gigabytes(target)
+        elif isinstance(target, Memory):
+            value, readings = _memory_in_panels(target)
         else:
-            value, readings = self._memory(target) if isinstance(target, Memory) else target.measure()
-        return value, f"{figure(value)} {_unit(target)}", readings
+            _skip_unless_installed(target.requires)
+            value, readings = target.measure()
+        return value, f"{significant(value)} {_unit(target)}", readings
 
     def _seconds(self, setup: Setup) -> float:
-        if setup not in self._times:
+        if setup not in self._our_seconds:
             with opened(setup) as work:
-                self._times[setup] = warm_timing(work).seconds
-        return self._times[setup]
+                self._our_seconds[setup] = warm_timing(work).seconds
+        return self._our_seconds[setup]
 
     def _peer_seconds(self, peer: Peer) -> float:
-        _require(peer.requires)
-        if peer.setup not in self._peers:
+        """A peer's time, once we have seen that its answer agrees with ours."""
+        _skip_unless_installed(peer.requires)
+        if peer.setup not in self._peer_runs:
             with opened(peer.setup) as work:
                 seconds, result = warm_timing(work, compiles=False)
-                self._peers[peer.setup] = seconds, np.asarray(work.answer(result), dtype=float)
-        seconds, answer = self._peers[peer.setup]
-        with opened(peer.twin) as twin:
-            gap = discrepancy(peer.shared(twin.call()), answer)
+                self._peer_runs[peer.setup] = seconds, np.asarray(work.answer(result), dtype=float)
+        seconds, their_answer = self._peer_runs[peer.setup]
+        with opened(peer.twin) as our_work:
+            gap = discrepancy(peer.shared(our_work.call()), their_answer)
         if not gap <= peer.tolerance:
-            raise _NoRatio("disagrees", f"{peer.name}'s answer differs from ours by a relative {gap:.2g}")
+            raise _NotMeasured("disagrees", f"{peer.name}'s answer differs from ours by a relative {gap:.2g}")
         return seconds
 
     def _speedup(self, target: Speedup) -> tuple[float, str, str]:
@@ -127,33 +175,43 @@ class _Meter:
         ours = {part: self._seconds(setup) for part, setup in setups.items() if setup}
         if target.judged not in ours:
             raise InputError(f"This Speedup is judged on `{target.judged}`, and has no set-up for it.")
-        ratios = ", ".join(f"{figure(theirs / seconds)} × {part}" for part, seconds in ours.items())
-        times = ", ".join(
-            f"{part} {duration(each)}" for part, each in {target.peer.name: theirs, **ours}.items()
-        )
+        ratios = ", ".join(f"{significant(theirs / seconds)} × {part}" for part, seconds in ours.items())
+        all_seconds = {target.peer.name: theirs, **ours}
+        times = ", ".join(f"{name} {duration(seconds)}" for name, seconds in all_seconds.items())
         return theirs / ours[target.judged], ratios, times
 
     def _cost(self, target: Cost) -> tuple[float, str]:
         if isinstance(target.yardstick, Peer):
-            yardstick, ours = self._peer_seconds(target.yardstick), self._seconds(target.setup)
+            yardstick = self._peer_seconds(target.yardstick)
         elif target.yardstick:
-            yardstick, ours = self._seconds(target.yardstick), self._seconds(target.setup)
+            yardstick = self._seconds(target.yardstick)
         else:
-            with opened(target.setup) as work:
-                if work.panel is None:
-                    raise InputError("A Cost needs a `yardstick`, or a Work with a `panel`.")
-                ours = self._times[target.setup] = warm_timing(work).seconds
-                yardstick = warm_timing(lstsq(work.panel.x, work.panel.y)).seconds / work.per
+            yardstick = self._lstsq_seconds(target.setup)
+        ours = self._seconds(target.setup)
         return ours / yardstick, f"{duration(ours)} against {duration(yardstick)}"
 
-    def _memory(self, target: Memory) -> tuple[float, str]:
-        if target.unit == "GB":
-            with Worker(Version(self._study)) as worker:
-                worker.ask("load", self._study, [target.title])
-                return worker.ask("resident", target.title) / 1e9, "resident, in a fresh process"
-        with opened(target.setup) as work:
+    def _lstsq_seconds(self, setup: Setup) -> float:
+        """The time of least squares on a set-up's own data. The set-up is timed too, just before."""
+        with opened(setup) as work:
             if work.panel is None:
-                raise InputError("Memory in Panels needs a Work with a `panel`.")
-            work.call()  # the compiler's memory is not the call's
-            data, extra = work.panel.nbytes, peak_bytes(work)
-        return 1 + extra / data, f"the Panel's {figure(data / 1e6)} MB, and {figure(extra / 1e6)} MB more"
+                raise InputError("A Cost needs a `yardstick`, or a Work with a `panel`.")
+            self._our_seconds[setup] = warm_timing(work).seconds
+            return warm_timing(lstsq(work.panel.x, work.panel.y)).seconds / work.per
+
+    def _resident_gigabytes(self, target: Memory) -> tuple[float, str]:
+        with CaseProcess(CodeVersion(self._study)) as process:
+            process.ask("load", self._study, [target.title])
+            return process.ask("resident", target.title) / 1e9, "resident, in a fresh process"
+
+
+def _memory_in_panels(target: Memory) -> tuple[float, str]:
+    with opened(target.setup) as work:
+        if work.panel is None:
+            raise InputError("Memory in Panels needs a Work with a `panel`.")
+        work.call()  # this compiles, and the compiler's memory must not count
+        panel_bytes = work.panel.nbytes
+        extra_bytes = peak_bytes(work)
+    readings = (
+        f"the Panel's {significant(panel_bytes / 1e6)} MB, and {significant(extra_bytes / 1e6)} MB more"
+    )
+    return 1 + extra_bytes / panel_bytes, readings

@@ -1,4 +1,4 @@
-"""`workbench combine`."""
+"""`workbench combine`: one fit from the files that several sites saved with `fit blb --save-site`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -15,5 +15,6 @@ def combine(
     import workbench as wb
 
     fit = wb.combine_sites(files)
-    print((fit.to_json if as_json else fit.summary)(level=level).rstrip("\n"))
+    text = fit.to_json(level=level) if as_json else fit.summary(level=level)
+    print(text.rstrip("\n"))
     raise typer.Exit(0 if fit.converged else 1)

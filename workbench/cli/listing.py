@@ -1,4 +1,4 @@
-"""`workbench list`."""
+"""`workbench list`: print all that a study can name, each with a line about it."""
 
 from typing import Annotated
 
@@ -23,10 +23,12 @@ def listing(
     if kind is not None:
         require_choice("kind", kind, KINDS)
     console = Console(markup=False, highlight=False)
-    for each in [kind] if kind else KINDS:
+    shown_kinds = [kind] if kind else KINDS
+    for shown_kind in shown_kinds:
         table = Table(box=None)
-        table.add_column(each.replace("dgps", "DGPs"), no_wrap=True)
+        table.add_column("DGPs" if shown_kind == "dgps" else shown_kind, no_wrap=True)
         table.add_column(overflow="fold")
-        for name, (about, settings) in catalogue(each).items():
-            table.add_row(f"  {name}", f"{about}\n{settings}" if kind and settings else about)
+        for name, (about, settings) in catalogue(shown_kind).items():
+            text = f"{about}\n{settings}" if kind and settings else about
+            table.add_row(f"  {name}", text)
         console.print(table, "")

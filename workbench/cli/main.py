@@ -1,4 +1,4 @@
-"""The `workbench` command. Its modules import the heavy libraries only once they run."""
+"""The `workbench` program: its list of commands, and how it shows warnings and bad input."""
 
 import atexit
 import gc
@@ -13,7 +13,7 @@ from workbench.cli import (
     bench,
     combine,
     fit,
-    imported,
+    importing,
     index,
     listing,
     merge,
@@ -27,6 +27,12 @@ from workbench.cli import (
 )
 from workbench.errors import InputError
 
+# For a command that parses its own arguments and prints its own help; see flags.py.
+_UNPARSED: dict[str, Any] = {
+    "add_help_option": False,
+    "context_settings": {"allow_extra_args": True, "ignore_unknown_options": True},
+}
+
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
@@ -35,17 +41,13 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 app.command("run")(run.run)
-app.command(
-    "fit", add_help_option=False, context_settings={"allow_extra_args": True, "ignore_unknown_options": True}
-)(fit.fit)
-app.command(
-    "scan", add_help_option=False, context_settings={"allow_extra_args": True, "ignore_unknown_options": True}
-)(scan.scan)
+app.command("fit", **_UNPARSED)(fit.fit)
+app.command("scan", **_UNPARSED)(scan.scan)
 app.command("list")(listing.listing)
 app.command("simulate")(simulate.simulate)
 app.command("report")(report.report)
 app.command("sample-size")(sample_size.sample_size)
-app.command("import")(imported.import_command)
+app.command("import")(importing.import_command)
 app.command("merge")(merge.merge)
 app.command("index")(index.index)
 app.command("replay")(replay.replay)
@@ -63,27 +65,27 @@ def options(version: Annotated[bool, typer.Option("--version", help="Print the v
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    """Show the message alone. The file and line of our code would mean nothing to the user."""
     print(f"Warning: {message}", file=sys.stderr)
 
 
-def _keep_every_character(stream: Any) -> None:
+def _use_utf8(stream: Any) -> None:
     """Write UTF-8 to files and pipes, where Windows would use a code page that lacks ≥ and Greek letters."""
     if hasattr(stream, "reconfigure"):
-        stream.reconfigure(
-            encoding=stream.encoding if stream.isatty() else "utf-8", errors="backslashreplace"
-        )
+        encoding = stream.encoding if stream.isatty() else "utf-8"
+        stream.reconfigure(encoding=encoding, errors="backslashreplace")
 
 
 def main() -> None:
+    """Run a command. Bad input ends with one message and exit code 2."""
     warnings.showwarning = _show_warning
-    _keep_every_character(sys.stdout)
-    _keep_every_character(sys.stderr)
+    _use_utf8(sys.stdout)
+    _use_utf8(sys.stderr)
     try:
         app(prog_name="workbench")
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
     finally:
-        atexit.register(
-            gc.freeze
-        )  # else Python spends its last half second going through the libraries' objects
+        # Otherwise Python spends its last half second looking for garbage among the libraries' objects.
+        atexit.register(gc.freeze)

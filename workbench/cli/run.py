@@ -1,13 +1,16 @@
-"""`workbench run`."""
+"""`workbench run`: run or resume a study or, with `--dry-run`, estimate what it will cost."""
 
+import textwrap
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from workbench.cli.report import print_report
+from workbench.cli.output import print_report
 
-_MOST_ROWS = 24
+_MAX_COST_ROWS = 24
+_MAX_READING_ROWS = 60
+_MAX_REMARK_LENGTH = 100
 
 
 def run(
@@ -17,37 +20,73 @@ def run(
         typer.Argument(help="Such as scale=smoke|quick|paper replicates=N jobs=N out=DIR 'sweep.m=[1000]'."),
     ] = None,
     dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Time a pilot and print the cost; store nothing.")
+        bool, typer.Option("--dry-run", help="Show how a pilot is read, and the cost; store nothing.")
     ] = False,
 ) -> None:
     """Run a study, or resume it, and write its tables, figures and report."""
-    from workbench.report.run import run_and_report
+    from workbench.workflows.run import run_and_report
 
     if dry_run:
         _print_cost(study, overrides or [])
     else:
-        print_report(*run_and_report(study, overrides or [], {}))
+        results, report = run_and_report(study, overrides or [], {})
+        print_report(results, report)
 
 
 def _print_cost(study: str, overrides: list[str]) -> None:
-    from workbench.display.tables import to_text
+    from workbench.console import duration
     from workbench.study.planning.config import load_source
     from workbench.study.planning.plan import make_plan
     from workbench.study.running.backend import local_workers
-    from workbench.study.running.progress import duration
     from workbench.study.running.runner import forecast
 
     source = load_source(study, overrides)
     plan = make_plan(source)
-    costs, workers = forecast(plan, Path(source.config["out"])), local_workers(plan)
+    costs, fits = forecast(plan, Path(source.config["out"]))
+    _print_reading(plan, fits)
+    n_workers = local_workers(plan)
     if len(costs):
-        shown = costs if len(costs) <= _MOST_ROWS else costs.nlargest(_MOST_ROWS, "cpu_seconds")
-        print(to_text(shown.round({"cpu_seconds": 1}).rename(columns={"cpu_seconds": "CPU seconds"})))
-        if len(shown) < len(costs):
-            print(f"These are the {len(shown)} most expensive of {len(costs):,} rows.")
+        _print_cost_table(costs)
     seconds = costs["cpu_seconds"].sum()
-    print(f"{costs['replicates'].sum():,} replicates are still to compute.", end=" ")
-    wall = duration(seconds / workers)
-    print(f"Estimated cost: {duration(seconds)} of CPU time, or {wall} with jobs={workers}.")
+    print(
+        f"{costs['replicates'].sum():,} replicates are still to compute. "
+        f"Estimated cost: {duration(seconds)} of CPU time, "
+        f"or {duration(seconds / n_workers)} with jobs={n_workers}."
+    )
     if source.config["target_mcse"]:
         print("target_mcse may add further batches, each at about the cost of the first.")
+
+
+def _print_reading(plan: Any, fits: list[Any]) -> None:
+    """Print what was read from each method, and the cautions that a run would give about the config."""
+    from workbench.console import say
+    from workbench.display.tables import to_text
+    from workbench.study.analysis.reading import reading_table
+    from workbench.study.analysis.unmatched import unmatched_parameters
+
+    returned: dict[str, list[str]] = {}
+    for unit, row in fits:
+        if row.parameters:
+            returned.setdefault(unit.method, []).extend(row.parameters)
+    for name, reason in plan.skipped.items():
+        say(f"Skipping {name}: {reason}.")
+    for caution in [*plan.cautions, *unmatched_parameters(plan, returned)]:
+        say(f"Warning: {caution}")
+
+    table = reading_table(plan.config, [({**unit.factors, "method": unit.method}, row) for unit, row in fits])
+    if "Remark" in table:
+        table["Remark"] = [textwrap.shorten(remark, _MAX_REMARK_LENGTH) for remark in table["Remark"]]
+    print("What was read from each method, in one replicate:")
+    print(to_text(table.head(_MAX_READING_ROWS)), end="\n\n")
+    if len(table) > _MAX_READING_ROWS:
+        print(f"These are the first {_MAX_READING_ROWS} of {len(table):,} rows.\n")
+
+
+def _print_cost_table(costs: Any) -> None:
+    from workbench.display.tables import to_text
+
+    is_cut = len(costs) > _MAX_COST_ROWS
+    shown = costs.nlargest(_MAX_COST_ROWS, "cpu_seconds") if is_cut else costs
+    print(to_text(shown.round({"cpu_seconds": 1}).rename(columns={"cpu_seconds": "CPU seconds"})))
+    if is_cut:
+        print(f"These are the {len(shown)} most expensive of {len(costs):,} rows.")

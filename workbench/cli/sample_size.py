@@ -1,4 +1,4 @@
-"""`workbench sample-size`."""
+"""`workbench sample-size`: search for the sample size that gives a power, and print the power curve."""
 
 from typing import Annotated
 
@@ -19,6 +19,11 @@ def sample_size(
     import workbench as wb
     from workbench.display.tables import to_text
 
-    found = wb.sample_size(study, *overrides or [], vary=vary, power=power, between=between, step=step)
-    shown = found.curve.assign(**{name: found.curve[name].map("{:.3f}".format) for name in ("power", "mcse")})
-    print(to_text(shown), found, f"Report: {found.results.folder / 'report.html'}", sep="\n")
+    overrides = overrides or []
+    found = wb.sample_size(study, *overrides, vary=vary, power=power, between=between, step=step)
+    curve = found.curve.copy()
+    for column in ("power", "mcse"):
+        curve[column] = curve[column].map("{:.3f}".format)
+    print(to_text(curve))
+    print(found)
+    print(f"Report: {found.results.folder / 'report.html'}")

@@ -1,6 +1,5 @@
-"""`workbench scan`."""
+"""`workbench scan`: score tests of many covariates, such as genotypes, against one WiSER fit."""
 
-import argparse
 import io
 import sys
 from pathlib import Path
@@ -9,57 +8,58 @@ from typing import Any
 import typer
 
 import workbench as wb
-from workbench.cli.fit import fit_file, save_figure, with_flags
-from workbench.cli.flags import Parser, add_flags, described, keywords
+from workbench.cli.fit import fit_file
+from workbench.cli.flags import FlagParser, add_flags, keywords, read_docstring, respell_as_flags
+from workbench.cli.output import require_figure_ending, save_figure, write_file
 from workbench.errors import InputError, require_choice
-from workbench.locations import write_atomically
 
 _ABOUT = """\
 Fit WiSER once, and test many covariates against that fit. The result is a CSV table with a row for each.
 
   workbench scan visits.csv "y ~ age + (1 | id)" genotypes.parquet --variance "~ age" --out scan.csv"""
-_OF_THE_FIT = ("variance", "rounds", "weights", "jobs")
-_OF_THE_SCAN = ("subjects", "names")
+_FIT_KEYWORDS = ("variance", "rounds", "weights", "jobs")  # those of `wiser` that are flags here
+_SCAN_KEYWORDS = ("subjects", "names")
 
 
 def scan(context: typer.Context) -> None:
     """Test many covariates against one WiSER fit."""
     options = _parser().parse(context.args)
-    file, formula, candidates, out, picture = map(
-        options.pop, ("file", "formula", "candidates", "out", "plot")
-    )
-    subjects, names, code = map(options.pop, (*_OF_THE_SCAN, "missing_code"))
+    file = options.pop("file")
+    formula = options.pop("formula")
+    candidates = options.pop("candidates")
+    subjects = options.pop("subjects")
+    names_file = options.pop("names")
+    missing_code = options.pop("missing_code")
+    out = options.pop("out")
+    plot_file = options.pop("plot")
     if out:
         require_choice("ending for --out", out.suffix.lower(), (".csv", ".parquet"))
-    if picture:
-        require_choice("ending for --plot", picture.suffix.lower(), (".png", ".pdf", ".svg"))
-    if subjects and candidates.lower().endswith(".npy"):
-        subjects = _lines(subjects)
+    if plot_file:
+        require_figure_ending(plot_file)
+    if subjects and candidates.lower().endswith(".npy"):  # an array has no column of IDs, so this is a file
+        subjects = _read_lines(subjects)
+
     try:
         fit = fit_file(wb.wiser, file, formula, options)
         if not fit.converged:  # its warning has said why
             raise typer.Exit(1)
-        table = fit.scan(candidates, subjects=subjects, names=names and _lines(names), missing=code)
+        names = _read_lines(names_file) if names_file else names_file
+        table = fit.scan(candidates, subjects=subjects, names=names, missing=missing_code)
     except InputError as error:
-        flags = {*_OF_THE_FIT, *_OF_THE_SCAN, *keywords(wb.read_table)}
-        raise InputError(with_flags(str(error), flags)) from None
-    _write(table, out)
-    for note in fit.notes:
-        print(f"Note: {note}", file=sys.stderr)
-    for reason, count in table["note"][table["note"] != ""].value_counts().items():
-        print(f"A p-value is missing for {count:,} of {len(table):,} covariates: {reason}.", file=sys.stderr)
-    if picture:
-        save_figure(wb.plot_scan(table), picture)
+        with_flags = {*_FIT_KEYWORDS, *_SCAN_KEYWORDS, *keywords(wb.read_table)}
+        raise InputError(respell_as_flags(str(error), with_flags)) from None
+    _write_table(table, out)
+    _print_notes(fit, table)
+    if plot_file:
+        save_figure(wb.plot_scan(table), plot_file)
 
 
-def _parser() -> Parser:
-    parser = Parser(
-        prog="workbench scan",
-        usage="%(prog)s FILE FORMULA CANDIDATES [options]",
-        description=_ABOUT,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
-    )
+def _parser() -> FlagParser:
+    _, model_texts = read_docstring(wb.wiser)
+    _, reading_texts = read_docstring(wb.read_table)
+    for_model = {name: keyword for name, keyword in keywords(wb.wiser).items() if name in _FIT_KEYWORDS}
+
+    parser = FlagParser("scan", "FILE FORMULA CANDIDATES", _ABOUT)
     parser.add_argument("file", metavar="FILE", help="a table with one row for each visit")
     parser.add_argument("formula", metavar="FORMULA", help="the model without the candidates, in quotes")
     parser.add_argument(
@@ -68,8 +68,8 @@ def _parser() -> Parser:
         help="a table or a .npy array, with a row for each subject and a column for each covariate; "
         "Parquet and .npy files are read in batches",
     )
-    model = {name: each for name, each in keywords(wb.wiser).items() if name in _OF_THE_FIT}
-    add_flags(parser.add_argument_group("the model"), model, described(wb.wiser)[1])
+    add_flags(parser.add_argument_group("the model"), for_model, model_texts)
+
     group = parser.add_argument_group("the candidates")
     group.add_argument(
         "--subjects",
@@ -78,7 +78,8 @@ def _parser() -> Parser:
     )
     group.add_argument("--names", metavar="FILE", help="a file with a name a line, for an array's columns")
     group.add_argument("--missing-code", type=int, metavar="N", help="a number that marks a missing value")
-    add_flags(parser.add_argument_group("FILE"), keywords(wb.read_table), described(wb.read_table)[1])
+    add_flags(parser.add_argument_group("FILE"), keywords(wb.read_table), reading_texts)
+
     output = parser.add_argument_group("the output")
     output.add_argument("--out", type=Path, metavar="FILE", help="write the table here, as .csv or .parquet")
     output.add_argument(
@@ -87,21 +88,32 @@ def _parser() -> Parser:
     return parser
 
 
-def _lines(path: str) -> list[str]:
+def _read_lines(path: str) -> list[str]:
     try:
         text = Path(path).expanduser().read_text("utf-8-sig")
-    except (OSError, UnicodeError) as error:
-        raise InputError(
-            f"Cannot read {path}: {getattr(error, 'strerror', 'it is not UTF-8 text')}."
-        ) from None
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    except UnicodeError:
+        raise InputError(f"Cannot read {path}: it is not UTF-8 text.") from None
     return [line.strip() for line in text.strip().splitlines()]
 
 
-def _write(table: Any, path: Path | None) -> None:
+def _write_table(table: Any, path: Path | None) -> None:
+    """As CSV on standard output, or to a file in the format of its ending."""
     if path is None:
         print(table.to_csv(lineterminator="\n"), end="")
     elif path.suffix.lower() == ".csv":
-        write_atomically(path.expanduser(), table.to_csv(lineterminator="\n"))
+        write_file(path, table.to_csv(lineterminator="\n"))
     else:
-        table.to_parquet(buffer := io.BytesIO())
-        write_atomically(path.expanduser(), buffer.getvalue())
+        buffer = io.BytesIO()
+        table.to_parquet(buffer)
+        write_file(path, buffer.getvalue())
+
+
+def _print_notes(fit: Any, table: Any) -> None:
+    """The notes of the fit, and each reason for which some covariates have no p-value."""
+    for note in fit.notes:
+        print(f"Note: {note}", file=sys.stderr)
+    reasons = table.loc[table["note"] != "", "note"]
+    for reason, count in reasons.value_counts().items():
+        print(f"A p-value is missing for {count:,} of {len(table):,} covariates: {reason}.", file=sys.stderr)

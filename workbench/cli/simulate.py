@@ -1,12 +1,13 @@
-"""`workbench simulate`."""
+"""`workbench simulate`: draw one data set from a data-generating process, and write it to a file."""
 
 import json
 from numbers import Real
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from workbench.cli.output import write_file
 from workbench.errors import InputError, require_choice
 
 
@@ -18,37 +19,53 @@ def simulate(
     ] = None,
 ) -> None:
     """Write one simulated data set to a file, and print its true parameters as JSON."""
-    import pandas as pd
-    from hydra.core.override_parser.overrides_parser import OverridesParser
-    from hydra.errors import HydraException
-
     import workbench as wb
-    from workbench.locations import write_atomically
     from workbench.study.planning.catalogue import variant
 
-    outs = [each.removeprefix("out=") for each in settings or [] if each.startswith("out=")]
-    path = Path(outs[-1] if outs else f"{dgp}.csv").expanduser()
+    file = f"{dgp}.csv"
+    for_dgp = []
+    for setting in settings or []:
+        if setting.startswith("out="):
+            file = setting.removeprefix("out=")
+        else:
+            for_dgp.append(setting)
+    path = Path(file).expanduser()
     require_choice("file ending", path.suffix, (".csv", ".parquet"))
     if path.exists():
         raise InputError(f"{path} exists. Remove it, or name another file with out=.")
+
+    given = _parse_settings(for_dgp)
+    function, presets = variant("dgp", dgp, {})
+    data, truth = wb.simulate(function.__name__, **{**presets, **given})
+    table = _as_table(data, dgp)
+    content = table.to_csv(index=False) if path.suffix == ".csv" else table.to_parquet(index=False)
+    write_file(path, content)
+    true_numbers = {name: float(value) for name, value in truth.items() if isinstance(value, Real)}
+    print(json.dumps(true_numbers, indent=1))
+    typer.echo(f"Wrote {len(table):,} rows to {path}.", err=True)
+
+
+def _parse_settings(settings: list[str]) -> dict[str, Any]:
+    """Read `name=value` by Hydra's rules, so that a value means what it does in `workbench run`."""
+    from hydra.core.override_parser.overrides_parser import OverridesParser
+    from hydra.errors import HydraException
+
     try:
-        parsed = OverridesParser.create().parse_overrides(
-            [s for s in settings or [] if not s.startswith("out=")]
-        )
+        overrides = OverridesParser.create().parse_overrides(settings)
     except HydraException as error:
-        raise InputError(
-            f"Settings are written name=value, such as m=500: {str(error).splitlines()[0]}"
-        ) from None
-    function, preset = variant("dgp", dgp, {})
-    data, truth = wb.simulate(function.__name__, **{**preset, **{o.key_or_group: o.value() for o in parsed}})
+        first_line = str(error).splitlines()[0]
+        raise InputError(f"Settings are written name=value, such as m=500: {first_line}") from None
+    return {override.key_or_group: override.value() for override in overrides}
+
+
+def _as_table(data: Any, dgp: str) -> Any:
+    """A DGP's data as a DataFrame. A named index holds data, so it becomes a column."""
+    import pandas as pd
+
+    import workbench as wb
+
     table = data.to_frame() if isinstance(data, wb.Panel) else data
     if not isinstance(table, pd.DataFrame):
         raise InputError(f"{dgp} returns a {type(data).__name__}. Only a table or a Panel can be written.")
-    table = table.reset_index(drop=not any(table.index.names))
-    write_atomically(
-        path, table.to_csv(index=False) if path.suffix == ".csv" else table.to_parquet(index=False)
-    )
-    print(
-        json.dumps({key: float(value) for key, value in truth.items() if isinstance(value, Real)}, indent=1)
-    )
-    typer.echo(f"Wrote {len(table):,} rows to {path}.", err=True)
+    has_named_index = any(table.index.names)
+    return table.reset_index(drop=not has_named_index)

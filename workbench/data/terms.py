@@ -1,11 +1,17 @@
-"""How parameters are named, so that a fit's estimates meet the truth of a simulation."""
+"""The names of a model's parameters.
+
+Fits and data-generating processes both name them here, so that a study can match each estimate with its
+true value.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from workbench.vech import vech_indices
+
 
 class Term(NamedTuple):
-    """One row of a fit's table."""
+    """One parameter, which is one row of a fit's table."""
 
     component: str  # mean, within, random, scale, noise, process or correlation
     name: str
@@ -22,21 +28,30 @@ class Term(NamedTuple):
         """Whether zero is a boundary: then the interval is made on the log scale, with no p-value."""
         if self.component in ("mean", "within"):
             return False
-        return self.name.startswith("var(") or self.name in ("variance", "kappa", "nu")
+        return self.name.startswith("var(") or self.name in ("variance", "kappa", "nu", "theta")
+
+    @property
+    def may_be_infinite(self) -> bool:
+        """Whether infinity is a real estimate: that of a shape whose law has become normal or Poisson."""
+        return self.positive and self.name in ("nu", "theta")
 
 
 def terms(component: str, names: Iterable[str], group: int | None = None) -> tuple[Term, ...]:
+    """A Term of this component for each name."""
     return tuple(Term(component, name, group) for name in names)
 
 
-def random_terms(names: Sequence[str], blocks: Sequence[int] = ()) -> tuple[Term, ...]:
-    """The lower triangle of a covariance, column by column: the order of `S[np.triu_indices(q)]`.
+def random_terms(names: Sequence[str], blocks: Sequence[int] = (), factor: str = "") -> tuple[Term, ...]:
+    """The entries of a covariance, in the order of its vech.
 
-    `blocks` are the widths of independent blocks. Covariances between them are left out.
+    `blocks` are the widths of independent blocks. Covariances between them are left out. `factor` names
+    the grouping factor in a model that has several, as in `var(Intercept|school)`.
     """
-    block = [k for k, width in enumerate(blocks or [len(names)]) for _ in range(width)]
-    pairs = ((a, b) for j, a in enumerate(names) for k, b in enumerate(names[j:], j) if block[j] == block[k])
-    return terms("random", (f"var({a})" if a == b else f"cov({a},{b})" for a, b in pairs))
+    of = f"|{factor}" if factor else ""
+    entries = []
+    for j, k in zip(*vech_indices(len(names), tuple(blocks)), strict=True):
+        entries.append(f"var({names[j]}{of})" if j == k else f"cov({names[j]},{names[k]}{of})")
+    return terms("random", entries)
 
 
 def skew_terms(component: str, names: Sequence[str]) -> tuple[Term, ...]:

@@ -1,15 +1,17 @@
-"""Fasting plasma glucose in the ACCORD diabetes trial."""
+"""Fasting plasma glucose in the ACCORD diabetes trial: the user's file, or a cohort simulated like it."""
 
 import numpy as np
 import pandas as pd
 
-from workbench.data.memory import require_memory
 from workbench.data.panel import Panel
-from workbench.dgp.cohort import Cohort, draw_counts
+from workbench.data.size_limits import require_memory
+from workbench.dgp.cohort import Cohort
+from workbench.dgp.design import draw_counts, visit_numbers
 from workbench.dgp.registry import Truth, register_dgp
 from workbench.errors import require_count
 
-SUBJECTS, ROWS = 10_195, 67_063
+SUBJECTS = 10_195
+ROWS = 67_063
 _MONTHS = np.array([0, 4, 8, 12, 24, 36, 48, 60, 72, 84])
 _DRUG_USE = {"sulphonylureas": 0.55, "metformin": 0.75, "meglitinides": 0.15, "thiazolidinediones": 0.4}
 
@@ -31,10 +33,9 @@ _COEFFICIENTS = {
     "thiazolidinediones": (-20.2340, -0.0194),
 }
 _PREDICTORS = " + ".join(["month + bmi + female + age + race + cvd_history + insulin", *_DRUG_USE])
-FORMULA, VARIANCE = f"fpg ~ {_PREDICTORS} + (1 + month | id)", f"~ {_PREDICTORS}"
 ACCORD = Cohort(
-    FORMULA,
-    VARIANCE,
+    formula=f"fpg ~ {_PREDICTORS} + (1 + month | id)",
+    variance=f"~ {_PREDICTORS}",
     levels={"race": ("White", "Black", "Hispanic", "Other")},
     beta={name: beta for name, (beta, _) in _COEFFICIENTS.items()},
     tau={name: tau for name, (_, tau) in _COEFFICIENTS.items()},
@@ -51,13 +52,16 @@ def accord(
 
     Simulated glucose is normal, or if `plausible`, between 20 and 600 mg/dL with the same mean and variance.
     """
-    return ACCORD.read(file) if file is not None else ACCORD.simulate(rng, _covariates(rng, m), plausible)
+    if file is not None:
+        return ACCORD.read(file)
+    return ACCORD.simulate(rng, _covariates(rng, m), plausible)
 
 
 def accord_table(rng: np.random.Generator, m: int = SUBJECTS) -> pd.DataFrame:
     """The simulated cohort, with the columns that a user's file needs."""
     table = _covariates(rng, m)
-    return table.assign(fpg=ACCORD.simulate(rng, table)[0].y)
+    panel, _ = ACCORD.simulate(rng, table)
+    return table.assign(fpg=panel.y)
 
 
 def _covariates(rng: np.random.Generator, m: int) -> pd.DataFrame:
@@ -65,20 +69,20 @@ def _covariates(rng: np.random.Generator, m: int) -> pd.DataFrame:
     rows = round(m * ROWS / SUBJECTS)
     require_memory(500 * rows, f"Simulating {m:,} patients")
     counts = draw_counts(rng, m, rows, most=len(_MONTHS))
-    who = np.repeat(np.arange(m), counts)
-    visit = np.arange(rows) - (np.cumsum(counts) - counts)[who]
-    injects = rng.random(m)[who] < 0.35 + 0.04 * visit
+    subject = np.repeat(np.arange(m), counts)
+    visit = visit_numbers(counts)
+    injects = rng.random(m)[subject] < 0.35 + 0.04 * visit
     columns = {
-        "id": who + 1,
+        "id": subject + 1,
         "fpg": 0.0,
         "month": _MONTHS[visit],
-        "bmi": rng.normal(32, 5, m)[who] + rng.normal(0, 1, rows),
-        "female": rng.binomial(1, 0.38, m)[who],
-        "age": rng.normal(62, 6.5, m).clip(40, 79)[who],
-        "race": ACCORD.labelled("race", rng.choice(4, m, p=[0.63, 0.19, 0.07, 0.11])[who]),
-        "cvd_history": rng.binomial(1, 0.35, m)[who],
-        "insulin": injects * rng.gamma(3, 0.2, m)[who] * rng.uniform(0.7, 1.3, rows),
+        "bmi": rng.normal(32, 5, m)[subject] + rng.normal(0, 1, rows),
+        "female": rng.binomial(1, 0.38, m)[subject],
+        "age": rng.normal(62, 6.5, m).clip(40, 79)[subject],
+        "race": ACCORD.labelled("race", rng.choice(4, m, p=[0.63, 0.19, 0.07, 0.11])[subject]),
+        "cvd_history": rng.binomial(1, 0.35, m)[subject],
+        "insulin": injects * rng.gamma(3, 0.2, m)[subject] * rng.uniform(0.7, 1.3, rows),
     }
     for drug, share in _DRUG_USE.items():
-        columns[drug] = rng.binomial(1, rng.beta(share, 1 - share, m)[who])
+        columns[drug] = rng.binomial(1, rng.beta(share, 1 - share, m)[subject])
     return pd.DataFrame(columns)

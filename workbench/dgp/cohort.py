@@ -1,4 +1,6 @@
-"""A cohort whose data are restricted: read from the user's file, or simulated from a published fit."""
+"""What the two WiSER case studies share. Their data are restricted, so a cohort is read from the user's own
+file, or else simulated from the published fit.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -39,39 +41,41 @@ class Cohort:
     ) -> tuple[Panel, Truth]:
         """A response drawn from the model, in place of the table's own: normal, or else within the bounds."""
         design = make_panel(self.formula, table, variance=self.variance)
-        beta, tau = [self.beta[name] for name in design.x_names], [self.tau[name] for name in design.w_names]
-        tau[0] -= _OMEGA_VARIANCE / 2
-        independent = np.zeros(len(self.random_cov))
+        beta = [self.beta[name] for name in design.x_names]
+        tau = [self.tau[name] for name in design.w_names]
+        tau[0] -= _OMEGA_VARIANCE / 2  # from the marginal intercept to the conditional one
+        omega_cov = np.zeros(len(self.random_cov))
         panel, truth = draw_normal_response(
-            rng, design, beta, tau, self.random_cov, _OMEGA_VARIANCE, independent
+            rng, design, beta, tau, self.random_cov, _OMEGA_VARIANCE, omega_cov
         )
-        return replace(panel, y=self._bounded(rng, design, beta, tau)) if plausible else panel, truth
+        if plausible:
+            panel = replace(panel, y=self._bounded_response(rng, design, beta, tau))
+        return panel, truth
 
     def labelled(self, name: str, codes: Ints) -> pd.Categorical:
+        """A factor's column, from the numbers of its levels."""
         return pd.Categorical.from_codes(codes, self.levels[name])
 
-    def _bounded(
+    def _bounded_response(
         self, rng: np.random.Generator, design: Panel, beta: list[float], tau: list[float]
     ) -> Floats:
-        """A beta law between the bounds, with the model's mean and variance where they are possible."""
-        m, who, (low, high) = design.n_subjects, design.subject_index, self.bounds
+        """Beta draws between the bounds, with the model's mean and variance where they are possible."""
+        m = design.n_subjects
+        subject = design.subject_index
+        low, high = self.bounds
         effects = rng.standard_normal((m, len(self.random_cov))) @ np.linalg.cholesky(self.random_cov).T
-        mean = design.x @ beta + (design.z * effects[who]).sum(axis=1)
-        variance = np.exp(design.w @ tau + rng.normal(0, _OMEGA_VARIANCE**0.5, m)[who])
+        mean = design.x @ beta + (design.z * effects[subject]).sum(axis=1)
+        variance = np.exp(design.w @ tau + rng.normal(0, _OMEGA_VARIANCE**0.5, m)[subject])
         share = ((mean - low) / (high - low)).clip(0.01, 0.99)
-        size = (share * (1 - share) * (high - low) ** 2 / variance - 1).clip(min=0.1)
-        return low + (high - low) * rng.beta(share * size, (1 - share) * size)
+        precision = (share * (1 - share) * (high - low) ** 2 / variance - 1).clip(min=0.1)
+        return low + (high - low) * rng.beta(share * precision, (1 - share) * precision)
 
     def _factor(self, name: str, column: pd.Series) -> pd.Categorical:
         """The levels in the published order, so that coefficients are contrasts with the same reference."""
         levels = self.levels[name]
-        if strange := set(column.dropna().unique()) - set(levels):
+        unknown = set(column.dropna().unique()) - set(levels)
+        if unknown:
             raise InputError(
-                f"Column {name!r} holds {min(map(str, strange))!r}. Recode it as one of: {', '.join(levels)}."
+                f"Column {name!r} holds {min(map(str, unknown))!r}. Recode it as one of: {', '.join(levels)}."
             )
         return pd.Categorical(column, levels)
-
-
-def draw_counts(rng: np.random.Generator, m: int, rows: int, most: int) -> Ints:
-    """Visits of m subjects, from 1 to `most` each and `rows` in all."""
-    return 1 + rng.multivariate_hypergeometric(np.full(m, most - 1), rows - m)

@@ -8,8 +8,8 @@ from scipy.special import expit, ndtr
 from workbench.arrays import Floats, Ints
 from workbench.data.panel import Panel
 from workbench.data.terms import Term
+from workbench.dgp.design import Visits, draw_offsets, visit_numbers
 from workbench.dgp.registry import Truth, register_dgp
-from workbench.dgp.visits import Visits, draw_offsets
 from workbench.errors import InputError
 
 _TERMS = ("Intercept", "x1", "x2")
@@ -35,27 +35,34 @@ def correlated_binary(
     are uniform on (-0.2, 0.2), (-2, 2) and (0, 2).
     """
     rho = _PUBLISHED_RHO[correlation] if rho is None else rho
-    if not (0 <= rho < 1 or correlation == "ar1" and -1 < rho < 0):
+    is_possible = -1 < rho < 1 if correlation == "ar1" else 0 <= rho < 1
+    if not is_possible:
         raise InputError(f"rho must be below 1, and at least 0 (above -1 for ar1), not {rho}.")
     centres = np.array(coefficients, dtype=float)
     if not centres.size or not np.isfinite(centres).all():
         raise InputError("coefficients needs three finite numbers for each group, such as [[0, 1, -1]].")
     offsets = draw_offsets(rng, m, n_i, columns=12)
     counts = np.diff(offsets)
-    visit = np.arange(offsets[-1]) - np.repeat(offsets[:-1], counts)
-
-    truth: Truth = {}
-    if scenario == "S3":
-        own = rng.uniform((-0.2, -2, 0), (0.2, 2, 2), (m, 3))
-    else:
-        labels = rng.integers(len(centres), size=m) if scenario == "S1" else np.arange(m) * len(centres) // m
-        own = centres[labels] + (rng.uniform(-0.5, 0.5, (m, 3)) if scenario == "S2" else 0)
-        truth = {**_estimands(centres), "groups": labels + 1, "coefficients": centres}
-    x, new_x = _covariates(rng, offsets[-1]), _covariates(rng, m)
-    chance = expit(np.einsum("nj,nj->n", x, np.repeat(own, counts, axis=0)))
+    beta, truth = _subject_coefficients(rng, m, scenario, centres)
+    x = _covariates(rng, offsets[-1])
+    new_x = _covariates(rng, m)  # of one more visit each, for measures of prediction
+    chance = expit(np.einsum("nj,nj->n", x, np.repeat(beta, counts, axis=0)))
     y = ndtr(-_latent(rng, offsets, correlation, rho)) < chance
-    truth |= {"subject_coefficients": own, "new_x": new_x, "new_mean": expit((new_x * own).sum(axis=1))}
-    return Panel(y=y.astype(float), x=x, offsets=offsets, time=visit + 1.0, x_names=_TERMS), truth
+    truth |= {"subject_coefficients": beta, "new_x": new_x, "new_mean": expit((new_x * beta).sum(axis=1))}
+    time = (visit_numbers(counts) + 1).astype(float)
+    return Panel(y=y.astype(float), x=x, offsets=offsets, time=time, x_names=_TERMS), truth
+
+
+def _subject_coefficients(
+    rng: np.random.Generator, m: int, scenario: str, centres: Floats
+) -> tuple[Floats, Truth]:
+    """(m, 3) each subject's coefficients, and the truth about their groups if they have any."""
+    if scenario == "S3":
+        return rng.uniform((-0.2, -2, 0), (0.2, 2, 2), (m, 3)), {}
+    n_groups = len(centres)
+    labels = rng.integers(n_groups, size=m) if scenario == "S1" else np.arange(m) * n_groups // m
+    noise = rng.uniform(-0.5, 0.5, (m, 3)) if scenario == "S2" else 0
+    return centres[labels] + noise, {**_estimands(centres), "groups": labels + 1, "coefficients": centres}
 
 
 def _estimands(centres: Floats) -> Truth:
@@ -67,6 +74,7 @@ def _estimands(centres: Floats) -> Truth:
 
 
 def _covariates(rng: np.random.Generator, n: int) -> Floats:
+    """(n, 3) an intercept, and two correlated standard normal columns."""
     first, second = rng.standard_normal((2, n))
     second = _COVARIATE_CORRELATION * first + np.sqrt(1 - _COVARIATE_CORRELATION**2) * second
     return np.array([np.ones(n), first, second]).T
@@ -74,7 +82,8 @@ def _covariates(rng: np.random.Generator, n: int) -> Floats:
 
 def _latent(rng: np.random.Generator, offsets: Ints, correlation: str, rho: float) -> Floats:
     """Standard normal series with the given correlation."""
-    z, counts = rng.standard_normal(offsets[-1]), np.diff(offsets)
+    z = rng.standard_normal(offsets[-1])
+    counts = np.diff(offsets)
     if correlation == "exchangeable":
         return np.sqrt(1 - rho) * z + np.sqrt(rho) * np.repeat(rng.standard_normal(len(counts)), counts)
     for visit in range(1, counts.max()):

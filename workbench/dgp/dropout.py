@@ -12,7 +12,6 @@ share of dropouts is exactly the stated one. Under mar it thus depends on observ
 import inspect
 import typing
 from collections.abc import Callable
-from dataclasses import replace
 from numbers import Real
 from typing import Any, Literal
 
@@ -25,11 +24,10 @@ from scipy.special import expit, logit
 from workbench.arrays import Floats, Ints
 from workbench.data.panel import Panel, offsets_from_counts
 from workbench.dgp.registry import DGPS, Dgp, Truth, register_dgp
-from workbench.errors import InputError, require_choice
+from workbench.errors import InputError, require_choice, unknown
 
 Mechanism = Literal["mcar", "mar", "mnar"]
 _SETTINGS = {"dropout": float, "mechanism": Mechanism, "strength": float}
-_ROW_FIELDS = ("y", "x", "z", "w", "time", "linear_offset", "rows")
 
 
 def with_dropout(
@@ -62,9 +60,9 @@ def with_dropout(
     strength : float
         The log odds ratio of leaving, for one SD of that response. Above 0, high responses leave more.
     subject : str
-        A table's column of subjects.
+        A table's column of subjects, or which of a Panel's several grouping factors drops out.
     time : str, optional
-        A table's column that orders the visits. The default is the order of the rows.
+        The column that orders the visits. The default is the order of the rows.
     response : str
         A table's column of responses.
 
@@ -86,22 +84,23 @@ def with_dropout(
         raise InputError(f"with_dropout takes a DGP or its name, not a {type(dgp).__name__}.")
     require_dropout(dropout, mechanism, strength)
     old_name = dgp if isinstance(dgp, str) else getattr(complete, "__name__", "dgp")
-    if taken := [each for each in _SETTINGS if each in inspect.signature(complete).parameters]:
+    taken = [setting for setting in _SETTINGS if setting in inspect.signature(complete).parameters]
+    if taken:
         raise InputError(f"{old_name} already has a setting {taken[0]!r}. Use that one, or rename it.")
     defaults = {"dropout": float(dropout), "mechanism": mechanism, "strength": float(strength)}
 
     def incomplete(rng: np.random.Generator, **settings: Any) -> tuple[Any, Truth]:
-        law: dict[str, Any] = {key: settings.pop(key, value) for key, value in defaults.items()}
+        leaving: dict[str, Any] = {key: settings.pop(key, value) for key, value in defaults.items()}
         data, truth = complete(rng, **settings)
         if isinstance(data, Panel):
-            return _panel_with_dropout(rng, data, law), truth
+            return _panel_with_dropout(rng, data, subject, time, leaving), truth
         if isinstance(data, pd.DataFrame):
-            return _table_with_dropout(rng, data, subject, time, response, law), truth
+            return _table_with_dropout(rng, data, subject, time, response, leaving), truth
         raise InputError(
             f"Dropout needs a Panel or a pandas table, but {old_name} returns a {type(data).__name__}."
         )
 
-    _take_settings(incomplete, complete, defaults)
+    _copy_signature(incomplete, complete, defaults)
     incomplete.__name__ = name or f"{old_name}_with_dropout"
     incomplete.__module__ = "__main__"  # the user's own, so it may be redefined
     about = (inspect.getdoc(complete) or "").partition("\n\n")[0]
@@ -122,19 +121,28 @@ def visits_attended(
         raise InputError(
             "Nobody can drop out, since no subject has a second visit. Give a row for each visit."
         )
-    hazard = _even_hazard(planned[planned > 1] - 1, dropout)
+    hazard = _constant_hazard(planned[planned > 1] - 1, dropout)
     for visit in range(1, planned.max()):
         at_risk = np.flatnonzero(attended > visit)
         if not len(at_risk):
             break
         chance: float | Floats = hazard
         if mechanism != "mcar":
-            cause = y[offsets[at_risk] + visit - (mechanism == "mar")]
+            deciding_visit = visit - 1 if mechanism == "mar" else visit
+            cause = y[offsets[at_risk] + deciding_visit]
+            log_odds = strength * (cause - cause.mean()) / (cause.std() or 1)
             # Weighting by the chance to complete keeps the rate exact where the numbers of visits differ.
             weights = (1 - hazard) ** (planned[at_risk] - visit - 1)
-            chance = _tilted(hazard, strength * (cause - cause.mean()) / (cause.std() or 1), weights)
-        attended[at_risk[rng.random(len(at_risk)) < chance]] = visit
+            chance = _chances_with_mean(hazard, log_odds, weights)
+        leaves = rng.random(len(at_risk)) < chance
+        attended[at_risk[leaves]] = visit
     return attended
+
+
+def attendance_shares(visits: int, dropout: float) -> Floats:
+    """(visits,) the expected shares of subjects who attend 1, 2, ... or all of their `visits`."""
+    still_in = (1 - dropout) ** np.linspace(0, 1, visits)
+    return -np.diff(still_in, append=0)
 
 
 def require_dropout(dropout: float, mechanism: str, strength: float) -> None:
@@ -145,29 +153,63 @@ def require_dropout(dropout: float, mechanism: str, strength: float) -> None:
         raise InputError(f"strength must be a finite number, not {strength!r}.")
 
 
-def _even_hazard(chances: Ints, dropout: float) -> float:
-    """The one probability of leaving that gives this dropout, when subjects have so many chances to leave."""
-    distinct, subjects = np.unique(chances, return_counts=True)
-    return brentq(lambda h: 1 - (1 - h) ** distinct @ subjects / len(chances) - dropout, 0, 1, xtol=1e-15)
+def _constant_hazard(occasions: Ints, dropout: float) -> float:
+    """The probability of leaving at a visit that gives this dropout, if subjects have so many occasions."""
+    distinct, n_subjects = np.unique(occasions, return_counts=True)
+
+    def excess_dropout(hazard: float) -> float:
+        return float(1 - (1 - hazard) ** distinct @ n_subjects / len(occasions) - dropout)
+
+    return brentq(excess_dropout, 0, 1, xtol=1e-15)
 
 
-def _tilted(hazard: float, log_odds: Floats, weights: Floats) -> Floats:
+def _chances_with_mean(hazard: float, log_odds: Floats, weights: Floats) -> Floats:
     """Probabilities with these log odds ratios, whose weighted mean is `hazard`."""
-    centre, reach, total = logit(hazard), np.abs(log_odds).max() + 1, hazard * weights.sum()
-    intercept = brentq(lambda a: expit(a + log_odds) @ weights - total, centre - reach, centre + reach)
+    centre = logit(hazard)
+    radius = np.abs(log_odds).max() + 1
+    total = hazard * weights.sum()
+    intercept = brentq(lambda a: expit(a + log_odds) @ weights - total, centre - radius, centre + radius)
     return expit(intercept + log_odds)
 
 
-def _seen(rng: np.random.Generator, y: Floats, offsets: Ints, law: dict[str, Any]) -> NDArray[np.bool_]:
+def _observed(
+    rng: np.random.Generator, y: Floats, offsets: Ints, leaving: dict[str, Any]
+) -> NDArray[np.bool_]:
     """(N,) whether each row is observed."""
-    ends = offsets[:-1] + visits_attended(rng, y, offsets, **law)
+    ends = offsets[:-1] + visits_attended(rng, y, offsets, **leaving)
     return np.arange(len(y)) < np.repeat(ends, np.diff(offsets))
 
 
-def _panel_with_dropout(rng: np.random.Generator, panel: Panel, law: dict[str, Any]) -> Panel:
-    seen = _seen(rng, panel.y, panel.offsets, law)
-    kept = {name: column[seen] for name in _ROW_FIELDS if (column := getattr(panel, name)) is not None}
-    return replace(panel, offsets=offsets_from_counts(np.bincount(panel.subject_index[seen])), **kept)
+def _panel_with_dropout(
+    rng: np.random.Generator, panel: Panel, subject: str, time: str | None, leaving: dict[str, Any]
+) -> Panel:
+    subjects = _subjects_of_panel(panel, subject)
+    rows = np.lexsort((_times_of_panel(panel, time), subjects))
+    observed = _observed(rng, panel.y[rows], offsets_from_counts(np.bincount(subjects)), leaving)
+    return panel.at_rows(np.sort(rows[observed]))
+
+
+def _subjects_of_panel(panel: Panel, subject: str) -> Ints:
+    """(N,) whose visit each row is. Of several grouping factors, `subject` says which one's levels leave."""
+    if not panel.several_factors:
+        return panel.subject_index
+    # The factor that lme4 calls pupil:school is that of the pupils.
+    by_name = {factor.name.partition(":")[0]: factor for factor in panel.several_factors}
+    by_name |= {factor.name: factor for factor in panel.several_factors}
+    if subject not in by_name:
+        raise InputError(f"Say who drops out: give with_dropout subject= one of {', '.join(by_name)}.")
+    return by_name[subject].codes
+
+
+def _times_of_panel(panel: Panel, time: str | None) -> Floats:
+    """(N,) what orders a subject's visits. A Panel with a time of its own is already in that order."""
+    if time is not None:
+        columns = panel.to_frame()
+        if time in columns:
+            return columns[time].to_numpy()
+        if panel.time is None:
+            raise unknown("column of the Panel for time=", time, columns.columns)
+    return np.arange(panel.n_obs, dtype=float)
 
 
 def _table_with_dropout(
@@ -176,36 +218,43 @@ def _table_with_dropout(
     subject: str,
     time: str | None,
     response: str,
-    law: dict[str, Any],
+    leaving: dict[str, Any],
 ) -> pd.DataFrame:
-    """A row whose response is already missing does not count as a visit."""
-    for option, column in {"subject": subject, "time": time, "response": response}.items():
-        if column is not None and column not in table:
-            columns = ", ".join(map(str, table.columns))
-            raise InputError(
-                f"The table has no column {column!r}. Give with_dropout {option}= one of: {columns}."
-            )
-        if column is not None and option != "response" and table[column].isna().any():
-            raise InputError(f"{column} has missing values, so the visits cannot be put in order.")
-    if not pd.api.types.is_numeric_dtype(table[response]):
-        raise InputError(f"Dropout needs a numeric response, but {response} is not. Code it as numbers.")
-    if time is not None and pd.api.types.is_string_dtype(table[time].dtype):
-        raise InputError(f"{time} holds text, which has no order in time. Make it a number or a Categorical.")
+    """The table with no response after dropout. A row that already has none does not count as a visit."""
+    _require_columns(table, subject, time, response)
     y = table[response].to_numpy(float, copy=True, na_value=np.nan)
     rows = np.flatnonzero(~np.isnan(y))
     subjects = pd.factorize(table[subject].iloc[rows])[0]
     times = rows if time is None else pd.factorize(table[time].iloc[rows], sort=True)[0]
     rows = rows[np.lexsort((times, subjects))]
-    y[rows[~_seen(rng, y[rows], offsets_from_counts(np.bincount(subjects)), law)]] = np.nan
+    observed = _observed(rng, y[rows], offsets_from_counts(np.bincount(subjects)), leaving)
+    y[rows[~observed]] = np.nan
     return table.assign(**{response: y})
 
 
-def _take_settings(new: Any, old: Callable[..., Any], added: dict[str, Any]) -> None:
-    """A study checks and converts a DGP's settings by its signature, so give `new` that of `old`."""
+def _require_columns(table: pd.DataFrame, subject: str, time: str | None, response: str) -> None:
+    for option, column in {"subject": subject, "time": time, "response": response}.items():
+        if column is None:
+            continue
+        if column not in table:
+            columns = ", ".join(map(str, table.columns))
+            raise InputError(
+                f"The table has no column {column!r}. Give with_dropout {option}= one of: {columns}."
+            )
+        if option != "response" and table[column].isna().any():
+            raise InputError(f"{column} has missing values, so the visits cannot be put in order.")
+    if not pd.api.types.is_numeric_dtype(table[response]):
+        raise InputError(f"Dropout needs a numeric response, but {response} is not. Code it as numbers.")
+    if time is not None and pd.api.types.is_string_dtype(table[time].dtype):
+        raise InputError(f"{time} holds text, which has no order in time. Make it a number or a Categorical.")
+
+
+def _copy_signature(new: Any, old: Callable[..., Any], added: dict[str, Any]) -> None:
+    """Give `new` the signature of `old` and the `added` settings, since a study checks settings by it."""
     Parameter = inspect.Parameter
     extra = [Parameter(name, Parameter.KEYWORD_ONLY, default=value) for name, value in added.items()]
     parameters = [*inspect.signature(old).parameters.values(), *extra]
-    new.__signature__ = inspect.Signature(sorted(parameters, key=lambda each: each.kind))
+    new.__signature__ = inspect.Signature(sorted(parameters, key=lambda parameter: parameter.kind))
     try:
         new.__annotations__ = typing.get_type_hints(old) | _SETTINGS
     except (NameError, TypeError):

@@ -16,9 +16,10 @@ import numpy as np
 from workbench.imports import after_import
 
 _MASK = 2**32 - 1
+_ODD_MULTIPLIER = 0x9E3779B1  # being odd, it maps 32-bit numbers one to one
 
 
-class _Jitted:
+class _NumbaGenerators:
     """Numba's two generators, which may be seeded before Numba is imported."""
 
     def __init__(self) -> None:
@@ -40,7 +41,7 @@ class _Jitted:
         self.seed(*self._seeds)
 
 
-_jitted = _Jitted()
+_numba_generators = _NumbaGenerators()
 
 
 def seed_globals(seed: int, stream: tuple[int, ...] = (), number: int = 0) -> None:
@@ -49,30 +50,32 @@ def seed_globals(seed: int, stream: tuple[int, ...] = (), number: int = 0) -> No
     The seeds have 32 bits, which is several times quicker than longer ones. Random seeds of that length
     would repeat in a long study, so each is a one-to-one function of `number`.
     """
-    offset, numpy, python, jitted_numpy, jitted_python = _words(seed, stream)
-    mixed = (offset + number) * 0x9E3779B1 & _MASK
+    offset, numpy, python, numba_numpy, numba_python = _seed_words(seed, stream)
+    mixed = ((offset + number) * _ODD_MULTIPLIER) & _MASK
     np.random.seed(mixed ^ numpy)  # noqa: NPY002
     random.seed(mixed ^ python)
-    _jitted.seed(mixed ^ jitted_numpy, mixed ^ jitted_python)
+    _numba_generators.seed(mixed ^ numba_numpy, mixed ^ numba_python)
 
 
 @contextmanager
 def seeded_globals(seed: int) -> Iterator[None]:
     """Seed the generators for a block, and then put them back as the caller had them."""
     import_module("numba")  # the block may import it, and then there would be no state to put back
-    pointers = _jitted.pointers()
-    jitted = [_jitted.helpers.rnd_get_state(pointer) for pointer in pointers]
-    numpy, python = np.random.get_state(legacy=False), random.getstate()  # noqa: NPY002
+    pointers = _numba_generators.pointers()
+    numba_states = [_numba_generators.helpers.rnd_get_state(pointer) for pointer in pointers]
+    numpy_state = np.random.get_state(legacy=False)  # noqa: NPY002
+    python_state = random.getstate()
     seed_globals(seed)
     try:
         yield
     finally:
-        np.random.set_state(numpy)  # noqa: NPY002
-        random.setstate(python)
-        for pointer, state in zip(pointers, jitted, strict=True):
-            _jitted.helpers.rnd_set_state(pointer, state)
+        np.random.set_state(numpy_state)  # noqa: NPY002
+        random.setstate(python_state)
+        for pointer, state in zip(pointers, numba_states, strict=True):
+            _numba_generators.helpers.rnd_set_state(pointer, state)
 
 
 @lru_cache(maxsize=1024)
-def _words(seed: int, stream: tuple[int, ...]) -> list[int]:
+def _seed_words(seed: int, stream: tuple[int, ...]) -> list[int]:
+    """Five random 32-bit words of a stream: an offset, and one for each generator."""
     return [int(word) for word in np.random.SeedSequence(seed, spawn_key=stream).generate_state(5)]

@@ -8,21 +8,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from workbench.arrays import Floats, Ints
-from workbench.data.memory import require_memory
 from workbench.data.panel import Panel
+from workbench.data.size_limits import require_memory
 from workbench.data.sources.source import Source
 from workbench.data.terms import random_terms
+from workbench.dgp.design import column_names
 from workbench.dgp.registry import Truth, register_dgp
 from workbench.errors import require_count
+from workbench.vech import vech
 
-_SCALE = 2.0  # of every gamma law in the skewed design
-_STRETCH = 800  # draws that neighbouring subjects take together, since moving the counter is slow
-_AT_ONCE = 256  # subjects whose draws stay in the cache until they are put in columns
+_GAMMA_SCALE = 2.0  # of every gamma law in the skewed design
+_DRAWS_A_BLOCK = 800  # neighbouring subjects are drawn together, since moving the counter is slow
+_SUBJECTS_AT_ONCE = 256  # so few that their draws stay in the cache until they are put in columns
 
 
 @dataclass(frozen=True)
 class SimulatedSubjects(Source):
-    """Each subject has its own place in a counter-based generator, so any one can be made on demand."""
+    """The subjects of one data set, of which any can be made on demand.
+
+    Each has its own place in a counter-based generator, so the others need not be drawn first.
+    """
 
     key: int
     m: int
@@ -43,60 +48,66 @@ class SimulatedSubjects(Source):
 
     @property
     def noise_variance(self) -> float:
-        return _SCALE**2 if self.skewed else 1.0
+        return _GAMMA_SCALE**2 if self.skewed else 1.0
 
     def take(self, positions: Ints) -> Panel:
-        m, n_i, p, q = len(positions), self.n_i, self.p, self.q
+        m = len(positions)
+        n_i, p, q = self.n_i, self.p, self.q
         what = f"Simulating {m:,} subjects with n_i = {n_i}"
         require_memory(8.0 * m * n_i * (p + q + 1), what, "Ask for fewer, or use blb with on_demand=true.")
-        x, z, y = np.empty((p, m, n_i)), np.empty((q, m, n_i)), np.empty((m, n_i))
+        x = np.empty((p, m, n_i))
+        z = np.empty((q, m, n_i))
+        y = np.empty((m, n_i))
         x[0] = z[0] = 1
-        for start in range(0, m, _AT_ONCE):
-            part = slice(start, start + _AT_ONCE)
-            columns, effects = self._draw(positions[part])
-            x[1:, part], z[1:, part], noise = np.split(columns.transpose(1, 0, 2), [p - 1, p + q - 2])
-            y[part] = x[:, part].sum(axis=0) + (z[:, part] * effects.T[:, :, None]).sum(axis=0) + noise[0]
+        for start in range(0, m, _SUBJECTS_AT_ONCE):
+            part = slice(start, start + _SUBJECTS_AT_ONCE)
+            draws, effects = self._draw(positions[part])
+            columns = draws.transpose(1, 0, 2)
+            x[1:, part] = columns[: p - 1]
+            z[1:, part] = columns[p - 1 : -1]
+            noise = columns[-1]
+            y[part] = x[:, part].sum(axis=0) + (z[:, part] * effects.T[:, :, None]).sum(axis=0) + noise
         return Panel(
             y=y.ravel(),
             x=x.reshape(p, -1).T,
             z=z.reshape(q, -1).T,
             offsets=n_i * np.arange(m + 1),
             subjects=positions + 1,
-            x_names=_names("x", p),
-            z_names=_names("z", q),
+            x_names=column_names("x", p),
+            z_names=column_names("z", q),
         )
 
     def _draw(self, positions: Ints) -> tuple[Floats, Floats]:
         """(m, p + q - 1, n_i) X and Z without their intercepts, then the noise; and (m, q) effects."""
         shapes = np.concatenate((np.linspace(1, 6, self.p)[1:], np.linspace(1, 6, self.q)[1:], [1.0]))
-        shapes = np.repeat(shapes, self.n_i)
-        size = max(1, _STRETCH // len(shapes))
-        stretches, which = np.unique(positions // size, return_inverse=True)
+        shapes = np.repeat(shapes, self.n_i)  # of each gamma draw of a subject, in the skewed design
+        block_size = max(1, _DRAWS_A_BLOCK // len(shapes))
+        blocks, block_of_subject = np.unique(positions // block_size, return_inverse=True)
         bits = np.random.Philox(key=self.key)
-        rng, state = np.random.Generator(bits), bits.state
-        effects, draws = (np.empty((len(stretches), size, width)) for width in (self.q, len(shapes)))
-        for k, stretch in enumerate(stretches):
-            state["state"]["counter"][-1] = stretch
+        rng = np.random.Generator(bits)
+        state = bits.state
+        effects = np.empty((len(blocks), block_size, self.q))
+        draws = np.empty((len(blocks), block_size, len(shapes)))
+        for k, block in enumerate(blocks):
+            state["state"]["counter"][-1] = block
             bits.state = state
             rng.standard_normal(out=effects[k])
             if self.skewed:
                 rng.standard_gamma(shapes, out=draws[k])
             else:
                 rng.standard_normal(out=draws[k])
-        effects, draws = effects[which, positions % size], draws[which, positions % size]
-        columns = _SCALE * (draws - shapes) if self.skewed else draws
-        return columns.reshape(len(draws), -1, self.n_i), effects * np.sqrt(self.random_variances)
-
-
-def _names(letter: str, count: int) -> tuple[str, ...]:
-    return ("Intercept", *(f"{letter}{k}" for k in range(2, count + 1)))
+        wanted = (block_of_subject, positions % block_size)
+        columns = _GAMMA_SCALE * (draws[wanted] - shapes) if self.skewed else draws[wanted]
+        return columns.reshape(len(positions), -1, self.n_i), effects[wanted] * np.sqrt(self.random_variances)
 
 
 def _data_and_truth(subjects: SimulatedSubjects, on_demand: bool) -> tuple[Panel | Source, Truth]:
     q = subjects.q
-    cov = np.diag(subjects.random_variances)[np.triu_indices(q)]
-    truth: Truth = dict.fromkeys(_names("x", subjects.p), 1.0)
-    truth |= {term.key: float(value) for term, value in zip(random_terms(_names("z", q)), cov, strict=True)}
+    cov = vech(np.diag(subjects.random_variances))
+    truth: Truth = dict.fromkeys(column_names("x", subjects.p), 1.0)
+    truth |= {
+        term.key: float(value) for term, value in zip(random_terms(column_names("z", q)), cov, strict=True)
+    }
     truth |= {"noise.variance": subjects.noise_variance, "design": subjects}
     if on_demand:
         return subjects, truth
@@ -111,7 +122,8 @@ def lmm_normal(
 
     With `on_demand`, a source that makes subjects as `blb` asks for them stands in for the Panel.
     """
-    return _data_and_truth(SimulatedSubjects(int(rng.integers(2**63)), m, n_i, p, q, skewed=False), on_demand)
+    key = int(rng.integers(2**63))
+    return _data_and_truth(SimulatedSubjects(key, m, n_i, p, q, skewed=False), on_demand)
 
 
 @register_dgp
@@ -119,4 +131,5 @@ def lmm_skewed(
     rng: np.random.Generator, m: int = 1000, n_i: int = 10, p: int = 5, q: int = 2, on_demand: bool = False
 ) -> tuple[Panel | Source, Truth]:
     """A linear mixed model with centred gamma covariates and noise, and normal random effects."""
-    return _data_and_truth(SimulatedSubjects(int(rng.integers(2**63)), m, n_i, p, q, skewed=True), on_demand)
+    key = int(rng.integers(2**63))
+    return _data_and_truth(SimulatedSubjects(key, m, n_i, p, q, skewed=True), on_demand)

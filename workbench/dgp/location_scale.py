@@ -17,9 +17,9 @@ from scipy.special import digamma, polygamma
 from workbench.arrays import Floats
 from workbench.data.panel import Panel
 from workbench.data.terms import random_terms, terms
+from workbench.dgp.design import Visits, column_names, draw_offsets
 from workbench.dgp.draws import fill_normal, fill_t
 from workbench.dgp.registry import Truth, register_dgp
-from workbench.dgp.visits import Visits, draw_offsets
 from workbench.errors import InputError
 from workbench.kernels.draws import add_random_effects
 
@@ -31,7 +31,7 @@ TAU = (0.0, 0.5, -0.2, 0.5, 0.0)
 RANDOM_COV = ((1.5, 0.5, 0.3), (0.5, 1.0, 0.2), (0.3, 0.2, 0.5))
 
 
-class _Effects(NamedTuple):
+class _SubjectEffects(NamedTuple):
     """The subjects' random effects, and the moments of their law."""
 
     location: Floats  # (m, q) gamma
@@ -90,11 +90,7 @@ def mvt_gamma_invgamma(
     design = _normal_design(rng, m, n_i, len(beta), q, len(tau))
     factor = _joint_factor(random_cov, omega_variance, np.zeros(q))
     skewed = (rng.standard_gamma(gamma_shape, (m, q)) - gamma_shape) / np.sqrt(gamma_shape)
-    omega, log_mean = np.zeros(m), 0.0
-    if omega_variance:
-        shape = _inverse_trigamma(omega_variance)
-        omega = digamma(shape) - np.log(rng.standard_gamma(shape, m))
-        log_mean = digamma(shape) - np.log(shape - 1)
+    omega, log_mean = _log_inverse_gamma(rng, m, omega_variance)
 
     errors = np.empty(design.n_obs)
     if multivariate_t:
@@ -103,8 +99,17 @@ def mvt_gamma_invgamma(
     else:
         fill_t(rng, errors, df)
     errors *= np.sqrt((df - 2) / df)
-    effects = _Effects(skewed @ factor[:q, :q].T, omega, factor @ factor.T, log_mean)
-    return _respond(design, beta, tau, effects, errors)
+    effects = _SubjectEffects(skewed @ factor[:q, :q].T, omega, factor @ factor.T, log_mean)
+    return _with_response(design, beta, tau, effects, errors)
+
+
+def _log_inverse_gamma(rng: np.random.Generator, m: int, variance: float) -> tuple[Floats, float]:
+    """m draws of omega with mean 0, such that exp(omega) is inverse gamma; and log E exp(omega)."""
+    if not variance:
+        return np.zeros(m), 0.0
+    shape = _inverse_trigamma(variance)
+    omega = digamma(shape) - np.log(rng.standard_gamma(shape, m))
+    return omega, digamma(shape) - np.log(shape - 1)
 
 
 def draw_normal_response(
@@ -122,34 +127,46 @@ def draw_normal_response(
     factor[-1] += factor[-1, :-1] @ factor[:-1]
     draws = rng.standard_normal((design.n_subjects, len(factor))) @ factor.T
     covariance = factor @ factor.T
-    effects = _Effects(draws[:, :-1].copy(), draws[:, -1], covariance, covariance[-1, -1] / 2)
+    effects = _SubjectEffects(
+        location=draws[:, :-1].copy(),
+        scale=draws[:, -1],
+        covariance=covariance,
+        log_mean=covariance[-1, -1] / 2,
+    )
     errors = np.empty(design.n_obs)
     fill_normal(rng, errors)
-    return _respond(design, beta, tau, effects, errors)
+    return _with_response(design, beta, tau, effects, errors)
 
 
 def _normal_design(rng: np.random.Generator, m: int, n_i: Visits, p: int, q: int, l: int) -> Panel:
-    """X, Z and W: each an intercept, and independent standard normal columns."""
+    """X, Z and W, with p, q and l columns: each an intercept, and independent standard normal columns."""
     if not (p and q and l):
         raise InputError("beta, tau and random_cov each need an entry for the intercept, at the least.")
     offsets = draw_offsets(rng, m, n_i, columns=p + q + l + 3)
     columns = np.empty((p + q + l, offsets[-1]))
-    parts = dict(zip("xzw", (columns[:p], columns[p : p + q], columns[p + q :]), strict=True))
-    for part in parts.values():
-        part[0] = 1
-        fill_normal(rng, part[1:].reshape(-1))
-    names = {
-        f"{letter}_names": ("Intercept", *(f"{letter}{k + 1}" for k in range(1, len(part))))
-        for letter, part in parts.items()
-    }
-    return Panel(y=columns[0], x=parts["x"].T, z=parts["z"].T, w=parts["w"].T, offsets=offsets, **names)  # type: ignore[arg-type]
+    x, z, w = columns[:p], columns[p : p + q], columns[p + q :]
+    for matrix in (x, z, w):
+        matrix[0] = 1
+        fill_normal(rng, matrix[1:].reshape(-1))
+    return Panel(
+        y=columns[0],  # until the response is drawn
+        x=x.T,
+        z=z.T,
+        w=w.T,
+        offsets=offsets,
+        x_names=column_names("x", p),
+        z_names=column_names("z", q),
+        w_names=column_names("w", l),
+    )
 
 
-def _respond(
-    design: Panel, beta: ArrayLike, tau: ArrayLike, effects: _Effects, errors: Floats
+def _with_response(
+    design: Panel, beta: ArrayLike, tau: ArrayLike, effects: _SubjectEffects, errors: Floats
 ) -> tuple[Panel, Truth]:
-    beta, tau = np.array(beta, dtype=float), np.array(tau, dtype=float)
-    y = design.w @ (tau / 2)
+    """`design` with the response that these effects and standardised errors give, and its truth."""
+    beta = np.array(beta, dtype=float)
+    tau = np.array(tau, dtype=float)
+    y = design.w @ (tau / 2)  # the log SD at first; the array is reused, since the data may be large
     with np.errstate(over="ignore", invalid="ignore"):
         errors *= np.exp(y, out=y)
         np.matmul(design.x, beta, out=y)
@@ -157,35 +174,45 @@ def _respond(
         finite = np.isfinite(y.sum())
     if not finite:
         raise InputError("These settings give a response that is not finite. Use smaller beta and tau.")
+    return replace(design, y=y), _truth(design, beta, tau, effects)
 
-    intercept = tau[0]
-    tau[0] += effects.log_mean
-    names, covariance = design.z_names, effects.covariance
+
+def _truth(design: Panel, beta: Floats, tau: Floats, effects: _SubjectEffects) -> Truth:
+    names = design.z_names
     parameters = terms("mean", design.x_names) + terms("within", design.w_names) + random_terms(names)
-    parameters += terms(
-        "scale", [*(f"cov({name},scale)" for name in names), "variance", "intercept", "log_mean"]
-    )
-    sigma = [covariance[a, a:-1] for a in range(len(names))]
-    values = np.concatenate((beta, tau, *sigma, covariance[-1], [intercept, effects.log_mean])).tolist()
-    return replace(design, y=y), {term.key: value for term, value in zip(parameters, values, strict=True)}
+    scale_names = [*(f"cov({name},scale)" for name in names), "variance", "intercept", "log_mean"]
+    parameters += terms("scale", scale_names)
+
+    marginal_tau = tau.copy()
+    marginal_tau[0] += effects.log_mean
+    upper_triangle = [effects.covariance[a, a:-1] for a in range(len(names))]
+    of_scale = [*effects.covariance[-1], tau[0], effects.log_mean]
+    values = np.concatenate((beta, marginal_tau, *upper_triangle, of_scale)).tolist()
+    return {term.key: value for term, value in zip(parameters, values, strict=True)}
 
 
 def _joint_factor(random_cov: ArrayLike, omega_variance: float, omega_cov: ArrayLike) -> Floats:
     """The Cholesky factor of the covariance of (gamma, omega), which may be singular."""
     rows = [np.asarray(row, dtype=float) for row in random_cov]  # type: ignore[union-attr]
-    q, cross = len(rows), np.asarray(omega_cov, dtype=float)
+    q = len(rows)
+    cross = np.asarray(omega_cov, dtype=float)
     if any(row.shape != (q,) for row in rows) or not np.array_equal(rows, np.transpose(rows)):
         raise InputError(f"random_cov must be a symmetric square matrix, not {random_cov!r}.")
     if cross.shape != (q,):
         raise InputError(f"omega_cov needs one entry for each of the {q} random effects, not {omega_cov!r}.")
     joint = np.empty((q + 1, q + 1))
-    joint[:q, :q], joint[q, :q], joint[:q, q], joint[q, q] = rows, cross, cross, omega_variance
-    factor, rest, tolerance = np.zeros_like(joint), joint.copy(), 1e-10 * abs(joint.diagonal())
+    joint[:q, :q] = rows
+    joint[q, :q] = joint[:q, q] = cross
+    joint[q, q] = omega_variance
+
+    factor = np.zeros_like(joint)
+    remainder = joint.copy()
+    tolerance = 1e-10 * abs(joint.diagonal())
     for k in range(q + 1):
-        if rest[k, k] > tolerance[k]:
-            factor[k:, k] = rest[k:, k] / np.sqrt(rest[k, k])
-            rest -= np.outer(factor[:, k], factor[:, k])
-    if not (rest**2 <= np.outer(tolerance, tolerance)).all():
+        if remainder[k, k] > tolerance[k]:
+            factor[k:, k] = remainder[k:, k] / np.sqrt(remainder[k, k])
+            remainder -= np.outer(factor[:, k], factor[:, k])
+    if not (remainder**2 <= np.outer(tolerance, tolerance)).all():
         raise InputError(
             "random_cov, omega_variance and omega_cov must make a positive semi-definite covariance. "
             "Raise the variances, or lower the covariances."

@@ -98,4 +98,5 @@ def renal(rng: Generator, m: int = 22_910, **changes: Any) -> tuple[Panel, Truth
 
     `changes` go to `nig_process`.
     """
-    return nig_process(rng, **resolve(nig_process, {**_RENAL, "design": "renal", "m": m, **changes}, "renal"))
+    settings = {**_RENAL, "design": "renal", "m": m, **changes}
+    return nig_process(rng, **resolve(nig_process, settings, "renal"))

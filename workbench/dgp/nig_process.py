@@ -10,13 +10,17 @@ from numpy.random import Generator
 from workbench.data.panel import Panel
 from workbench.data.responses.latent_process import draw_response
 from workbench.data.terms import random_terms, skew_terms
-from workbench.dgp import clinics
+from workbench.dgp import nig_designs
+from workbench.dgp.design import Visits
 from workbench.dgp.registry import Truth, register_dgp
-from workbench.dgp.visits import Visits
 from workbench.errors import InputError
 from workbench.kernels.ngme.codes import NoiseMixing, Process, ProcessLaw, VariableLaw
 
-Design = Literal["generic", "cystic_fibrosis", "cystic_fibrosis_register", "renal"]
+DesignName = Literal["generic", "cystic_fibrosis", "cystic_fibrosis_register", "renal"]
+_EFFECTS_BY_ENTRIES = {
+    1: 1,
+    3: 2,
+}  # the number of random effects, by the distinct entries of their covariance
 
 
 @register_dgp
@@ -24,7 +28,7 @@ def nig_process(
     rng: Generator,
     m: int = 100,
     n_i: Visits | None = None,
-    design: Design = "generic",
+    design: DesignName = "generic",
     beta: tuple[float, ...] | None = None,
     effects_law: VariableLaw = "nig",
     effects_variance: float | tuple[float, ...] = 1.0,
@@ -48,13 +52,14 @@ def nig_process(
     random intercept's, or (variance, covariance, variance) with a random slope in time. Beside the
     parameters, the truth holds each row's `signal` and that signal's `slope`.
     """
-    clinic = _clinic(rng, design, m, n_i)
-    names = ("Intercept", *clinic.columns)
+    covariates = _covariates(rng, design, m, n_i)
+    names = ("Intercept", *covariates.columns)
     beta = (1.0,) * len(names) if beta is None else beta
     if len(beta) != len(names):
         raise InputError(f"beta needs {len(names)} values, for {', '.join(names)}; it has {len(beta)}.")
-    variances, skews = np.atleast_1d(effects_variance), np.atleast_1d(effects_mu)
-    q = {1: 1, 3: 2}.get(len(variances))
+    variances = np.atleast_1d(effects_variance)
+    skews = np.atleast_1d(effects_mu)
+    q = _EFFECTS_BY_ENTRIES.get(len(variances))
     if q is None or len(skews) not in (1, q):
         raise InputError("Give effects_variance one value or three, and effects_mu one for each effect.")
     positive = {"process_variance": process_variance, "kappa": kappa, "noise_variance": noise_variance}
@@ -62,9 +67,8 @@ def nig_process(
         if not 0 < value < math.inf:
             raise InputError(f"{name} must be positive, not {value!r}.")
 
-    ones = np.ones(len(clinic.time))
-    time_name = next(name for name, column in clinic.columns.items() if column is clinic.time)
-    z_names = ("Intercept", time_name)[:q]
+    panel = _design_panel(covariates, q)
+    z_names = panel.z_names
     truth: Truth = dict(zip(names, beta, strict=True))
     truth |= {term.key: value for term, value in zip(random_terms(z_names), variances.tolist(), strict=True)}
     truth["noise.variance"] = noise_variance
@@ -83,22 +87,35 @@ def nig_process(
         if not math.isfinite(value):
             raise InputError(f"The parameter {key} must be finite, not {value!r}.")
 
-    x, z = np.array([ones, *clinic.columns.values()]).T, np.array([ones, clinic.time][:q]).T
-    panel = Panel(y=ones, x=x, z=z, time=clinic.time, offsets=clinic.offsets, x_names=names, z_names=z_names)
     laws = {"random": effects_law, "process": process_law, "noise": noise_law}
     drawn = draw_response(rng, panel, truth, process, laws, noise_mixing)
-    slope = drawn.process_slope + sum(truth[name] * rate for name, rate in clinic.rates.items())
+    slope = drawn.process_slope + sum(truth[name] * rate for name, rate in covariates.rates.items())
     if q == 2:
         slope += drawn.effects[panel.subject_index, 1]
     return replace(panel, y=drawn.y), {**truth, "signal": drawn.signal, "slope": slope}
 
 
-def _clinic(rng: Generator, design: Design, m: int, n_i: Visits | None) -> clinics.Clinic:
+def _design_panel(covariates: nig_designs.Covariates, q: int) -> Panel:
+    """A Panel with no response yet. Its q random effects are an intercept, and then a slope in time."""
+    ones = np.ones(len(covariates.time))
+    time_name = next(name for name, column in covariates.columns.items() if column is covariates.time)
+    return Panel(
+        y=ones,
+        x=np.array([ones, *covariates.columns.values()]).T,
+        z=np.array([ones, covariates.time][:q]).T,
+        time=covariates.time,
+        offsets=covariates.offsets,
+        x_names=("Intercept", *covariates.columns),
+        z_names=("Intercept", time_name)[:q],
+    )
+
+
+def _covariates(rng: Generator, design: DesignName, m: int, n_i: Visits | None) -> nig_designs.Covariates:
     if design == "generic":
-        return clinics.generic(rng, m, 20 if n_i is None else n_i)
+        return nig_designs.generic(rng, m, 20 if n_i is None else n_i)
     if n_i is not None:
         raise InputError(f"The {design} design has its own numbers of visits. Leave n_i out.")
     if design == "renal":
-        return clinics.renal(rng, m)
+        return nig_designs.renal(rng, m)
     cohorts = (1958, 1968, 1978) if design == "cystic_fibrosis" else tuple(range(1948, 1999, 10))
-    return clinics.cystic_fibrosis(rng, m, cohorts)
+    return nig_designs.cystic_fibrosis(rng, m, cohorts)

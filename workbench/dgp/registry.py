@@ -5,6 +5,7 @@ under the names of `Term.key`; anything else in it is for measures to read.
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar, overload
 
 import numpy as np
@@ -56,19 +57,19 @@ def register_dgp(function: Any = None, *, name: str | None = None) -> Any:
     if function is None:
         return lambda later: register_dgp(later, name=name)
     plugin = named(function, name)
-    DGPS.add(plugin.__name__, plugin, plugin.__module__)
+    DGPS.add(plugin.__name__, plugin, plugin.__module__, function)
     return function
 
 
-def simulate(dgp: str | Dgp, /, seed: int = 1, **settings: Any) -> tuple[Any, Truth]:
+def simulate(dgp: str | Dgp, /, seed: int | np.random.Generator = 1, **settings: Any) -> tuple[Any, Truth]:
     """Draw one data set from a data-generating process.
 
     Parameters
     ----------
     dgp : str or callable
         The name of a registered DGP (see `workbench list dgps`), or the function itself.
-    seed : int, default 1
-        The same seed gives the same data.
+    seed : int or numpy.random.Generator, default 1
+        The same seed gives the same data. A DGP that builds on another passes its own `rng` here.
     **settings
         The DGP's own settings, such as `m=500`.
 
@@ -86,24 +87,27 @@ def simulate(dgp: str | Dgp, /, seed: int = 1, **settings: Any) -> tuple[Any, Tr
     >>> panel.n_subjects, panel.n_obs, float(truth["x2"])
     (50, 200, 6.5)
     """
-    require_count("seed", seed, least=0)
+    global_seeds: AbstractContextManager[None]
+    if isinstance(seed, np.random.Generator):
+        global_seeds = nullcontext()  # the study that made this generator has seeded the global ones too
+    else:
+        require_count("seed", seed, least=0)
+        global_seeds = seeded_globals(seed)
     function = dgp if callable(dgp) else DGPS[dgp]
     name = str(getattr(dgp, "__name__", dgp))
-    with seeded_globals(seed):
+    with global_seeds:
         drawn = function(np.random.default_rng(seed), **resolve(function, settings, name))
     return data_and_truth(drawn, name)
 
 
 def data_and_truth(drawn: Any, dgp: str) -> tuple[Any, Truth]:
-    """What a DGP returned, once it is known to be such a pair."""
-    if not (isinstance(drawn, tuple) and len(drawn) == 2 and isinstance(drawn[1], Mapping)):
-        raise InputError(
-            f"The DGP {dgp} must return its data and a dict of true values, such as "
-            f"`return table, {{'x': 0.5}}`, not a {type(drawn).__name__}"
-            + (
-                f" of {', '.join(type(each).__name__ for each in drawn[:4])}."
-                if type(drawn) is tuple
-                else "."
-            )
-        )
-    return drawn[0], dict(drawn[1])
+    """Check that a DGP returned a pair of data and true values, and return that pair."""
+    if isinstance(drawn, tuple) and len(drawn) == 2 and isinstance(drawn[1], Mapping):
+        return drawn[0], dict(drawn[1])
+    returned = type(drawn).__name__
+    if type(drawn) is tuple:
+        returned += " of " + ", ".join(type(item).__name__ for item in drawn[:4])
+    raise InputError(
+        f"The DGP {dgp} must return its data and a dict of true values, such as "
+        f"`return table, {{'x': 0.5}}`, not a {returned}."
+    )

@@ -1,20 +1,23 @@
 """A randomised trial with a baseline, repeated visits and dropout, as a pandas table."""
 
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, ndtri
 
 from workbench.arrays import Floats
-from workbench.data.memory import require_memory
-from workbench.dgp.dropout import Mechanism, visits_attended
+from workbench.data.responses.strategies import Strategy, lost_effect
+from workbench.data.size_limits import require_memory
+from workbench.dgp.dropout import Mechanism, attendance_shares, visits_attended
 from workbench.dgp.registry import Truth, register_dgp
 from workbench.errors import InputError, require_choice, require_count
 
 Numbers = float | tuple[float, ...]
 Matrix = tuple[tuple[float, ...], ...]
-_SD, _CORRELATION = 1.0, 0.5
+_DEFAULT_SD = 1.0
+_DEFAULT_CORRELATION = 0.5
+_DEFAULT_VISITS = 4
 
 
 @register_dgp
@@ -26,13 +29,14 @@ def longitudinal_trial(
     means: Numbers | Matrix | None = None,
     effect: Numbers = 0.0,
     covariance: Literal["exchangeable", "ar1"] | Matrix = "exchangeable",
-    sd: Numbers = _SD,
-    correlation: float = _CORRELATION,
+    sd: Numbers = _DEFAULT_SD,
+    correlation: float = _DEFAULT_CORRELATION,
     baseline_effect: Numbers = 0.5,
     response: Literal["continuous", "binary"] = "continuous",
     dropout: Numbers = 0.0,
     mechanism: Mechanism = "mcar",
     strength: float = 1.0,
+    strategy: Strategy | None = None,
 ) -> tuple[pd.DataFrame, Truth]:
     """A randomised trial with a baseline, repeated visits and dropout.
 
@@ -72,6 +76,9 @@ def longitudinal_trial(
         Leaving depends on nothing, on the last observed response, or on the response that is missed.
     strength : float
         The log odds ratio of leaving, for one SD of that response.
+    strategy : {"mar", "jump_to_reference", "copy_reference", "copy_increments"}, optional
+        What the responses are after dropout, with arm 0 as the reference. The table then also has them,
+        in `y_full`, and the truth is the effect on `y_full`. Each arm then has the rate `dropout`.
 
     Returns
     -------
@@ -92,39 +99,46 @@ def longitudinal_trial(
     """
     require_choice("response", response, ("continuous", "binary"))
     binary = response == "binary"
-    given = _numbers("means", 0.5 * binary if means is None else means)
+    require_choice("strategy", strategy, (*get_args(Strategy), None))
+    if binary and strategy not in ("mar", None):
+        raise InputError(f"The strategy {strategy} needs a continuous response.")
+    if means is None:
+        means = 0.5 if binary else 0.0
+    given_means = _numbers("means", means)
     if arms is None:
-        arms = len(given) if given.ndim == 2 else max(2, 1 + np.size(effect), np.size(dropout))
+        arms = len(given_means) if given_means.ndim == 2 else max(2, 1 + np.size(effect), np.size(dropout))
     if visits is None:
-        by_visit = (given, sd, baseline_effect, 0 if isinstance(covariance, str) else covariance[0])
-        visits = next((np.shape(each)[-1] for each in by_visit if np.ndim(each)), 4)
+        visits = _implied_visits(given_means, sd, baseline_effect, covariance)
     require_count("arms", arms, least=2)
     require_count("visits", visits)
     require_count("m", m, least=arms)
     require_memory(100.0 * m * visits, f"Simulating {m:,} subjects with {visits} visits")
 
     t = np.arange(1, visits + 1) / visits
-    level = _spread("means", given, (arms, visits), "visit, in one list or a list for each arm")
+    level = _broadcast("means", given_means, (arms, visits), "visit, in one list or a list for each arm")
     if binary and not ((level > 0) & (level < 1)).all():
         raise InputError("The means of a binary response are probabilities, strictly between 0 and 1.")
-    effects = np.append(0, _spread("effect", effect, (arms - 1,), "arm but the control"))
+    effects = np.append(0, _broadcast("effect", effect, (arms - 1,), "arm but the control"))
     predictor = (logit(level) if binary else level) + np.outer(effects, t)
-    slopes = _spread("baseline_effect", baseline_effect, (visits,), "visit")
-    root = _root(covariance, sd, correlation, visits)
+    slopes = _broadcast("baseline_effect", baseline_effect, (visits,), "visit")
+    cholesky = _cholesky_factor(covariance, sd, correlation, visits)
 
-    arm, base = np.arange(m) % arms, rng.standard_normal(m)
-    departure = np.outer(base, slopes) + rng.standard_normal((m, visits)) @ root.T
+    arm = np.arange(m) % arms
+    base = rng.standard_normal(m)
+    departure = np.outer(base, slopes) + rng.standard_normal((m, visits)) @ cholesky.T
     if binary:
-        thresholds = -ndtri(expit(predictor)) * np.sqrt(slopes**2 + (root**2).sum(axis=1))
+        thresholds = -ndtri(expit(predictor)) * np.sqrt(slopes**2 + (cholesky**2).sum(axis=1))
         y = (departure > thresholds[arm]).astype(float)
     else:
         y = predictor[arm] + departure
 
-    rates = _spread("dropout", dropout, (arms,), "arm")
-    for k, own in enumerate([y[k::arms] for k in range(arms)] if np.ndim(dropout) else [y]):
-        offsets = visits * np.arange(len(own) + 1)
-        attended = visits_attended(rng, own.ravel(), offsets, float(rates[k]), mechanism, strength)
-        own[np.arange(visits) >= attended[:, None]] = np.nan
+    rates = _broadcast("dropout", dropout, (arms,), "arm")
+    without_dropout = y.copy()
+    if np.ndim(dropout) or strategy:  # a strategy's true effect needs the rate of each arm
+        for k in range(arms):
+            _drop_out(rng, y[k::arms], float(rates[k]), mechanism, strength)
+    else:
+        _drop_out(rng, y, float(rates[0]), mechanism, strength)
 
     columns = {
         "id": np.repeat(np.arange(1, m + 1), visits),
@@ -134,49 +148,116 @@ def longitudinal_trial(
         "base": np.repeat(base, visits),
         "y": y.ravel(),
     }
-    return pd.DataFrame(columns), _truth(predictor[1:] - predictor[0], t)
+    differences = predictor - predictor[0]
+    if strategy is None:
+        return pd.DataFrame(columns), _truth(differences[1:], t)
+
+    losses = np.array([_losses(strategy, difference, cholesky) for difference in differences])
+    attended = (~np.isnan(y)).sum(axis=1)
+    columns["y_full"] = (without_dropout - losses[arm, attended - 1]).ravel()
+    shares = np.array([attendance_shares(visits, float(rate)) for rate in rates])
+    differences -= np.einsum("ak,akt->at", shares, losses)
+    return pd.DataFrame(columns), _truth(differences[1:], t) | _effects_by_factor(differences[1:])
+
+
+def _implied_visits(means: Floats, sd: Numbers, baseline_effect: Numbers, covariance: str | Matrix) -> int:
+    """The length of the first setting that has a value for each visit."""
+    settings: list[Any] = [means, sd, baseline_effect]
+    if not isinstance(covariance, str):
+        settings.append(covariance[0])
+    lengths = [np.shape(setting)[-1] for setting in settings if np.ndim(setting)]
+    return lengths[0] if lengths else _DEFAULT_VISITS
+
+
+def _drop_out(
+    rng: np.random.Generator, y: Floats, rate: float, mechanism: Mechanism, strength: float
+) -> None:
+    """Set to NaN, in place, the responses that dropouts miss. `y` is (subjects, visits)."""
+    subjects, visits = y.shape
+    attended = visits_attended(rng, y.ravel(), visits * np.arange(subjects + 1), rate, mechanism, strength)
+    y[np.arange(visits) >= attended[:, None]] = np.nan
+
+
+def _losses(strategy: Strategy, difference: Floats, cholesky: Floats) -> Floats:
+    """(visits, visits) what a subject's responses lose by dropout, if it attends 1, 2, ... or all visits.
+
+    `difference` is its arm's mean less the control's. The missed visits are normal given the attended ones,
+    so whatever a strategy takes from the attended visits' mean comes back in part, through the regression.
+    """
+    visits = len(difference)
+    attended = np.arange(1, visits + 1)
+    losses = lost_effect(strategy, np.tile(difference, (visits, 1)), attended)
+    is_attended = np.arange(visits) < attended[:, None]
+    innovations = np.linalg.solve(cholesky, losses.T).T
+    return np.where(is_attended, 0, innovations) @ cholesky.T
+
+
+def _effects_by_factor(differences: Floats) -> Truth:
+    """The differences under the names that `impute` gives them, with any number of arms."""
+    return {
+        f"factor(visit)[{j + 1}]:factor(arm)[T.{a + 1}]": float(value)
+        for (a, j), value in np.ndenumerate(differences)
+    }
 
 
 def _truth(differences: Floats, t: Floats) -> Truth:
-    """The coefficient `arm` alone is left out, since what it means depends on the formula."""
+    """`differences` is (arms - 1, visits): each arm's linear predictor less the control's."""
     truth = {"effect": differences[0, -1]}
     truth |= {f"effect.arm{a + 1}.visit{j + 1}": value for (a, j), value in np.ndenumerate(differences)}
     if len(differences) == 1 and len(t) > 1:
-        own = differences[0]
-        slope = (own[-1] - own[0]) / (t[-1] - t[0])
-        if np.allclose(own, own[0] + slope * (t - t[0]), rtol=0, atol=1e-12 * np.abs(own).max()):
-            truth |= {"arm:t": slope, "t:arm": slope}
-        for j, value in enumerate(own, 1):
-            coded = {f"factor(visit)[{j}]": value}
-            if j > 1:
-                coded[f"factor(visit)[T.{j}]"] = value - own[0]
-            truth |= {key: each for term, each in coded.items() for key in (f"arm:{term}", f"{term}:arm")}
+        for term, value in _interactions(differences[0], t).items():
+            truth[f"arm:{term}"] = truth[f"{term}:arm"] = value
     return {key: float(value) for key, value in truth.items()}
 
 
-def _root(covariance: str | Matrix, sd: Numbers, correlation: float, visits: int) -> Floats:
+def _interactions(difference: Floats, t: Floats) -> dict[str, float]:
+    """The coefficient of the arm's interaction with each term in time that a formula may have.
+
+    The coefficient of `arm` alone is left out, since what it means depends on the formula.
+    """
+    coefficients = {}
+    slope = (difference[-1] - difference[0]) / (t[-1] - t[0])
+    line = difference[0] + slope * (t - t[0])
+    if np.allclose(difference, line, rtol=0, atol=1e-12 * np.abs(difference).max()):
+        coefficients["t"] = slope
+    for visit, value in enumerate(difference, 1):
+        coefficients[f"factor(visit)[{visit}]"] = value
+        if visit > 1:
+            coefficients[f"factor(visit)[T.{visit}]"] = value - difference[0]
+    return coefficients
+
+
+def _cholesky_factor(covariance: str | Matrix, sd: Numbers, correlation: float, visits: int) -> Floats:
     """The Cholesky factor of the errors' covariance."""
     if isinstance(covariance, str):
-        require_choice("covariance", covariance, ("exchangeable", "ar1"))
-        sds = _spread("sd", sd, (visits,), "visit")
-        if (sds <= 0).any():
-            raise InputError(f"sd must be positive, not {sd!r}.")
-        lags = np.abs(np.subtract.outer(np.arange(visits), np.arange(visits)))
-        powers = lags if covariance == "ar1" else lags > 0
-        matrix = np.outer(sds, sds) * _spread("correlation", correlation, (), "trial") ** powers
-        fault = f"A correlation of {correlation} is impossible for {visits} {covariance} visits."
+        matrix = _structured_covariance(covariance, sd, correlation, visits)
+        if_indefinite = f"A correlation of {correlation} is impossible for {visits} {covariance} visits."
     else:
-        if np.any(np.not_equal(sd, _SD)) or correlation != _CORRELATION:
-            raise InputError(
-                "A covariance matrix holds the SDs and correlations. Leave out sd and correlation."
-            )
-        matrix, fault = _numbers("covariance", covariance), "covariance must be positive definite."
-        if matrix.shape != (visits, visits) or np.abs(matrix - matrix.T).max() > 1e-8 * np.abs(matrix).max():
-            raise InputError(f"covariance must be a symmetric matrix with a row for each of {visits} visits.")
+        matrix = _given_covariance(covariance, sd, correlation, visits)
+        if_indefinite = "covariance must be positive definite."
     try:
         return np.linalg.cholesky(matrix).astype(np.float64)
     except np.linalg.LinAlgError:
-        raise InputError(fault) from None
+        raise InputError(if_indefinite) from None
+
+
+def _structured_covariance(structure: str, sd: Numbers, correlation: float, visits: int) -> Floats:
+    require_choice("covariance", structure, ("exchangeable", "ar1"))
+    sds = _broadcast("sd", sd, (visits,), "visit")
+    if (sds <= 0).any():
+        raise InputError(f"sd must be positive, not {sd!r}.")
+    lags = np.abs(np.subtract.outer(np.arange(visits), np.arange(visits)))
+    powers = lags if structure == "ar1" else lags > 0
+    return np.outer(sds, sds) * _broadcast("correlation", correlation, (), "trial") ** powers
+
+
+def _given_covariance(covariance: Matrix, sd: Numbers, correlation: float, visits: int) -> Floats:
+    if np.any(np.not_equal(sd, _DEFAULT_SD)) or correlation != _DEFAULT_CORRELATION:
+        raise InputError("A covariance matrix holds the SDs and correlations. Leave out sd and correlation.")
+    matrix = _numbers("covariance", covariance)
+    if matrix.shape != (visits, visits) or np.abs(matrix - matrix.T).max() > 1e-8 * np.abs(matrix).max():
+        raise InputError(f"covariance must be a symmetric matrix with a row for each of {visits} visits.")
+    return matrix
 
 
 def _numbers(setting: str, value: Any) -> Floats:
@@ -189,10 +270,14 @@ def _numbers(setting: str, value: Any) -> Floats:
     return numbers
 
 
-def _spread(setting: str, value: Any, shape: tuple[int, ...], each: str) -> Floats:
-    """One number stands for all."""
+def _broadcast(setting: str, value: Any, shape: tuple[int, ...], unit: str) -> Floats:
+    """A setting as an array of this shape. One number stands for all, and one row for every row."""
     numbers = _numbers(setting, value)
     if numbers.shape != shape[len(shape) - numbers.ndim :]:
-        wanted, found = (" by ".join(map(str, sizes)) or "1" for sizes in (shape, numbers.shape))
-        raise InputError(f"{setting} needs one number, or one for each {each}: {wanted}, not {found}.")
+        sizes = f"{_shape_text(shape)}, not {_shape_text(numbers.shape)}"
+        raise InputError(f"{setting} needs one number, or one for each {unit}: {sizes}.")
     return np.broadcast_to(numbers, shape)
+
+
+def _shape_text(shape: tuple[int, ...]) -> str:
+    return " by ".join(map(str, shape)) or "1"

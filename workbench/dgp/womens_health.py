@@ -1,16 +1,20 @@
-"""Steps in five-minute epochs, from accelerometers in the Women's Health Study."""
+"""Steps in five-minute epochs in the Women's Health Study: the user's file, or a cohort simulated like it."""
 
 import numpy as np
 import pandas as pd
 
-from workbench.data.memory import require_memory
 from workbench.data.panel import Panel
-from workbench.dgp.cohort import Cohort, draw_counts
+from workbench.data.size_limits import require_memory
+from workbench.dgp.cohort import Cohort
+from workbench.dgp.design import draw_counts, visit_numbers
 from workbench.dgp.registry import Truth, register_dgp
 from workbench.errors import require_count
 
-SUBJECTS, ROWS = 15_390, 2_534_015
-_DAYS, _EPOCHS = 7, 12  # of wear; in an hour. Each day gives its two most active hours.
+SUBJECTS = 15_390
+ROWS = 2_534_015
+_DAYS = 7  # for which an accelerometer is worn
+_HOURS_A_DAY = 2  # only the most active ones are analysed
+_EPOCHS_AN_HOUR = 12
 
 # Table 3 of German et al. (2022): each column's beta and, if it is in the variance model, its tau.
 _COEFFICIENTS = {
@@ -70,33 +74,34 @@ def womens_health(
 def womens_health_table(rng: np.random.Generator, m: int = SUBJECTS) -> pd.DataFrame:
     """The simulated cohort, with the columns that a user's file needs. Its steps are not whole numbers."""
     table = _covariates(rng, m)
-    return table.assign(steps=10 ** WOMENS_HEALTH.simulate(rng, table)[0].y - 0.5)
+    panel, _ = WOMENS_HEALTH.simulate(rng, table)
+    return table.assign(steps=10**panel.y - 0.5)
 
 
 def _covariates(rng: np.random.Generator, m: int) -> pd.DataFrame:
     require_count("m", m, least=2)
     rows = round(m * ROWS / SUBJECTS)
     require_memory(600 * rows, f"Simulating {m:,} women")
-    counts = draw_counts(rng, m, rows, most=_DAYS * 2 * _EPOCHS)
-    who = np.repeat(np.arange(m), counts)
-    active_hour = (np.arange(rows) - (np.cumsum(counts) - counts)[who]) // _EPOCHS
-    day = active_hour // 2
+    counts = draw_counts(rng, m, rows, most=_DAYS * _HOURS_A_DAY * _EPOCHS_AN_HOUR)
+    subject = np.repeat(np.arange(m), counts)
+    active_hour = visit_numbers(counts) // _EPOCHS_AN_HOUR
+    day = active_hour // _HOURS_A_DAY
     shares = {
         "race": [0.95, 0.015, 0.015, 0.01, 0.005, 0.005],
         "smoker": [0.5, 0.46, 0.04],
         "season": [0.25] * 4,
     }
     columns = {
-        "id": who + 1,
+        "id": subject + 1,
         "steps": 0.0,
         "day": day + 1,
-        "weekday": WOMENS_HEALTH.labelled("weekday", (rng.integers(7, size=m)[who] + day) % 7),
-        "hour": rng.integers(7, 21, (m, 2 * _DAYS))[who, active_hour],
-        "minutes_worn": rng.normal(890, 90, (m, _DAYS)).round()[who, day],
-        "bmi": rng.lognormal(np.log(26), 0.18, m)[who],
-        "age": rng.normal(72, 5.7, m).clip(62, 98)[who],
-        "stairs": rng.poisson(2, m)[who],
+        "weekday": WOMENS_HEALTH.labelled("weekday", (rng.integers(7, size=m)[subject] + day) % 7),
+        "hour": rng.integers(7, 21, (m, _HOURS_A_DAY * _DAYS))[subject, active_hour],
+        "minutes_worn": rng.normal(890, 90, (m, _DAYS)).round()[subject, day],
+        "bmi": rng.lognormal(np.log(26), 0.18, m)[subject],
+        "age": rng.normal(72, 5.7, m).clip(62, 98)[subject],
+        "stairs": rng.poisson(2, m)[subject],
     }
     for name, share in shares.items():
-        columns[name] = WOMENS_HEALTH.labelled(name, rng.choice(len(share), m, p=share)[who])
+        columns[name] = WOMENS_HEALTH.labelled(name, rng.choice(len(share), m, p=share)[subject])
     return pd.DataFrame(columns)

@@ -1,4 +1,4 @@
-"""The picture that every fit has: its coefficients with their intervals, above the model's own."""
+"""The figure of `Fit.plot`: the coefficients with their intervals, above the model's own picture."""
 
 import io
 from collections.abc import Callable
@@ -9,9 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
-from workbench.display.style import COLORS, MARKERS, house_style, literal
+from workbench.display.style import house_color, house_marker, house_style, literal
 
-_WIDTH, _OWN_HEIGHT = 6.5, 2.8  # inches
+_WIDTH = 6.5  # inches
+_MODEL_HEIGHT = 2.8  # of the model's own picture
 _HEADINGS = {"mean": "Mean", "within": "Log within-subject variance"}
 
 
@@ -23,7 +24,8 @@ class FitFigure(Figure):
             super().savefig(*arguments, **options)
 
     def _repr_png_(self) -> bytes:
-        self.savefig(buffer := io.BytesIO(), format="png", dpi=130)
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=130)
         return buffer.getvalue()
 
 
@@ -31,17 +33,16 @@ def plot_fit(
     table: pd.DataFrame, title: str, level: float, draw: Callable[[SubFigure], None] | None
 ) -> Figure:
     """`table` is a fit's table, and `draw` adds the model's own picture if it has one."""
-    parts = [
-        _slopes(table[table["component"] == name]) for name in _HEADINGS if name in set(table["component"])
-    ]
-    parts = parts or [table]
+    components = [name for name in _HEADINGS if name in set(table["component"])]
+    parts = [_without_large_intercept(table[table["component"] == name]) for name in components] or [table]
+    model_height = 0.0 if draw is None else _MODEL_HEIGHT
     height = 1.0 + max(0.16 * part["term"].nunique() + 0.08 * len(part) for part in parts)
     with house_style():
-        figure = FitFigure(figsize=(_WIDTH, height + 0.25 + _OWN_HEIGHT * (draw is not None)))
+        figure = FitFigure(figsize=(_WIDTH, height + 0.25 + model_height))
         figure.suptitle(literal(title), wrap=True)
         top: Figure | SubFigure = figure
         if draw:
-            top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[height, _OWN_HEIGHT]).flat
+            top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[height, model_height]).flat
             draw(bottom)
         for axes, part in zip(top.subplots(1, len(parts), squeeze=False)[0], parts, strict=True):
             _draw_intervals(axes, part)
@@ -51,11 +52,11 @@ def plot_fit(
     return figure
 
 
-def _slopes(part: pd.DataFrame) -> pd.DataFrame:
+def _without_large_intercept(part: pd.DataFrame) -> pd.DataFrame:
     """Leave out an intercept so far from zero that it would squeeze the other terms into a line."""
     others = part[part["term"] != "Intercept"]
-    reach = others[["estimate", "lower", "upper"]].abs().max(axis=None)
-    return others if part["estimate"].abs().max() > 3 * reach else part
+    largest = others[["estimate", "lower", "upper"]].abs().max(axis=None)
+    return others if part["estimate"].abs().max() > 3 * largest else part
 
 
 def _draw_intervals(axes: Axes, part: pd.DataFrame) -> None:
@@ -64,9 +65,9 @@ def _draw_intervals(axes: Axes, part: pd.DataFrame) -> None:
     axes.axvline(0, color="0.6", linewidth=0.6, linestyle="--")
     for k, (group, rows) in enumerate(groups):
         heights = rows["term"].map(names.index) + 0.7 * ((k + 0.5) / len(groups) - 0.5)
-        color, marker = COLORS[k % len(COLORS)], MARKERS[k % len(MARKERS)]
+        color = house_color(k)
         axes.hlines(heights, rows["lower"], rows["upper"], color=color)
-        axes.plot(rows["estimate"], heights, marker, color=color, label=f"Group {group}")
+        axes.plot(rows["estimate"], heights, house_marker(k), color=color, label=f"Group {group}")
     axes.set_yticks(range(len(names)), map(literal, names))
     axes.set_ylim(len(names) - 0.5, -0.5)
     axes.tick_params(axis="y", length=0)

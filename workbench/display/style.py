@@ -1,4 +1,7 @@
-"""One look for every figure: fit for a journal, and legible to the colour-blind and in grey."""
+"""The house style of figures: colours, markers and Matplotlib settings.
+
+It suits a journal, and stays legible to the colour-blind and when printed in grey.
+"""
 
 from contextlib import AbstractContextManager
 from typing import Any
@@ -44,6 +47,50 @@ _STYLE: dict[Any, Any] = {
 def house_style() -> AbstractContextManager[None]:
     """Draw inside `with house_style():`. The user's own Matplotlib settings come back afterwards."""
     return matplotlib.rc_context(_STYLE)
+
+
+def house_color(series: int) -> str:
+    """The colour of a series in the report's figures.
+
+    Parameters
+    ----------
+    series : int
+        Its number, from 0. There are eight colours, which then repeat. The last, also -1, is a grey.
+
+    Returns
+    -------
+    str
+        A colour for Matplotlib.
+
+    Examples
+    --------
+    >>> import workbench as wb
+    >>> wb.house_color(0), wb.house_color(-1)
+    ('#0072B2', '#8C8C8C')
+    """
+    return COLORS[series % len(COLORS)]
+
+
+def house_marker(series: int) -> str:
+    """The marker of a series in the report's figures, which tells it apart when printed in grey.
+
+    Parameters
+    ----------
+    series : int
+        Its number, from 0. There are eight markers, which then repeat.
+
+    Returns
+    -------
+    str
+        A marker for Matplotlib.
+
+    Examples
+    --------
+    >>> import workbench as wb
+    >>> [wb.house_marker(series) for series in range(3)]
+    ['o', 's', '^']
+    """
+    return MARKERS[series % len(MARKERS)]
 
 
 def literal(text: object) -> str:

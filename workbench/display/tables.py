@@ -9,21 +9,23 @@ from typing import NamedTuple
 
 import pandas as pd
 
-# Figures, perhaps with an error or a mark: `0.95 (0.01)*`, `<0.001`, `[1.2, 3.4]`, `28 of 50`.
-_FIGURES = re.compile(r"[-+−<>(\[ ]*\d(?:[-+−–\d.,e%±×*†‡()\[\] ]|of|inf)*|[-–—]†?|-?inf")
-_TAIL = re.compile(r"(?:[-−]?[\d.]+(?:e[-+]\d+)?|–)((?: [(\[]|[*†]).*)")
-_MARKDOWN = re.compile(r"[\\`*\[\]|$~]|(?<![^\W_])_|_(?![^\W_])")
+# A number, perhaps with an error or a mark: `0.95 (0.01)*`, `<0.001`, `[1.2, 3.4]`, `28 of 50`.
+_NUMBER = re.compile(r"[-+−<>(\[ ]*\d(?:[-+−–\d.,e%±×*†‡()\[\] ]|of|inf)*|[-–—]†?|-?inf")
+# A number with a suffix, which is its error, its published value or a mark. The group is the suffix.
+_WITH_SUFFIX = re.compile(r"(?:[-−]?[\d.]+(?:e[-+]\d+)?|–)((?: [(\[]|[*†]).*)")
+_MARKDOWN_SPECIAL = re.compile(r"[\\`*\[\]|$~]|(?<![^\W_])_|_(?![^\W_])")
 _BOUND = re.compile(r"<\d[-\d.e]*")  # such as <0.001, which is no tag, and should be legible in a terminal
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-class Column(NamedTuple):
-    """A column as text."""
+class TextColumn(NamedTuple):
+    """A table's column as text."""
 
     header: str
     cells: list[str]
-    figures: bool  # whether it holds numbers, which stand to the right
-    pads: list[str]  # what each cell lacks of the others' errors and marks; its width aligns the values
+    is_numeric: bool  # if so, it is aligned to the right
+    # What each cell lacks of the others' suffixes. Blank space of that width lines up the values.
+    pads: list[str]
 
 
 def format_cell(value: object) -> str:
@@ -36,39 +38,45 @@ def format_cell(value: object) -> str:
 
 
 def escape_markdown(text: str) -> str:
-    text = _MARKDOWN.sub(r"\\\g<0>", re.sub(r"&(?=#?\w+;)", "&amp;", format_cell(text)))
+    text = _MARKDOWN_SPECIAL.sub(r"\\\g<0>", re.sub(r"&(?=#?\w+;)", "&amp;", format_cell(text)))
     return text if _BOUND.fullmatch(text) else text.replace("<", "&lt;")
 
 
-def columns_of(frame: pd.DataFrame) -> list[Column]:
+def columns_of(frame: pd.DataFrame) -> list[TextColumn]:
     columns = []
     for name, values in frame.items():
-        cells = [format_cell(value) for value in values.array]
-        figures = any(cells) and all(map(_FIGURES.fullmatch, filter(None, cells)))
         header = " ".join(map(str, name)).strip() if isinstance(name, tuple) else name
-        columns.append(
-            Column(format_cell(header), cells, figures, _pads(cells) if figures else [""] * len(cells))
-        )
+        cells = [format_cell(value) for value in values.array]
+        is_numeric = any(cells) and all(_NUMBER.fullmatch(cell) for cell in cells if cell)
+        pads = _pads(cells) if is_numeric else [""] * len(cells)
+        columns.append(TextColumn(format_cell(header), cells, is_numeric, pads))
     return columns
 
 
 def _pads(cells: list[str]) -> list[str]:
-    matches = map(_TAIL.fullmatch, cells)
-    tails = [Counter(re.sub(r"\d", "0", match[1]) if match else "") for match in matches]
-    whole: Counter[str] = Counter()
-    for tail in tails:
-        whole |= tail
-    return [
-        "".join((whole - tail).elements()) if cell else "" for cell, tail in zip(cells, tails, strict=True)
-    ]
+    suffixes = [_suffix_characters(cell) for cell in cells]
+    longest: Counter[str] = Counter()
+    for suffix in suffixes:
+        longest |= suffix
+    pairs = zip(cells, suffixes, strict=True)
+    return ["".join((longest - suffix).elements()) if cell else "" for cell, suffix in pairs]
 
 
-def count_keys(columns: Sequence[Column]) -> int:
+def _suffix_characters(cell: str) -> Counter[str]:
+    """How often each character stands after a cell's value. All digits count as 0, being equally wide."""
+    match = _WITH_SUFFIX.fullmatch(cell)
+    return Counter(re.sub(r"\d", "0", match[1]) if match else "")
+
+
+def count_keys(columns: Sequence[TextColumn]) -> int:
     """How many leading columns name the rows: the fewest that tell them apart, and any text after those."""
-    rows, told_apart = len(columns[0].cells), False
+    n_rows = len(columns[0].cells)
+    told_apart = False
     for count, column in enumerate(columns):
-        told_apart = len(set(zip(*(each.cells for each in columns[:count]), strict=True))) == rows
-        if any(map(_TAIL.fullmatch, column.cells)) or (told_apart and column.figures):
+        row_names = zip(*(earlier.cells for earlier in columns[:count]), strict=True)
+        told_apart = len(set(row_names)) == n_rows
+        holds_results = any(map(_WITH_SUFFIX.fullmatch, column.cells))
+        if holds_results or (told_apart and column.is_numeric):
             return count
     return len(columns) - 1 if told_apart else min(1, len(columns) - 1)
 
@@ -76,26 +84,26 @@ def count_keys(columns: Sequence[Column]) -> int:
 def split_columns(widths: Sequence[float], keys: int, room: float) -> list[list[int]]:
     """The fewest blocks of columns that fit the room, as even as can be. Each starts with the keys."""
 
-    def filled(most: int) -> list[list[int]]:
+    def blocks_of_at_most(max_columns: int) -> list[list[int]]:
         blocks = [list(range(keys))]
         for k in range(keys, len(widths)):
             taken = len(blocks[-1]) - keys
-            if taken == most or (taken and sum(widths[j] for j in [*blocks[-1], k]) > room):
+            too_wide = taken > 0 and sum(widths[j] for j in [*blocks[-1], k]) > room
+            if taken == max_columns or too_wide:
                 blocks.append(list(range(keys)))
             blocks[-1].append(k)
         return blocks
 
-    return min(map(filled, range(1, len(widths) + 1)), key=len)
+    return min(map(blocks_of_at_most, range(1, len(widths) + 1)), key=len)
 
 
-def _aligned(column: Column, escape: Callable[[str], str], least: int = 0) -> list[str]:
+def _aligned(column: TextColumn, escape: Callable[[str], str], min_width: int = 0) -> list[str]:
     """The header and the cells, all of one width."""
-    cells = (
-        escape(cell) + " " * len(escape(pad)) for cell, pad in zip(column.cells, column.pads, strict=True)
-    )
-    lines = [escape(column.header), *cells]
-    width = max(least, *map(len, lines))
-    return [line.rjust(width) if column.figures else line.ljust(width) for line in lines]
+    lines = [escape(column.header)]
+    for cell, pad in zip(column.cells, column.pads, strict=True):
+        lines.append(escape(cell) + " " * len(escape(pad)))
+    width = max(min_width, *map(len, lines))
+    return [line.rjust(width) if column.is_numeric else line.ljust(width) for line in lines]
 
 
 def to_text(frame: pd.DataFrame) -> str:
@@ -106,11 +114,11 @@ def to_text(frame: pd.DataFrame) -> str:
 
 def to_markdown(frame: pd.DataFrame, caption: str | None = None, notes: Sequence[str] = ()) -> str:
     """A pipe table, between its caption and its notes."""
-    columns = columns_of(frame)
-    plain = (column._replace(pads=[""] * len(frame)) for column in columns)
-    header, *body = zip(*(_aligned(column, escape_markdown, least=3) for column in plain), strict=True)
+    columns = [column._replace(pads=[""] * len(frame)) for column in columns_of(frame)]
+    aligned = [_aligned(column, escape_markdown, min_width=3) for column in columns]
+    header, *body = zip(*aligned, strict=True)
     rule = [
-        "-" * (len(name) - 1) + (":" if column.figures else "-")
+        "-" * (len(name) - 1) + (":" if column.is_numeric else "-")
         for name, column in zip(header, columns, strict=True)
     ]
     table = "".join(f"| {' | '.join(row)} |\n" for row in (header, rule, *body))
@@ -120,29 +128,32 @@ def to_markdown(frame: pd.DataFrame, caption: str | None = None, notes: Sequence
 
 def from_markdown(text: str) -> pd.DataFrame:
     """The table that `to_markdown` wrote, as text."""
-    lines = (line[2:-2].split(" | ") for line in text.splitlines() if line.startswith("| "))
-    header, _, *body = (
-        [html.unescape(re.sub(r"\\(.)", r"\1", cell.strip())) for cell in row] for row in lines
-    )
+    rows = [line[2:-2].split(" | ") for line in text.splitlines() if line.startswith("| ")]
+    header, _rule, *body = ([_unescape_markdown(cell.strip()) for cell in row] for row in rows)
     return pd.DataFrame(body, columns=header)
 
 
+def _unescape_markdown(text: str) -> str:
+    return html.unescape(re.sub(r"\\(.)", r"\1", text))
+
+
 def to_html(frame: pd.DataFrame, caption: str | None = None) -> str:
-    """A `<table>`, with figures aligned to the right."""
+    """A `<table>`, with numbers aligned to the right."""
     columns = columns_of(frame)
-
-    def tag(name: str, column: Column, text: str, pad: str = "") -> str:
-        style = f' style="text-align:{"right" if column.figures else "left"}"'
-        padding = f' data-pad="{html.escape(pad)}"' if pad else ""
-        return f"<{name}{style}{padding}>{html.escape(text)}</{name}>"
-
-    head = "".join(tag("th", column, column.header) for column in columns)
-    lines = (
-        "".join(tag("td", each, each.cells[k], each.pads[k]) for each in columns) for k in range(len(frame))
-    )
-    rows = "".join(f"<tr>{line}</tr>\n" for line in lines)
+    head = "".join(_html_cell("th", column, column.header) for column in columns)
+    rows = []
+    for k in range(len(frame)):
+        cells = "".join(_html_cell("td", column, column.cells[k], column.pads[k]) for column in columns)
+        rows.append(f"<tr>{cells}</tr>\n")
+    body = "".join(rows)
     title = f"<caption>{html.escape(caption)}</caption>\n" if caption else ""
-    return f"<table>\n{title}<thead><tr>{head}</tr>\n</thead>\n<tbody>\n{rows}</tbody>\n</table>\n"
+    return f"<table>\n{title}<thead><tr>{head}</tr>\n</thead>\n<tbody>\n{body}</tbody>\n</table>\n"
+
+
+def _html_cell(tag: str, column: TextColumn, text: str, pad: str = "") -> str:
+    side = "right" if column.is_numeric else "left"
+    padding = f' data-pad="{html.escape(pad)}"' if pad else ""
+    return f'<{tag} style="text-align:{side}"{padding}>{html.escape(text)}</{tag}>'
 
 
 def to_csv(frame: pd.DataFrame) -> str:
@@ -150,12 +161,16 @@ def to_csv(frame: pd.DataFrame) -> str:
     guarded = frame.copy()
     for k, (_, column) in enumerate(frame.items()):
         if not pd.api.types.is_numeric_dtype(column):
-            guarded.isetitem(k, pd.Series([_inert(value) for value in column], frame.index, dtype=object))
-    return guarded.rename(columns=_inert).to_csv(index=False, lineterminator="\n")
+            guarded.isetitem(
+                k, pd.Series([_safe_for_csv(value) for value in column], frame.index, dtype=object)
+            )
+    return guarded.rename(columns=_safe_for_csv).to_csv(index=False, lineterminator="\n")
 
 
-def _inert(value: object) -> object:
+def _safe_for_csv(value: object) -> object:
+    """A cell that no spreadsheet runs as a formula, and no reader takes for several rows."""
     if not isinstance(value, str):
         return value
+    text = f"'{value}" if value.startswith(_FORMULA_STARTS) else value
     # A bare carriage return is written unquoted, and would start a new row.
-    return ("'" * value.startswith(_FORMULA_STARTS) + value).replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace("\r\n", "\n").replace("\r", "\n")

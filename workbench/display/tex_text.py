@@ -1,4 +1,4 @@
-"""Text for LaTeX: how to write it, and how wide it will be."""
+"""Plain text for LaTeX: its escaped form, its width when typeset, and where to break its lines."""
 
 import re
 import unicodedata
@@ -66,30 +66,39 @@ _EMS = {
 
 
 def escape_latex(text: str) -> str:
+    """LaTeX that prints this text, with Greek letters, signs and accents as mathematics."""
     escaped = _with_minus(unicodedata.normalize("NFC", format_cell(text))).translate(_LATEX)
-    return _ACCENTED.sub(lambda match: rf"$\{_ACCENTS[match[2]]}{{{match[1].strip('$')}}}$", escaped)
+    return _ACCENTED.sub(_accent_command, escaped)
 
 
-def ems(text: str) -> float:
+def _accent_command(match: re.Match[str]) -> str:
+    letter, accent = match.groups()
+    return rf"$\{_ACCENTS[accent]}{{{letter.strip('$')}}}$"
+
+
+def width_in_ems(text: str) -> float:
     """The width of a line of text, before it is escaped."""
     return sum(_EMS.get(character, 0.8) for character in _with_minus(text))
 
 
-def wrapped(text: str, most: float) -> list[str]:
+def wrapped(text: str, max_ems: float) -> list[str]:
     """Lines of at most so many ems. A word is broken only if it is longer than that."""
-    if ems(text) <= most:
+    if width_in_ems(text) <= max_ems:
         return [text]
     lines = [""]
     for word in text.split():
-        if lines[-1] and ems(f"{lines[-1]} {word}") <= most:
+        if lines[-1] and width_in_ems(f"{lines[-1]} {word}") <= max_ems:
             lines[-1] += f" {word}"
             continue
-        lines += [""] * bool(lines[-1])
+        if lines[-1]:
+            lines.append("")
         for character in word:
-            lines += [""] * (ems(lines[-1] + character) > most)
+            if width_in_ems(lines[-1] + character) > max_ems:
+                lines.append("")
             lines[-1] += character
     return lines
 
 
 def _with_minus(text: str) -> str:
+    """The text with a true minus sign for each hyphen that starts a number."""
     return re.sub(r"(?<![\w.)-])-(?=\.?\d)", "−", text)

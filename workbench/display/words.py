@@ -1,7 +1,6 @@
-"""Names from a config or from code, as a reader should see them."""
+"""Turn names from a config or from code, such as `empirical_se` or `tau2`, into text for a reader."""
 
 import re
-import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,13 +20,12 @@ _WORDS = {
 }
 _ACRONYMS = "se sd mse rmse mae auc roc dgp gee lmm glmm mmrm blb nig locf ols ml reml ancova icc cpu"
 _GREEK_NAMES = "alpha beta gamma delta epsilon eta theta kappa lambda mu nu rho sigma tau phi psi omega"
-_WORDS |= {each: each.upper() for each in _ACRONYMS.split()}
-_GREEK = {
-    spelling: unicodedata.lookup(f"GREEK {case} LETTER {name.replace('lambda', 'lamda')}")
-    for name in _GREEK_NAMES.split()
-    for spelling, case in ((name, "SMALL"), (name.title(), "CAPITAL"))
-    if case == "SMALL" or name in ["gamma", "delta", "theta", "lambda", "sigma", "phi", "psi", "omega"]
-}
+_GREEK_CAPITALS = "Gamma Delta Theta Lambda Sigma Phi Psi Omega"  # the others look like Latin letters
+_WORDS |= {acronym: acronym.upper() for acronym in _ACRONYMS.split()}
+_GREEK = dict(zip(_GREEK_NAMES.split(), "αβγδεηθκλμνρστφψω", strict=True))
+_GREEK |= {name: _GREEK[name.lower()].upper() for name in _GREEK_CAPITALS.split()}
+# Only text that starts with a word gets a capital: a short name such as `m` or `df` is a symbol.
+_STARTS_WITH_WORD = re.compile(r"[a-z]{3}[a-z-]*(?:$|[ ,])|[a-z]{2} \w")
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
@@ -38,12 +36,13 @@ def header(name: object, labels: Labels) -> str:
         return str(labels[text])
     parts = re.split("(, | = )", text)
     spelled = "".join(words(part, labels) for part in parts)
-    is_word = re.match(r"[a-z]{3}[a-z-]*(?:$|[ ,])|[a-z]{2} \w", spelled) and parts[0] not in labels
-    return spelled[0].upper() + spelled[1:] if is_word else spelled
+    if _STARTS_WITH_WORD.match(spelled) and parts[0] not in labels:
+        return spelled[0].upper() + spelled[1:]
+    return spelled
 
 
 def words(name: str, labels: Labels) -> str:
-    """A name within a sentence."""
+    """A name as it reads within a sentence, with spaces for its underscores."""
     if name in labels:
         return str(labels[name])
     if name in _WORDS:
@@ -69,10 +68,10 @@ def level_text(level: Any, labels: Labels) -> str:
 
 def setting_text(levels: Mapping[str, Any], labels: Labels) -> str:
     """Settings in one line, such as `lmm, m = 40`. Those without a value are left out."""
-    return ", ".join(
-        level_text(level, labels)
-        if name in ("dgp", "method")
-        else f"{words(name, labels)} = {level_text(level, labels)}"
-        for name, level in levels.items()
-        if not pd.isna(level)
-    )
+    parts = []
+    for name, level in levels.items():
+        if pd.isna(level):
+            continue
+        text = level_text(level, labels)
+        parts.append(text if name in ("dgp", "method") else f"{words(name, labels)} = {text}")
+    return ", ".join(parts)

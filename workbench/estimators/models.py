@@ -22,6 +22,6 @@ class Model(NamedTuple):
 @cache
 def models() -> dict[str, Model]:
     """Every declared model, by name."""
-    packages = (each.name for each in pkgutil.iter_modules([str(Path(__file__).parent)]) if each.ispkg)
+    packages = (module.name for module in pkgutil.iter_modules([str(Path(__file__).parent)]) if module.ispkg)
     declared = (getattr(import_module(f"workbench.estimators.{name}"), "MODELS", ()) for name in packages)
     return {model.name: model for group in declared for model in group}

@@ -40,7 +40,8 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
     if not numba.config.DISABLE_JIT:
         with suppress(OSError, RuntimeError):  # with nowhere to write, each process compiles for itself
             digest, files = _identify(Path(function.__code__.co_filename))
-            if all(file.read_bytes() == _SOURCES[file] for file in files):  # else old and new code are mixed
+            unchanged = all(file.read_bytes() == _SOURCES[file] for file in files)
+            if unchanged:  # otherwise old and new code are mixed, which must not be cached
                 compiled._cache = _Cache(function, digest)
     return compiled
 
@@ -65,12 +66,19 @@ def _identify(source: Path) -> tuple[str, list[Path]]:
     files = [source]
     if source not in _SOURCES:
         _SOURCES[source] = source.read_bytes()
-    for file in files:
-        for module, names in _KERNEL_IMPORT.findall(_SOURCES[file]):
-            path = _KERNELS.joinpath(*module.decode().split("."))
-            inside = (path / f"{name.decode()}.py" for name in [b"__init__", *re.findall(rb"\w+", names)])
-            files += [each for each in (path.with_suffix(".py"), *inside) if each in _SOURCES.keys() - files]
+    for file in files:  # the list grows as callees are found
+        files += [imported for imported in _imported_kernel_files(file) if imported not in files]
     return hashlib.sha256(b"".join(_SOURCES[file] for file in files)).hexdigest(), files
+
+
+def _imported_kernel_files(file: Path) -> list[Path]:
+    """The files that a kernel module's imports name: as a module, a package, or a module of a package."""
+    candidates = []
+    for module, names in _KERNEL_IMPORT.findall(_SOURCES[file]):
+        path = _KERNELS.joinpath(*module.decode().split("."))
+        candidates += [path.with_suffix(".py"), path / "__init__.py"]
+        candidates += [path / f"{name.decode()}.py" for name in re.findall(rb"\w+", names)]
+    return [path for path in dict.fromkeys(candidates) if path in _SOURCES]
 
 
 class _Cache(FunctionCache):

@@ -42,6 +42,7 @@ def quadratic(s: LaneArray, u: LaneArray) -> Lanes:
 
 @inlined
 def add_scaled(out: LaneArray, u: LaneArray, scale: Lanes) -> None:
+    """out += scale * u."""
     for a in range(len(u)):
         out[a] += scale * u[a]
 
@@ -101,13 +102,15 @@ def congruence(out: LaneArray, t: LaneArray, s: LaneArray, spare: LaneArray) -> 
 @inner
 def kronecker(out: LaneArray, t: LaneArray, scale: Lanes) -> None:
     """scale * tr(E T' F T) / 2, for the unit matrices of vech: E by row, and F by column."""
-    row, q = np.uint64(0), np.uint64(len(t))
+    q = np.uint64(len(t))
+    row = np.uint64(0)
     for a in range(q):
         for b in range(a, q):
             column = np.uint64(0)
-            share = 0.5 * scale if a == b else scale
+            weight = 0.5 * scale if a == b else scale
             for c in range(q):
-                left, right = share * t[c, a], share * t[c, b]
+                left = weight * t[c, a]
+                right = weight * t[c, b]
                 out[row, column] = left * t[c, b]
                 for d in range(c + np.uint64(1), q):
                     out[row, column + d - c] = left * t[d, b] + right * t[d, a]

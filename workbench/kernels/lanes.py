@@ -61,6 +61,7 @@ def _vector(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
 
 
 def _call(builder: Any, name: str, returns: Any, *arguments: Any) -> Any:
+    """Emit a call of one of LLVM's own functions on vectors, such as `sqrt`."""
     signature = ir.FunctionType(returns, [argument.type for argument in arguments])
     function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{WIDTH}f64")
     return builder.call(function, arguments)
@@ -76,6 +77,8 @@ def _unary(emit: Callable[..., Any], returns: Any = _LANES) -> Any:
 
 
 def _binary(emit: Callable[..., Any]) -> Any:
+    """As `_unary`, for two arguments. Either may be a plain number."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(values, signature.args, strict=True)
         return emit(builder, *(_vector(context, builder, *pair) for pair in pairs))
@@ -83,7 +86,8 @@ def _binary(emit: Callable[..., Any]) -> Any:
     return intrinsic(lambda typing, x, y: (_LANES(x, y), generate))
 
 
-def _define(name: str, instruction: str) -> None:
+def _define_operator(name: str, instruction: str) -> None:
+    """Make an operator of Python, and its form in place, work on `Lanes`."""
     operation = _binary(lambda builder, x, y: getattr(builder, instruction)(x, y, flags=("contract",)))
 
     def choose(x, y):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202 (must match the lambda's)
@@ -94,10 +98,11 @@ def _define(name: str, instruction: str) -> None:
 
 
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
-    _define(_name, _instruction)
+    _define_operator(_name, _instruction)
 
 
 def _emit_power_of_two(builder: Any, k: Any) -> Any:
+    """2^k for a whole k, by writing it into the exponent's bits."""
     biased = builder.add(builder.sext(builder.fptosi(k, _INTS), _BITS), _BITS(1023))
     return builder.bitcast(builder.shl(biased, _BITS(52)), _DOUBLES)
 
@@ -151,18 +156,17 @@ def four_rows(typing: Any, values: Any, firsts: Any, skip: Any) -> Any:
         return None
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        source, places = (
-            context.make_array(signature.args[k])(context, builder, arguments[k]).data for k in (0, 1)
-        )
-        source, run = builder.gep(source, [arguments[2]]), ir.VectorType(ir.DoubleType(), 4).as_pointer()
+        values_array = context.make_array(signature.args[0])(context, builder, arguments[0])
+        firsts_array = context.make_array(signature.args[1])(context, builder, arguments[1])
+        source = builder.gep(values_array.data, [arguments[2]])
+        four_doubles = ir.VectorType(ir.DoubleType(), 4).as_pointer()
         rows = [_DOUBLES(ir.Undefined)] * 4
         for lane in map(ir.IntType(32), range(WIDTH)):
-            address = builder.gep(source, [builder.load(builder.gep(places, [lane]))])
-            loaded = builder.load(builder.bitcast(address, run), align=8)
-            entries = (builder.extract_element(loaded, ir.IntType(32)(j)) for j in range(4))
-            rows = [
-                builder.insert_element(row, entry, lane) for row, entry in zip(rows, entries, strict=True)
-            ]
+            first = builder.load(builder.gep(firsts_array.data, [lane]))
+            loaded = builder.load(builder.bitcast(builder.gep(source, [first]), four_doubles), align=8)
+            for j in range(4):
+                entry = builder.extract_element(loaded, ir.IntType(32)(j))
+                rows[j] = builder.insert_element(rows[j], entry, lane)
         return context.make_tuple(builder, signature.return_type, rows)
 
     return types.UniTuple(_LANES, 4)(values, firsts, types.int64), generate
@@ -170,6 +174,7 @@ def four_rows(typing: Any, values: Any, firsts: Any, skip: Any) -> Any:
 
 @kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True)
 def zeros(shape: tuple[int, ...]) -> LaneArray:
+    """An array of `Lanes` that are zero."""
     return as_lanes(np.zeros(shape + (WIDTH,)))
 
 

@@ -18,9 +18,7 @@ _MISSED = 1.35  # one subject with a quarter of a column's spread raises that sp
 
 
 @kernel
-def effective_subjects(
-    x: Floats, offsets: Ints, weights: Floats, size: int, by_row: bool
-) -> Floats:  # fmt: skip
+def effective_subjects(x: Floats, offsets: Ints, weights: Floats, size: int, by_row: bool) -> Floats:
     """(p,) effective numbers of subjects, from `size` evenly spread rows of `x` (p, N).
 
     `weights` is empty if each subject counts once. Unless `by_row`, a long series counts no more than a
@@ -38,15 +36,21 @@ def sample_rows(
 ) -> tuple[Floats, Ints, bool]:
     """(p, size) weighted rows, the subject of each, and whether they miss no outlying value."""
     p, n = x.shape
-    sample, owners, scales = np.empty((p, size)), np.empty(size, np.int64), np.empty(size)
-    rows, subject = np.empty(size, np.uint64), 0
+    rows = np.empty(size, np.uint64)
+    owners = np.empty(size, np.int64)
+    scales = np.empty(size)
+    subject = 0
     for k in range(size):
-        row = k if size == n else min(int((k + k * _GOLDEN - int(k * _GOLDEN)) * n / size), n - 1)
+        row = k
+        if size != n:  # a place in the k-th of `size` equal stretches
+            row = min(int((k + k * _GOLDEN - int(k * _GOLDEN)) * n / size), n - 1)
         while offsets[subject + 1] <= row:
             subject += 1
         weight = weights[subject] if len(weights) else 1.0
         scales[k] = math.sqrt(weight if by_row else weight / (offsets[subject + 1] - offsets[subject]))
-        rows[k], owners[k] = row, subject
+        rows[k] = row
+        owners[k] = subject
+    sample = np.empty((p, size))
     for j in range(p):
         for k in range(size):
             sample[j, k] = x[j, rows[k]]
@@ -60,21 +64,26 @@ def sample_rows(
 @kernel
 def count_subjects(dual: Floats, owners: Ints, weights: Floats) -> Floats:
     """(p,) effective numbers of subjects, from the rows of (X'X)⁻¹X'."""
-    (p, size), found = dual.shape, np.empty(len(dual))
+    p, size = dual.shape
+    counts = np.empty(p)
     for j in range(p):
-        own, total, squares = 0.0, 0.0, 0.0
+        total = squares = 0.0
+        own = 0.0  # the sum of squares of the present subject's rows
         for k in range(size):
             own += dual[j, k] * dual[j, k]
-            if own > 0 and (k + 1 == size or owners[k + 1] != owners[k]):
+            ends_subject = k + 1 == size or owners[k + 1] != owners[k]
+            if own > 0 and ends_subject:
                 squares += own * own / weights[owners[k]] if len(weights) else own * own
-                own, total = 0.0, total + own
-        found[j] = total * total / squares
-    return found
+                total += own
+                own = 0.0
+        counts[j] = total * total / squares
+    return counts
 
 
 @kernel
 def _misses_spread(sample: Floats, column: Floats) -> bool:
-    centre, sampled, whole = 0.0, 0.0, 0.0
+    """Whether the whole column varies much more than the sample of it does."""
+    centre = sampled = whole = 0.0
     for k in range(len(sample)):
         centre += sample[k]
     centre /= len(sample)
@@ -89,12 +98,13 @@ def _misses_spread(sample: Floats, column: Floats) -> bool:
 def _to_dual_basis(x: Floats) -> bool:
     """Overwrite X' (p, n) with (X'X)⁻¹X', by Gram-Schmidt and back substitution. False if collinear."""
     p, n = x.shape
-    shares, squares = np.zeros((p, p)), np.zeros(p)
+    projections = np.zeros((p, p))
+    squares = np.zeros(p)
     for j in range(p):
         before = _dot(x[j], x[j])
         for k in range(j):
-            shares[k, j] = _dot(x[k], x[j]) / squares[k]
-            _subtract(x[j], shares[k, j], x[k])
+            projections[k, j] = _dot(x[k], x[j]) / squares[k]
+            _subtract(x[j], projections[k, j], x[k])
         squares[j] = _dot(x[j], x[j])
         if not squares[j] > _COLLINEAR * before:
             return False
@@ -103,7 +113,7 @@ def _to_dual_basis(x: Floats) -> bool:
         for t in range(n):
             x[j, t] *= scale
         for k in range(j + 1, p):
-            _subtract(x[j], shares[j, k], x[k])
+            _subtract(x[j], projections[j, k], x[k])
     return True
 
 

@@ -1,4 +1,7 @@
-"""The links of a binomial response, on `Lanes`. Both tails keep their relative precision."""
+"""The codes by which kernels know families and links, and the links of a binomial response on `Lanes`.
+
+Both tails of each link keep their relative precision.
+"""
 
 import math
 from typing import Any
@@ -8,8 +11,9 @@ from scipy.special import erfcx
 
 from workbench.kernels.lanes import Lanes, at_least, at_most, exp, inlined, polynomial, repeat
 
-LOGIT, PROBIT, CLOGLOG, LOG = range(4)
-# The range of η in which each link is computed: there p and 1 - p are safely above zero.
+GAUSSIAN, BINOMIAL, POISSON, GAMMA = range(4)
+LOGIT, PROBIT, CLOGLOG, LOG, IDENTITY = range(5)
+# The range of η in which each binomial link is computed: there p and 1 - p are safely above zero.
 LOWEST = (-300.0, -25.0, -300.0, -300.0)
 HIGHEST = (300.0, 25.0, 5.75, -1e-6)
 
@@ -29,6 +33,7 @@ _NORMAL_PEAK = 1 / math.sqrt(2 * math.pi)
 
 @inlined
 def in_range(link: int, eta: Lanes) -> Lanes:
+    """η, cut to the range in which the link is computed."""
     return at_most(at_least(eta, LOWEST[link]), HIGHEST[link])
 
 
@@ -41,12 +46,16 @@ def inverse_link(link: int, eta: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes, Lan
         p = e * q
         return p, q, p * q, q - p, -2.0 * p * q
     if link == PROBIT:
-        x, upper, density = at_least(eta, 0.0 - eta), _is_positive(eta), _NORMAL_PEAK * e
-        scale = 1.0 / (x + _MIDDLE)
-        tail = (1.0 - 2.0 * upper) * density * scale * polynomial(_MILLS_SERIES, (x - _MIDDLE) * scale)
-        return upper + tail, (1.0 - upper) - tail, density, 0.0 - eta, repeat(-1.0)
+        distance = at_least(eta, 0.0 - eta)  # |η|
+        upper = _is_positive(eta)
+        density = _NORMAL_PEAK * e
+        scale = 1.0 / (distance + _MIDDLE)
+        t = (distance - _MIDDLE) * scale
+        signed_tail = (1.0 - 2.0 * upper) * density * scale * polynomial(_MILLS_SERIES, t)
+        return upper + signed_tail, (1.0 - upper) - signed_tail, density, 0.0 - eta, repeat(-1.0)
     if link == CLOGLOG:
-        q, large = exp(0.0 - e), _is_positive(e - 0.1)
+        q = exp(0.0 - e)
+        large = _is_positive(e - 0.1)  # below that, 1 - q would lose digits
         p = large * (1.0 - q) + (1.0 - large) * e * polynomial(_EXPM1_SERIES, e)
         return p, q, e * q, 1.0 - e, 0.0 - e
     return e, 1.0 - e, e, repeat(1.0), repeat(0.0)

@@ -1,8 +1,12 @@
-"""The linear mixed model's passes over subjects.
+"""The linear mixed model's passes over rows and over subjects.
 
-With Z = QR for each subject, the rows of A = [X y] split into C = Q'A, which has q rows, and the
-rest, A - QC. The rest has covariance σ²I. C has σ²V, with V = I + RΛR' and Λ = Σ / σ², so the
-likelihood needs no matrix larger than q x q, and no difference of large sums.
+Write Z = QR for each subject. The rows of A = [X y] then split into two independent parts:
+
+    between   C = Q'A, with q rows and covariance σ²V, where V = I + RΛR' and Λ = Σ / σ²
+    within    A - QC, with covariance σ²I
+
+So the likelihood needs no matrix larger than q x q, and no difference of large sums. With e the
+residual of C, the other symbols are u = R'V⁻¹e and G = R'V⁻¹R, and w is the subject's weight.
 """
 
 import math
@@ -14,20 +18,24 @@ from workbench.kernels.jit import kernel
 from workbench.kernels.lane_algebra import add_outer, clear_matrix, dot, fill, invert, multiply
 from workbench.kernels.lanes import LaneArray, Lanes, as_lanes, inlined, inner, repeat, total, zeros
 
+LOG_DET, SQUARES = range(2)  # the columns of `scalars` in `likelihood_sums`
+_RESIDUAL, _SOLVED, _U = range(3)  # the rows of its work space `vectors`: e, V⁻¹e and u
 _DEPENDENT = 1e-20  # a column of Z that keeps less than this share of its squared length adds no rank
 
 
 @kernel
 def split_rows(rows: Floats, z: Floats, offsets: Ints, roots: Floats, between: Floats) -> None:
-    """Overwrite `z` (q, N) with Q and `rows` (N, p + 1) with A - QC, by Gram-Schmidt.
+    """Split each subject's rows into the between and the within part, by Gram-Schmidt.
 
-    Adds R to `roots` (q, q, m) and C to `between` (m, q, p + 1). Where a subject's Z lacks full rank,
-    rows of both stay zero.
+    Overwrites `z` (q, N) with Q, and `rows` (N, p + 1) with A - QC. Adds R to `roots` (q, q, m), and C to
+    `between` (m, q, p + 1). Where a subject's Z lacks full rank, some rows of R and C stay zero.
     """
-    q, width = len(z), rows.shape[1]
+    width = rows.shape[1]
     for i in range(len(offsets) - 1):
-        first, last = np.uint64(offsets[i]), np.uint64(offsets[i + 1])
-        for a in range(q):
+        first = np.uint64(offsets[i])
+        last = np.uint64(offsets[i + 1])
+        for a in range(len(z)):
+            # Make column a of Z orthogonal to the earlier ones.
             before = _dot(z, a, a, first, last)
             for _ in range(2):  # the second sweep removes what rounding left of the first
                 for b in range(a):
@@ -36,6 +44,8 @@ def split_rows(rows: Floats, z: Floats, offsets: Ints, roots: Floats, between: F
                     for j in range(first, last):
                         z[a, j] -= overlap * z[b, j]
             after = _dot(z, a, a, first, last)
+
+            # Give it length 1, and project A on it.
             scale = 1 / math.sqrt(after) if after > _DEPENDENT * before else 0.0
             roots[a, a, i] = after * scale
             for j in range(first, last):
@@ -43,6 +53,8 @@ def split_rows(rows: Floats, z: Floats, offsets: Ints, roots: Floats, between: F
                 entry = z[a, j]
                 for c in range(width):
                     between[i, a, c] += entry * rows[j, c]
+
+            # Take that projection out of A.
             for j in range(first, last):
                 entry = z[a, j]
                 for c in range(width):
@@ -51,6 +63,7 @@ def split_rows(rows: Floats, z: Floats, offsets: Ints, roots: Floats, between: F
 
 @inlined
 def _dot(z: Floats, a: int, b: int, first: np.uint64, last: np.uint64) -> float:
+    """The inner product of columns a and b of one subject's Z."""
     result = 0.0
     for j in range(first, last):
         result += z[a, j] * z[b, j]
@@ -59,9 +72,10 @@ def _dot(z: Floats, a: int, b: int, first: np.uint64, last: np.uint64) -> float:
 
 @kernel
 def subject_grams(rows: Floats, offsets: Ints, out: Floats) -> None:
-    """Add the lower triangle of each subject's rows'rows, row by row, to its line of `out`."""
+    """Add to `out[i]` the Gram matrix of subject i's `rows`, as its lower triangle, row by row."""
     for i in range(len(offsets) - 1):
-        first, last = np.uint64(offsets[i]), np.uint64(offsets[i + 1])
+        first = np.uint64(offsets[i])
+        last = np.uint64(offsets[i + 1])
         start = np.uint64(0)
         for a in range(rows.shape[1]):
             size = np.uint64(a + 1)
@@ -79,45 +93,66 @@ def likelihood_sums(
 ) -> None:  # fmt: skip
     """The weighted sums over subjects that Fisher scoring needs, for each of r fits at once.
 
-    The last two axes of `*_tiles` run over subjects. With e a subject's residual (r, q), u = R'V⁻¹e
-    and g = (1, R'V⁻¹R's lower triangle, row by row), this fills
+    Each of `*_tiles` has two more axes than are listed here. They run over tiles of subjects, and
+    over the subjects of a tile. The inputs are
 
-        scalars (r, 2)       Σ w log|V| and Σ w e'V⁻¹e
-        outer (r, q, q)      Σ w uu'
-        products (r, ., .)   Σ w gg'
+        root (q, q)              R
+        relative_cov (r, q, q)   Λ
+        weight (r,)              w
+        residual (r, q)          e, which is overwritten with w V⁻¹e
+        scatter (r, s, q)        further residuals, each of which counts as e does
 
-    and overwrites e with w V⁻¹e. Each of `scatter` (r, s, q) counts as a further e. `precision`
-    (r, q, q) receives V⁻¹, unless it is empty.
+    With g the vector of 1 and then G's lower triangle, row by row, the outputs are
+
+        precision (r, q, q)      V⁻¹, unless the array is empty
+        scalars (r, 2)           Σ w log|V| and Σ w e'V⁻¹e
+        outer (r, q, q)          Σ w uu'
+        products (r, ., .)       Σ w gg'
     """
-    roots, weights = as_lanes(root_tiles), as_lanes(weight_tiles)
-    residuals, scatter = as_lanes(residual_tiles), as_lanes(scatter_tiles)
+    roots = as_lanes(root_tiles)
+    weights = as_lanes(weight_tiles)
+    residuals = as_lanes(residual_tiles)
+    scatter = as_lanes(scatter_tiles)
     precisions = as_lanes(precision_tiles)
-    q, size = len(roots), products.shape[1]
-    cov, root, spare, precision = zeros((q, q)), zeros((q, q)), zeros((q, q)), zeros((q, q))
-    vectors, uu, g, gg = zeros((3, q)), zeros((q, q)), zeros((1, size)), zeros((size, size))
-    for k in range(len(weights)):
-        fill(cov, relative_cov[k])
+    q = len(roots)
+    size = products.shape[1]
+    n_scatter = scatter.shape[1]
+
+    cov = zeros((q, q))
+    root = zeros((q, q))
+    spare = zeros((q, q))
+    precision = zeros((q, q))
+    vectors = zeros((3, q))
+    uu = zeros((q, q))
+    g = zeros((1, size))
+    gg = zeros((size, size))
+    for fit in range(len(weights)):
+        fill(cov, relative_cov[fit])
         clear_matrix(uu)
         clear_matrix(gg)
-        log_det, squares = repeat(0.0), repeat(0.0)
-        for t in range(weights.shape[1]):
-            w = weights[k, t]
+        log_det = repeat(0.0)
+        squares = repeat(0.0)
+        for tile in range(weights.shape[1]):
+            w = weights[fit, tile]
             for a in range(q):
                 for b in range(q):
-                    root[a, b] = roots[a, b, t]
+                    root[a, b] = roots[a, b, tile]
             log_det += w * _invert_covariance(root, cov, spare, precision)
             _add_information(root, precision, w, spare, g, gg)
-            for s in range(scatter.shape[1] + 1):
+            for s in range(n_scatter + 1):  # e itself comes last, so that V⁻¹e stays in `vectors`
                 for a in range(q):
-                    vectors[0, a] = scatter[k, s, a, t] if s < scatter.shape[1] else residuals[k, a, t]
+                    entry = scatter[fit, s, a, tile] if s < n_scatter else residuals[fit, a, tile]
+                    vectors[_RESIDUAL, a] = entry
                 squares += w * _add_residual(root, precision, w, vectors, uu)
             for a in range(q):
-                residuals[k, a, t] = w * vectors[1, a]
-                for b in range(q if len(precisions) else 0):
-                    precisions[k, a, b, t] = precision[a, b]
-        scalars[k, 0], scalars[k, 1] = total(log_det), total(squares)
-        _store_total(uu, outer[k])
-        _store_total(gg, products[k])
+                residuals[fit, a, tile] = w * vectors[_SOLVED, a]
+                if len(precisions):
+                    for b in range(q):
+                        precisions[fit, a, b, tile] = precision[a, b]
+        scalars[fit, LOG_DET] = total(log_det)
+        scalars[fit, SQUARES] = total(squares)
+        _store_total(uu, outer[fit])
+        _store_total(gg, products[fit])
 
 
 @inlined
@@ -136,13 +171,14 @@ def _invert_covariance(root: LaneArray, cov: LaneArray, spare: LaneArray, precis
 def _add_information(
     root: LaneArray, precision: LaneArray, w: Lanes, spare: LaneArray, g: LaneArray, gg: LaneArray
 ) -> None:
+    """Put g in the only row of `g`, and add w gg' to `gg`."""
     multiply(spare, root, precision)
     g[0, 0] = repeat(1.0)
     place = 1
     for a in range(len(root)):
         for b in range(a + 1):
             entry = repeat(0.0)
-            for c in range(b + 1):
+            for c in range(b + 1):  # R is upper triangular
                 entry += spare[a, c] * root[c, b]
             g[0, place] = entry
             place += 1
@@ -153,8 +189,10 @@ def _add_information(
 def _add_residual(
     root: LaneArray, precision: LaneArray, w: Lanes, vectors: LaneArray, uu: LaneArray
 ) -> Lanes:
-    """From e in the first row of `vectors`, put V⁻¹e and u in the others, and return e'V⁻¹e."""
-    e, solved, u = vectors[0], vectors[1], vectors[2]
+    """From e, fill in the other rows of `vectors`, add w uu' to `uu`, and return e'V⁻¹e."""
+    e = vectors[_RESIDUAL]
+    solved = vectors[_SOLVED]
+    u = vectors[_U]
     for a in range(len(e)):
         solved[a] = dot(precision[a], e)
         u[a] = repeat(0.0)
@@ -166,6 +204,7 @@ def _add_residual(
 
 @inner
 def _store_total(lower: LaneArray, out: Floats) -> None:
+    """Fill the symmetric `out` with the sums over the lanes of a lower triangle."""
     for a in range(len(out)):
         for b in range(a + 1):
             out[a, b] = out[b, a] = total(lower[a, b])

@@ -5,11 +5,14 @@ normal. Given u, a subject follows a Gaussian mixed model whose density g needs 
 
     A = Z'D⁻¹Z,   b = Z'D⁻¹r,   r'D⁻¹r,   where r = y − Xβ and D = diag exp(Wτ).
 
+So γ is integrated out exactly, and u by adaptive Gauss–Hermite quadrature.
+
 F is first rotated into B, so that B'AB = diag(λ). With κ = exp(−s), ε is then a posteriori independent
 normal with variances d = 1 / (1 + κλ) and means m = κdt, where t = B'(b − Aau), and a node costs O(q).
 
 By Price's theorem, the derivative of an expectation with respect to the covariance Ω of (γ, s) is half
 the expected Hessian. So the score of Ω is ½ E[∇²g / g], which inverts nothing and holds on every boundary.
+E is the posterior mean throughout.
 """
 
 import math
@@ -22,53 +25,59 @@ from workbench.kernels.jit import kernel
 
 Index = np.uint64  # unsigned, so that loops over rows vectorise
 
+LOGLIK = 0  # the first column of the result of `integrate`
+_NODE, _LOG_WEIGHT = 0, 1  # the rows of a quadrature rule
+_MEAN, _LOG_VARIANCE = 0, 1  # the rows of `row_scores`
+_MAX_SWEEPS = 30  # of Jacobi rotations
+_MAX_MODE_STEPS = 60
 
-class Scratch(NamedTuple):
+
+class Workspace(NamedTuple):
     """One subject's working arrays, for q random effects and K nodes."""
 
     gram: Floats  # (q, q) A
     cross: Floats  # (q,) b
     basis: Floats  # (q, q) B
-    image: Floats  # (q, q) AB
-    spectrum: Floats  # (q,) λ
+    gram_basis: Floats  # (q, q) AB
+    eigenvalues: Floats  # (q,) λ
     t0: Floats  # (q,) B'b
     t1: Floats  # (q,) B'Aa, so that t = t0 − u t1
     ones: Floats  # (K,)
-    u: Floats  # (K,)
+    u: Floats  # (K,) the nodes
     weight: Floats  # (K,) posterior probability
     kappa: Floats  # (K,)
     g_s: Floats  # (K,) derivative of log g in s, at a fixed mean of γ
-    g_ss: Floats  # (K,)
+    g_ss: Floats  # (K,) its second derivative
     m: Floats  # (q, K)
     d: Floats  # (q, K)
     gamma: Floats  # (q, K) posterior mean of γ, less `centre`
     h: Floats  # (q, K) derivative of log g in the mean of γ
     centre: Floats  # (q,) E[κγ] / E[κ]
     spread: Floats  # (q, q) E[κ (γ − centre)(γ − centre)'], lower triangle
-    rows: Floats  # (2, longest series)
+    row_scores: Floats  # (2, longest series) derivatives in each row's mean and log variance
 
 
-def make_scratch(q: int, nodes: int, longest: int) -> Scratch:
+def make_workspace(q: int, nodes: int, longest: int) -> Workspace:
     shapes: dict[str, tuple[int, ...]] = {
-        **dict.fromkeys(("gram", "basis", "image", "spread"), (q, q)),
-        **dict.fromkeys(("cross", "spectrum", "t0", "t1", "centre"), (q,)),
+        **dict.fromkeys(("gram", "basis", "gram_basis", "spread"), (q, q)),
+        **dict.fromkeys(("cross", "eigenvalues", "t0", "t1", "centre"), (q,)),
         **dict.fromkeys(("ones", "u", "weight", "kappa", "g_s", "g_ss"), (nodes,)),
         **dict.fromkeys(("m", "d", "gamma", "h"), (q, nodes)),
-        "rows": (2, longest),
+        "row_scores": (2, longest),
     }
-    return Scratch(**{name: np.ones(shape) for name, shape in shapes.items()})
+    return Workspace(**{name: np.ones(shape) for name, shape in shapes.items()})
 
 
-class Sums(NamedTuple):
-    """The scalars of a subject: its number of rows, and r'D⁻¹r, a'b and a'Aa."""
+class SubjectScalars(NamedTuple):
+    """The sums over a subject's rows that are single numbers."""
 
-    n: float
-    rr: float
-    ab: float
-    aa: float
+    n: float  # the number of rows
+    rr: float  # r'D⁻¹r
+    ab: float  # a'b
+    aa: float  # a'Aa
 
 
-# Nothing here allocates, and passing the Scratch or counting references to it would take most of the time.
+# Nothing here allocates, and passing the Workspace or counting references to it would take most of the time.
 _helper = kernel(_nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
@@ -84,42 +93,52 @@ def integrate(
     loading: Floats,
     factor: Floats,
     rule: Floats,
-    at: Scratch,
+    work: Workspace,
     out: Floats,
 ) -> None:
     """Fill a row of `out` for each subject of `offsets`.
 
     x, z and w have a row for each column of the design, `precision` is exp(−Wτ), `loading` is a and
     `factor` is F. `rule` holds Gauss–Hermite nodes and the logs of their weights over the normal density.
-    A row of `out` is: the log-likelihood without its terms in 2π and Wτ; the scores of β and τ; E[∇g / g],
-    with s last; and the lower triangle of E[∇²g / g], row by row.
+    A row of `out` has, in this order:
+
+        the log-likelihood, without its terms in 2π and Wτ;
+        the scores of β, and those of τ;
+        E[∇g / g], with s last;
+        the lower triangle of E[∇²g / g], row by row.
     """
-    first_within, first_effect = 1 + len(x), 1 + len(x) + len(w)
+    first_beta = LOGLIK + 1
+    first_tau = first_beta + len(x)
+    first_effect = first_tau + len(w)
     for i in range(len(offsets) - 1):
-        start, n = np.uint64(offsets[i]), np.uint64(offsets[i + 1] - offsets[i])
-        rr = _cross_products(z, residual, precision, start, n, at)
-        _diagonalise(factor, at)
-        ab, aa = _project(loading, at)
-        out[i, 0] = _posterior(Sums(float(n), rr, ab, aa), sigma, rule, at)
-        mean_kappa = _effect_moments(loading, at)
-        _effect_scores(mean_kappa, at, out[i, first_effect:])
-        _row_scores(z, residual, precision, start, n, mean_kappa, at)
-        _sum_rows(x, start, n, at.rows[0], out[i, 1:first_within])
-        _sum_rows(w, start, n, at.rows[1], out[i, first_within:first_effect])
+        start = np.uint64(offsets[i])
+        n = np.uint64(offsets[i + 1] - offsets[i])
+        rr = _cross_products(z, residual, precision, start, n, work)
+        _diagonalise(factor, work)
+        ab, aa = _project(loading, work)
+        out[i, LOGLIK] = _quadrature(SubjectScalars(float(n), rr, ab, aa), sigma, rule, work)
+        mean_kappa = _effect_moments(loading, work)
+        _effect_scores(mean_kappa, work, out[i, first_effect:])
+        _row_scores(z, residual, precision, start, n, mean_kappa, work)
+        _sum_rows(x, start, n, work.row_scores[_MEAN], out[i, first_beta:first_tau])
+        _sum_rows(w, start, n, work.row_scores[_LOG_VARIANCE], out[i, first_tau:first_effect])
 
 
 @_helper
-def _cross_products(z: Floats, r: Floats, precision: Floats, start: Index, n: Index, at: Scratch) -> float:
+def _cross_products(
+    z: Floats, r: Floats, precision: Floats, start: Index, n: Index, work: Workspace
+) -> float:
+    """Fill A and b, and return r'D⁻¹r."""
     for a in range(len(z)):
         for b in range(a + 1):
             total = 0.0
             for j in range(start, start + n):
                 total += z[a, j] * z[b, j] * precision[j]
-            at.gram[a, b] = at.gram[b, a] = total
+            work.gram[a, b] = work.gram[b, a] = total
         total = 0.0
         for j in range(start, start + n):
             total += z[a, j] * r[j] * precision[j]
-        at.cross[a] = total
+        work.cross[a] = total
     total = 0.0
     for j in range(start, start + n):
         total += r[j] * r[j] * precision[j]
@@ -127,188 +146,223 @@ def _cross_products(z: Floats, r: Floats, precision: Floats, start: Index, n: In
 
 
 @_helper
-def _diagonalise(factor: Floats, at: Scratch) -> None:
-    """Jacobi rotations of F's columns, until B'AB is diagonal."""
-    q, basis, image = len(factor), at.basis, at.image
+def _diagonalise(factor: Floats, work: Workspace) -> None:
+    """Fill B and AB: start from B = F, and rotate pairs of columns until B'AB is diagonal (Jacobi)."""
+    q = len(factor)
+    basis, gram_basis = work.basis, work.gram_basis
     for a in range(q):
         for b in range(q):
             total = 0.0
             for c in range(q):
-                total += at.gram[a, c] * factor[c, b]
-            basis[a, b], image[a, b] = factor[a, b], total
-    for _ in range(30):
+                total += work.gram[a, c] * factor[c, b]
+            basis[a, b] = factor[a, b]
+            gram_basis[a, b] = total
+    for _ in range(_MAX_SWEEPS):
         rotated = False
         for a in range(q):
             for b in range(a):
-                aa = bb = ab = 0.0
+                aa = bb = ab = 0.0  # three entries of B'AB
                 for c in range(q):
-                    aa += basis[c, a] * image[c, a]
-                    bb += basis[c, b] * image[c, b]
-                    ab += basis[c, a] * image[c, b]
+                    aa += basis[c, a] * gram_basis[c, a]
+                    bb += basis[c, b] * gram_basis[c, b]
+                    ab += basis[c, a] * gram_basis[c, b]
                 if abs(ab) > 1e-14 * (abs(aa) + abs(bb)):
-                    rotated, half = True, 0.5 * (bb - aa)
+                    rotated = True
+                    half = 0.5 * (bb - aa)
                     tangent = ab / (half + math.copysign(math.sqrt(half * half + ab * ab), half))
                     cosine = 1.0 / math.sqrt(1.0 + tangent * tangent)
                     for c in range(q):
                         left, right = cosine * basis[c, a], cosine * basis[c, b]
                         basis[c, a], basis[c, b] = left - tangent * right, right + tangent * left
-                        left, right = cosine * image[c, a], cosine * image[c, b]
-                        image[c, a], image[c, b] = left - tangent * right, right + tangent * left
+                        left, right = cosine * gram_basis[c, a], cosine * gram_basis[c, b]
+                        gram_basis[c, a], gram_basis[c, b] = left - tangent * right, right + tangent * left
         if not rotated:
             break
 
 
 @_helper
-def _project(loading: Floats, at: Scratch) -> tuple[float, float]:
+def _project(loading: Floats, work: Workspace) -> tuple[float, float]:
     """Fill λ, t0 and t1, and return a'b and a'Aa."""
     ab = aa = 0.0
     for a in range(len(loading)):
-        value = t0 = t1 = 0.0
+        eigenvalue = t0 = t1 = 0.0
         for c in range(len(loading)):
-            value += at.basis[c, a] * at.image[c, a]
-            t0 += at.basis[c, a] * at.cross[c]
-            t1 += at.image[c, a] * loading[c]
-            aa += loading[a] * at.gram[a, c] * loading[c]
-        at.spectrum[a], at.t0[a], at.t1[a] = max(value, 0.0), t0, t1
-        ab += loading[a] * at.cross[a]
+            eigenvalue += work.basis[c, a] * work.gram_basis[c, a]
+            t0 += work.basis[c, a] * work.cross[c]
+            t1 += work.gram_basis[c, a] * loading[c]
+            aa += loading[a] * work.gram[a, c] * loading[c]
+        work.eigenvalues[a] = max(eigenvalue, 0.0)
+        work.t0[a], work.t1[a] = t0, t1
+        ab += loading[a] * work.cross[a]
     return ab, aa
 
 
 @_helper
-def _visit(u: float, k: int, sums: Sums, sigma: float, at: Scratch) -> tuple[float, float, float]:
+def _evaluate_node(
+    u: float, k: int, sums: SubjectScalars, sigma: float, work: Workspace
+) -> tuple[float, float, float]:
     """Make u node k. Return the log of g times the density of u, its slope, and minus its curvature."""
     kappa = math.exp(-sigma * u)
-    penalised = sums.rr - u * (2.0 * sums.ab - u * sums.aa)
-    penalty, determinant, g_s, g_ss = 0.0, 1.0, -0.5 * sums.n, 0.0
-    along, along_s, along_twice = sums.ab - u * sums.aa, 0.0, sums.aa  # derivatives along a, over κ
-    for c in range(len(at.t0)):
-        d, t = 1.0 / (1.0 + kappa * at.spectrum[c]), at.t0[c] - u * at.t1[c]
+    penalised = sums.rr - u * (2.0 * sums.ab - u * sums.aa)  # becomes the penalised sum of squares, over κ
+    penalty = 0.0  # m'm
+    determinant = 1.0  # the product of the d
+    g_s = -0.5 * sums.n
+    g_ss = 0.0
+    # u also moves the mean of γ, along a. These give the derivatives of log g in that direction, over κ.
+    along_twice = sums.aa  # minus the second derivative
+    along_s = 0.0  # a part of the mixed derivative with s
+    along = sums.ab - u * sums.aa  # the first derivative
+    for c in range(len(work.t0)):
+        d = 1.0 / (1.0 + kappa * work.eigenvalues[c])
+        t = work.t0[c] - u * work.t1[c]
         m = kappa * d * t
-        at.m[c, k], at.d[c, k] = m, d
+        work.m[c, k] = m
+        work.d[c, k] = d
         penalised -= t * m
         penalty += m * m
         determinant *= d
         g_s += 0.5 * (1.0 - d)
         g_ss += d * (m * m - 0.5 * (1.0 - d))
-        along -= at.t1[c] * m
-        along_s += at.t1[c] * m * d
-        along_twice -= kappa * at.t1[c] * at.t1[c] * d
+        along -= work.t1[c] * m
+        along_s += work.t1[c] * m * d
+        along_twice -= kappa * work.t1[c] * work.t1[c] * d
     squares = max(kappa * penalised - penalty, 0.0)  # of the residuals at the posterior mean of γ
-    g_s, g_ss = g_s + 0.5 * squares, g_ss - 0.5 * squares
-    at.u[k], at.kappa[k], at.g_s[k], at.g_ss[k] = u, kappa, g_s, g_ss
+    g_s += 0.5 * squares
+    g_ss -= 0.5 * squares
+    work.u[k] = u
+    work.kappa[k] = kappa
+    work.g_s[k], work.g_ss[k] = g_s, g_ss
     value = 0.5 * (math.log(determinant) - squares - penalty - u * (sums.n * sigma + u))
-    bend = 1.0 - sigma * sigma * g_ss + kappa * (2.0 * sigma * (along - along_s) + along_twice)
-    return value, sigma * g_s + kappa * along - u, bend
+    curvature = 1.0 - sigma * sigma * g_ss + kappa * (2.0 * sigma * (along - along_s) + along_twice)
+    slope = sigma * g_s + kappa * along - u
+    return value, slope, curvature
 
 
 @_helper
-def _mode(sums: Sums, sigma: float, at: Scratch) -> tuple[float, float]:
+def _mode(sums: SubjectScalars, sigma: float, work: Workspace) -> tuple[float, float]:
     """The posterior mode of u and the SD that its curvature implies, by Newton steps within a bracket."""
-    u, below, above, bend = 0.0, -math.inf, math.inf, 1.0
-    for _ in range(60):
-        slope, bend = _visit(u, 0, sums, sigma, at)[1:]
-        bend = max(bend, 0.5)
-        below, above = (u, above) if slope > 0 else (below, u)
-        u += math.copysign(min(abs(slope) / bend, 2.0 / sigma), slope)
-        if not slope * slope > 1e-4 * bend:
+    u = 0.0
+    low, high = -math.inf, math.inf
+    curvature = 1.0
+    for _ in range(_MAX_MODE_STEPS):
+        _value, slope, curvature = _evaluate_node(u, 0, sums, sigma, work)
+        curvature = max(curvature, 0.5)
+        if slope > 0:
+            low = u
+        else:
+            high = u
+        u += math.copysign(min(abs(slope) / curvature, 2.0 / sigma), slope)  # s moves by at most 2
+        if not slope * slope > 1e-4 * curvature:  # the step was under 0.01 SD, or NaN
             break
-        if not below < u < above:
-            u = 0.5 * (below + above)
-    return u, 1.0 / math.sqrt(bend)
+        if not low < u < high:
+            u = 0.5 * (low + high)
+    return u, 1.0 / math.sqrt(curvature)
 
 
 @_helper
-def _posterior(sums: Sums, sigma: float, rule: Floats, at: Scratch) -> float:
-    """Place the nodes about the mode, give each its posterior probability, and return log E g."""
-    count = len(at.u)
-    mode, width = _mode(sums, sigma, at) if sigma > 0 else (0.0, 1.0)
-    top, total = -math.inf, 0.0
-    for k in range(count):
-        at.weight[k] = rule[1, k] + _visit(mode + width * rule[0, k], k, sums, sigma, at)[0]
-        top = max(top, at.weight[k])
-    for k in range(count):
-        at.weight[k] = math.exp(at.weight[k] - top)
-        total += at.weight[k]
-    for k in range(count):
-        at.weight[k] /= total
-    return top + math.log(total * width)
-
-
-@_helper
-def _expect(at: Scratch, first: Floats, second: Floats, third: Floats) -> float:
-    """The posterior mean of a product."""
+def _quadrature(sums: SubjectScalars, sigma: float, rule: Floats, work: Workspace) -> float:
+    """Place the nodes about the mode, give each its posterior probability, and return the log integral."""
+    n_nodes = len(work.u)
+    mode, sd = _mode(sums, sigma, work) if sigma > 0 else (0.0, 1.0)
+    largest = -math.inf  # it is taken out of the logs, so that no exp overflows
+    for k in range(n_nodes):
+        log_weight = rule[_LOG_WEIGHT, k]
+        log_integrand, _slope, _curvature = _evaluate_node(mode + sd * rule[_NODE, k], k, sums, sigma, work)
+        work.weight[k] = log_weight + log_integrand
+        largest = max(largest, work.weight[k])
     total = 0.0
-    for k in range(len(at.u)):
-        total += at.weight[k] * first[k] * second[k] * third[k]
+    for k in range(n_nodes):
+        work.weight[k] = math.exp(work.weight[k] - largest)
+        total += work.weight[k]
+    for k in range(n_nodes):
+        work.weight[k] /= total
+    return largest + math.log(total * sd)
+
+
+@_helper
+def _expect(work: Workspace, first: Floats, second: Floats, third: Floats) -> float:
+    """The posterior mean of a product of three values at the nodes. For fewer, give `work.ones`."""
+    total = 0.0
+    for k in range(len(work.u)):
+        total += work.weight[k] * first[k] * second[k] * third[k]
     return total
 
 
 @_helper
-def _effect_moments(loading: Floats, at: Scratch) -> float:
-    """Fill h = κ(b − Aγ) at each node and the moments of γ, and return E[κ]."""
-    q, count = at.m.shape
+def _effect_moments(loading: Floats, work: Workspace) -> float:
+    """Fill γ and h = κ(b − Aγ) at each node, and γ's `centre` and `spread`. Return E[κ]."""
+    q, n_nodes = work.m.shape
     for a in range(q):
-        for k in range(count):
-            at.gamma[a, k], at.h[a, k] = loading[a] * at.u[k], at.cross[a] * at.kappa[k]
+        for k in range(n_nodes):
+            work.gamma[a, k] = loading[a] * work.u[k]
+            work.h[a, k] = work.cross[a] * work.kappa[k]
         for c in range(q):
-            for k in range(count):
-                at.gamma[a, k] += at.basis[a, c] * at.m[c, k]
-    mean_kappa = _expect(at, at.kappa, at.ones, at.ones)
+            for k in range(n_nodes):
+                work.gamma[a, k] += work.basis[a, c] * work.m[c, k]
+    mean_kappa = _expect(work, work.kappa, work.ones, work.ones)
+
+    # The spread between the nodes
     for a in range(q):
         for c in range(q):
-            for k in range(count):
-                at.h[c, k] -= at.gram[c, a] * at.gamma[a, k] * at.kappa[k]
-        at.centre[a] = _expect(at, at.kappa, at.gamma[a], at.ones) / mean_kappa
-        for k in range(count):
-            at.gamma[a, k] -= at.centre[a]
+            for k in range(n_nodes):
+                work.h[c, k] -= work.gram[c, a] * work.gamma[a, k] * work.kappa[k]
+        work.centre[a] = _expect(work, work.kappa, work.gamma[a], work.ones) / mean_kappa
+        for k in range(n_nodes):
+            work.gamma[a, k] -= work.centre[a]
         for b in range(a + 1):
-            at.spread[a, b] = _expect(at, at.kappa, at.gamma[a], at.gamma[b])
+            work.spread[a, b] = _expect(work, work.kappa, work.gamma[a], work.gamma[b])
+
+    # The spread within a node, B diag(d) B'
     for c in range(q):
-        variance = _expect(at, at.kappa, at.d[c], at.ones)
+        variance = _expect(work, work.kappa, work.d[c], work.ones)
         for a in range(q):
             for b in range(a + 1):
-                at.spread[a, b] += at.basis[a, c] * at.basis[b, c] * variance
+                work.spread[a, b] += work.basis[a, c] * work.basis[b, c] * variance
     return mean_kappa
 
 
 @_helper
-def _effect_scores(mean_kappa: float, at: Scratch, out: Floats) -> None:
-    """E[∇g / g], then E[∇²g / g] = E[∇log g ∇log g' + ∇²log g].
+def _effect_scores(mean_kappa: float, work: Workspace, out: Floats) -> None:
+    """Fill `out` with E[∇g / g], and then the lower triangle of E[∇²g / g] = E[∇log g ∇log g' + ∇²log g].
 
     In the mean of γ, ∇²log g = −κA + κ² AB diag(d) B'A. The derivative of h in s is −h + κ AB (m d).
     """
-    q = len(at.h)
+    q = len(work.h)
+    ones = work.ones
     second = out[q + 1 :]
-    with_scale = second[q * (q + 1) // 2 :]
-    out[q] = _expect(at, at.g_s, at.ones, at.ones)
-    with_scale[q] = _expect(at, at.g_s, at.g_s, at.ones) + _expect(at, at.g_ss, at.ones, at.ones)
+    scale_row = second[q * (q + 1) // 2 :]  # the triangle's last row, which is that of s
+    out[q] = _expect(work, work.g_s, ones, ones)
+    scale_row[q] = _expect(work, work.g_s, work.g_s, ones) + _expect(work, work.g_ss, ones, ones)
     for a in range(q):
-        out[a] = _expect(at, at.h[a], at.ones, at.ones)
-        with_scale[a] = _expect(at, at.h[a], at.g_s, at.ones) - out[a]
+        out[a] = _expect(work, work.h[a], ones, ones)
+        scale_row[a] = _expect(work, work.h[a], work.g_s, ones) - out[a]
         for b in range(a + 1):
-            product = _expect(at, at.h[a], at.h[b], at.ones)
-            second[a * (a + 1) // 2 + b] = product - mean_kappa * at.gram[a, b]
+            product = _expect(work, work.h[a], work.h[b], ones)
+            second[a * (a + 1) // 2 + b] = product - mean_kappa * work.gram[a, b]
     for c in range(q):
-        variance, drift = _expect(at, at.kappa, at.kappa, at.d[c]), _expect(at, at.kappa, at.m[c], at.d[c])
+        kappa2_d = _expect(work, work.kappa, work.kappa, work.d[c])
+        kappa_m_d = _expect(work, work.kappa, work.m[c], work.d[c])
         for a in range(q):
-            with_scale[a] += at.image[a, c] * drift
+            scale_row[a] += work.gram_basis[a, c] * kappa_m_d
             for b in range(a + 1):
-                second[a * (a + 1) // 2 + b] += at.image[a, c] * at.image[b, c] * variance
+                second[a * (a + 1) // 2 + b] += work.gram_basis[a, c] * work.gram_basis[b, c] * kappa2_d
 
 
 @_helper
 def _row_scores(
-    z: Floats, r: Floats, precision: Floats, start: Index, n: Index, mean_kappa: float, at: Scratch
+    z: Floats, r: Floats, precision: Floats, start: Index, n: Index, mean_kappa: float, work: Workspace
 ) -> None:
     """The derivatives in each row's mean and log variance, from E[κe] and E[κe²], where e = r − z'γ."""
-    mean, within = at.rows[0], at.rows[1]
+    mean = work.row_scores[_MEAN]  # holds r − z'centre until the last loop
+    within = work.row_scores[_LOG_VARIANCE]  # holds z'spread z until the last loop
     for j in range(n):
-        mean[j], within[j] = r[start + j], 0.0
+        mean[j] = r[start + j]
+        within[j] = 0.0
     for a in range(len(z)):
         for j in range(n):
-            mean[j] -= at.centre[a] * z[a, start + j]
+            mean[j] -= work.centre[a] * z[a, start + j]
         for b in range(a + 1):
-            entry = at.spread[a, b] if a == b else 2.0 * at.spread[a, b]
+            entry = work.spread[a, b] if a == b else 2.0 * work.spread[a, b]
             for j in range(n):
                 within[j] += entry * z[a, start + j] * z[b, start + j]
     for j in range(n):
@@ -317,9 +371,10 @@ def _row_scores(
 
 
 @_helper
-def _sum_rows(design: Floats, start: Index, n: Index, rows: Floats, out: Floats) -> None:
+def _sum_rows(design: Floats, start: Index, n: Index, row_scores: Floats, out: Floats) -> None:
+    """The chain rule, from the rows' linear predictors to the coefficients."""
     for a in range(len(design)):
         total = 0.0
         for j in range(n):
-            total += design[a, start + j] * rows[j]
+            total += design[a, start + j] * row_scores[j]
         out[a] = total

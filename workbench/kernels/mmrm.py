@@ -1,7 +1,8 @@
-"""The MMRM's passes over patterns of visits.
+"""The MMRM's passes over the patterns of visits that occur in the data.
 
-Pattern g has the visits where `seen[g]` is true, and the stand-ins `bounds[g]:bounds[g + 1]`. Each of
-those has a row for all T visits, which is zero at the visits that the pattern lacks.
+Pattern g has the visits where `seen[g]` is true, and the pseudo-subjects `bounds[g]:bounds[g + 1]` (see
+estimators/mmrm/patterns.py). Each of those has a row for all T visits, which is zero at the visits that
+the pattern lacks. A pattern's covariance V is the part of Σ that belongs to its visits.
 """
 
 import math
@@ -12,43 +13,54 @@ from workbench.arrays import Floats, Ints
 from workbench.kernels.jit import kernel
 from workbench.kernels.linalg import cholesky, cholesky_inverse, log_determinant
 
+DESIGN, RESIDUAL = range(2)  # the two halves of the result of `pattern_products`
+
 
 @kernel
 def solve_patterns(
     sigma: Floats, seen: np.ndarray, counts: Floats, bounds: Ints, rows: Floats,
     precisions: Floats, solved: Floats,
 ) -> float:  # fmt: skip
-    """Σ counts log|V|, where a pattern's V is its part of `sigma`; NaN if one is not positive definite.
+    """Invert each pattern's V, and return the sum of `counts` times log|V|.
 
-    Adds V⁻¹ to `precisions` (G, T, T), and V⁻¹ times `rows` to `solved` (R, T, k).
+    Adds V⁻¹ to `precisions` (G, T, T), and V⁻¹ times `rows` to `solved` (R, T, k). Returns NaN if some V
+    is not positive definite.
     """
-    visits, space, total = np.empty(len(sigma), np.uint64), np.empty(sigma.size), 0.0
+    visits = np.empty(len(sigma), np.uint64)
+    space = np.empty(sigma.size)
+    log_det = 0.0
     for g in range(len(seen)):
         size = 0
-        for a in range(len(sigma)):
-            visits[size] = a
-            size += seen[g, a]
-        own = space[: size * size].reshape((size, size))
+        for visit in range(len(sigma)):
+            visits[size] = visit  # the next visit overwrites this one, unless the pattern has it
+            size += seen[g, visit]
+        matrix = space[: size * size].reshape((size, size))
         for a in range(size):
             for b in range(a + 1):
-                own[a, b] = sigma[visits[a], visits[b]]
-        if not cholesky(own):
+                matrix[a, b] = sigma[visits[a], visits[b]]
+        if not cholesky(matrix):
             return math.nan
-        total += counts[g] * log_determinant(own)
-        cholesky_inverse(own)
+        log_det += counts[g] * log_determinant(matrix)
+        cholesky_inverse(matrix)
+
         for a in range(size):
             for b in range(size):
-                here, there, entry = visits[a], visits[b], own[a, b]
-                precisions[g, here, there] += entry
+                visit_a = visits[a]
+                visit_b = visits[b]
+                entry = matrix[a, b]
+                precisions[g, visit_a, visit_b] += entry
                 for s in range(np.uint64(bounds[g]), np.uint64(bounds[g + 1])):
                     for c in range(rows.shape[2]):
-                        solved[s, here, c] += entry * rows[s, there, c]
-    return total
+                        solved[s, visit_a, c] += entry * rows[s, visit_b, c]
+    return log_det
 
 
 @kernel
 def pattern_products(columns: Floats, bounds: Ints, products: Floats) -> None:
-    """Fill `products` (2, G, T, T) with each pattern's sums of AA' and uu', for `columns` [A u] (R, T, k)."""
+    """Fill `products` (2, G, T, T) with each pattern's sums of AA' (`DESIGN`) and of uu' (`RESIDUAL`).
+
+    `columns` (R, T, k) holds each pseudo-subject's [A u], where u is the last column.
+    """
     last = np.uint64(columns.shape[2] - 1)
     for g in range(len(bounds) - 1):
         for a in range(columns.shape[1]):
@@ -58,5 +70,5 @@ def pattern_products(columns: Floats, bounds: Ints, products: Floats) -> None:
                     residual += columns[s, a, last] * columns[s, b, last]
                     for c in range(last):
                         design += columns[s, a, c] * columns[s, b, c]
-                products[0, g, a, b] = products[0, g, b, a] = design
-                products[1, g, a, b] = products[1, g, b, a] = residual
+                products[DESIGN, g, a, b] = products[DESIGN, g, b, a] = design
+                products[RESIDUAL, g, a, b] = products[RESIDUAL, g, b, a] = residual

@@ -1,5 +1,6 @@
-"""What the standard figures share: one parameter's rows, named by cell and method, and their look."""
+"""What the standard figures share: the summary rows of one parameter, and how to label and colour them."""
 
+import math
 import re
 import textwrap
 from collections.abc import Sequence
@@ -13,23 +14,34 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from workbench.display.pivot import nominal_values
 from workbench.display.style import COLORS, MARKERS, literal
 from workbench.display.words import header, setting_text
-from workbench.report.factors import labels_of, varying
-from workbench.study.analysis.shares import error_bars
-from workbench.study.analysis.summary import DIFFERENCE
+from workbench.report.description import is_difference, labels_of, varying_factors
+from workbench.study.analysis.proportions import error_bars
 from workbench.study.storage.results import Results
 
-WIDTH, TALLEST = 6.5, 8.5  # inches, of a journal's page
+# The printed area of a journal's page, in inches.
+PAGE_WIDTH = 6.5
+PAGE_HEIGHT = 8.5
+
+# The width of an entry of the legend, in inches.
+_LEGEND_MARKER_WIDTH = 0.55
+_LEGEND_CHARACTER_WIDTH = 0.065
+
+# The value that a perfect method has. Coverage and size have theirs in the summary's column `nominal`.
 _IDEAL = {"bias": 0.0, "relative_bias": 0.0, "relative_se_error": 0.0, "relative_efficiency": 1.0}
-Levels = tuple[tuple[str, Any], ...]  # names and values, which say what a cell or a series is
+
+# Pairs of a factor and its level, which identify a cell or a series: (("m", 40), ("rho", 0.5)).
+FactorLevels = tuple[tuple[str, Any], ...]
 
 
 @dataclass(frozen=True)
 class Chart:
-    """A series is a method with its swept options, and a cell is a setting of the data.
+    """The results for one parameter, arranged for drawing.
 
-    The factor `along` a figure's axis belongs to neither.
+    A *cell* is a setting of the data, and a *series* is a method with its swept options. If a factor runs
+    `along` the horizontal axis, it belongs to neither.
     """
 
     results: Results
@@ -38,96 +50,127 @@ class Chart:
 
     @cached_property
     def settings(self) -> list[str]:
-        return [name for name in varying(self.results) if name not in (*self.results.options, self.along)]
+        """The factors that tell cells apart."""
+        excluded = (*self.results.options, self.along)
+        return [name for name in varying_factors(self.results) if name not in excluded]
 
     @cached_property
     def rows(self) -> pd.DataFrame:
-        rows = self.results.summary
-        own = (rows["parameter"] == self.parameter) & ~rows["measure"].str.endswith(DIFFERENCE)
-        return self.named(rows[own & np.isfinite(rows["value"])])
+        """The summary's rows that can be drawn."""
+        summary = self.results.summary
+        is_wanted = (summary["parameter"] == self.parameter) & ~is_difference(summary)
+        return self.with_cell_and_series(summary[is_wanted & np.isfinite(summary["value"])])
 
-    def named(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """The rows, with columns `_cell` and `_series` of `Levels`."""
+    def with_cell_and_series(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """The rows, with new columns `_cell` and `_series` that hold `FactorLevels`."""
         options = [name for name in self.results.options if name != self.along]
-
-        def levels(names: list[str]) -> pd.Series:
-            values = zip(*(rows[name] for name in names), strict=True) if names else [()] * len(rows)
-            pairs = (
-                tuple(pair for pair in zip(names, each, strict=True) if pd.notna(pair[1])) for each in values
-            )
-            return pd.Series(list(pairs), rows.index, dtype=object)
-
-        return rows.assign(_cell=levels(self.settings), _series=levels(["method", *options]))
+        return rows.assign(
+            _cell=_factor_levels(rows, self.settings), _series=_factor_levels(rows, ["method", *options])
+        )
 
     @cached_property
     def measures(self) -> list[str]:
         return list(dict.fromkeys(self.rows["measure"]))
 
     @cached_property
-    def cells(self) -> list[Levels]:
+    def cells(self) -> list[FactorLevels]:
         return list(dict.fromkeys(self.rows["_cell"]))
 
     @cached_property
-    def series(self) -> list[Levels]:
+    def series(self) -> list[FactorLevels]:
         return list(dict.fromkeys(self.rows["_series"]))
 
     @cached_property
-    def _numbers(self) -> dict[tuple[str, Levels, Levels], np.ndarray]:
-        keys = zip(*(self.rows[name] for name in ("measure", "_series", "_cell")), strict=True)
-        return dict(zip(keys, np.vstack([self.rows["value"], error_bars(self.rows)]).T, strict=True))
+    def _points(self) -> dict[tuple[str, FactorLevels, FactorLevels], np.ndarray]:
+        """For each measure, series and cell: the value, its error bar below, and its error bar above."""
+        keys = zip(self.rows["measure"], self.rows["_series"], self.rows["_cell"], strict=True)
+        points = np.vstack([self.rows["value"], error_bars(self.rows)]).T
+        return dict(zip(keys, points, strict=True))
 
-    def numbers(self, measure: str, series: Levels, cells: Sequence[Levels]) -> tuple[np.ndarray, np.ndarray]:
-        """(cells,) the values and (2, cells) their error bars, NaN where there are none."""
-        found = np.array([self._numbers.get((measure, series, cell), [np.nan] * 3) for cell in cells]).T
-        return found[0], found[1:]
+    def values_and_bars(
+        self, measure: str, series: FactorLevels, cells: Sequence[FactorLevels]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The values, of shape (cells,), and their error bars, (2, cells). NaN where there are none."""
+        missing = [np.nan] * 3
+        points = np.array([self._points.get((measure, series, cell), missing) for cell in cells]).T
+        return points[0], points[1:]
 
-    def text(self, levels: Levels, width: int = 80) -> str:
-        """A cell or a series in words. Lines break between its settings, or else at a space or underscore."""
-        parts = [setting_text({name: level}, labels_of(self.results)) for name, level in levels]
-        lines = [""]
-        for part in [f"{each}, " for each in parts[:-1]] + parts[-1:]:
-            for piece in [part] if len(part.rstrip(", ")) <= width else re.split(r"(?<=[ _])", part):
-                if lines[-1] and len(lines[-1] + piece.rstrip()) > width:
-                    lines.append("")
-                lines[-1] += piece
-        return literal("\n".join(line.rstrip() for line in lines))
+    def text(self, levels: FactorLevels, width: int = 80) -> str:
+        """A cell or a series in words, on lines of about `width` characters."""
+        labels = labels_of(self.results)
+        settings = [setting_text({name: level}, labels) for name, level in levels]
+        return literal(_wrap_settings(settings, width))
 
     def heading(self, name: str, width: int = 80) -> str:
+        """The name of a factor or a measure in words, on lines of about `width` characters."""
         return literal(textwrap.fill(header(name, labels_of(self.results)), width, break_long_words=False))
 
     def ideal(self, measure: str) -> float | None:
-        """Where a perfect method would be: for a rejection rate, if the null hypothesis holds."""
-        nominal = self.rows.loc[self.rows["measure"] == measure, "nominal"].dropna()
+        """Where a perfect method would be. A rejection rate has such a value only under the null."""
+        nominal = nominal_values(self.rows)[self.rows["measure"] == measure].dropna()
         return nominal.iloc[0] if len(nominal) else _IDEAL.get(measure)
 
     def draw_ideal(self, axes: Axes, measure: str) -> None:
-        if (ideal := self.ideal(measure)) is not None:
+        ideal = self.ideal(measure)
+        if ideal is not None:
             axes.axhline(ideal, color="0.5", linewidth=0.7, zorder=1)
 
-    def look(self, series: Levels) -> dict[str, Any]:
-        k = self.series.index(series)
-        marker = MARKERS[(k + k // len(COLORS)) % len(MARKERS)]
-        return {"color": COLORS[k % len(COLORS)], "marker": marker, "markersize": 3.5}
+    def style(self, series: FactorLevels) -> dict[str, Any]:
+        """The colour and marker of a series. When the colours repeat, they get other markers."""
+        number = self.series.index(series)
+        repeats = number // len(COLORS)
+        marker = MARKERS[(number + repeats) % len(MARKERS)]
+        return {"color": COLORS[number % len(COLORS)], "marker": marker, "markersize": 3.5}
 
     def draw_legend(self, figure: Figure) -> None:
-        names = [self.text(each) for each in self.series]
-        fitting = max(1, int(figure.get_figwidth() / (0.55 + 0.065 * max(map(len, names)))))
-        lines = -(-len(names) // fitting)
-        handles = [Line2D([], [], **self.look(each)) for each in self.series]
-        figure.legend(
-            handles, names, loc="outside upper center", ncols=-(-len(names) // lines), columnspacing=1.2
-        )
+        """Above the figure, on as few lines as fit, of about equal length."""
+        names = [self.text(series) for series in self.series]
+        entry_width = _LEGEND_MARKER_WIDTH + _LEGEND_CHARACTER_WIDTH * max(map(len, names))
+        max_columns = max(1, int(figure.get_figwidth() / entry_width))
+        n_lines = math.ceil(len(names) / max_columns)
+        n_columns = math.ceil(len(names) / n_lines)
+        handles = [Line2D([], [], **self.style(series)) for series in self.series]
+        figure.legend(handles, names, loc="outside upper center", ncols=n_columns, columnspacing=1.2)
 
 
-def spread(items: Sequence[Any], most: int) -> list[Any]:
-    """At most so many of the items, evenly spaced."""
-    return [items[round(k)] for k in np.linspace(0, len(items) - 1, min(most, len(items)))]
+def _factor_levels(rows: pd.DataFrame, names: list[str]) -> pd.Series:
+    """Each row's `FactorLevels` in the columns `names`. An option that its method lacks is left out."""
+    if not names:
+        return pd.Series([()] * len(rows), rows.index, dtype=object)
+    found = []
+    for levels in zip(*(rows[name] for name in names), strict=True):
+        pairs = zip(names, levels, strict=True)
+        found.append(tuple((name, level) for name, level in pairs if pd.notna(level)))
+    return pd.Series(found, rows.index, dtype=object)
 
 
-def sample_note(shown: Sequence[Any], among: Sequence[Any], what: str = "cells") -> str:
+def _wrap_settings(settings: list[str], width: int) -> str:
+    """Join with commas. Lines break between settings, and within a long one after a space or underscore."""
+    with_commas = [f"{setting}, " for setting in settings[:-1]] + settings[-1:]
+    lines = [""]
+    for setting in with_commas:
+        fits_on_a_line = len(setting.rstrip(", ")) <= width
+        pieces = [setting] if fits_on_a_line else re.split(r"(?<=[ _])", setting)
+        for piece in pieces:
+            if lines[-1] and len(lines[-1] + piece.rstrip()) > width:
+                lines.append("")
+            lines[-1] += piece
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def evenly_spaced(items: Sequence[Any], max_items: int) -> list[Any]:
+    """At most `max_items` of the items, from the first to the last."""
+    positions = np.linspace(0, len(items) - 1, min(max_items, len(items)))
+    return [items[round(position)] for position in positions]
+
+
+def subset_note(shown: Sequence[Any], among: Sequence[Any], what: str = "cells") -> str:
+    """A sentence if a figure leaves something out, and otherwise an empty string."""
     return f"Showing {len(shown)} of {len(among)} {what}." if len(shown) < len(among) else ""
 
 
 def draw_note(figure: Figure, *sentences: str) -> None:
-    if text := " ".join(filter(None, sentences)):
+    """Write the sentences that are not empty below the figure."""
+    text = " ".join(filter(None, sentences))
+    if text:
         figure.text(1, 0, text, ha="right", va="top", size=7, color="0.35")

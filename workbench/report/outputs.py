@@ -1,4 +1,4 @@
-"""The tables and figures that a study's own code defines."""
+"""An *output* is a table or a figure of a report. Here are its records, and how a study adds its own."""
 
 from collections.abc import Callable, Iterable
 from types import ModuleType
@@ -7,14 +7,25 @@ from typing import Any, NamedTuple, TypeVar
 from workbench.errors import InputError
 
 F = TypeVar("F", bound=Callable[..., Any])
-_MARK = "workbench_output"
+_ATTRIBUTE = "workbench_output"  # of a registered function; it holds the function's Output
 
 
 class Output(NamedTuple):
+    """A table or a figure that is still to be drawn."""
+
     kind: str  # table or figure
     name: str  # of its files
     caption: str
     make: Callable[..., Any]  # Results -> DataFrame, Figure, or None for nothing
+
+
+class DrawnOutput(NamedTuple):
+    """A table or a figure as the HTML page shows it."""
+
+    kind: str
+    name: str
+    caption: str
+    content: Any  # an AnnotatedTable, or the bytes of a PNG
 
 
 def register_table(caption: str) -> Callable[[F], F]:
@@ -42,7 +53,7 @@ def register_table(caption: str) -> Callable[[F], F]:
     >>> coverage.__name__
     'coverage'
     """
-    return _marker("table", caption)
+    return _decorator("table", caption)
 
 
 def register_figure(caption: str) -> Callable[[F], F]:
@@ -70,23 +81,26 @@ def register_figure(caption: str) -> Callable[[F], F]:
     >>> histogram.__name__
     'histogram'
     """
-    return _marker("figure", caption)
+    return _decorator("figure", caption)
 
 
-def _marker(kind: str, caption: str) -> Callable[[F], F]:
+def _decorator(kind: str, caption: str) -> Callable[[F], F]:
     if not isinstance(caption, str):
         raise InputError(f'A {kind} needs a caption: @register_{kind}("What it shows.").')
 
-    def mark(function: F) -> F:
-        setattr(function, _MARK, Output(kind, function.__name__, caption, function))
+    def register(function: F) -> F:
+        setattr(function, _ATTRIBUTE, Output(kind, function.__name__, caption, function))
         return function
 
-    return mark
+    return register
 
 
 def outputs_of(modules: Iterable[ModuleType]) -> list[Output]:
-    """In the order of their definition."""
-    values = (value for module in modules for value in vars(module).values() if callable(value))
-    return list(
-        dict.fromkeys(mark for value in values if isinstance(mark := getattr(value, _MARK, None), Output))
-    )
+    """The registered outputs of these modules, once each, in the order of their definition."""
+    outputs = []
+    for module in modules:
+        for function in filter(callable, vars(module).values()):
+            output = getattr(function, _ATTRIBUTE, None)
+            if isinstance(output, Output) and output not in outputs:
+                outputs.append(output)
+    return outputs

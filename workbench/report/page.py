@@ -1,8 +1,8 @@
-"""A study's report as one self-contained HTML page."""
+"""A study's report as one self-contained HTML page, filled in from `templates/report.html`."""
 
 import base64
 import re
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -10,49 +10,19 @@ from markupsafe import Markup, escape
 
 from workbench.display.tables import to_html
 from workbench.display.words import level_text
-from workbench.report.factors import labels_of, varying
-from workbench.report.shortfalls import count_warned, shortfalls, warnings_given
+from workbench.report.description import caveat, fit_counts, labels_of, origins, varying_factors
+from workbench.report.outputs import DrawnOutput
 from workbench.report.tables import in_words
-from workbench.report.verdicts import by_measure, causes, in_a_sentence
-from workbench.study.storage.results import Results
+from workbench.report.unused_replicates import count_warned, unused_replicates_table, warnings_table
+from workbench.report.verdicts import by_measure, causes_of_disagreement, in_a_sentence
+from workbench.study.analysis.reading import reading_table
+from workbench.study.storage.results import Results, example_fits
 
-ORIGIN = ("started", "commit", "cpu")  # of a run, or of a unit that was merged in from another
-
-
-class Shown(NamedTuple):
-    kind: str
-    name: str
-    caption: str
-    content: Any  # a Table, or a PNG's bytes
-
-
-def is_simulated(results: Results) -> bool:
-    """Whether a study of one file ran on its stand-in."""
-    return bool(results.config["stand_in"]) and results.config["data"] is None
-
-
-def caveat(results: Results) -> str:
-    """What must be said beside every table and figure."""
-    config = results.config
-    return " ".join(filter(None, [config["stand_in"] if is_simulated(results) else None, config["caveat"]]))
-
-
-def fit_counts(results: Results) -> tuple[int, int]:
-    """How many fits were attempted, and how many failed."""
-    units = results.provenance["units"]
-    return sum(unit["replicates"] for unit in units), sum(
-        unit.get("failures", {}).get("count", 0) for unit in units
-    )
-
-
-def origins(results: Results) -> list[dict[str, Any]]:
-    """The runs that the summary's cells come from."""
-    run = results.provenance
-    found = dict.fromkeys(tuple(unit.get(name, run[name]) for name in ORIGIN) for unit in run["units"])
-    return [dict(zip(ORIGIN, each, strict=True)) for each in found]
+_MAX_READING_ROWS = 200
 
 
 def render(template: str, **context: Any) -> str:
+    """Fill in one of the files in `templates/`."""
     environment = Environment(
         loader=PackageLoader("workbench.report"),
         autoescape=template.endswith(".html"),
@@ -70,42 +40,76 @@ def _prose(text: str) -> Markup:
     return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
 
 
-def render_page(results: Results, shown: list[Shown], problems: list[str]) -> str:
-    config, units = results.config, results.provenance["units"]
-    factors, labels = varying(results), labels_of(results)
-    failures = [
-        {name: unit["cell"][name] for name in factors}
-        | {"method": unit["method"], "failed": f"{first['count']} of {unit['replicates']}"}
-        | {"first failure": f"replicate {first['replicate']}, {first['status']}: {first['message']}"}
-        for unit in units
-        if (first := unit.get("failures"))
-    ]
-    named = config["estimands"] or {name: name for name in results.summary["parameter"] if name}
-    differing = results.comparison[results.comparison["verdict"] == "differs"]
-    compared = ["method", "parameter", "measure", "value", "mcse", "published", "z"]
+def render_page(results: Results, shown: list[DrawnOutput], problems: list[str]) -> str:
+    """The HTML of the report. `problems` are the messages of the outputs that could not be drawn."""
+    n_attempted, n_failed = fit_counts(results)
     return render(
         "report.html",
-        config=config,
-        labels=labels,
+        # The design
+        config=results.config,
+        labels=labels_of(results),
         run=results.provenance,
         origins=origins(results),
         caveat=caveat(results),
-        levels={
-            name: [level_text(each, labels) for each in results.summary[name].dropna().unique()]
-            for name in results.factors
-            if name != "dgp"
-        },
-        replicates=sorted({unit["replicates"] for unit in units}),
-        estimands=[name if name == key else f"{name} ({key})" for name, key in named.items()],
+        levels=_levels_by_factor(results),
+        replicates=sorted({unit["replicates"] for unit in results.provenance["units"]}),
+        estimands=_estimands(results),
+        # The tables and figures
         shown=shown,
         problems=problems,
-        fits=fit_counts(results),
-        failures=in_words(pd.DataFrame(failures), results),
-        shortfalls=in_words(shortfalls(results), results),
+        reading=in_words(_reading(results), results),
+        # Failures and warnings
+        n_attempted=n_attempted,
+        n_failed=n_failed,
+        failures=in_words(_failures_table(results), results),
+        unused_replicates=in_words(unused_replicates_table(results), results),
         warned=count_warned(results),
-        warnings=in_words(warnings_given(results), results),
+        warnings=in_words(warnings_table(results), results),
+        # The comparison with published values
         verdicts=in_a_sentence(results.comparison),
         by_measure=pd.DataFrame(by_measure(results, results.comparison)),
-        causes=causes(results, results.comparison),
-        differing=in_words(differing[[*factors, *compared]].round({"z": 1}), results),
+        causes=causes_of_disagreement(results, results.comparison),
+        differing=in_words(_differing_cells(results), results),
     )
+
+
+def _levels_by_factor(results: Results) -> dict[str, list[str]]:
+    labels = labels_of(results)
+    return {
+        name: [level_text(level, labels) for level in results.summary[name].dropna().unique()]
+        for name in results.factors
+        if name != "dgp"
+    }
+
+
+def _estimands(results: Results) -> list[str]:
+    """Each estimand's name, followed by the parameter that it stands for if that has another name."""
+    estimands = results.config["estimands"] or {name: name for name in results.summary["parameter"] if name}
+    return [name if name == parameter else f"{name} ({parameter})" for name, parameter in estimands.items()]
+
+
+def _reading(results: Results) -> pd.DataFrame:
+    """Empty if the folder no longer has its replicates."""
+    fits = example_fits(results)
+    return reading_table(results.config, fits).head(_MAX_READING_ROWS) if fits else pd.DataFrame()
+
+
+def _failures_table(results: Results) -> pd.DataFrame:
+    """A row for each cell and method in which a fit failed."""
+    factors = varying_factors(results)
+    rows = []
+    for unit in results.provenance["units"]:
+        failures = unit.get("failures")
+        if failures:
+            row = {name: unit["cell"][name] for name in factors}
+            row["method"] = unit["method"]
+            row["failed"] = f"{failures['count']} of {unit['replicates']}"
+            row["first failure"] = "replicate {replicate}, {status}: {message}".format_map(failures)
+            rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def _differing_cells(results: Results) -> pd.DataFrame:
+    differing = results.comparison[results.comparison["verdict"] == "differs"]
+    columns = [*varying_factors(results), "method", "parameter", "measure", "value", "mcse", "published", "z"]
+    return differing[columns].round({"z": 1})

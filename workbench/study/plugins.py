@@ -1,23 +1,32 @@
-"""Methods and measures: the plain functions that a study calls on each replicate."""
+"""Register methods and measures: the plain functions that a study calls on each replicate.
+
+A user's script imports this file first, so it loads neither pandas nor SciPy.
+"""
 
 import inspect
+import re
 import shutil
 import subprocess
+import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
 from typing import Any, TypeVar, overload
 
-from workbench.errors import require_choice
+from workbench.errors import require_choice, unknown
 from workbench.registry import Registry, named
-from workbench.settings import defaults
+from workbench.settings import bound, defaults
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # A method that has a parameter of one of these names is given its value; see docs/studies.md.
 SUPPLIED = ("rng", "seed", "truth", "settings", "level", "shared", "hypothesis")
 MEASURE_INPUTS = ("fit", "truth", "estimates", "panel")
+_POSITIONAL_INPUTS = ("fit", "truth")
+_NAME_OF_TRUTH = re.compile(r"(true|truths?)(_\w+)?")
+_TABLE_NAMES = ("data", "df", "table")
+_OTHER_MEANINGS = (*_TABLE_NAMES, *SUPPLIED)  # a parameter of such a name wants neither of those
 STATISTICS = ("mean", "median", "root_mean", "count")
 Statistic = str | float  # one of STATISTICS, or the probability of a quantile
 Summary = Statistic | Mapping[str, Statistic]
@@ -25,20 +34,28 @@ Summary = Statistic | Mapping[str, Statistic]
 
 @dataclass(frozen=True)
 class Method:
+    """A registered function that fits one data set, with the packages that it needs."""
+
     function: Callable[..., Any]
     requires: tuple[str, ...] = ()
 
     def missing(self) -> str | None:
         """Why the method cannot run on this machine, if it cannot."""
-        return next(filter(None, map(missing, self.requires)), None)
+        for requirement in self.requires:
+            reason = missing(requirement)
+            if reason:
+                return reason
+        return None
 
 
 @dataclass(frozen=True)
 class Measure:
+    """A registered function that scores one fit, with the way in which its scores are summarised."""
+
     function: Callable[..., Any]
     inputs: Mapping[str, str]  # which of MEASURE_INPUTS each of its parameters is given
     summaries: Mapping[str, Statistic]  # the summary's name for each statistic of the scores
-    on_failure: float | None = None
+    on_failure: float | None = None  # the score of a failed fit
 
     @property
     def needs_fit(self) -> bool:
@@ -88,7 +105,7 @@ def register_method(function: Any = None, /, *, name: str | None = None, require
         return lambda later: register_method(later, name=name, requires=requires)
     needs = (requires,) if isinstance(requires, str) else tuple(requires)
     plugin = named(function, name)
-    METHODS.add(plugin.__name__, Method(plugin, needs), plugin.__module__)
+    METHODS.add(plugin.__name__, Method(plugin, needs), plugin.__module__, function)
     return function
 
 
@@ -141,30 +158,63 @@ def register_measure(
     if function is None:
         return lambda later: register_measure(later, name=name, summary=summary, on_failure=on_failure)
     plugin = named(function, name)
-    summaries = dict(summary) if isinstance(summary, Mapping) else {plugin.__name__: summary}
-    for statistic in summaries.values():
-        if not (isinstance(statistic, float) and 0 < statistic < 1):
-            require_choice("summary", statistic, STATISTICS)
-    MEASURES.add(plugin.__name__, Measure(plugin, _inputs(plugin), summaries, on_failure), plugin.__module__)
+    MEASURES.add(plugin.__name__, as_measure(plugin, summary, on_failure), plugin.__module__, function)
     return function
 
 
+def as_measure(
+    function: Callable[..., Any], summary: Summary = "mean", on_failure: float | None = None
+) -> Measure:
+    summaries = dict(summary) if isinstance(summary, Mapping) else {function.__name__: summary}
+    for statistic in summaries.values():
+        is_quantile = isinstance(statistic, float) and 0 < statistic < 1
+        if not is_quantile:
+            require_choice("summary", statistic, STATISTICS)
+    return Measure(function, _measure_inputs(function), summaries, on_failure)
+
+
 def supplied(method: Callable[..., Any], options: Collection[str] = ()) -> tuple[str, ...]:
-    """Which of SUPPLIED a method takes. A `hypothesis` with a value of its own is an ordinary option."""
-    takes = defaults(method)
-    if "hypothesis" in options or isinstance(takes.get("hypothesis"), str | int | float | tuple):
-        takes.pop("hypothesis", None)
-    return tuple(name for name in SUPPLIED if name in takes)
+    """Which of SUPPLIED a method takes.
+
+    One that a `partial` binds is an ordinary option, and so is a `hypothesis` with a value of its own.
+    """
+    settings = defaults(method, bound(method))
+    has_own_default = isinstance(settings.get("hypothesis"), str | int | float | tuple)
+    if has_own_default or "hypothesis" in options:
+        settings.pop("hypothesis", None)
+    return tuple(name for name in SUPPLIED if name in settings)
 
 
-def _inputs(function: Callable[..., Any]) -> dict[str, str]:
-    """A measure's parameters go by name. Under other names, the first is the fit and the second the truth."""
+def _measure_inputs(function: Callable[..., Any]) -> dict[str, str]:
+    """A measure's parameters go by name. Under other names, the first is the fit and the second the truth.
+
+    A later one that has a default is the measure's own option, as is any that a `partial` binds.
+    """
+    parameters = inspect.signature(function).parameters
     inputs = {}
-    for position, (name, parameter) in enumerate(inspect.signature(function).parameters.items()):
-        if name in MEASURE_INPUTS or position < 2:
-            inputs[name] = name if name in MEASURE_INPUTS else MEASURE_INPUTS[position]
-        elif parameter.default is parameter.empty:
-            require_choice(f"parameter of the measure {function.__name__}", name, MEASURE_INPUTS)
+    for position, (name, parameter) in enumerate(parameters.items()):
+        if name in bound(function) or parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
+            continue
+        by_position = _POSITIONAL_INPUTS[position] if position < len(_POSITIONAL_INPUTS) else None
+        may_go_by_position = by_position and by_position not in parameters and name not in _OTHER_MEANINGS
+        is_required = parameter.default is parameter.empty
+        names_truth = parameter.default is None and _NAME_OF_TRUTH.fullmatch(name)
+        if name in MEASURE_INPUTS:
+            inputs[name] = name
+        elif may_go_by_position and (is_required or position == 0 or names_truth):
+            inputs[name] = str(by_position)
+        elif position == 0 and name in _TABLE_NAMES and "fit" not in parameters:  # a method may return one
+            inputs[name] = "fit"
+            message = (
+                f"{name} of the measure {function.__name__} gets what the method returned. "
+                "If you mean that, call it fit. For the data, call it panel."
+            )
+            warnings.warn(message, stacklevel=4)
+        elif is_required:
+            raise unknown(f"parameter of the measure {function.__name__}", name, MEASURE_INPUTS)
+        elif may_go_by_position and parameter.default is None:
+            message = f"{name} of the measure {function.__name__} stays None. For the truth, call it truth."
+            warnings.warn(message, stacklevel=4)
     return inputs
 
 
@@ -176,7 +226,8 @@ def missing(requirement: str) -> str | None:
         return None if find_spec(requirement) else f"the Python package {requirement} is not installed"
     if not shutil.which("Rscript"):
         return "R is not installed (no Rscript on the PATH)"
-    check = "quit(status = !nzchar(system.file(package = commandArgs(TRUE))))"
-    if package and subprocess.run(["Rscript", "-e", check, package], capture_output=True).returncode:
-        return f"the R package {package} is not installed"
-    return None
+    if not package:
+        return None
+    script = "quit(status = !nzchar(system.file(package = commandArgs(TRUE))))"
+    check = subprocess.run(["Rscript", "-e", script, package], capture_output=True)
+    return f"the R package {package} is not installed" if check.returncode else None

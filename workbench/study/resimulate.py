@@ -1,20 +1,28 @@
-"""A DGP that draws from a model fitted to the user's own data, for power and sample-size planning."""
+"""A DGP that draws from a model fitted to the user's own data, for power and sample-size planning.
+
+Each data set takes a sample of the fitted subjects, and of the levels of any other grouping factor, with
+their covariates and visit times. It gives them new responses from the fitted model.
+"""
 
 import inspect
+from collections.abc import Collection
 from dataclasses import replace
 from keyword import iskeyword
 from typing import Any
 
 import numpy as np
 
-from workbench.data.memory import require_memory
-from workbench.data.panel import Panel, offsets_from_counts
-from workbench.data.responses.normal import Law, Parameters
+from workbench.data.panel import Panel
+from workbench.data.resizing import ResizableDesign
+from workbench.data.responses.normal import ParameterValues, ResponseSampler
 from workbench.dgp.registry import Dgp, Truth, register_dgp
-from workbench.errors import InputError, require_choice, require_count
-from workbench.estimators.fit import Fit
+from workbench.errors import InputError, require_choice
+from workbench.estimators.common.families import THETA
+from workbench.estimators.common.fit import Fit
 
-_RESERVED = ("rng", "m", "n_i", "dgp", "file", "seed", "use", "method", "parameter", "measure", "value")
+# These mean something else to a study, so they cannot name an effect.
+_RESERVED = ("rng", "dgp", "file", "seed", "use", "method", "parameter", "measure", "value")
+_POSITIVE_PREFIXES = ("noise.var", "noise.dispersion", "process.variance", "process.kappa")  # of `Term.key`
 
 
 def resimulate(fit: Fit, name: str = "resimulated", **effects: str) -> Dgp:
@@ -34,7 +42,8 @@ def resimulate(fit: Fit, name: str = "resimulated", **effects: str) -> Dgp:
     -------
     callable
         The DGP. Besides `effects`, its settings are `m`, the number of subjects, and `n_i`, the most visits
-        to keep of each.
+        to keep of each. With several grouping factors, each also has a setting such as `n_item`: its
+        number of levels, within each level of the factor that it is nested in, if there is one.
 
     Examples
     --------
@@ -45,81 +54,94 @@ def resimulate(fit: Fit, name: str = "resimulated", **effects: str) -> Dgp:
     >>> panel.n_subjects, truth["Days"]
     (40, 3.0)
     """
-    law, design = _law_of(fit)
+    draw_response = _response_simulator(fit)
+    assert fit.panel is not None  # a fit that can simulate keeps its data
     fitted = {term.key: float(value) for term, value in zip(fit.terms, fit.estimate, strict=True)}
-    for setting, key in effects.items():
-        if setting in _RESERVED or iskeyword(setting) or not setting.isidentifier():
-            raise InputError(f"{setting!r} cannot name an effect. Choose another, as in effect={key!r}.")
-        require_choice("parameter", key, fitted)
-    defaults = {
-        "m": design.n_subjects,
-        "n_i": None,
-        **{setting: fitted[key] for setting, key in effects.items()},
-    }
-
-    def dgp(rng: np.random.Generator, **given: Any) -> tuple[Panel, Truth]:
-        settings = {**defaults, **given}
-        parameters = {**fitted, **{key: settings[setting] for setting, key in effects.items()}}
-        for key in ("noise.variance", "process.variance", "process.kappa"):
-            if key in effects.values() and not 0 < parameters[key] < np.inf:
-                raise InputError(f"{key} must be positive and finite, not {parameters[key]}.")
-        cohort = _cohort(rng, design, settings["m"], settings["n_i"])
-        with np.errstate(all="ignore"):
-            y = law(rng, cohort, parameters)
-        if not np.isfinite(y).all():
-            raise InputError(f"The settings {given} give a response that is not finite. Use smaller effects.")
-        return replace(cohort, y=y), _truth(parameters)
-
-    # A study checks and converts a DGP's settings by its signature.
-    Parameter = inspect.Parameter
-    named = [Parameter(setting, Parameter.KEYWORD_ONLY, default=value) for setting, value in defaults.items()]
-    dgp.__signature__ = inspect.Signature([Parameter("rng", Parameter.POSITIONAL_ONLY), *named])  # type: ignore[attr-defined]
-    dgp.__annotations__ = {"m": int, "n_i": int | None, **dict.fromkeys(effects, float)}
-    dgp.__name__, dgp.__module__ = name, "__main__"  # the user's own, so it may be redefined
-    dgp.__doc__ = f"New responses from a fit to {design.n_subjects} subjects: {fit.title}."
+    dgp = model_as_dgp(fit.panel, draw_response, fitted, effects)
+    dgp.__name__ = name
+    dgp.__doc__ = f"New responses from a fit to {fit.panel.n_subjects} subjects: {fit.title}."
     return register_dgp(dgp)
 
 
-def _law_of(fit: Fit) -> tuple[Law, Panel]:
-    """How to draw a response, and the fitted design, without its responses or labels."""
+def model_as_dgp(
+    panel: Panel, draw_response: ResponseSampler, values: ParameterValues, effects: dict[str, str]
+) -> Dgp:
+    """A DGP that resizes `panel` and draws its response. `effects` are settings that replace `values`."""
+    design = ResizableDesign.of(panel)
+    sizes = design.default_sizes
+    _check_effects(effects, values, sizes)
+    defaults: dict[str, Any] = {**sizes, **{setting: values[key] for setting, key in effects.items()}}
+
+    def dgp(rng: np.random.Generator, **given: Any) -> tuple[Panel, Truth]:
+        settings = defaults | given
+        replaced = {key: settings[setting] for setting, key in effects.items()}
+        require_possible(replaced)
+        parameters = values | replaced
+        cohort = design.draw(rng, {setting: settings[setting] for setting in sizes})
+        with np.errstate(all="ignore"):
+            y = draw_response(rng, cohort, parameters)
+        if not np.isfinite(y).all():
+            cause = f"The settings {given}" if given else "These parameters"
+            raise InputError(f"{cause} give a response that is not finite. Use smaller effects.")
+        if settings["n_i"] is not None:
+            cohort = design.without_emptied_columns(cohort, settings["n_i"])
+        return replace(cohort, y=y), _truth(parameters)
+
+    # A study checks and converts a DGP's settings by its signature.
+    dgp.__signature__ = _signature(defaults)  # type: ignore[attr-defined]
+    size_types = {setting: int | None if size is None else int for setting, size in sizes.items()}
+    dgp.__annotations__ = size_types | dict.fromkeys(effects, float)
+    dgp.__module__ = "__main__"  # it counts as the user's own, so it may be redefined
+    return dgp
+
+
+def require_possible(values: ParameterValues) -> None:
+    """Refuse a value outside its parameter's range. A covariance is checked as a whole, when it is used."""
+    for key, value in values.items():
+        if key.startswith(_POSITIVE_PREFIXES) and not 0 < value < np.inf:
+            raise InputError(f"{key} must be positive and finite, not {value}.")
+        if key == THETA.key and not value > 0:
+            raise InputError(f"{key} must be positive, not {value}.")
+
+
+def _response_simulator(fit: Fit) -> ResponseSampler:
+    """The function that draws a response from the fitted model."""
     if not isinstance(fit, Fit):
-        raise InputError(f"resimulate needs a fitted model, not a {type(fit).__name__}.")
-    law = fit.response_law()
+        raise InputError(
+            f"resimulate needs a fitted model, not a {type(fit).__name__}. Without one, use formula_dgp."
+        )
+    simulator = fit.response_law()
     if not fit.converged:
         raise InputError("This fit did not converge, so its estimates are no basis for a simulation.")
-    assert fit.panel is not None  # a fit with a law keeps its data
-    blank: dict[str, Any] = dict.fromkeys(("rows", "index", "design"))
-    return law, replace(fit.panel, y=np.zeros(fit.n_obs), subjects=np.empty(0), **blank)
+    return simulator
 
 
-def _cohort(rng: np.random.Generator, design: Panel, m: int, n_i: int | None) -> Panel:
-    """m subjects by systematic sampling: each is used as nearly in proportion to its weight as can be."""
-    require_count("m", m, least=2)
-    require_memory(4 * design.nbytes * m / design.n_subjects, f"Simulating {m:,} subjects")
-    order = rng.permutation(design.n_subjects)
-    ends = np.cumsum(np.ones(len(order)) if design.weights is None else design.weights[order])
-    places = (rng.random() + np.arange(m)) * ends[-1] / m
-    chosen = np.sort(order[np.searchsorted(ends[:-1], places, side="right")])
-    cohort = replace(design.take(chosen), subjects=np.empty(0), weights=None, n_dropped=0)
-    if n_i is None:
-        return cohort
-    require_count("n_i", n_i)
-    if n_i > design.counts.max():
-        raise InputError(
-            f"n_i can only cut visits, and the fitted subjects have at most {design.counts.max()}."
-        )
-    kept = np.arange(cohort.n_obs) - cohort.offsets[cohort.subject_index] < n_i
-    columns = {
-        part: column[kept]
-        for part in ("y", "x", "z", "w", "time", "linear_offset", "trials")
-        if (column := getattr(cohort, part)) is not None
-    }
-    return replace(cohort, offsets=offsets_from_counts(cohort.counts.clip(max=n_i)), **columns)
+def _check_effects(effects: dict[str, str], values: ParameterValues, sizes: Collection[str]) -> None:
+    setting_of: dict[str, str] = {}
+    for setting, key in effects.items():
+        if setting in (*_RESERVED, *sizes) or iskeyword(setting) or not setting.isidentifier():
+            raise InputError(f"{setting!r} cannot name an effect. Choose another, as in effect={key!r}.")
+        if not isinstance(key, str):
+            raise InputError(
+                f"{setting}={key!r} is no option here. A keyword makes a setting for the parameter that it "
+                f"names, as in effect={next(iter(values))!r}. Give sizes and values in the study."
+            )
+        require_choice("parameter", key, values)
+        if setting_of.setdefault(key, setting) != setting:
+            raise InputError(f"{setting_of[key]} and {setting} both set {key}. Keep one of them.")
 
 
-def _truth(parameters: Parameters) -> Truth:
+def _signature(defaults: dict[str, Any]) -> inspect.Signature:
+    parameters = [inspect.Parameter("rng", inspect.Parameter.POSITIONAL_ONLY)]
+    for setting, value in defaults.items():
+        parameters.append(inspect.Parameter(setting, inspect.Parameter.KEYWORD_ONLY, default=value))
+    return inspect.Signature(parameters)
+
+
+def _truth(parameters: ParameterValues) -> Truth:
     """As in the built-in DGPs, `within.Intercept` takes in the mean of the random scale."""
     if not {"scale.variance", "within.Intercept"} <= parameters.keys():
         return parameters
-    own = parameters["within.Intercept"]
-    return {**parameters, "scale.intercept": own, "within.Intercept": own + parameters["scale.variance"] / 2}
+    conditional = parameters["within.Intercept"]
+    marginal = conditional + parameters["scale.variance"] / 2
+    return {**parameters, "scale.intercept": conditional, "within.Intercept": marginal}

@@ -68,6 +68,54 @@ scenarios:
   m: 1000
 - dgp: sites
   m: 5000
+- dgp: nested
+  m: 10
+- dgp: nested
+  m: 40
+- dgp: nested
+  m: 200
+- dgp: nested_binary
+  m: 15
+- dgp: nested_binary
+  m: 40
+- dgp: nested_binary
+  m: 100
+- dgp: crossed
+  m: 10
+- dgp: crossed
+  m: 20
+- dgp: crossed
+  m: 40
+- dgp: crossed_binary
+  m: 10
+- dgp: crossed_binary
+  m: 20
+- dgp: crossed_binary
+  m: 40
+- dgp: autoregressive
+  m: 10
+- dgp: autoregressive
+  m: 40
+- dgp: autoregressive
+  m: 200
+- dgp: overdispersed
+  m: 15
+- dgp: overdispersed
+  m: 40
+- dgp: overdispersed
+  m: 200
+- dgp: dropout
+  m: 30
+- dgp: dropout
+  m: 90
+- dgp: dropout
+  m: 210
+- dgp: jumps
+  m: 30
+- dgp: jumps
+  m: 90
+- dgp: jumps
+  m: 210
 dgp: {}
 data: null
 stand_in: null
@@ -90,6 +138,16 @@ methods:
 - ngme
 - ngme_t
 - blb_sites
+- lmm_nested
+- glmm_nested
+- lmm_crossed
+- glmm_crossed
+- lmm_ar1
+- glmm_negative_binomial
+- glm_clustered
+- impute_multiple
+- weighted_gee
+- impute_jackknife
 method:
   lmm:
     formula: y ~ arm + age + t + (1 + t | id)
@@ -167,6 +225,63 @@ method:
     formula: y ~ arm + age + t + (1 | id)
     subsets: 3
     resamples: 100
+  lmm_nested:
+    use: lmm
+    formula: y ~ arm + age + t + (1 | id/visit)
+    reml: true
+    df: satterthwaite
+  glmm_nested:
+    use: glmm
+    formula: y ~ arm + age + t + (1 | id/visit)
+    family: binomial
+  lmm_crossed:
+    use: lmm
+    formula: y ~ arm + age + t + (1 | id) + (1 | item)
+    reml: true
+    df: satterthwaite
+  glmm_crossed:
+    use: glmm
+    formula: y ~ arm + age + t + (1 | id) + (1 | item)
+    family: binomial
+  lmm_ar1:
+    use: lmm
+    formula: y ~ arm + age + t + (1 | id)
+    correlation: ar1
+    time: visit
+    variance_by: arm
+    reml: true
+    df: satterthwaite
+  glmm_negative_binomial:
+    use: glmm
+    formula: y ~ arm + age + t + (1 | id)
+    family: negative_binomial
+  glm_clustered:
+    use: glm
+    formula: y ~ arm + age + t
+    family: poisson
+    subject: id
+    errors: bell_mccaffrey
+    df: satterthwaite
+  impute_multiple:
+    use: impute
+    formula: y ~ base * factor(visit) + factor(arm) * factor(visit)
+    time: visit
+    arm: arm
+    reference: 0
+    adjust: ~ base
+    method: multiple
+    imputations: 30
+  weighted_gee:
+    formula: y ~ base + factor(visit) + factor(visit):factor(arm)
+    time: visit
+  impute_jackknife:
+    use: impute
+    formula: y ~ base * factor(visit) + factor(arm) * factor(visit)
+    time: visit
+    arm: arm
+    reference: 0
+    adjust: ~ base
+    strategy: jump_to_reference
 estimands:
   arm: arm
   t: t
@@ -176,6 +291,8 @@ estimands:
   'variance: age': within.age
   dose: group2.dose
   placebo: group2.placebo
+  effect: factor(visit)[4]:factor(arm)[T.1]
+  inert arm: factor(visit)[4]:factor(arm)[T.2]
 measures:
 - coverage
 - rejection_rate
@@ -302,6 +419,150 @@ limits:
     - lmm_satterthwaite
     - mmrm
     - bootstrap
+    - blb
+    - glmm_poisson
+    - gee
+    - gee_corrected
+    - glmm_binary
+    - grouped_gee
+    - grouped_gee_residuals
+    - wiser
+    - wiser_corrected
+    - location_scale
+    - blb_wiser
+    - ngme
+    - ngme_t
+    - blb_sites
+    dgp:
+    - nested
+    - nested_binary
+    - crossed
+    - crossed_binary
+    - autoregressive
+    - overdispersed
+    - dropout
+    - jumps
+  replicates: 0
+- when:
+    method:
+    - lmm_nested
+    - glmm_nested
+    - lmm_crossed
+    - glmm_crossed
+    - lmm_ar1
+    - glmm_negative_binomial
+    - glm_clustered
+    - impute_multiple
+    - weighted_gee
+    - impute_jackknife
+    dgp:
+    - linear
+    - counts
+    - binary
+    - groups
+    - scales
+    - serial
+    - outliers
+    - sites
+  replicates: 0
+- when:
+    method: lmm_nested
+    dgp:
+    - nested_binary
+    - crossed
+    - crossed_binary
+    - autoregressive
+    - overdispersed
+    - dropout
+    - jumps
+  replicates: 0
+- when:
+    method: glmm_nested
+    dgp:
+    - nested
+    - crossed
+    - crossed_binary
+    - autoregressive
+    - overdispersed
+    - dropout
+    - jumps
+  replicates: 0
+- when:
+    method: lmm_crossed
+    dgp:
+    - nested
+    - nested_binary
+    - crossed_binary
+    - autoregressive
+    - overdispersed
+    - dropout
+    - jumps
+  replicates: 0
+- when:
+    method: glmm_crossed
+    dgp:
+    - nested
+    - nested_binary
+    - crossed
+    - autoregressive
+    - overdispersed
+    - dropout
+    - jumps
+  replicates: 0
+- when:
+    method: lmm_ar1
+    dgp:
+    - nested
+    - nested_binary
+    - crossed
+    - crossed_binary
+    - overdispersed
+    - dropout
+    - jumps
+  replicates: 0
+- when:
+    method:
+    - glmm_negative_binomial
+    - glm_clustered
+    dgp:
+    - nested
+    - nested_binary
+    - crossed
+    - crossed_binary
+    - autoregressive
+    - dropout
+    - jumps
+  replicates: 0
+- when:
+    method:
+    - impute_multiple
+    - weighted_gee
+    dgp:
+    - nested
+    - nested_binary
+    - crossed
+    - crossed_binary
+    - autoregressive
+    - overdispersed
+    - jumps
+  replicates: 0
+- when:
+    method: impute_jackknife
+    dgp:
+    - nested
+    - nested_binary
+    - crossed
+    - crossed_binary
+    - autoregressive
+    - overdispersed
+    - dropout
+  replicates: 0
+- when:
+    method:
+    - lmm
+    - lmm_satterthwaite
+    - mmrm
+    - bootstrap
     - wiser
     - wiser_corrected
     - location_scale
@@ -319,6 +580,17 @@ limits:
     - 40
     - 60
   replicates: 0
+- when:
+    dgp:
+    - nested
+    - nested_binary
+    - crossed
+    - crossed_binary
+    - autoregressive
+    - overdispersed
+    - dropout
+    - jumps
+  replicates: 200
 - when:
     method:
     - bootstrap

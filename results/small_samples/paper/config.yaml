@@ -29,6 +29,19 @@ scenarios:
   m: 10
   intercept_sd: 1
   family: gaussian
+- dgp: for_clusters
+  m: 10
+  size_cv: 1
+  effect: 0.7
+- dgp: for_clusters
+  m: 20
+  size_cv: 1
+  effect: 0.45
+- dgp: for_clusters
+  m: 10
+  size_cv: 1
+  effect: 1.2
+  family: binomial
 - dgp: for_glmm
   m: 10
 - dgp: for_glmm
@@ -59,6 +72,8 @@ dgp:
     family: poisson
     n_i: 5
     intercept_sd: 0.5
+  for_clusters:
+    use: unequal_clusters
   for_glmm:
     use: two_arms
     family: poisson
@@ -82,18 +97,29 @@ methods:
 - lmm_satterthwaite
 - lmm_kenward_roger
 - gee_sandwich
-- gee_mancl_derouen
-- gee_both
+- gee_bell_mccaffrey_t
+- gee_kauermann_carroll_t
+- gee_fay_graubard_t
+- gee_mancl_derouen_t
+- gee_sandwich_t
+- gee_sandwich_bw
+- gee_bell_mccaffrey_bw
+- gee_kauermann_carroll_bw
+- gee_fay_graubard_bw
+- gee_mancl_derouen_bw
 - glmm_wald
 - glmm_satterthwaite
 - mmrm_wald
 - mmrm_satterthwaite
 - mmrm_kenward_roger
-- mmrm_sandwich
-- mmrm_mancl_derouen
+- mmrm_sandwich_t
+- mmrm_bell_mccaffrey_t
+- mmrm_kauermann_carroll_t
+- mmrm_fay_graubard_t
+- mmrm_mancl_derouen_t
 - wiser_sandwich
 - wiser_mancl_derouen
-- wiser_both
+- wiser_mancl_derouen_t
 method:
   lmm_wald:
     use: lmm
@@ -111,13 +137,46 @@ method:
     df: kenward_roger
   gee_sandwich:
     use: gee_of_arm
-  gee_mancl_derouen:
+  gee_sandwich_t:
     use: gee_of_arm
-    errors: mancl_derouen
-  gee_both:
+    errors: sandwich
+    df: satterthwaite
+  gee_bell_mccaffrey_t:
+    use: gee_of_arm
+    errors: bell_mccaffrey
+    df: satterthwaite
+  gee_kauermann_carroll_t:
+    use: gee_of_arm
+    errors: kauermann_carroll
+    df: satterthwaite
+  gee_fay_graubard_t:
+    use: gee_of_arm
+    errors: fay_graubard
+    df: satterthwaite
+  gee_mancl_derouen_t:
     use: gee_of_arm
     errors: mancl_derouen
     df: satterthwaite
+  gee_sandwich_bw:
+    use: gee_of_arm
+    errors: sandwich
+    df: between_within
+  gee_bell_mccaffrey_bw:
+    use: gee_of_arm
+    errors: bell_mccaffrey
+    df: between_within
+  gee_kauermann_carroll_bw:
+    use: gee_of_arm
+    errors: kauermann_carroll
+    df: between_within
+  gee_fay_graubard_bw:
+    use: gee_of_arm
+    errors: fay_graubard
+    df: between_within
+  gee_mancl_derouen_bw:
+    use: gee_of_arm
+    errors: mancl_derouen
+    df: between_within
   glmm_wald:
     use: glmm_of_arm
   glmm_satterthwaite:
@@ -137,12 +196,27 @@ method:
     formula: y ~ base + factor(visit) + factor(visit):arm
     time: visit
     df: kenward_roger
-  mmrm_sandwich:
+  mmrm_sandwich_t:
     use: mmrm
     formula: y ~ base + factor(visit) + factor(visit):arm
     time: visit
     errors: sandwich
-  mmrm_mancl_derouen:
+  mmrm_bell_mccaffrey_t:
+    use: mmrm
+    formula: y ~ base + factor(visit) + factor(visit):arm
+    time: visit
+    errors: bell_mccaffrey
+  mmrm_kauermann_carroll_t:
+    use: mmrm
+    formula: y ~ base + factor(visit) + factor(visit):arm
+    time: visit
+    errors: kauermann_carroll
+  mmrm_fay_graubard_t:
+    use: mmrm
+    formula: y ~ base + factor(visit) + factor(visit):arm
+    time: visit
+    errors: fay_graubard
+  mmrm_mancl_derouen_t:
     use: mmrm
     formula: y ~ base + factor(visit) + factor(visit):arm
     time: visit
@@ -152,7 +226,7 @@ method:
   wiser_mancl_derouen:
     use: wiser
     errors: mancl_derouen
-  wiser_both:
+  wiser_mancl_derouen_t:
     use: wiser
     errors: mancl_derouen
     df: satterthwaite
@@ -167,6 +241,7 @@ estimands:
 measures:
 - coverage
 - width
+- rejection_rate
 level: 0.95
 null_value: 0
 alternative: two-sided
@@ -178,6 +253,7 @@ notes: []
 plots: null
 labels:
   m: Subjects
+  size_cv: CV of sizes
   n_i: Visits
   intercept_sd: Intercept SD
   slope_sd: Slope SD
@@ -194,6 +270,7 @@ limits:
     - lmm_kenward_roger
     dgp:
     - for_gee
+    - for_clusters
     - for_glmm
     - for_mmrm
     - for_wiser
@@ -201,10 +278,27 @@ limits:
 - when:
     method:
     - gee_sandwich
-    - gee_mancl_derouen
-    - gee_both
+    - gee_kauermann_carroll_t
+    - gee_mancl_derouen_t
     dgp:
     - for_lmm
+    - for_glmm
+    - for_mmrm
+    - for_wiser
+  replicates: 0
+- when:
+    method:
+    - gee_sandwich_t
+    - gee_bell_mccaffrey_t
+    - gee_fay_graubard_t
+    - gee_sandwich_bw
+    - gee_bell_mccaffrey_bw
+    - gee_kauermann_carroll_bw
+    - gee_fay_graubard_bw
+    - gee_mancl_derouen_bw
+    dgp:
+    - for_lmm
+    - for_gee
     - for_glmm
     - for_mmrm
     - for_wiser
@@ -216,6 +310,7 @@ limits:
     dgp:
     - for_lmm
     - for_gee
+    - for_clusters
     - for_mmrm
     - for_wiser
   replicates: 0
@@ -224,11 +319,15 @@ limits:
     - mmrm_wald
     - mmrm_satterthwaite
     - mmrm_kenward_roger
-    - mmrm_sandwich
-    - mmrm_mancl_derouen
+    - mmrm_sandwich_t
+    - mmrm_bell_mccaffrey_t
+    - mmrm_kauermann_carroll_t
+    - mmrm_fay_graubard_t
+    - mmrm_mancl_derouen_t
     dgp:
     - for_lmm
     - for_gee
+    - for_clusters
     - for_glmm
     - for_wiser
   replicates: 0
@@ -236,15 +335,18 @@ limits:
     method:
     - wiser_sandwich
     - wiser_mancl_derouen
-    - wiser_both
+    - wiser_mancl_derouen_t
     dgp:
     - for_lmm
     - for_gee
+    - for_clusters
     - for_glmm
     - for_mmrm
   replicates: 0
 - when:
     dgp:
+    - for_gee
+    - for_clusters
     - for_glmm
     - for_mmrm
     - for_wiser
@@ -254,7 +356,7 @@ target_measure: null
 max_replicates: 10000
 time_limit: null
 fresh: false
-jobs: null
+jobs: 2
 out: results/small_samples/paper
 scale: paper
 backend:

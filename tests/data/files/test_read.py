@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import workbench as wb
 from tests.support import EXAMPLES, ROOT
-from workbench.data.files.dialect import sniff
+from workbench.data.files.delimited import sniff
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -6,7 +6,7 @@ import pytest
 
 import workbench as wb
 from tests.data.formulas.random_formulas import table
-from workbench.data.files.labels import Label
+from workbench.data.files.cells import Label
 
 TABLE = table()
 WEEKS = pd.Index([Label("Baseline", 0), Label("Week 2", 2), Label("Week 12", 12)], dtype=object)

@@ -22,7 +22,7 @@ def small_chunks(monkeypatch):
     monkeypatch.setattr(disk, "BATCH_VALUES", 4000)
     monkeypatch.setattr(chunks, "CHUNK_VALUES", 3000)
     monkeypatch.setattr(chunks, "CHUNK_CHARACTERS", 20_000)
-    monkeypatch.setattr(chunks, "_WITNESSES", 400)
+    monkeypatch.setattr(chunks, "_SAMPLE_CELLS", 400)
 
 
 @pytest.fixture(scope="module")

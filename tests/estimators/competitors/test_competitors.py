@@ -12,13 +12,16 @@ from scipy.special import expit, logsumexp, softmax
 import workbench as wb
 from tests.support import ROOT, reference_data
 from workbench.estimators.competitors import pairwise_lasso
-from workbench.estimators.competitors.fixed_groups import cluster_subjects, fit_groups
-from workbench.estimators.competitors.latent_classes import fit_latent_classes
-from workbench.estimators.competitors.mixed_logistic import fit_mixed_logistic
+from workbench.estimators.competitors.binary_rows import binary_rows
 from workbench.estimators.competitors.model_tree import fit_model_tree, instability_p_value
-from workbench.estimators.competitors.rows import binary_rows
+from workbench.estimators.competitors.regressions import (
+    cluster_subjects,
+    fit_groups,
+    fit_latent_classes,
+    fit_mixed_logistic,
+)
 from workbench.estimators.grouped_gee.labels import adjusted_rand
-from workbench.kernels.logistic.maximise import prefix_logliks
+from workbench.kernels.logistic.regression import prefix_logliks
 
 GLMER = json.loads((ROOT / "tests" / "fixtures" / "gee_peers.json").read_text())["glmer"]
 

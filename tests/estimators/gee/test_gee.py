@@ -154,7 +154,7 @@ def test_unstructured_copes_with_a_variance_that_grows():
 
 
 def test_a_fit_that_does_not_settle_warns_and_has_no_errors(monkeypatch):
-    monkeypatch.setattr(import_module("workbench.estimators.gee.solve"), "_MOST_ITERATIONS", 1)
+    monkeypatch.setattr(import_module("workbench.estimators.gee.solve"), "_MAX_ITERATIONS", 1)
     with pytest.warns(wb.ConvergenceWarning, match="did not settle"):
         fit = fit_gee(visits("poisson"), "poisson")
     assert not fit.converged and np.isnan(fit.se).all()
@@ -214,3 +214,12 @@ def test_the_picture_shows_the_working_correlation_by_lag(correlation):
     matrix = dense.working(correlation, dense.as_alpha(correlation, fit.estimate[3:]), np.arange(dense.TIMES))
     lags, working = fit.plot().subfigs[-1].axes[-1].get_lines()[-1].get_data()
     assert list(lags) == [1, 2, 3, 4, 5] and list(working)[-1] == approx(matrix[0, -1])
+
+
+def test_an_alpha_that_swings_near_the_edge_of_its_range_settles():
+    table, _ = wb.simulate("cluster_trial", seed=329, m=10, size=20, size_cv=1, effect=0.7)
+    fit = wb.gee("y ~ treated", table, subject="cluster", correlation="exchangeable")
+    by_cluster = fit.residuals().groupby(table["cluster"])
+    squares = (fit.residuals() ** 2).sum()
+    mean_product = ((by_cluster.sum() ** 2).sum() - squares) / (by_cluster.size() @ (by_cluster.size() - 1))
+    assert fit.converged and fit.estimate[2] == approx(mean_product / (squares / len(table)), rel=1e-5)

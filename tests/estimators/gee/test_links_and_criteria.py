@@ -14,7 +14,7 @@ from tests.estimators.glmm.dense_glmm import MEANS
 from tests.support import ROOT, reference_data
 
 PEERS = json.loads((ROOT / "tests" / "fixtures" / "link_peers.json").read_text())
-SMALL_SAMPLE = {"errors": "mancl_derouen", "df": "satterthwaite"}
+SMALL_SAMPLE = {"errors": "kauermann_carroll", "df": "satterthwaite"}
 
 
 @pytest.mark.parametrize("case", [case for case in PEERS if case["model"] == "gee"])
@@ -112,5 +112,5 @@ def test_with_few_subjects_a_note_names_a_remedy_that_restores_coverage():
         panel = wb.Panel.from_arrays(subject, rng.poisson(np.exp(1 + rng.normal(0, 0.5, 12)[subject])), x)
         plain, remedied = (wb.gee(panel, family="poisson", **options) for options in ({}, SMALL_SAMPLE))
         covered.append([fit.p_values()[1] > 0.05 for fit in (plain, remedied)])
-    assert 'errors="mancl_derouen" with df="satterthwaite"' in plain.notes[0] and remedied.notes == ()
+    assert 'errors="kauermann_carroll" with df="satterthwaite"' in plain.notes[0] and remedied.notes == ()
     assert np.mean(covered, axis=0)[0] < 0.92 and np.mean(covered, axis=0)[1] > 0.93  # 3 Monte Carlo SEs

@@ -11,11 +11,11 @@ import workbench as wb
 from tests.estimators.gee import dense_gee as dense
 from workbench.bench.shapes import lopsided, with_covariates, with_factor
 from workbench.estimators.gee.problem import prepare
-from workbench.estimators.gee.rows import Rows
+from workbench.estimators.gee.rows import RowLayout
 
 
 def assert_dense_twin_agrees(panel, family, correlation):
-    assert isinstance(prepare(panel, family, correlation, grouped=False).layout, Rows)
+    assert isinstance(prepare(panel, family, correlation, grouped=False).layout, RowLayout)
     fit, p = wb.gee(panel, family=family, correlation=correlation), panel.x.shape[1]
     columns = panel.y, panel.x, np.zeros(panel.n_obs), panel.time
     data = list(zip(*(np.split(each, panel.offsets[1:-1]) for each in columns), strict=True))

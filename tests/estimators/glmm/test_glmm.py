@@ -11,7 +11,7 @@ import workbench as wb
 from tests.estimators.glmm import dense_glmm as dense
 from tests.estimators.glmm.dense_glmm import LAWS, formula, visits
 from tests.support import ROOT, expected, reference_data
-from workbench.estimators.glmm import climb
+from workbench.estimators.common import optimiser
 from workbench.estimators.glmm.problem import Problem
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -206,7 +206,7 @@ def test_other_fits_without_a_maximum_say_why(change, options, message):
 
 
 def test_a_search_that_is_cut_short_warns(monkeypatch):
-    monkeypatch.setattr(climb, "MOST_STEPS", 2)
+    monkeypatch.setattr(optimiser, "MAX_STEPS", 2)
     with pytest.warns(wb.ConvergenceWarning, match="found no maximum"):
         wb.glmm(formula("binomial"), visits())
 
@@ -214,8 +214,8 @@ def test_a_search_that_is_cut_short_warns(monkeypatch):
 def test_the_search_leaves_a_variance_of_zero_that_is_no_maximum():
     problem = Problem(wb.make_panel(formula("binomial"), visits()), "binomial", "logit")
     start = problem.evaluate(np.zeros(4), None, 1)
-    summit = climb.climb(lambda at, near: problem.evaluate(at, near, 1), start, np.eye(4))
-    assert summit.converged and problem.loglik(summit.point) == approx(wb.glmm(problem.panel).loglik)
+    maximum = optimiser.maximise(lambda at, near: problem.evaluate(at, near, 1), start, np.eye(4))
+    assert maximum.converged and problem.loglik(maximum.point) == approx(wb.glmm(problem.panel).loglik)
 
 
 @pytest.mark.parametrize(
@@ -298,7 +298,7 @@ def test_folding_long_series_changes_nothing(family, link, random, nodes, long, 
     panel = wb.make_panel(formula(family, random), frame)
     panel = replace(panel, weights=1.0 + np.arange(panel.n_subjects) % 3)
     plain = wb.glmm(panel, family=family, link=link, nodes=nodes)
-    monkeypatch.setattr("workbench.estimators.glmm.problem._LONG", long)
+    monkeypatch.setattr("workbench.estimators.glmm.layout._MIN_FOLDED", long)
     assert long <= panel.counts.max() and plain.converged
     folded = wb.glmm(panel, family=family, link=link, nodes=nodes)
     assert folded.estimate == approx(plain.estimate, abs=1e-6) and folded.loglik == approx(plain.loglik)

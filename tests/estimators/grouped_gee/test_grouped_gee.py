@@ -12,9 +12,9 @@ from tests.estimators.gee import dense_gee as dense
 from tests.estimators.gee.dense_gee import COLUMNS, CORRELATIONS, FAMILIES, FORMULA, visits
 from tests.support import expected, reference_data
 from workbench.estimators.gee.problem import prepare
-from workbench.estimators.grouped_gee import estimator as package
-from workbench.estimators.grouped_gee.alternate import Algorithm
+from workbench.estimators.grouped_gee import refits
 from workbench.estimators.grouped_gee.labels import adjusted_rand, disagreement
+from workbench.estimators.grouped_gee.solve import GroupSolver
 from workbench.estimators.grouped_gee.starts import kmeans_labels
 
 
@@ -137,7 +137,7 @@ def test_a_start_cannot_win_by_a_singular_correlation():
     frame = pd.DataFrame({"id": np.repeat(np.arange(200), 4), "t": np.tile(np.arange(4), 200)})
     frame["y"] = np.random.default_rng(1).normal(size=800) * np.where(frame["t"] < 2, 1e-3, 1)
     problem = prepare(wb.make_panel("y ~ C(t)", frame, subject="id", time="t"), "gaussian", "unstructured")
-    algorithm = Algorithm(problem.model, problem.schedule, False)
+    algorithm = GroupSolver(problem.model, problem.schedule, False)
     sound = algorithm.run(problem.blocks, np.zeros(200, np.int64), 1, 1e-6, 50)
     singular = np.eye(4)[None]
     singular[0, 0, 1] = singular[0, 1, 0] = 0.99
@@ -203,7 +203,7 @@ def test_far_too_many_groups_give_no_huge_coefficient_and_no_empty_group(correla
 
 def test_an_empty_group_is_refilled():
     problem = prepare(wb.make_panel(FORMULA, two_groups("gaussian"), **COLUMNS), "gaussian", "ar1")
-    algorithm = Algorithm(problem.model, problem.schedule, by_group=False)
+    algorithm = GroupSolver(problem.model, problem.schedule, correlation_by_group=False)
     state = algorithm.run(problem.blocks, np.zeros(80, np.int64), 3, 1e-6, 100)
     assert state.converged and state.refills and np.bincount(state.labels, minlength=3).all()
 
@@ -215,7 +215,7 @@ def test_a_cycle_is_broken_and_noted():
 
 
 def test_a_fit_that_does_not_settle_warns_and_has_no_errors(monkeypatch):
-    monkeypatch.setattr(package, "_MOST_ITERATIONS", 2)
+    monkeypatch.setattr(refits, "_MAX_ITERATIONS", 2)
     with pytest.warns(wb.ConvergenceWarning, match="fewer groups"):
         fit, _ = binary(groups=3)
     assert not fit.converged and np.isnan(fit.se).all()

@@ -9,8 +9,9 @@ from scipy.special import expit, ndtr
 
 import workbench as wb
 from tests.estimators.gee.dense_gee import COLUMNS, CORRELATIONS, FORMULA, visits
-from workbench.estimators.gee.problem import Blocks, prepare
-from workbench.estimators.grouped_gee import frailty
+from workbench.estimators.gee.blocks import BlockLayout
+from workbench.estimators.gee.problem import prepare
+from workbench.estimators.grouped_gee import bic
 from workbench.estimators.grouped_gee.labels import adjusted_rand
 from workbench.estimators.grouped_gee.likelihood import Copula
 
@@ -39,7 +40,7 @@ def blocks_of(series, family, correlation):
     m, n = np.shape(series)
     table = {"id": np.repeat(np.arange(m), n), "t": np.tile(np.arange(n), m), "y": np.ravel(series)}
     blocks = prepare(wb.make_panel("y ~ 1", table, **COLUMNS), family, correlation).blocks
-    return Blocks(blocks.table, np.sort(blocks.firsts), blocks.counts)  # in the order of `series`
+    return BlockLayout(blocks.table, np.sort(blocks.firsts), blocks.counts)  # in the order of `series`
 
 
 @pytest.mark.parametrize("correlation", CORRELATIONS[1:])
@@ -70,13 +71,13 @@ def test_independent_counts_have_their_margins_even_far_in_the_tails(excess):
 @pytest.mark.parametrize(
     ("loglik", "law"),
     [
-        (frailty.gamma_loglik, stats.gamma(4, scale=0.25)),
-        (frailty.lognormal_loglik, stats.lognorm(0.5, scale=np.exp(-0.125))),
+        (bic.gamma_frailty_loglik, stats.gamma(4, scale=0.25)),
+        (bic.lognormal_frailty_loglik, stats.lognorm(0.5, scale=np.exp(-0.125))),
     ],
 )
 def test_a_shared_factor_is_integrated_out(loglik, law):
     series, means = np.array([[0, 0], [2, 5], [9, 30]]), np.array([2.0, 6.0])
-    sums = frailty.totals(blocks_of(series, "poisson", "exchangeable"), np.outer(means, np.ones(16)))
+    sums = bic.frailty_totals(blocks_of(series, "poisson", "exchangeable"), np.outer(means, np.ones(16)))
     grid = np.linspace(0, 15, 3001)
     heights = stats.poisson.pmf(series[:, :, None], means[:, None] * grid).prod(axis=1) * law.pdf(grid)
     assert loglik(sums, 0.5) == approx(np.log(integrate.simpson(heights, x=grid)), abs=1e-4)

@@ -11,7 +11,7 @@ from scipy import stats
 
 import workbench as wb
 from tests.support import ROOT, expected, reference_data
-from workbench.estimators.lmm.refit import Refitter
+from workbench.estimators.lmm.refit import LmmRefitter
 
 PEERS = json.loads((ROOT / "tests" / "fixtures" / "small_sample_peers.json").read_text())
 METHODS = ["satterthwaite", "kenward_roger"]
@@ -95,7 +95,7 @@ def test_an_uncorrelated_variance_on_the_boundary_is_exactly_zero():
 def test_refits_keep_the_blocks():
     panel = wb.make_panel(BLOCKS, wb.example("dietox"))
     refitter, weights = (
-        Refitter(panel),
+        LmmRefitter(panel),
         np.random.default_rng(1).multinomial(72, np.full(72, 1 / 72), 2) * 1.0,
     )
     for row, each in zip(refitter.refit(weights), weights, strict=True):

@@ -166,7 +166,7 @@ def test_a_random_scale_variance_of_zero():
 def test_a_location_variance_of_zero():
     data = reference_data("dyestuff2.csv")
     fit = wb.location_scale("Yield ~ 1 + (1 | Batch)", data, random_scale="none")
-    assert fit.converged and fit.coef("random")[0] == 0 and "Boundary" in fit.notes[0]
+    assert fit.converged and fit.coef("random")[0] == 0 and "The fit is singular" in fit.notes[0]
     assert fit.se[0] == pytest.approx(data["Yield"].std(ddof=0) / np.sqrt(len(data)), rel=1e-4)
 
 
@@ -260,3 +260,10 @@ def test_too_few_subjects_get_a_note_in_all_and_for_a_term_of_the_variance():
     many = simulated(q=1, m=80, n_i=12, omega_variance=0.3)
     rare = replace(many, w=np.c_[many.w, many.subject_index < 2], w_names=(*many.w_names, "rare"))
     assert any("Too few subjects determine within.rare" in note for note in wb.location_scale(rare).notes)
+
+
+def test_a_curvature_that_becomes_singular_ends_in_a_note():
+    sleep = wb.example("sleepstudy")
+    sleep.loc[sleep["Subject"] == 308, "Reaction"] = 250
+    with pytest.warns(wb.ConvergenceWarning, match="never changes in subject 308"):
+        assert not wb.location_scale("Reaction ~ 1 + (1 | Subject)", sleep).converged

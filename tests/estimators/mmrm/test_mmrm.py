@@ -139,7 +139,7 @@ def test_kenward_and_rogers_joint_test_is_hotellings():
     assert_allclose([test.statistic, test.denominator_df], [squared * 8 / (4 * 11), 8], rtol=1e-4)
 
 
-def test_stand_ins_keep_the_cross_products_and_do_not_grow():
+def test_pseudo_subjects_keep_the_cross_products_and_do_not_grow():
     sizes = []
     for m in (300, 3000):
         panel = wb.make_panel(FORMULA, trial(m, dropout=0), subject="id", time="visit")
@@ -307,3 +307,11 @@ def test_the_command(cli, tmp_path):
         "fit", "mmrm", path, FORMULA, "--subject", "id", "--time", "visit", "--df", "kenward_roger"
     )
     assert code == 0 and "Kenward-Roger" in out
+
+
+def test_maximum_likelihood_with_few_subjects_has_the_note_of_lmm():
+    table = wb.example("sleepstudy").query("Days < 4").head(32)
+    fit = wb.mmrm("Reaction ~ Days", table, subject="Subject", time="Days", covariance="ar1", reml=False)
+    mixed = wb.lmm("Reaction ~ Days + (1 | Subject)", table, df="satterthwaite")
+    assert fit.notes == mixed.notes
+    assert "only 8 subjects" in fit.notes[0]

@@ -24,7 +24,7 @@ def test_a_subjects_figure_shows_its_nowcasts_and_its_probability(exact, panel):
     drawn = [line.get_ydata() for axes in figure.axes for line in axes.lines]
     assert np.array(drawn) == pytest.approx(rows[["observed", "estimate", "probability"]].to_numpy().T)
     assert len(exact.plot_subject(panel.subjects[panel.counts.argmin()]).axes) == 1
-    with pytest.raises(wb.InputError, match="No fitted subject is called 41"):
+    with pytest.raises(wb.InputError, match="No subject is among the fitted subjects.*41"):
         exact.plot_subject(41)
 
 

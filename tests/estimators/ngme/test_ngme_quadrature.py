@@ -11,7 +11,7 @@ from scipy.stats import norm
 
 import workbench as wb
 from tests.estimators.ngme import dense_ngme as dense
-from workbench.estimators.ngme.forecast import normal_scores, sampled_scores
+from workbench.estimators.ngme.predict import normal_scores, sampled_scores
 
 U, LOG_V = np.linspace(-14, 14, 401), np.arange(-6, 8, 0.25)
 LAWS = [("normal", "t"), ("nig", "normal"), ("t", "nig")]

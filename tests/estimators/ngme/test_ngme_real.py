@@ -5,8 +5,8 @@ import pytest
 
 import workbench as wb
 from tests.support import reference_data
-from workbench.estimators.ngme.likelihood import Likelihood
-from workbench.estimators.ngme.summits import climb
+from workbench.estimators.ngme.kalman_fit import minimise
+from workbench.estimators.ngme.kalman_likelihood import KalmanLikelihood
 
 INTERCEPT = "y ~ t + (1 | id)"
 
@@ -40,10 +40,12 @@ def test_no_restart_and_no_nested_model_does_better(name, process, origin):
             fit.converged and fit.loglik > max(nested, wb.ngme(formula, frame, subject="id").loglik) - 0.001
         )
         units, nested = fit._fitted.units, fit.loglik
-        likelihood = Likelihood(units.scale(fit.panel), fit._fitted.operator)
+        likelihood = KalmanLikelihood(units.scale(fit.panel), fit._fitted.operator)
         for _ in range(2):
             logs = [rng.uniform(-15, 5)] if "walk" in process else rng.uniform([-3, -1], [8, 4])
-            restart = climb(likelihood, np.append(rng.normal(0, rng.lognormal(), likelihood.n_roots), logs))
+            restart = minimise(
+                likelihood, np.append(rng.normal(0, rng.lognormal(), likelihood.n_roots), logs)
+            )
             assert -restart.loss - len(frame) * np.log(units.spread) < fit.loglik + 0.01
 
 
@@ -96,7 +98,7 @@ def test_a_bound_on_skewness_is_named_and_gives_no_interval():
 
 
 def test_a_flat_ridge_is_followed_to_its_top():
-    """Long runs put κ at 1.23, with an SE of 0.27. The climb starts from about half of that."""
+    """Long runs put κ at 1.23, with an SE of 0.27. The search starts from about half of that."""
     model = {"time": "t", "process": "exponential", "process_law": "nig", "tolerance": 0.3}
     fit = wb.ngme("y ~ t + g + (1 | id)", data("pbc_albumin"), **model)
     k = list(fit.params.index).index("process.kappa")

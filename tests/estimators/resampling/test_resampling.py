@@ -8,10 +8,10 @@ from scipy import stats
 
 import workbench as wb
 from tests.support import reference_data
-from workbench.estimators.lmm.refit import Refitter
+from workbench.estimators.lmm.refit import LmmRefitter
 from workbench.estimators.resampling import estimator as little
+from workbench.estimators.resampling.bootstrap import subsampling
 from workbench.estimators.resampling.draws import multinomial
-from workbench.estimators.resampling.whole import subsampling
 
 INTERCEPTS, SLOPES = "Reaction ~ Days + (1 | Subject)", "Reaction ~ Days + (1 + Days | Subject)"
 
@@ -46,7 +46,7 @@ def test_multinomial_has_its_exact_law(n, cells):
 def test_refits_are_weighted_fits():
     panel = small_ragged()
     weights = multinomial(np.random.default_rng(1), 30, 30, 12)
-    for estimate, each in zip(Refitter(panel).refit(weights), weights, strict=True):
+    for estimate, each in zip(LmmRefitter(panel).refit(weights), weights, strict=True):
         fit = wb.lmm(replace(panel, weights=each))
         assert_allclose(estimate, fit.estimate, atol=2e-3)
 
@@ -55,13 +55,13 @@ def test_refits_are_weighted_fits():
 def test_simulated_cross_products_have_the_law_of_simulated_rows(copies):
     panel, rng = small_ragged(), np.random.default_rng(1)
     fit, weights = wb.lmm(panel), np.resize(copies, 30)
-    quick = Refitter(panel).refit_simulated(np.tile(weights, (2000, 1)).astype(float), rng)
+    quick = LmmRefitter(panel).refit_simulated(np.tile(weights, (2000, 1)).astype(float), rng)
     repeated, slow = panel.take(np.repeat(np.arange(30), weights)), []
     for _ in range(150):
         effects = rng.multivariate_normal([0, 0], fit.random_cov, repeated.n_subjects)[repeated.subject_index]
         noise = np.sqrt(fit.noise_variance) * rng.normal(size=repeated.n_obs)
         y = repeated.x @ fit.coef() + (repeated.z * effects).sum(axis=1) + noise
-        slow.append(Refitter(replace(repeated, y=y)).estimate)
+        slow.append(LmmRefitter(replace(repeated, y=y)).estimate)
     assert stats.ks_2samp(quick, np.array(slow)).pvalue.min() > 1e-3
 
 
@@ -116,7 +116,7 @@ def test_large_data_are_centred_in_batches(monkeypatch, estimator):
     source, _ = wb.simulate("lmm_skewed", m=1000, on_demand=True)
     options = {"estimator": estimator, "subsets": 2, "resamples": 20}
     whole = wb.blb(source, **options)
-    monkeypatch.setattr(little, "_FITS_AT_ONCE", 0)
+    monkeypatch.setattr(little, "_MAX_VALUES_IN_MEMORY", 0)
     monkeypatch.setattr("workbench.data.sources.source.BATCH_VALUES", 20_000)
     assert_allclose((wb.blb(source, **options).estimate - whole.estimate) / whole.se, 0, atol=2e-3)
 

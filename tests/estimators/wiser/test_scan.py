@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri
 import workbench as wb
 from tests.estimators.wiser import dense_wiser as dense
 from workbench.estimators.wiser.scan import sums
-from workbench.estimators.wiser.scan.laws import histogram, levels_of
+from workbench.estimators.wiser.scan.distributions import histogram, three_point_distributions
 from workbench.kernels.scan.saddlepoint import normal_deviates
 
 Z, P = ["mean_z", "within_z"], ["mean_p", "within_p", "joint_p"]
@@ -173,10 +173,10 @@ def test_a_large_effect_on_the_variance_is_found_and_leaves_the_test_of_the_mean
 @pytest.mark.parametrize("values", [[0, 1], [0, 1, 2], [-3, 0.5, 40]])
 def test_a_covariate_with_few_values_keeps_its_own_law(values):
     g = np.repeat(values, [90, 9, 1][: len(values)]).astype(float)
-    levels = levels_of(np.array([[np.mean((g - g.mean()) ** k) for k in range(2, 6)]]))
-    used = levels.shares[0] > 1e-12
+    levels = three_point_distributions(np.array([[np.mean((g - g.mean()) ** k) for k in range(2, 6)]]))
+    used = levels.probabilities[0] > 1e-12
     assert levels.values[0, used] == pytest.approx((np.array(values) - g.mean()) / g.std())
-    assert levels.shares[0, used] == pytest.approx(np.unique(g, return_counts=True)[1] / len(g))
+    assert levels.probabilities[0, used] == pytest.approx(np.unique(g, return_counts=True)[1] / len(g))
 
 
 def test_the_saddlepoint_gives_the_tails_of_the_law_that_it_approximates():

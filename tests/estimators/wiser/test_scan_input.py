@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 
 import workbench as wb
-from workbench.estimators.wiser.scan import batches
+from workbench.estimators.wiser.scan import score_tests
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +51,7 @@ FORMS = {
 def test_every_form_gives_one_table(fit, table, form, tmp_path, monkeypatch):
     expected = fit.scan(table)
     assert expected["joint_p"].notna().all()
-    monkeypatch.setattr(batches, "_BATCH_COLUMNS", 3)
+    monkeypatch.setattr(score_tests, "_BATCH_COLUMNS", 3)
     source, options = FORMS[form](table, tmp_path)
     pd.testing.assert_frame_equal(fit.scan(source, **options), expected)
 
@@ -59,7 +59,7 @@ def test_every_form_gives_one_table(fit, table, form, tmp_path, monkeypatch):
 def test_an_absent_row_is_a_missing_value_however_that_is_written(fit, table, tmp_path):
     holed = table.astype("Int8")
     holed.iloc[:5] = pd.NA
-    with pytest.warns(UserWarning, match="5 of the fit's 72 subjects"):
+    with pytest.warns(UserWarning, match="5 of 72 subjects"):
         expected = fit.scan(table[5:])
     assert (expected["missing"] == 5).all()
     masked = np.ma.masked_array(table, holed.isna())
@@ -74,7 +74,8 @@ def test_an_absent_row_is_a_missing_value_however_that_is_written(fit, table, tm
         (lambda t: t.to_numpy(), {}, "array has no IDs"),
         (lambda t: t.to_numpy().T, {"subjects": range(72)}, "one ID for each of the candidates' 7 rows"),
         (lambda t: t.reset_index(drop=True), {}, "only row numbers"),
-        (lambda t: t.rename(index="pig{}".format), {}, "No subject of the fit"),
+        (lambda t: t.rename(index="pig{}".format), {}, "No subject is among the candidates"),
+        (lambda t: t.rename_axis("IID").reset_index()[::-2], {}, "give subjects='IID'"),
         (lambda t: pd.concat([t, t[:1]]), {}, "Subject 4601 has several rows"),
         (lambda t: t.assign(sex="f"), {}, "'sex' is not numeric"),
         (lambda t: t[[]], {}, "no columns"),
@@ -110,7 +111,7 @@ def test_a_mapped_array_is_never_all_in_memory(fit, tmp_path, monkeypatch):
     ids = np.r_[fit.panel.subjects, -np.arange(20_000)]
     mapped = np.memmap(tmp_path / "g", np.int16, "w+", shape=(len(ids), 500))
     mapped[:72] = np.random.default_rng(2).integers(3, size=(72, 500))
-    monkeypatch.setattr(batches, "_BATCH_BYTES", 2**20)
+    monkeypatch.setattr(score_tests, "_BATCH_BYTES", 2**20)
     fit.scan(mapped[:, :1], subjects=ids)
     tracemalloc.start()
     try:

@@ -10,9 +10,10 @@ from scipy.optimize import minimize
 import workbench as wb
 from tests.estimators.wiser import dense_wiser as dense
 from tests.support import expected, reference_data, reference_path
-from workbench.estimators.wiser import descent, symmetric, tiled
+from workbench.estimators.common import symmetric
+from workbench.estimators.wiser import minimise, tiled
 from workbench.estimators.wiser.plots import within_residuals
-from workbench.estimators.wiser.refit import Refitter
+from workbench.estimators.wiser.refit import WiserRefitter
 from workbench.study.methods.wiser import wiser_two_rounds
 
 FORMULA, VARIANCE = "y ~ x2 + x3 + (1 + z2 | id)", "~ w2"
@@ -160,7 +161,8 @@ def test_a_boundary_fit_is_the_constrained_maximum_and_says_so():
     panel = simulated(seed=3, m=25, n_i=4, random_cov=((1, 0), (0, 0)))
     fit = wb.wiser(panel)
     values = np.linalg.eigvalsh(fit.random_cov)
-    assert fit.converged and fit.on_boundary and "Boundary" in str(fit) and abs(values[0]) < 1e-12 * values[1]
+    assert fit.converged and fit.on_boundary and "The fit is singular" in str(fit)
+    assert abs(values[0]) < 1e-12 * values[1]
 
     def minus_loglik(free):
         a, b, c = free[5:]
@@ -216,7 +218,7 @@ def test_only_the_authors_procedure_goes_on_after_a_round_that_failed():
 
 
 def test_running_out_of_steps_is_not_silent(panel, monkeypatch):
-    monkeypatch.setattr(descent, "_MOST_STEPS", 1)
+    monkeypatch.setattr(minimise, "_MAX_STEPS", 1)
     with pytest.warns(wb.ConvergenceWarning, match="still moving"):
         assert not wb.wiser(panel).converged
     with pytest.warns(wb.ConvergenceWarning, match="still moving"):
@@ -301,7 +303,10 @@ def test_the_plotted_residuals_are_the_dense_ones(panel):
 
 
 def test_refits_equal_fresh_fits(panel):
-    refitter, weights = Refitter(panel), np.random.default_rng(3).multinomial(7000, np.full(70, 1 / 70)) // 40
+    refitter, weights = (
+        WiserRefitter(panel),
+        np.random.default_rng(3).multinomial(7000, np.full(70, 1 / 70)) // 40,
+    )
     fresh = wb.wiser(replace(panel, weights=weights))
     estimate, converged = refitter.refit(weights.astype(float))
     assert converged and np.abs((estimate - fresh.estimate) / fresh.se).max() < 1e-2

@@ -9,9 +9,10 @@ from scipy import stats
 
 import workbench as wb
 from tests.studies import write_study
-from workbench.study.analysis import comparison, statistics
-from workbench.study.analysis.pooled import by_chance, pooled_z
-from workbench.study.analysis.published import tied_to_study
+from workbench.study.analysis import comparison
+from workbench.study.analysis.comparison import by_chance, pooled_z
+from workbench.study.analysis.published import match_to_study
+from workbench.study.measures import statistics
 from workbench.study.planning.config import load_source
 
 WEAK = "Half the published value would also have passed."
@@ -87,7 +88,7 @@ def judge(measure, *cells, statistic=statistics.proportion):
         ours.append({"m": m, **keys, "value": pooled.value, "mcse": pooled.mcse, "n_used": len(scores)})
         theirs.append({"m": str(m), **keys, "value": value, "replicates": str(replicates)})
     source = load_source({"sweep": {"dgp": "lmm_normal"}, "methods": "lmm", "measures": "own_event"})
-    published = tied_to_study(pd.DataFrame(theirs), source.config, ["dgp", "m"], "theirs.csv")
+    published = match_to_study(pd.DataFrame(theirs), source, ["dgp", "m"], "theirs.csv")
     return comparison.compare(source, pd.DataFrame(ours).assign(dgp="lmm_normal"), published)
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import workbench as wb
 from tests.support import ROOT
-from workbench.study.analysis.denominators import causes
+from workbench.study.analysis.denominators import parse_unused
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +42,7 @@ def results(tmp_path_factory):
 
 def assert_accounted_for(summary):
     assert list(summary["n_attempted"] - summary["n_used"]) == [
-        causes(each).total() for each in summary["unused"]
+        parse_unused(text).total() for text in summary["unused"]
     ]
 
 

@@ -22,7 +22,7 @@ def read(tmp_path):
         published = read_published(plan.source, plan.factors)
         names = {"parameter": "Intercept", "measure": "bias"}
         rows = [{**unit.factors, "method": unit.method, **names} for unit in plan.units]
-        return [(published.of(row) or {}).get("value") for row in rows], published.left_out(
+        return [(published.row_for(row) or {}).get("value") for row in rows], published.left_out(
             pd.DataFrame(rows)
         )
 
@@ -77,16 +77,23 @@ def test_names_and_columns_that_reach_no_verdict_are_named(read):
     [
         ([HEADER, "means,Intercept,bias,0.1", "means,Intercept,bias,0.2"], "two values .* 0.1 and 0.2"),
         ([f"T,{HEADER}", "3,means,Intercept,bias,0.1", "9,means,Intercept,bias,0.2"], "differ in T"),
-        ([HEADER, "means,Intercept,bias,0,1"], "line 2"),
+        ([HEADER, "means,Intercept,bias,0,1"], "Line 2"),
         ([HEADER, "means,Intercept,bias"], "one row has means"),
         ([f"{HEADER},value", "means,Intercept,bias,0.1,0.2"], "a name of its own"),
-        (["method;parameter;measure;value"], "no column method"),
+        (["methods;parameter;measure;value", "means;Intercept;bias;0"], "no column method"),
         ([",,"], "first row"),
     ],
 )
 def test_a_file_whose_meaning_is_not_plain_is_refused(read, lines, message):
     with pytest.raises(wb.InputError, match=message):
         read(*lines)
+
+
+def test_decimal_commas_keep_their_digits_and_a_row_may_end_early(read):
+    lines = ["m;method;parameter;measure;value;mcse", "10;means;Intercept;bias;0,950;NA"]
+    assert read(
+        *lines, "1.000;means;Intercept;bias;1,250", methods=["means"], sweep={"dgp": "toy", "m": [10, 1000]}
+    ) == (["0.950", "1.250"], "")
 
 
 def test_a_row_given_twice_is_harmless(read):

@@ -6,7 +6,7 @@ from pandas.testing import assert_frame_equal
 
 import workbench as wb
 from tests.studies import stored, write_study
-from workbench.study.analysis.performance import BUILT_IN
+from workbench.study.measures.performance import BUILT_IN
 
 N = 1000
 

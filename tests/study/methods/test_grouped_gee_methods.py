@@ -1,6 +1,7 @@
 """The study methods and measures for groups."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 
@@ -67,7 +68,7 @@ def test_the_number_of_groups_is_chosen_under_the_methods_own_options(option):
 def test_grouped_gee_and_the_mixture_share_one_choice_of_groups():
     options = {name: {"groups": [2, 3]} for name in ("grouped_gee", "latent_class_mixture")}
     study = {"sweep": {"dgp": "correlated_binary", "m": 60}, "methods": list(options), "method": options}
-    replicate = Replicate(make_plan(load_source(study | {"measures": ["runtime"]})).recipe, 0, 1)
+    replicate = Replicate(make_plan(load_source(study | {"measures": ["runtime"]})).spec, 0, 1)
     for name in options:
         replicate.fit(name)
     assert len(replicate._shared) == 1
@@ -80,3 +81,39 @@ def test_known_groups_is_a_gee_in_each_true_group():
     assert fit.family == "binomial" and entries["group2.x1"] == approx(tuple(row))
     with pytest.raises(wb.InputError, match="truth has `groups`"):
         methods.known_groups(PANEL, level=0.9, truth={}, settings=SETTINGS)
+
+
+def far_apart(ids):
+    """Two groups 20 SDs apart, with missed visits, and each subject's group as 0 or 1."""
+    rng = np.random.default_rng(1)
+    groups = rng.integers(2, size=len(ids))
+    table = pd.DataFrame({"id": np.repeat(ids, 6), "t": np.tile(np.arange(6), len(ids))})
+    table["y"] = 20 * groups.repeat(6) + rng.normal(size=len(table))
+    return table[rng.random(len(table)) < 0.8], groups
+
+
+def errors_of_groups(table, groups):
+    truth = {"groups": groups}
+    fit = wb.grouped_gee("y ~ t", table, subject="id", groups=2)
+    oracle = methods.known_groups(
+        table, formula="y ~ t", level=0.95, truth=truth, settings={}, correlation="independence"
+    )
+    assert np.ptp(oracle["coefficients"][:, 0]) == approx(20, abs=1)
+    return [measures.classification_error(found, truth) for found in (fit, {"groups": fit.groups}, oracle)]
+
+
+def test_true_groups_are_matched_by_id_whatever_their_labels_and_the_order_of_the_rows():
+    ids = np.arange(1, 31)
+    table, groups = far_apart(ids)
+    by_id = pd.Series(groups, ids)[::-1]
+    for true in (groups, groups + 1, by_id, by_id.rename(str).map({0: "low", 1: "high"}), by_id.to_dict()):
+        assert errors_of_groups(table.sort_values("t", kind="stable"), true) == [0, 0, 0]
+
+
+def test_true_groups_whose_subjects_are_in_doubt_are_refused():
+    ids = np.random.default_rng(1).permutation(30)
+    with pytest.raises(wb.InputError, match=r"not clear whose.*pd.Series\(groups, index=ids\)"):
+        errors_of_groups(*far_apart(ids))
+    table, groups = far_apart(ids)
+    with pytest.raises(wb.InputError, match="are not among those of the truth's groups"):
+        errors_of_groups(table, pd.Series(groups, ids + 1))

@@ -65,7 +65,7 @@ def test_scenarios_from_other_software_give_the_same_data(tmp_path):
 
 def test_scenarios_are_crossed_with_the_sweep_and_show_what_they_leave_out():
     table = pd.DataFrame({"scenario": ["small", "usual"], "m": [5, None], "n_i": [(2, 4), 3]})
-    cells = plan(scenarios=table, sweep={"dgp": "shifted", "heavy": [False, True]}).recipe.cells
+    cells = plan(scenarios=table, sweep={"dgp": "shifted", "heavy": [False, True]}).spec.cells
     assert [list(cell.factors.values())[1:] for cell in cells] == [
         ["small", 5, "2-4", False],
         ["small", 5, "2-4", True],
@@ -77,7 +77,7 @@ def test_scenarios_are_crossed_with_the_sweep_and_show_what_they_leave_out():
 
 def test_a_scenario_may_name_its_dgp():
     rows = [{"dgp": "shifted", "effect": 1}, {"dgp": "lmm_normal", "m": 30}]
-    cells = plan(sweep={}, scenarios=rows).recipe.cells
+    cells = plan(sweep={}, scenarios=rows).spec.cells
     assert [cell.factors for cell in cells] == [
         {"dgp": "shifted", "effect": 1, "m": 10},
         {"dgp": "lmm_normal", "effect": "none", "m": 30},
@@ -140,7 +140,7 @@ def test_a_design_runs_grows_and_reopens_without_its_file(tmp_path):
 def test_a_partial_stands_for_the_name_that_it_was_given():
     half = wb.register_method(partial(shrunk, by=0.5), name="half")
     (unit,) = (made := plan(methods=[half])).units
-    assert unit.method == "half" and made.recipe.methods["half"].options["by"] == 0.5
+    assert unit.method == "half" and made.spec.methods["half"].options["by"] == 0.5
     with pytest.raises(wb.InputError, match="Another version of shrunk .* name="):
         wb.register_method(partial(shrunk, by=0.2))
     with pytest.raises(wb.InputError, match="built-in method"):

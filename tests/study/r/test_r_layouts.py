@@ -5,10 +5,11 @@ import pytest
 
 import workbench as wb
 from tests.support import reference_data
-from workbench.study.analysis.hypothesis import Hypothesis
+from workbench.study.hypothesis import Hypothesis
 from workbench.study.r.columns import LayoutError
 from workbench.study.r.session import RError, missing_r
-from workbench.study.running.estimates import ESTIMATE_COLUMNS, Reading, read_estimates
+from workbench.study.records import ESTIMATE_COLUMNS, ReadingRules
+from workbench.study.running.estimates import read_estimates
 
 pytestmark = pytest.mark.skipif(bool(missing_r()), reason=str(missing_r()))
 SCRIPT = "fit <- function(data, code) { d <- data; eval(parse(text = code)) }"
@@ -27,10 +28,11 @@ def r(tmp_path_factory):
     def run(code, truth=("x",), **hypothesis):
         test, truth = Hypothesis(**hypothesis), dict.fromkeys(truth, 0.0)
         names, table = read_estimates(
-            method(data, hypothesis=test, truth=truth, code=code), truth, Reading(0.95, test)
+            method(data, hypothesis=test, truth=truth, code=code), truth, ReadingRules(0.95, test)
         )
         return dict(zip(ESTIMATE_COLUMNS, table[names.index(next(iter(truth)))], strict=True))
 
+    run.returned = lambda code: method(data, code=code)
     run.numbers = lambda code: method(data, code=f"list(v = as.numeric({{{code}}}), w = 0)")["v"]
     return run
 
@@ -151,3 +153,52 @@ def test_two_limits_are_not_an_estimate_and_its_se(r, entry):
     row = r(f"limits <- t.test(d$y)$conf.int; list(x = {entry})")
     assert [row["lower"], row["upper"]] == pytest.approx(r.numbers("c(t.test(d$y)$conf.int)"))
     assert np.isnan(row["se"])
+
+
+@pytest.mark.parametrize(
+    ("model", "stop_early"),
+    [
+        ("glm(b ~ x, binomial, d%s)", "maxit = 1"),
+        ("MASS::rlm(y ~ x, d%s)", "maxit = 1"),
+        ("MASS::polr(cut(y, 3) ~ x, d, Hess = TRUE%s)", "control = list(maxit = 1)"),
+        ("nls(y ~ a * exp(k * x), d, list(a = 200, k = 0)%s)", "list(maxiter = 1, warnOnly = TRUE)"),
+        (
+            "geepack::geeglm(b ~ x, binomial, d, id = id, corstr = 'ar1'%s)",
+            "control = geepack::geese.control(maxit = 1)",
+        ),
+        ("lme4::lmer(y ~ x + (1 | id), d%s)", "control = lme4::lmerControl(optCtrl = list(maxeval = 2))"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore")
+def test_a_models_own_convergence_code_is_read(r, model, stop_early):
+    if "::" in model and (reason := missing_r(model.partition("::")[0])):
+        pytest.skip(reason)
+    stopped = model % f", {stop_early}"
+    assert "converged" not in r.returned(model % "")
+    assert r.returned(stopped)["converged"] is False
+    assert r.returned(f"list({stopped}, other = 1)")["converged"] is False
+    assert r.returned(f"list({stopped}, converged = TRUE)")["converged"] is True
+
+
+@pytest.mark.parametrize(
+    "code",
+    ["lm(y ~ x, tie)", "glm(y ~ x, data = tie)", "nlme::gls(y ~ x, tie)", "coef(summary(lm(y ~ x, tie)))"],
+)
+def test_an_estimate_of_zero_keeps_its_degrees_of_freedom(r, code):
+    row = r(f"tie <- data.frame(x = rep(0:1, each = 3), y = c(1:3, 3:1)); {code}")
+    assert [row["df"], row["upper"]] == pytest.approx([4, 2.266958])
+
+
+def test_degrees_of_freedom_that_cannot_be_found_are_warned_of(r):
+    with pytest.warns(UserWarning, match="degrees of freedom cannot be found"):
+        r("coef(summary(lm(y ~ 0 + x, data.frame(x = 1, y = -1:1))))")
+
+
+@pytest.mark.parametrize("code", ["mice::pool(fits)", "fits", "summary(mice::pool(fits))"])
+def test_imputations_are_pooled(r, code):
+    if reason := missing_r("mice"):
+        pytest.skip(reason)
+    impute = "d$y[1:4] <- NA; imp <- mice::mice(d[1:2], 3, 'norm', maxit = 1, printFlag = FALSE)"
+    row = r(f"{impute}; fits <<- with(imp, lm(y ~ x)); {code}")
+    right = r.numbers("with(mice::pool(fits)$pooled[2, ], c(estimate, sqrt(t), df))")
+    assert [row["estimate"], row["se"], row["df"]] == pytest.approx(right)

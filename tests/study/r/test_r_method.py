@@ -53,6 +53,19 @@ def test_geepack_agrees_with_gee(correlation):
     assert_agrees(answer, wb.gee(panel, family="binomial", correlation=correlation), 5e-3)
 
 
+@needs("geepack")
+@pytest.mark.parametrize("times", [[0, 1, 2, 8], [0, 0.7, 2.3, 9]])
+def test_geepack_takes_uneven_gaps_by_their_length_as_gee_does(times):
+    children = wb.example("orthodont")
+    children["t"] = children["age"].map(dict(zip([8, 10, 12, 14], times, strict=True)))
+    panel = wb.make_panel("distance ~ age * Sex", children, subject="Subject", time="t")
+    fit = wb.gee(panel, correlation="ar1")
+    assert_agrees(plugins.METHODS["geepack"].function(panel, correlation="ar1"), fit, 1e-3)
+    assert "not equally spaced" in " ".join(fit.notes)
+    by_rank = wb.gee("distance ~ age * Sex", children, subject="Subject", time="age", correlation="ar1")
+    assert "equally spaced" not in " ".join(by_rank.notes)
+
+
 @pytest.mark.skipif(not find_spec("statsmodels"), reason="statsmodels is not installed")
 def test_statsmodels_agrees_with_lmm():
     panel = wb.make_panel("Reaction ~ Days + (1 + Days | Subject)", reference_data("sleepstudy.csv"))
@@ -149,3 +162,30 @@ def test_a_missing_script_or_a_taken_name_is_refused(tmp_path):
 def test_lme4_takes_a_formula_for_a_table():
     formula, table = "Weight ~ Time * Cu + (1 + Time || Pig)", reference_data("dietox.csv")
     assert_agrees(plugins.METHODS["lme4"].function(table, formula=formula), wb.lmm(formula, table), 5e-3)
+
+
+@needs("lme4")
+@pytest.mark.parametrize(
+    "mean", ["I(Time ** 2) + I(Time > 3)", "np.log(Time)", "factor(Evit) + poly(Time, 2)"]
+)
+def test_lme4_names_terms_as_lmm_does(mean):
+    formula = f"Weight ~ {mean} + (1 | Pig)"
+    table = reference_data("dietox.csv")
+    assert_agrees(plugins.METHODS["lme4"].function(table, formula=formula), wb.lmm(formula, table), 5e-3)
+
+
+@needs("lme4")
+def test_lme4_takes_any_formula_of_its_own():
+    table = reference_data("dietox.csv").rename(columns={"Weight": "weight"})
+    answer = plugins.METHODS["lme4"].function(
+        table, formula="weight ~ rank(Time) + (1 | Cu/Pig) + (1 | Time)"
+    )
+    variances = {f"random.var(Intercept|{factor})" for factor in ("Cu", "Pig:Cu", "Time")}
+    assert {"rank(Time)", *variances} <= set(answer)
+
+
+@needs("lme4")
+def test_lme4_names_several_grouping_factors_as_lmm_does():
+    formula = "Weight ~ Time + (1 + I(Time > 6) | Pig) + (1 | Time)"
+    table = reference_data("dietox.csv")
+    assert_agrees(plugins.METHODS["lme4"].function(table, formula=formula), wb.lmm(formula, table), 2e-2)

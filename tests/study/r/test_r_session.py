@@ -67,3 +67,20 @@ def test_busy_r_ends_when_its_parent_is_killed():
         parent.kill()
         parent.communicate(timeout=30)  # R shares this pipe, so it closes only as R exits
     wait_for(lambda: not is_alive(busy))
+
+
+@pytest.mark.skipif(bool(missing_r()), reason=str(missing_r()))
+def test_dates_and_durations_arrive_as_amounts():
+    days = pd.Series(pd.to_datetime(["1970-01-03", None]))
+    columns = {
+        ("Date", 2): [days, days.dt.date, days.astype("date32[pyarrow]"), days.dt.to_period("D")],
+        ("POSIXct", 169_200): [days - pd.Timedelta(hours=1), days.dt.tz_localize("Etc/GMT-1")],
+        ("difftime", 1.5): [days - pd.Timestamp("1970-01-01 12:00")],
+        ("numeric", 0.5): [pd.Series([0.5, None], dtype=object)],
+        ("factor", 1): [pd.Series([2**53 + 1, None], dtype="Int64")],
+    }
+    with RSession() as r:
+        for (kind, first), alike in columns.items():
+            for column in alike:
+                code = "list(class(d$x)[1], as.numeric(d$x)[1], is.na(d$x)[2])"
+                assert r.run(code, d=pd.DataFrame({"x": column})) == [kind, first, True]

@@ -10,7 +10,9 @@ from scipy import stats
 import workbench as wb
 from tests.support import reference_data
 from workbench.data.terms import Term
-from workbench.study.running.estimates import ESTIMATE_COLUMNS, Reading, UnreadError, read_estimates
+from workbench.study.planning.plan import reading_rules
+from workbench.study.records import ESTIMATE_COLUMNS, ReadingRules
+from workbench.study.running.estimates import UnreadError, read_estimates
 
 X = np.array([0.3, 1.9, 0.8, 1.4, -0.2])
 MEAN, SE = X.mean(), stats.sem(X)
@@ -18,7 +20,7 @@ MEAN, SE = X.mean(), stats.sem(X)
 
 def read(returned, truth=None, measures=None, **config):
     config = {"level": 0.95, "estimands": None, "measures": measures or ["bias"], **config}
-    names, table = read_estimates(returned, {"mu": 0} if truth is None else truth, Reading.of(config, {}))
+    names, table = read_estimates(returned, {"mu": 0} if truth is None else truth, reading_rules(config, {}))
     return pd.DataFrame(table, names, ESTIMATE_COLUMNS)
 
 
@@ -107,8 +109,8 @@ def test_impossible_numbers_fail(entry, message):
 
 def test_entries_for_a_measure_of_the_fit_are_left_alone():
     returned = {"mu": 1.0, "ci": (-3.0, -1.0), "bic": np.inf, "groups": np.array([1, 2])}
-    assert read_estimates(returned, {"mu": 0}, Reading(scores_fits=True))[0] == ("mu", "bic")
-    assert read_estimates(object(), {"mu": 0}, Reading(scores_fits=True))[0] == ()
+    assert read_estimates(returned, {"mu": 0}, ReadingRules(scores_fits=True))[0] == ("mu", "bic")
+    assert read_estimates(object(), {"mu": 0}, ReadingRules(scores_fits=True))[0] == ()
 
 
 def test_in_a_fit_only_a_tail_parameter_may_be_infinite():

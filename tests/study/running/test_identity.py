@@ -11,7 +11,7 @@ from pandas.testing import assert_frame_equal
 
 import workbench as wb
 from tests.studies import COMMAND, edit, is_alive, shards, stored, wait_for, write_study
-from workbench.study.running.streams import code_of, sequence
+from workbench.study.running.isolation import name_code, seed_sequence
 
 
 def assert_same(summary, expected):
@@ -132,7 +132,7 @@ def test_the_folder_holds_what_is_documented(toy_results):
 @pytest.mark.parametrize("names", [(), ("lmm",), ("", "shared")])
 def test_a_stream_is_numpys_spawned_sequence(seed, cell, names):
     for replicate in (0, 1, 2**32 + 1):
-        ours = sequence(seed, cell, replicate, *names)
-        numpys = np.random.SeedSequence(seed, spawn_key=(cell, replicate, *map(code_of, names)))
+        ours = seed_sequence(seed, cell, replicate, *names)
+        numpys = np.random.SeedSequence(seed, spawn_key=(cell, replicate, *map(name_code, names)))
         for one, other in [(ours, numpys), *zip(ours.spawn(2), numpys.spawn(2), strict=True)]:
             assert one.generate_state(8).tolist() == other.generate_state(8).tolist()

@@ -16,9 +16,9 @@ from scipy import linalg, stats
 
 import workbench as wb
 from tests.studies import run_here
+from workbench.study.records import Row
 from workbench.study.running import recheck, worker
-from workbench.study.running.replicate import Row
-from workbench.study.storage.store import as_table
+from workbench.study.storage.shards import as_table
 
 
 def study_of(dgp, *methods, **config):
@@ -208,7 +208,7 @@ def test_a_long_run_repeats_one_of_its_early_fits(tmp_path, monkeypatch):
             raise ValueError("too short")
         return {"mu": np.random.default_rng().normal()}
 
-    monkeypatch.setattr(recheck, "_EARLY", 2)
+    monkeypatch.setattr(recheck, "_MAX_REPEAT_NUMBER", 2)
     study = study_of(sample, first_value, noisy_if_long)
     study["sweep"]["n"] = [3, 4]
     cautions = run_here(study, tmp_path, replicates=9).provenance["cautions"]
@@ -274,17 +274,18 @@ def test_a_truth_that_cannot_be_repeated_is_refused(tmp_path):
 @pytest.mark.parametrize("is_seeded", [True, False])
 def test_a_design_that_each_worker_draws_for_itself_is_refused(tmp_path, monkeypatch, is_seeded):
     design = functools.cache(lambda: np.random.default_rng(1).normal() if is_seeded else random.random())
-    compute = worker._compute
+    compute = worker.compute_batch
 
     def in_a_new_worker(*arguments):
         design.cache_clear()
-        worker._drew_first.clear()
+        *_, drawn_first = arguments
+        drawn_first.clear()
         compute(*arguments)
 
     def fixed_design(rng):
         return design() + rng.normal(size=3), {"mu": 0.0}
 
-    monkeypatch.setattr(worker, "_compute", in_a_new_worker)
+    monkeypatch.setattr(worker, "compute_batch", in_a_new_worker)
     with nullcontext() if is_seeded else pytest.raises(wb.InputError, match="in two workers.*fixed seed"):
         assert len(run_here(study_of(fixed_design, first_value), tmp_path).fits) == 6
 

@@ -63,11 +63,11 @@ for name, register in {**kinds, "component_mse": wb.register_measure}.items():
 
 @pytest.mark.parametrize("registry", [DGPS, METHODS, MEASURES], ids=lambda each: each.kind)
 def test_every_built_in_name_can_be_found_without_loading_the_others(registry):
-    from workbench.registry import _definers
+    from workbench.registry import _modules_by_name
 
     plugins = {name: getattr(each, "function", each) for name, each in registry.all().items()}
     built_in = {name for name, each in plugins.items() if each.__module__.startswith(registry._package)}
-    assert built_in and built_in <= {*_definers(registry._package), *registry._declared()}
+    assert built_in and built_in <= {*_modules_by_name(registry._package), *registry._declared()}
 
 
 def test_numba_is_seeded_in_the_very_call_that_imports_it(tmp_path):

@@ -52,7 +52,7 @@ def test_a_file_that_is_open_in_excel_leaves_the_last_results_whole(run, tmp_pat
     first = run()
     with monkeypatch.context() as patch:
         patch.setattr(os, "replace", replace)
-        patch.setattr("workbench.locations._PAUSES", ())
+        patch.setattr("workbench.locations._RETRY_PAUSES", ())
         run()  # the file would not change, so it is left alone
         with pytest.raises(wb.InputError, match=f"{name}: Access is denied.*Excel"):
             run(replicates=9)

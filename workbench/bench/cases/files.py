@@ -1,4 +1,4 @@
-"""Targets for reading a clean CSV file, against `pandas.read_csv`."""
+"""Targets for the time and memory of `read_table` on a clean CSV file, against `pandas.read_csv`."""
 
 import subprocess
 import sys
@@ -10,84 +10,92 @@ import numpy as np
 import pandas as pd
 
 import workbench as wb
-from workbench.bench.case import Cost, Measured, Work
-from workbench.bench.markdown import figure
+from workbench.bench.case import Case, Cost, Measured, Work
+from workbench.bench.markdown import significant
 
-# Arrow's memory is not Python's, so this watches the size of the process. A first small read loads the code.
-_PEAK = """
+_MAX_DISTINCT_ROWS = 100_000
+# The numbers of rows and of measurements. Three more columns hold the design.
+_SHAPES = {"a million rows by 8 columns": (1_000_000, 5), "1,000 rows by 5,000 columns": (1000, 4997)}
+_UNIT = "× `pandas.read_csv`"
+
+# Prints by how many bytes a process grows while it reads a file. `tracemalloc` cannot see Arrow's memory.
+_PEAK_SCRIPT = """
 import sys, threading, time
 import pandas, psutil, workbench
-read = pandas.read_csv if sys.argv[1] == "pandas" else workbench.read_table
-read(sys.argv[2])
-size = lambda: psutil.Process().memory_info().rss
-before, kept = size(), []
-reader = threading.Thread(target=lambda: kept.append(read(sys.argv[3])))
+
+library, small_file, file = sys.argv[1:]
+read = pandas.read_csv if library == "pandas" else workbench.read_table
+read(small_file)  # this loads the code, whose memory must not count
+
+def size():
+    return psutil.Process().memory_info().rss
+
+before = size()
+tables = []
+reader = threading.Thread(target=lambda: tables.append(read(file)))
 reader.start()
 sizes = [before]
 while reader.is_alive():
     sizes.append(size())
     time.sleep(0.001)
-print(max(*sizes, size()) - before if kept else "failed")
+print(max(*sizes, size()) - before if tables else "failed")
 """
 
 
-def write(path: Path, rows: int, measures: int) -> Path:
-    """A subject, a visit, an arm and some measures. Past 100,000 rows, the same rows come again."""
-    rng, k = np.random.default_rng(1), np.arange(min(rows, 100_000))
-    design = pd.DataFrame({"id": k // 10, "visit": k % 10, "arm": np.where(k // 10 % 2, "drug", "placebo")})
-    values = pd.DataFrame(rng.normal(50, 10, (len(k), measures)).round(4)).add_prefix("x")
-    header, body = design.join(values).to_csv(index=False).split("\n", 1)
+def write_csv(path: Path, rows: int, measurements: int) -> Path:
+    """A subject, a visit, an arm and some measurements. In a long file, the same rows come again."""
+    n_distinct = min(rows, _MAX_DISTINCT_ROWS)
+    subject, visit = np.divmod(np.arange(n_distinct), 10)
+    design = pd.DataFrame({"id": subject, "visit": visit, "arm": np.where(subject % 2, "drug", "placebo")})
+    values = np.random.default_rng(1).normal(50, 10, (n_distinct, measurements)).round(4)
+    table = design.join(pd.DataFrame(values).add_prefix("x"))
+    header, body = table.to_csv(index=False).split("\n", 1)
     with path.open("w", newline="") as file:
-        file.writelines([header, "\n", *[body] * (rows // len(k))])
+        file.write(header + "\n")
+        for _ in range(rows // n_distinct):
+            file.write(body)
     return path
 
 
-def read(reader: str, rows: int, measures: int) -> Work:
+def read(library: str, rows: int, measurements: int) -> Work:
     folder = TemporaryDirectory()
-    path = write(Path(folder.name, "visits.csv"), rows, measures)
-    return Work(
-        partial(pd.read_csv if reader == "pandas" else wb.read_table, path), per=rows, close=folder.cleanup
-    )
+    path = write_csv(Path(folder.name, "visits.csv"), rows, measurements)
+    reader = pd.read_csv if library == "pandas" else wb.read_table
+    return Work(partial(reader, path), per=rows, close=folder.cleanup)
 
 
-def memory(rows: int, measures: int) -> tuple[float, str]:
+def memory_ratio(rows: int, measurements: int) -> tuple[float, str]:
     with TemporaryDirectory() as folder:
-        files = write(Path(folder, "small.csv"), 100, 3), write(Path(folder, "visits.csv"), rows, measures)
-        ours, theirs = (
-            int(subprocess.check_output([sys.executable, "-c", _PEAK, reader, *files]))
-            for reader in ("workbench", "pandas")
-        )
-    return ours / theirs, f"{figure(ours / 1e6)} MB against {figure(theirs / 1e6)} MB"
+        small_file = write_csv(Path(folder, "small.csv"), 100, 3)
+        file = write_csv(Path(folder, "visits.csv"), rows, measurements)
+        ours = _peak_bytes("workbench", small_file, file)
+        theirs = _peak_bytes("pandas", small_file, file)
+    return ours / theirs, f"{significant(ours / 1e6)} MB against {significant(theirs / 1e6)} MB"
 
 
-_SHAPES = {"a million rows by 8 columns": (1_000_000, 5), "1,000 rows by 5,000 columns": (1000, 4997)}
-_MILLION = partial(read, "workbench", 1_000_000, 5)
+def _peak_bytes(library: str, small_file: Path, file: Path) -> int:
+    return int(subprocess.check_output([sys.executable, "-c", _PEAK_SCRIPT, library, small_file, file]))
 
-CASES = [
-    *(
-        Cost(
-            f"`read_table`, {title}",
-            partial(read, "workbench", *shape),
-            at_most=1.5,
-            yardstick=partial(read, "pandas", *shape),
-            unit="× `pandas.read_csv`",
-        )
-        for title, shape in _SHAPES.items()
-    ),
-    *(
-        Measured(
-            f"`read_table`'s peak memory, {title}",
-            partial(memory, *shape),
-            at_most=1.5,
-            unit="× `pandas.read_csv`",
-        )
-        for title, shape in _SHAPES.items()
-    ),
+
+def time_target(title: str, shape: tuple[int, int]) -> Cost:
+    ours = partial(read, "workbench", *shape)
+    theirs = partial(read, "pandas", *shape)
+    return Cost(f"`read_table`, {title}", ours, at_most=1.5, yardstick=theirs, unit=_UNIT)
+
+
+def memory_target(title: str, shape: tuple[int, int]) -> Measured:
+    measure = partial(memory_ratio, *shape)
+    return Measured(f"`read_table`'s peak memory, {title}", measure, at_most=1.5, unit=_UNIT)
+
+
+CASES: list[Case] = [
+    *(time_target(title, shape) for title, shape in _SHAPES.items()),
+    *(memory_target(title, shape) for title, shape in _SHAPES.items()),
     Cost(
         "`read_table`, a row of ten million",
         partial(read, "workbench", 10_000_000, 5),
         at_most=1.25,
-        yardstick=_MILLION,
+        yardstick=partial(read, "workbench", 1_000_000, 5),
         unit="× a row of one million",
         slow=True,
     ),

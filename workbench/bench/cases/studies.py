@@ -1,4 +1,7 @@
-"""Targets for a user's own study, run from the command line: a tiny one, a cheap one and a huge one."""
+"""Targets for a user's own study, run from the command line: a tiny one, a cheap one and a huge one.
+
+The study is of the t test. It costs so little that what is measured is the runner itself.
+"""
 
 import subprocess
 import sys
@@ -14,11 +17,13 @@ import pandas as pd
 import psutil
 
 import workbench as wb
-from workbench.bench.case import Measured
-from workbench.bench.markdown import duration, figure
-from workbench.bench.meters import in_turns
+from workbench.bench.case import Case, Measured
+from workbench.bench.markdown import duration, significant
+from workbench.bench.measuring import in_turns
 
 _REPLICATES = 2000
+_REPLICATES_FOR_A_MILLION = 166_667  # in each of 6 cells
+# The study for the workbench, and the same study for R's package SimDesign.
 _FILES = {
     "study.yaml": """
 title: The t test
@@ -64,73 +69,85 @@ write.csv(results["rejection_rate"], row.names = FALSE)
 
 
 @contextmanager
-def _study() -> Iterator[Path]:
+def _study_folder() -> Iterator[Path]:
     with TemporaryDirectory() as folder:
         for name, text in _FILES.items():
             Path(folder, name).write_text(text, encoding="utf-8")
         yield Path(folder)
 
 
-def _run(*command: str) -> str:
+def _output_of(*command: str) -> str:
     return subprocess.run(command, check=True, capture_output=True, text=True).stdout
 
 
-def _command(study: Path, replicates: int, out: str) -> list[str]:
+def _run_command(study: Path, replicates: int, out: str) -> list[str]:
     return [sys.executable, "-m", "workbench", "run", str(study), f"replicates={replicates}", f"out='{out}'"]
 
 
-def _ours(study: Path, replicates: int) -> str:
-    """Run the study into a new folder, and return that."""
-    _run(*_command(study, replicates, out := mkdtemp(dir=study)))
+def _run_afresh(study: Path, replicates: int) -> str:
+    """Run the study into a new result folder, so that nothing is resumed, and return that folder."""
+    out = mkdtemp(dir=study)
+    _output_of(*_run_command(study, replicates, out))
     return out
 
 
-def tiny() -> tuple[float, str]:
-    importing = partial(_run, sys.executable, "-c", "import pandas, pyarrow.parquet, hydra")
-    with _study() as study:
-        ours, imports = in_turns(5, partial(_ours, study, 2), importing)
+def tiny_study_time() -> tuple[float, str]:
+    """The time of a study with almost no work, over that of importing the libraries that it must have."""
+    import_libraries = partial(_output_of, sys.executable, "-c", "import pandas, pyarrow.parquet, hydra")
+    with _study_folder() as study:
+        ours, imports = in_turns(5, partial(_run_afresh, study, replicates=2), import_libraries)
     return ours.seconds / imports.seconds, f"{duration(ours.seconds)} against {duration(imports.seconds)}"
 
 
-def against_simdesign() -> tuple[float, str]:
-    with _study() as study:
-        in_r = partial(_run, "Rscript", str(study / "study.R"), str(_REPLICATES))
-        ours, theirs = in_turns(3, partial(_ours, study, _REPLICATES), in_r)
-        rates = wb.load_results(ours.result).select("rejection_rate")
-    gaps = rates["value"].to_numpy() - pd.read_csv(StringIO(theirs.result))["rejection_rate"].to_numpy()
-    if not (np.abs(gaps) < 4 * np.sqrt(2) * rates["mcse"]).all():
-        raise ValueError(f"SimDesign's rejection rates differ from ours by up to {np.abs(gaps).max():.3f}")
+def speedup_over_simdesign() -> tuple[float, str]:
+    with _study_folder() as study:
+        run_simdesign = partial(_output_of, "Rscript", str(study / "study.R"), str(_REPLICATES))
+        ours, theirs = in_turns(3, partial(_run_afresh, study, _REPLICATES), run_simdesign)
+        our_rates = wb.load_results(ours.result).select("rejection_rate")
+    _require_agreement(our_rates, pd.read_csv(StringIO(theirs.result)))
     readings = f"SimDesign {duration(theirs.seconds)}, ours {duration(ours.seconds)}, each with its start-up"
     return theirs.seconds / ours.seconds, readings
 
 
-def million() -> tuple[float, str]:
-    own = together = 0
-    with _study() as study:
-        command = _command(study, 166_667, str(study / "results"))
+def _require_agreement(ours: pd.DataFrame, theirs: pd.DataFrame) -> None:
+    """The two studies draw different data, so their rejection rates may differ by Monte Carlo error."""
+    gaps = np.abs(ours["value"].to_numpy() - theirs["rejection_rate"].to_numpy())
+    se_of_gaps = np.sqrt(2) * ours["mcse"]
+    if not (gaps < 4 * se_of_gaps).all():
+        raise ValueError(f"SimDesign's rejection rates differ from ours by up to {gaps.max():.3f}")
+
+
+def huge_study_memory() -> tuple[float, str]:
+    """The peak resident gigabytes of the run and its worker together."""
+    peak_of_main = 0
+    peak_of_all = 0
+    with _study_folder() as study:
+        command = _run_command(study, _REPLICATES_FOR_A_MILLION, str(study / "results"))
         with psutil.Popen(command, stdout=subprocess.DEVNULL) as run:
             while run.poll() is None:
-                with suppress(psutil.Error):
-                    sizes = [each.memory_info().rss for each in (run, *run.children())]
-                    own, together = max(own, sizes[0]), max(together, sum(sizes))
+                with suppress(psutil.Error):  # a process has just ended, or the wait has timed out
+                    main_bytes = run.memory_info().rss
+                    worker_bytes = sum(child.memory_info().rss for child in run.children())
+                    peak_of_main = max(peak_of_main, main_bytes)
+                    peak_of_all = max(peak_of_all, main_bytes + worker_bytes)
                     run.wait(0.01)
-        wb.load_results(study / "results")  # which fails unless the run finished
-    return together / 1e9, f"resident, with the worker; {figure(own / 1e9)} GB without it"
+        wb.load_results(study / "results")  # this fails unless the run finished
+    return peak_of_all / 1e9, f"resident, with the worker; {significant(peak_of_main / 1e9)} GB without it"
 
 
-CASES = [
+CASES: list[Case] = [
     Measured(
         "A study of 6 cells by 2 replicates, in plain NumPy, with no plots",
-        tiny,
+        tiny_study_time,
         at_most=3,
         unit="× importing pandas, pyarrow.parquet and hydra",
     ),
     Measured(
         f"A study of the t test, 6 cells by {_REPLICATES:,} replicates, one job, no plots",
-        against_simdesign,
+        speedup_over_simdesign,
         at_least=1.25,
         unit="× SimDesign",
         requires=["R:SimDesign"],
     ),
-    Measured("A study of a million cheap replicates", million, at_most=0.6, unit="GB", slow=True),
+    Measured("A study of a million cheap replicates", huge_study_memory, at_most=0.6, unit="GB", slow=True),
 ]

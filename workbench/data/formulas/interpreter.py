@@ -1,7 +1,10 @@
-"""Evaluate the tree of one variable on a table's columns, as R would."""
+"""Evaluate the tree of one variable on a table's columns, as R would.
+
+This file has the rules for calling a function and for the operators. The functions are in `functions.py`.
+"""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import cache, reduce
@@ -11,30 +14,43 @@ import numpy as np
 import pandas as pd
 
 from workbench.arrays import read_only
-from workbench.data.files.labels import codes_of
+from workbench.data.files.cells import codes_of
 from workbench.data.formulas.expressions import CONSTANTS
-from workbench.data.formulas.factors import contrast_class
-from workbench.data.formulas.grammar import Node
-from workbench.data.formulas.transforms import FUNCTIONS
+from workbench.data.formulas.factor_functions import PATSY_CONTRASTS, contrast_class
+from workbench.data.formulas.functions import FUNCTIONS, sequence
+from workbench.data.formulas.parser import FormulaNode
 from workbench.data.formulas.values import (
-    Context,
+    NO_LEVEL,
+    CallContext,
     Factor,
     Logical,
     by_row,
-    column,
     find_levels,
     level_name,
-    listed,
-    numbers,
+    to_column,
+    to_constants,
+    to_numbers,
 )
 from workbench.errors import InputError, unknown
 
-_ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
-_ARITHMETIC |= {"%%": np.mod, "%/%": np.floor_divide}
-_COMPARISONS = {"==": np.equal, "!=": np.not_equal, "<": np.less, "<=": np.less_equal}
-_COMPARISONS |= {">": np.greater, ">=": np.greater_equal}
-_MIRRORED = str.maketrans("<>", "><")
-_CONTRASTS = ("Treatment", "Sum", "Helmert", "Poly", "Diff")
+_ARITHMETIC = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "%%": np.mod,
+    "%/%": np.floor_divide,
+}
+_COMPARISONS = {
+    "==": np.equal,
+    "!=": np.not_equal,
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+}
+_SWAP_LESS_AND_GREATER = str.maketrans("<>", "><")
 
 _signature = cache(inspect.signature)
 
@@ -42,30 +58,30 @@ _signature = cache(inspect.signature)
 @dataclass(frozen=True)
 class Interpreter:
     table: Mapping[str, Any]  # arrays of floats or Booleans, and Categoricals
-    states: dict[Node, dict[str, Any]]  # what each call has learnt
-    is_first: bool
-    first_day: float | None
+    states: dict[FormulaNode, dict[str, Any]]  # what each call has learnt from the first table
+    is_first: bool  # whether this is the first table
+    first_day: float | None  # the origin of dates
 
-    def value(self, node: Node) -> Any:
+    def evaluate(self, node: FormulaNode) -> Any:
+        """The node's value, which is of one of the kinds in `values.py`."""
         if node.kind == "literal":
             return node.value
         if node.kind == "column":
-            return _wrapped(self.table[node.value], repr(node.value))
+            return _from_array(self.table[node.value], repr(node.value))
         if node.kind == "name":
-            return CONSTANTS[node.value] if node.value in CONSTANTS else _built_in(node.value)
-        context = Context(node.label, self.states.get(node, {}), self.is_first, self.first_day)
-        arguments = [self.value(each) for each in node.arguments]
-        found = (
-            _call(context, node, arguments)
-            if node.kind == "call"
-            else _operate(context, node.value, arguments)
-        )
+            return _built_in(node.value)
+        context = CallContext(node.label, self.states.get(node, {}), self.is_first, self.first_day)
+        arguments = [self.evaluate(argument) for argument in node.arguments]
+        if node.kind == "call":
+            result = _call(context, node, arguments)
+        else:
+            result = _apply_operator(context, node.value, arguments)
         if context.state:
             self.states[node] = context.state
-        return found
+        return result
 
 
-def _wrapped(values: Any, name: str) -> Any:
+def _from_array(values: Any, name: str) -> Any:
     if isinstance(values, pd.Categorical):
         return Factor(values, name=name)
     if isinstance(values, np.ndarray):
@@ -74,160 +90,220 @@ def _wrapped(values: Any, name: str) -> Any:
 
 
 def _built_in(name: str) -> Any:
-    return reduce(getattr, name.split(".")[1:], np) if name.startswith("np.") else contrast_class(name)
+    if name in CONSTANTS:
+        return CONSTANTS[name]
+    if name.startswith("np."):
+        return reduce(getattr, name.split(".")[1:], np)
+    return contrast_class(name)
 
 
-def _call(context: Context, node: Node, values: list[Any]) -> Any:
-    pairs = list(zip(node.keywords, values, strict=True))
-    positional = [value for keyword, value in pairs if not keyword]
-    named = {_python_name(keyword): value for keyword, value in pairs if keyword}
-    if len(positional) + len(named) < len(pairs):
-        raise ValueError(f"{node.value} is given the same argument twice")
-    if node.value.startswith("np."):
-        return _call_numpy(context, _built_in(node.value), positional, named)
-    if node.value.startswith("contr.") or node.value in _CONTRASTS:
-        if node.value in ("contr.treatment", "contr.SAS") and positional and isinstance(positional[0], int):
-            positional[0] = str(positional[0])
-            context.warn("the number names the reference level. In R it would be the number of levels.")
-        options = {"base" if name == "reference" else name: value for name, value in named.items()}
-        return contrast_class(node.value)(*positional, **options)
-    if (function := FUNCTIONS.get(node.value.replace(".", "_"))) is None:
-        near = get_close_matches(node.value, [name.replace("_", ".") for name in FUNCTIONS], 1, 0.7)
-        advice = (
-            f"Did you mean {near[0]!r}?" if near else "If it begins a column's name, put that in `backticks`."
-        )
-        raise InputError(f"Unknown function {node.value!r} in {node.label}. {advice}")
-    parameters = _signature(function).parameters
-    # As in R, arguments by position fill the parameters that were not named.
-    named |= {"context": context} if "context" in parameters else {}
-    for place, (name, parameter) in enumerate(parameters.items()):
-        if parameter.kind is parameter.POSITIONAL_OR_KEYWORD and name in named and place <= len(positional):
-            positional.insert(place, named.pop(name))
+def _call(context: CallContext, call: FormulaNode, values: list[Any]) -> Any:
+    name = call.value
+    arguments = list(zip(call.keywords, values, strict=True))
+    positional = [value for keyword, value in arguments if not keyword]
+    named = {_python_keyword(keyword): value for keyword, value in arguments if keyword}
+    if len(positional) + len(named) < len(arguments):
+        raise ValueError(f"{name} is given the same argument twice")
+    if name.startswith("np."):
+        return _call_numpy(context, _built_in(name), positional, named)
+    if name.startswith("contr.") or name in PATSY_CONTRASTS:
+        return _make_contrasts(context, name, positional, named)
+    return _call_as_in_r(context, name, positional, named)
+
+
+def _make_contrasts(context: CallContext, name: str, positional: list[Any], named: dict[str, Any]) -> Any:
+    if name in ("contr.treatment", "contr.SAS") and positional and isinstance(positional[0], int):
+        positional[0] = str(positional[0])
+        context.warn("the number names the reference level. In R it would be the number of levels.")
+    options = {"base" if keyword == "reference" else keyword: value for keyword, value in named.items()}
+    return contrast_class(name)(*positional, **options)
+
+
+def _call_as_in_r(context: CallContext, name: str, positional: list[Any], named: dict[str, Any]) -> Any:
+    """Call one of `FUNCTIONS`. As in R, arguments by position fill the parameters that were not named."""
+    function = _find_function(name, context.label)
+    signature = _signature(function)
+    if "context" in signature.parameters:
+        named["context"] = context
+    for position, parameter in enumerate(signature.parameters.values()):
+        may_be_positional = parameter.kind is parameter.POSITIONAL_OR_KEYWORD
+        if may_be_positional and parameter.name in named and position <= len(positional):
+            positional.insert(position, named.pop(parameter.name))
     try:
-        _signature(function).bind(*positional, **named)
+        signature.bind(*positional, **named)
     except TypeError:
-        takes = ", ".join(_r_name(each) for name, each in parameters.items() if name != "context")
-        raise ValueError(f"here {node.value} takes the arguments ({takes}), and no others") from None
+        shown = [parameter for parameter in signature.parameters.values() if parameter.name != "context"]
+        takes = ", ".join(map(_r_parameter_name, shown))
+        raise ValueError(f"here {name} takes the arguments ({takes}), and no others") from None
     return function(*positional, **named)
 
 
-def _python_name(keyword: str) -> str:
+def _find_function(name: str, call_label: str) -> Callable[..., Any]:
+    function = FUNCTIONS.get(name.replace(".", "_"))
+    if function is not None:
+        return function
+    similar = get_close_matches(name, [known.replace("_", ".") for known in FUNCTIONS], n=1, cutoff=0.7)
+    if similar:
+        advice = f"Did you mean {similar[0]!r}?"
+    else:
+        advice = "If it begins a column's name, put that in `backticks`."
+    raise InputError(f"Unknown function {name!r} in {call_label}. {advice}")
+
+
+def _python_keyword(keyword: str) -> str:
     return "from_" if keyword == "from" else keyword.replace(".", "_")
 
 
-def _r_name(parameter: inspect.Parameter) -> str:
+def _r_parameter_name(parameter: inspect.Parameter) -> str:
     if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
         return "..."
-    return parameter.name.strip("_").replace("_", ".") + "=" * (parameter.kind is parameter.KEYWORD_ONLY)
+    name = parameter.name.strip("_").replace("_", ".")
+    return f"{name}=" if parameter.kind is parameter.KEYWORD_ONLY else name
 
 
-def _call_numpy(context: Context, function: Any, positional: list[Any], named: dict[str, Any]) -> Any:
-    if "out" in named or isinstance(function, np.ufunc) and len(positional) != function.nin:
+def _call_numpy(context: CallContext, function: Any, positional: list[Any], named: dict[str, Any]) -> Any:
+    # A ufunc would take one argument too many as the array to overwrite.
+    if "out" in named or (isinstance(function, np.ufunc) and len(positional) != function.nin):
         raise ValueError("it has the wrong number of arguments. For several columns, use pmin or pmax")
-    plain = [_for_numpy(each) for each in positional]
-    found = function(*plain, **{name: _for_numpy(each) for name, each in named.items()})
-    if np.ndim(found) == 0 and any(isinstance(each, np.ndarray) and each.ndim for each in plain):
-        return context.remember(found)  # a summary of a column
-    return _wrapped(found, context.label)
+    arguments = [_to_array(value) for value in positional]
+    options = {keyword: _to_array(value) for keyword, value in named.items()}
+    result = function(*arguments, **options)
+    takes_column = any(isinstance(argument, np.ndarray) and argument.ndim for argument in arguments)
+    if takes_column and np.ndim(result) == 0:  # a summary, such as np.mean(x)
+        return context.remember(result)
+    return _from_array(result, context.label)
 
 
-def _for_numpy(value: Any) -> Any:
+def _to_array(value: Any) -> Any:
     if isinstance(value, Factor):
-        return np.asarray(value.values) if codes_of(value.values.categories) is None else numbers(value)
+        has_codes = codes_of(value.values.categories) is not None
+        return to_numbers(value) if has_codes else np.asarray(value.values)
     return value.values if isinstance(value, Logical) else value
 
 
-def _operate(context: Context, sign: str, operands: list[Any]) -> Any:
-    if sign == "!":
+def _apply_operator(context: CallContext, operator: str, operands: list[Any]) -> Any:
+    if operator == "!":
         return Logical(1 - _truth(operands[0]))
-    if sign == "~":
+    if operator == "~":
         raise ValueError("it holds a ~")
-    left, right = operands if len(operands) == 2 else (0, *operands)
-    if sign in _ARITHMETIC:
-        return _arithmetic(sign, left, right)
-    if sign in _COMPARISONS:
-        return _compare(context, sign, left, right)
-    if sign == ":":
-        return FUNCTIONS["seq"](left, right)
-    if sign == "%in%":
-        return _among(context, left, right)
-    first, second = _truth(left), _truth(right)
-    decided = 0 if sign == "&" else 1  # by one operand, even if the other is undefined
-    return Logical(np.where((first == decided) | (second == decided), decided, (first + second) / 2))
+    left = operands[0] if len(operands) == 2 else 0  # -x is 0 - x
+    right = operands[-1]
+    if operator in _ARITHMETIC:
+        return _arithmetic(operator, left, right)
+    if operator in _COMPARISONS:
+        return _compare(context, operator, left, right)
+    if operator == ":":
+        return sequence(left, right)
+    if operator == "%in%":
+        return _is_among(context, left, right)
+    return _and_or(operator, _truth(left), _truth(right))
 
 
 def _truth(value: Any) -> Any:
-    return np.abs(np.sign(column(value)))
+    """0 for zero, 1 for any other number, and NaN for NaN."""
+    return np.abs(np.sign(to_column(value)))
 
 
-def _arithmetic(sign: str, left: Any, right: Any) -> Any:
+def _and_or(operator: str, left: Any, right: Any) -> Logical:
+    """As in R, one FALSE decides `&` and one TRUE decides `|`, even if the other operand is NA."""
+    deciding = 0 if operator == "&" else 1
+    is_decided = (left == deciding) | (right == deciding)
+    otherwise = (left + right) / 2  # the value that both operands have, or NaN if either is NaN
+    return Logical(np.where(is_decided, deciding, otherwise))
+
+
+def _arithmetic(operator: str, left: Any, right: Any) -> Any:
     """Constants stay constants, and whole ones stay whole, since they may name a factor's levels."""
-    if not all(isinstance(each, tuple | int | float) for each in (left, right)):
-        return _ARITHMETIC[sign](column(left), column(right))
-    found = _ARITHMETIC[sign](numbers(left), numbers(right))
-    if found.ndim:
-        return tuple(found.tolist())
-    return int(found) if sign in "+-*" and isinstance(left, int) and isinstance(right, int) else float(found)
+    function = _ARITHMETIC[operator]
+    if not (isinstance(left, tuple | int | float) and isinstance(right, tuple | int | float)):
+        return function(to_column(left), to_column(right))
+    result = function(to_numbers(left), to_numbers(right))
+    if result.ndim:
+        return tuple(result.tolist())
+    stays_whole = operator in ("+", "-", "*") and isinstance(left, int) and isinstance(right, int)
+    return int(result) if stays_whole else float(result)
 
 
-def _compare(context: Context, sign: str, left: Any, right: Any) -> Logical:
+def _compare(context: CallContext, operator: str, left: Any, right: Any) -> Logical:
     if isinstance(right, Factor) and not isinstance(left, Factor):
-        sign, left, right = sign.translate(_MIRRORED), right, left
-    right = right[0] if isinstance(right, tuple) and len(right) == 1 else right
+        return _compare(context, operator.translate(_SWAP_LESS_AND_GREATER), right, left)
+    if isinstance(right, tuple) and len(right) == 1:
+        (right,) = right
     if isinstance(left, Factor):
-        return _compare_factor(context, sign, left, right)
-    first, second = column(_amount(context, left)), column(_amount(context, right))
-    return Logical(np.where(np.isnan(first) | np.isnan(second), np.nan, _COMPARISONS[sign](first, second)))
+        return _compare_factor(context, operator, left, right)
+    first = to_column(_text_as_number(context, left))
+    second = to_column(_text_as_number(context, right))
+    is_undefined = np.isnan(first) | np.isnan(second)
+    return Logical(np.where(is_undefined, np.nan, _COMPARISONS[operator](first, second)))
 
 
-def _compare_factor(context: Context, sign: str, factor: Factor, other: Any) -> Logical:
-    levels, equality = factor.values.categories, sign in ("==", "!=")
-    constant = isinstance(other, str | int | float)
-    if equality and constant:
-        found = by_row(factor, np.isin(np.arange(len(levels)), _levels(context, factor, [other])))
-        return Logical(found if sign == "==" else 1 - found)
-    if equality and isinstance(other, Factor):
-        places = by_row(other, find_levels(levels, other.values.categories))
-        return _compare(context, sign, by_row(factor, range(len(levels))), places)
-    if (codes := codes_of(levels)) is not None:
-        named = isinstance(other, str)
-        limit = context.remember(codes[_levels(context, factor, [other])[0]]) if named else other
-        return _compare(context, sign, numbers(factor), limit)
-    if constant and (factor.values.ordered or context.state):
-        order = context.remember(levels)
-        _levels(context, factor, [other])
-        places = np.array(find_levels(order, [*levels, other]), dtype=float)
-        places[places < 0] = np.nan
-        return _compare(context, sign, by_row(factor, places[:-1]), places[-1])
+def _compare_factor(context: CallContext, operator: str, factor: Factor, other: Any) -> Logical:
+    levels = factor.values.categories
+    tests_equality = operator in ("==", "!=")
+    is_constant = isinstance(other, str | int | float)
+    if tests_equality and is_constant:
+        (position,) = _level_positions(context, factor, [other])
+        is_equal = by_row(factor, np.arange(len(levels)) == position)
+        return Logical(is_equal if operator == "==" else 1 - is_equal)
+    if tests_equality and isinstance(other, Factor):
+        own_positions = by_row(factor, range(len(levels)))
+        other_positions = by_row(other, find_levels(levels, other.values.categories))
+        return _compare(context, operator, own_positions, other_positions)
+
+    codes = codes_of(levels)
+    if codes is not None:  # value labels are ordered by their codes
+        if isinstance(other, str):
+            (position,) = _level_positions(context, factor, [other])
+            other = context.remember(codes[position])
+        return _compare(context, operator, to_numbers(factor), other)
+    was_ordered_in_first_table = bool(context.state)
+    if is_constant and (factor.values.ordered or was_ordered_in_first_table):
+        return _compare_by_order(context, operator, factor, other)
     if isinstance(other, tuple):
-        column(other)
+        to_column(other)  # raises the message that suggests %in%
     raise ValueError(f"{factor.name} holds labels with no order, so compare it to a level by ==, != or %in%")
 
 
-def _among(context: Context, left: Any, right: Any) -> Logical:
+def _compare_by_order(context: CallContext, operator: str, factor: Factor, level: Any) -> Logical:
+    """Compare an ordered factor with one level, in the order that the first table had."""
+    levels = factor.values.categories
+    order = context.remember(levels)
+    _level_positions(context, factor, [level])  # refuses an unknown level
+    ranks = np.array(find_levels(order, [*levels, level]), dtype=float)
+    ranks[ranks == NO_LEVEL] = np.nan
+    return _compare(context, operator, by_row(factor, ranks[:-1]), ranks[-1])
+
+
+def _is_among(context: CallContext, left: Any, right: Any) -> Logical:
+    """R's `%in%`."""
     if isinstance(right, np.ndarray) and right.ndim:
         raise ValueError("%in% needs a list of values, such as c(1, 2), in place of a column")
+    constants = to_constants(right)
     if isinstance(left, Factor):
-        places = [k for k in _levels(context, left, listed(right)) if k >= 0]
-        return Logical(np.isin(left.values.codes, places).astype(float))
-    wanted = [_amount(context, each) for each in listed(right)]
-    return Logical(np.isin(column(left), wanted).astype(float))
+        positions = [k for k in _level_positions(context, left, constants) if k != NO_LEVEL]
+        return Logical(np.isin(left.values.codes, positions).astype(float))
+    numbers = [_text_as_number(context, constant) for constant in constants]
+    return Logical(np.isin(to_column(left), numbers).astype(float))
 
 
-def _levels(context: Context, factor: Factor, wanted: Any) -> list[int]:
-    """A value that is no level would be false in every row, which is surely a slip."""
+def _level_positions(context: CallContext, factor: Factor, wanted: Any) -> list[int]:
+    """As `find_levels`. The first table must have every level, since one that it lacks is a typing error."""
     levels = factor.values.categories
-    places = find_levels(levels, wanted)
-    if context.is_first and -1 in places:
+    positions = find_levels(levels, wanted)
+    if context.is_first and NO_LEVEL in positions:
         codes = codes_of(levels)
-        names = map(level_name, levels) if codes is None else map("{} ({:g})".format, levels, codes)
-        error = unknown(f"level of {factor.name}", level_name(wanted[places.index(-1)]), names)
+        if codes is None:
+            names = [level_name(level) for level in levels]
+        else:
+            names = [f"{level} ({code:g})" for level, code in zip(levels, codes, strict=True)]
+        absent = wanted[positions.index(NO_LEVEL)]
+        error = unknown(f"level of {factor.name}", level_name(absent), names)
         raise InputError(f"In {context.label}: {error}")
-    return places
+    return positions
 
 
-def _amount(context: Context, value: Any) -> Any:
-    """Text that is compared with numbers must spell a number, a truth or a date."""
+def _text_as_number(context: CallContext, value: Any) -> Any:
+    """Text that is compared with numbers must spell a number, TRUE, FALSE or a date."""
     if not isinstance(value, str):
         return value
     if value in ("TRUE", "FALSE"):

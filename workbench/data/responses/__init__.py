@@ -1,1 +1,5 @@
-"""Draw a response on a Panel's design. Both simulated studies and fitted models do that."""
+"""Draw a response for the rows of a Panel, from a model with given parameter values.
+
+Data-generating processes need this, and so do fits that are resimulated. Those two layers do not import
+each other, so the code is here, below both.
+"""

@@ -1,1 +1,1 @@
-"""Subjects on demand, from disk."""
+"""Data that may be too large for memory, served a few subjects at a time. Resampling methods use this."""

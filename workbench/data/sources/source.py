@@ -1,4 +1,7 @@
-"""Sources: numbered subjects that can be fetched a few at a time, wherever they are kept."""
+"""A Source is a numbered set of subjects that can be fetched a few at a time, wherever they are kept.
+
+With it the bag of little bootstraps treats a Panel, a file on disk and simulated data alike.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -9,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from workbench.arrays import Ints
-from workbench.data.memory import require_memory
 from workbench.data.panel import Panel, offsets_from_counts
+from workbench.data.size_limits import require_memory
 
-BATCH_VALUES = 2**22  # cells in a batch: 32 MB
-COLUMNS = ("y", "x", "z", "w")
+BATCH_VALUES = 2**22  # numbers in a batch: 32 MB
+ROW_ARRAYS = ("y", "x", "z", "w")  # the arrays of a Panel that every Source provides
 
 Item = TypeVar("Item")
 
@@ -27,18 +30,20 @@ class Source(ABC):
 
     @abstractmethod
     def take(self, positions: Ints) -> Panel:
-        """The subjects at these ascending positions. Threads may call this at once."""
+        """The subjects at these ascending positions. Several threads may call this at once."""
 
     @property
     def n_values(self) -> int:
-        """The cells of a Panel of all subjects."""
+        """How many numbers a Panel of all subjects would hold."""
         first = self.take(np.arange(1))
-        return self.n_obs * sum(getattr(first, name).size for name in COLUMNS) // first.n_obs
+        first_values = sum(getattr(first, name).size for name in ROW_ARRAYS)
+        return self.n_obs * first_values // first.n_obs
 
     def __iter__(self) -> Iterator[Panel]:
-        size = max(1, BATCH_VALUES * self.n_subjects // self.n_values)
-        for start in range(0, self.n_subjects, size):
-            yield self.take(np.arange(start, min(start + size, self.n_subjects)))
+        batch_subjects = max(1, BATCH_VALUES * self.n_subjects // self.n_values)
+        for start in range(0, self.n_subjects, batch_subjects):
+            stop = min(start + batch_subjects, self.n_subjects)
+            yield self.take(np.arange(start, stop))
 
     def take_all(self) -> Panel:
         require_memory(8.0 * self.n_values, f"A table of {self.n_obs:,} rows")
@@ -49,28 +54,31 @@ class Source(ABC):
 
 
 class PanelSource(Source):
-    """A Panel's subjects in order of their labels, so that the order of its rows changes no draw."""
+    """A Panel's subjects in the order of their labels, so that the order of its rows changes no draw."""
 
     def __init__(self, panel: Panel) -> None:
-        self.panel, self._order = panel, _label_order(panel.subjects)
-        self.n_subjects, self.n_obs, self.n_dropped = panel.n_subjects, panel.n_obs, panel.n_dropped
+        self.panel = panel
+        self.n_subjects = panel.n_subjects
+        self.n_obs = panel.n_obs
+        self.n_dropped = panel.n_dropped
+        self._order = _label_order(panel.subjects)
 
     def take(self, positions: Ints) -> Panel:
         chosen = self._order[positions]
-        whole = len(chosen) == self.n_subjects and (chosen == positions).all()
-        return self.panel if whole else self.panel.take(chosen)
+        is_whole_panel = len(chosen) == self.n_subjects and (chosen == positions).all()
+        return self.panel if is_whole_panel else self.panel.take(chosen)
 
 
 def _label_order(labels: np.ndarray) -> Ints:
-    """By the length of the text and then the text, as files are sorted; 9 comes before 10 either way."""
-    if labels.dtype.kind in "iu" and labels.min() >= 0:
+    """Sort by the length of the text and then by the text, as `disk.py` does. So 9 comes before 10."""
+    if labels.dtype.kind in "iu" and labels.min() >= 0:  # the same order, without making text
         return np.argsort(labels, kind="stable")
     text = labels.astype(str)
     return np.lexsort((text, np.strings.str_len(text)))
 
 
 class Passes(Generic[Item]):
-    """What a generator function yields, made afresh for each pass so that none of it is kept."""
+    """An iterable that calls a generator function again for each pass, so that no item is kept in memory."""
 
     def __init__(self, generate: Callable[[], Iterator[Item]]) -> None:
         self._generate = generate
@@ -79,12 +87,12 @@ class Passes(Generic[Item]):
         return self._generate()
 
 
-def join(panels: Sequence[Panel]) -> Panel:
-    """One Panel of the subjects of several with the same columns."""
+def join_panels(panels: Sequence[Panel]) -> Panel:
+    """One Panel of the subjects of several that have the same columns."""
     if len(panels) == 1:
         return panels[0]
-    joined: dict[str, Any] = {
-        name: np.concatenate([getattr(each, name) for each in panels]) for name in (*COLUMNS, "subjects")
-    }
-    offsets = offsets_from_counts(np.concatenate([each.counts for each in panels]))
+    joined: dict[str, Any] = {}
+    for name in (*ROW_ARRAYS, "subjects"):
+        joined[name] = np.concatenate([getattr(panel, name) for panel in panels])
+    offsets = offsets_from_counts(np.concatenate([panel.counts for panel in panels]))
     return replace(panels[0], offsets=offsets, rows=None, **joined)

@@ -7,18 +7,18 @@ import numpy as np
 
 from workbench.arrays import Floats, Ints
 from workbench.data.panel import Panel
-from workbench.estimators.competitors.rows import Rows
-from workbench.estimators.gee.families import logistic
+from workbench.estimators.common.families import logistic
+from workbench.estimators.competitors.binary_rows import BinaryRows
 from workbench.estimators.glmm.problem import Problem
 from workbench.estimators.glmm.solve import solve
-from workbench.kernels.logistic.maximise import maximise, prefix_logliks
+from workbench.kernels.logistic.regression import maximise, prefix_logliks
 
-_LEVEL = 0.05
-_TRIM = 0.1
-_LEAST_ROWS = 30
+_LEVEL = 0.05  # of the test that a node should be split
+_TRIM = 0.1  # the part of a node's rows at each end in which that test looks for no change
+_MIN_ROWS = 30  # in a leaf
 _PRECISION = 1e-4  # of a prior that keeps a separated node finite
 _TOLERANCE = 1e-3
-_MOST_ROUNDS = 100
+_MAX_ROUNDS = 100
 
 
 class Split(NamedTuple):
@@ -31,6 +31,8 @@ class Split(NamedTuple):
 
 
 class ModelTree(NamedTuple):
+    """A fitted tree."""
+
     root: Split | None
     coefficients: Floats  # (leaves, p), from left to right
     intercepts: Floats  # (m,)
@@ -41,17 +43,18 @@ class ModelTree(NamedTuple):
 
     def predict(self, x: Floats) -> Floats:
         """For one new row (m, p) of each subject."""
-        return logistic((x * self.coefficients[find_leaves(self.root, x)[0]]).sum(axis=1) + self.intercepts)
+        leaves, _ = find_leaves(self.root, x)
+        return logistic((x * self.coefficients[leaves]).sum(axis=1) + self.intercepts)
 
 
-def fit_model_tree(rows: Rows) -> ModelTree:
+def fit_model_tree(rows: BinaryRows) -> ModelTree:
     """Grow the tree with the intercepts as an offset, refit its leaves with the variance, and repeat.
 
     It stops when the log-likelihood returns to an earlier value, which also ends a cycle of trees.
     """
     fits: list[ModelTree] = []
     intercepts = np.zeros(len(rows.offsets) - 1)
-    for rounds in range(1, _MOST_ROUNDS + 1):
+    for rounds in range(1, _MAX_ROUNDS + 1):
         root = _grow(rows.x, rows.y, np.repeat(intercepts, np.diff(rows.offsets)))
         if fits and root == fits[-1].root:
             return fits[-1]
@@ -63,53 +66,85 @@ def fit_model_tree(rows: Rows) -> ModelTree:
     return fits[-1]._replace(converged=False)
 
 
-def _fit_leaves(rows: Rows, root: Split | None, rounds: int) -> ModelTree:
+def _fit_leaves(rows: BinaryRows, root: Split | None, rounds: int) -> ModelTree:
     """The mixed model with coefficients for each leaf. A split may leave a covariate constant in a leaf."""
-    (n, p), (leaves, count) = rows.x.shape, find_leaves(root, rows.x)
-    blocks = np.zeros((n, count, p))
-    blocks[np.arange(n), leaves] = rows.x
-    design = blocks.reshape(n, -1)
-    _, sizes, axes = np.linalg.svd(np.linalg.qr(design, "r"))
-    kept = sizes > 1e-12 * sizes[0]
-    basis = axes[kept].T / sizes[kept]
+    n, p = rows.x.shape
+    leaves, n_leaves = find_leaves(root, rows.x)
+    by_leaf = np.zeros((n, n_leaves, p))
+    by_leaf[np.arange(n), leaves] = rows.x
+    design = by_leaf.reshape(n, -1)
+    _, singular_values, axes = np.linalg.svd(np.linalg.qr(design, "r"))
+    kept = singular_values > 1e-12 * singular_values[0]
+    basis = axes[kept].T / singular_values[kept]
     panel = Panel(y=rows.y, x=design @ basis, z=np.ones((n, 1)), offsets=rows.offsets)
     mixed = solve(Problem(panel, "binomial", "logit"))
-    beta, variance = (basis @ mixed.coefficients).reshape(count, p), mixed.random_cov[0, 0]
-    return ModelTree(root, beta, mixed.effects[:, 0], variance, mixed.loglik, rounds, mixed.summit.converged)
+    return ModelTree(
+        root=root,
+        coefficients=(basis @ mixed.coefficients).reshape(n_leaves, p),
+        intercepts=mixed.effects[0][:, 0],
+        variance=mixed.random_cov[0, 0],
+        loglik=mixed.loglik,
+        iterations=rounds,
+        converged=mixed.maximum.converged,
+    )
 
 
 def find_leaves(node: Split | None, x: Floats) -> tuple[Ints, int]:
     """Each row's leaf, and the number of leaves."""
     if node is None:
         return np.zeros(len(x), np.int64), 1
-    (left, on_left), (right, on_right) = find_leaves(node.left, x), find_leaves(node.right, x)
-    return np.where(x[:, node.column] <= node.threshold, left, on_left + right), on_left + on_right
+    left_leaves, n_left = find_leaves(node.left, x)
+    right_leaves, n_right = find_leaves(node.right, x)
+    goes_left = x[:, node.column] <= node.threshold
+    return np.where(goes_left, left_leaves, n_left + right_leaves), n_left + n_right
 
 
 def _grow(x: Floats, y: Floats, offset: Floats) -> Split | None:
-    n, columns = len(x), np.flatnonzero(np.ptp(x, axis=0))
-    if n < 2 * _LEAST_ROWS or not len(columns):
+    """Split these rows along the column on which their regression is least stable, if any is, and go on."""
+    varying = np.flatnonzero(np.ptp(x, axis=0))
+    if len(x) < 2 * _MIN_ROWS or not len(varying):
         return None
-    basis, singular, _ = np.linalg.svd(x / np.maximum(np.abs(x).max(axis=0), 1e-300), full_matrices=False)
-    basis = np.ascontiguousarray(basis[:, singular > 1e-8 * singular[0]]) * math.sqrt(n)
-    k = basis.shape[1]
+    basis = _orthonormal_basis(x)
+    scores = _row_scores(basis, y, offset)
+    p_value, column = min((instability_p_value(scores, x[:, j]), j) for j in varying)
+    if p_value * len(varying) >= _LEVEL:  # Bonferroni's correction
+        return None
+    threshold = _best_threshold(x[:, column], basis, y, offset)
+    left = x[:, column] <= threshold
+    right = ~left
+    return Split(
+        int(column),
+        threshold,
+        _grow(x[left], y[left], offset[left]),
+        _grow(x[right], y[right], offset[right]),
+    )
+
+
+def _orthonormal_basis(x: Floats) -> Floats:
+    """(n, k) columns of mean square 1 that span those of `x`, which may be collinear in a node."""
+    scaled = x / np.maximum(np.abs(x).max(axis=0), 1e-300)
+    basis, singular_values, _ = np.linalg.svd(scaled, full_matrices=False)
+    return np.ascontiguousarray(basis[:, singular_values > 1e-8 * singular_values[0]]) * math.sqrt(len(x))
+
+
+def _row_scores(basis: Floats, y: Floats, offset: Floats) -> Floats:
+    """(n, k) each row's score in the logistic regression on all of the rows."""
+    n, k = basis.shape
     beta = np.zeros(k)
     maximise(basis, y, offset, 0, n, _PRECISION, 1e-12, beta, np.zeros((k, k)), np.zeros((2, k)))
-    scores = (y - logistic(offset + basis @ beta))[:, None] * basis
-    p_value, column = min((instability_p_value(scores, x[:, j]), j) for j in columns)
-    if p_value * len(columns) >= _LEVEL:
-        return None
+    return (y - logistic(offset + basis @ beta))[:, None] * basis
 
-    order = np.argsort(x[:, column], kind="stable")
-    left, right = (
-        prefix_logliks(basis[way], y[way], offset[way], _LEAST_ROWS, _PRECISION)
-        for way in (order, order[::-1])
-    )
-    sorted_values = x[order, column]
-    logliks = np.where(np.diff(sorted_values) > 0, (left + right[::-1])[1:-1], -np.inf)
-    threshold = float(sorted_values[logliks.argmax()])
-    goes_left = x[:, column] <= threshold
-    return Split(int(column), threshold, *(_grow(x[s], y[s], offset[s]) for s in (goes_left, ~goes_left)))
+
+def _best_threshold(values: Floats, basis: Floats, y: Floats, offset: Floats) -> float:
+    """The cut of `values` at which regressions on the two sides have the highest likelihood."""
+    rising = np.argsort(values, kind="stable")
+    falling = rising[::-1]
+    left = prefix_logliks(basis[rising], y[rising], offset[rising], _MIN_ROWS, _PRECISION)
+    right = prefix_logliks(basis[falling], y[falling], offset[falling], _MIN_ROWS, _PRECISION)
+    sorted_values = values[rising]
+    can_cut = np.diff(sorted_values) > 0
+    logliks = np.where(can_cut, (left + right[::-1])[1:-1], -np.inf)
+    return float(sorted_values[logliks.argmax()])
 
 
 def instability_p_value(scores: Floats, values: Floats) -> float:
@@ -118,7 +153,8 @@ def instability_p_value(scores: Floats, values: Floats) -> float:
     The p-value is the tail approximation for the supremum of a squared, standardised Bessel bridge.
     """
     n, k = scores.shape
-    order, edge = np.argsort(values, kind="stable"), max(math.ceil(_TRIM * n), _LEAST_ROWS)
+    order = np.argsort(values, kind="stable")
+    edge = max(math.ceil(_TRIM * n), _MIN_ROWS)
     cuts = np.flatnonzero(np.diff(values[order]) > 0) + 1
     cuts = cuts[(cuts >= edge) & (cuts <= n - edge)]
     sums = np.cumsum(scores[order], axis=0)[cuts - 1]

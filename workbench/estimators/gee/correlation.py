@@ -13,11 +13,13 @@ from workbench.kernels.linalg import cholesky
 
 CorrelationName = Literal["independence", "exchangeable", "ar1", "unstructured"]
 
-_LEAST_EIGENVALUE = 0.01
-_NEAR_ZERO = 1e-7
+_MIN_EIGENVALUE = 0.01  # of an unstructured correlation
+_MIN_DISPERSION = 1e-20
+_NEAR_ZERO = 1e-7  # the derivatives in an AR(1) α divide by it
+_MAX_NEWTON_STEPS = 60
 
 
-class Rules(NamedTuple):
+class MomentRules(NamedTuple):
     """How moments become a correlation."""
 
     lowest: float  # the range of an exchangeable or AR(1) α
@@ -26,43 +28,52 @@ class Rules(NamedTuple):
     unit_diagonal: bool = False  # unstructured: divide by each time's own variance, not by the dispersion
 
 
-class Estimate(NamedTuple):
+class WorkingCorrelation(NamedTuple):
+    """An estimate of the correlation, with the dispersion that goes with it."""
+
     alpha: Floats  # R if unstructured, else [[α]]
     dispersion: float
     constrained: bool = False  # the moments lay outside the allowed range
 
 
-def independent(schedule: Schedule) -> Floats:
-    """The `alpha` of no correlation."""
+def no_correlation(schedule: Schedule) -> Floats:
+    """The `alpha` of independent visits."""
     return np.eye(len(schedule.times)) if schedule.correlation == "unstructured" else np.zeros((1, 1))
 
 
 def estimate_correlation(
-    layout: Layout, schedule: Schedule, rules: Rules, residuals: Floats, weights: Floats, last: Floats
-) -> Estimate:
-    """The least-squares fit of R to the products of the layout's residuals, given the `last` one."""
+    layout: Layout, schedule: Schedule, rules: MomentRules, residuals: Floats, weights: Floats, last: Floats
+) -> WorkingCorrelation:
+    """The least-squares fit of R to the products of the layout's residuals. `last` is the previous alpha."""
     mean_square, mean_product = layout.pair_moments(residuals, weights)
     dispersion = rules.dispersion or mean_square
-    if schedule.correlation == "independence" or not dispersion > 1e-20:
-        return Estimate(last, dispersion)
+    if schedule.correlation == "independence" or not dispersion > _MIN_DISPERSION:
+        return WorkingCorrelation(last, dispersion)
     if schedule.correlation == "unstructured":
-        return _unstructured(layout, len(schedule.times), rules, residuals, weights, dispersion)
+        products = layout.occasion_moments(residuals, weights, len(schedule.times))
+        return _unstructured(layout, products, rules, dispersion)
     if schedule.correlation == "exchangeable":
         alpha = min(max(mean_product / dispersion, rules.lowest), rules.highest)
     else:
         alpha = _ar1(layout, rules, residuals, weights, dispersion, float(last[0, 0]))
-    return Estimate(np.array([[alpha]]), dispersion, alpha in (rules.lowest, rules.highest))
+    constrained = alpha in (rules.lowest, rules.highest)
+    return WorkingCorrelation(np.array([[alpha]]), dispersion, constrained)
 
 
 def _ar1(
-    layout: Layout, rules: Rules, residuals: Floats, weights: Floats, dispersion: float, alpha: float
+    layout: Layout, rules: MomentRules, residuals: Floats, weights: Floats, dispersion: float, alpha: float
 ) -> float:
-    """Newton's method from `alpha`, in a bracket of the minimum."""
-    low, high = rules.lowest, rules.highest
-    for _ in range(60):
-        alpha = alpha if abs(alpha) > _NEAR_ZERO else _NEAR_ZERO
+    """Newton's method from `alpha`. A step that would leave the bracket of the minimum bisects it instead."""
+    low = rules.lowest
+    high = rules.highest
+    for _ in range(_MAX_NEWTON_STEPS):
+        if not abs(alpha) > _NEAR_ZERO:
+            alpha = _NEAR_ZERO
         slope, curvature = layout.ar1_derivatives(residuals, weights, dispersion, alpha)
-        low, high = (alpha, high) if slope < 0 else (low, alpha)
+        if slope < 0:
+            low = alpha
+        else:
+            high = alpha
         if high - low < 2 * _NEAR_ZERO:
             break
         step = -slope / curvature if curvature > 0 else np.inf
@@ -72,39 +83,60 @@ def _ar1(
         alpha += step
         if abs(step) < 1e-6:  # convergence is quadratic, so the error is now far smaller
             return alpha
-    return rules.lowest if low == rules.lowest else rules.highest if high == rules.highest else alpha
+    if low == rules.lowest:
+        return low
+    return high if high == rules.highest else alpha
 
 
 def _unstructured(
-    layout: Layout, size: int, rules: Rules, residuals: Floats, weights: Floats, dispersion: float
-) -> Estimate:
-    """The mean products of residuals, shrunk toward independence if they are not safely positive definite."""
-    matrix, identity = layout.occasion_moments(residuals, weights, size), np.eye(size)
+    layout: Layout, matrix: Floats, rules: MomentRules, dispersion: float
+) -> WorkingCorrelation:
+    """Scale the `matrix` of mean products, and shrink it toward independence if it is not safely definite."""
     if rules.unit_diagonal:
-        sd = np.sqrt(matrix.diagonal() + 1e-300)
-        matrix /= sd[:, None] * sd
+        sds = np.sqrt(matrix.diagonal() + 1e-300)
+        matrix /= sds[:, None] * sds
     else:
         matrix /= dispersion
-    matrix.flat[:: size + 1] = 1.0
-    if not cholesky(matrix - _LEAST_EIGENVALUE * identity):
-        # Only the parts of R that some subject uses must be positive definite.
-        least = min(np.linalg.eigvalsh(matrix[np.ix_(times, times)])[0] for times in layout.patterns)
-        if least < _LEAST_EIGENVALUE:
-            share = (_LEAST_EIGENVALUE - least) / (1 - least)
-            return Estimate((1 - share) * matrix + share * identity, dispersion, True)
-    return Estimate(matrix, dispersion)
+    matrix.flat[:: len(matrix) + 1] = 1.0
+    identity = np.eye(len(matrix))
+    if cholesky(matrix - _MIN_EIGENVALUE * identity):
+        return WorkingCorrelation(matrix, dispersion)
+    # Only the parts of R that some subject uses must be positive definite.
+    smallest = min(np.linalg.eigvalsh(matrix[np.ix_(times, times)])[0] for times in layout.patterns)
+    if smallest < _MIN_EIGENVALUE:
+        shrinkage = (_MIN_EIGENVALUE - smallest) / (1 - smallest)
+        shrunk = (1 - shrinkage) * matrix + shrinkage * identity
+        return WorkingCorrelation(shrunk, dispersion, constrained=True)
+    return WorkingCorrelation(matrix, dispersion)
 
 
 def correlation_terms(schedule: Schedule, group: int | None = None) -> tuple[Term, ...]:
     """The rows that a correlation adds to a fit's table."""
+    if schedule.correlation == "independence":
+        return ()
     if schedule.correlation != "unstructured":
-        return () if schedule.correlation == "independence" else (Term("correlation", "alpha", group),)
+        return (Term("correlation", "alpha", group),)
     pairs = combinations(schedule.labels, 2)
-    return terms("correlation", (f"alpha({a},{b})" for a, b in pairs), group)
+    return terms("correlation", (f"alpha({first},{second})" for first, second in pairs), group)
 
 
-def values(schedule: Schedule, alpha: Floats) -> Floats:
-    """The estimates for `correlation_terms`."""
+def correlation_estimates(schedule: Schedule, alpha: Floats) -> Floats:
+    """The values of `correlation_terms`."""
     if schedule.correlation in ("exchangeable", "ar1"):
         return alpha[0]
-    return alpha[~np.tri(len(alpha), dtype=bool)]
+    above_diagonal = ~np.tri(len(alpha), dtype=bool)
+    return alpha[above_diagonal]
+
+
+def correlation_between(schedule: Schedule, alpha: Floats, earlier: Floats, later: Floats) -> Floats:
+    """The working correlation between pairs of times. `alpha` holds the `correlation_estimates`."""
+    if schedule.correlation == "independence":
+        return np.zeros(len(earlier))
+    if schedule.correlation == "unstructured":
+        matrix = np.zeros((len(schedule.times),) * 2)
+        matrix[np.triu_indices_from(matrix, 1)] = alpha
+        return matrix[np.searchsorted(schedule.times, earlier), np.searchsorted(schedule.times, later)]
+    if schedule.correlation == "exchangeable":
+        return np.full(len(earlier), alpha[0])
+    steps = (later - earlier) / schedule.step
+    return alpha[0] ** (np.rint(steps) if schedule.regular else steps)

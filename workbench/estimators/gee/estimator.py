@@ -1,22 +1,31 @@
-"""Generalised estimating equations (Liang and Zeger 1986)."""
+"""The public function `gee`: it reads the data, solves the equations, and builds the Fit with its notes."""
 
-from typing import Any, Literal, get_args
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from workbench.data.formulas.formula import as_panel
 from workbench.data.panel import Panel
+from workbench.data.size_limits import watch_width
 from workbench.data.terms import terms
-from workbench.data.width import watch_width
-from workbench.errors import require_choice
-from workbench.estimators.gee.correlation import CorrelationName, correlation_terms, values
-from workbench.estimators.gee.families import FamilyName, LinkName
+from workbench.errors import InputError
+from workbench.estimators.common.error_options import (
+    FEW_SUBJECTS_REMEDY,
+    ErrorOptions,
+    ErrorsName,
+    MarginalDfChoice,
+)
+from workbench.estimators.common.families import FamilyName, LinkName
+from workbench.estimators.common.few_subjects import few_subjects_notes
+from workbench.estimators.common.fit import fitted_data
+from workbench.estimators.common.weights import without_unsampled_rows
+from workbench.estimators.gee.correlation import CorrelationName, correlation_estimates, correlation_terms
 from workbench.estimators.gee.problem import Problem, prepare
 from workbench.estimators.gee.result import GeeFit
-from workbench.estimators.gee.sandwich import Errors, sandwich
-from workbench.estimators.gee.small_sample import sandwich_degrees
+from workbench.estimators.gee.sandwich import coefficient_covariance
+from workbench.estimators.gee.schedule import is_uneven
 from workbench.estimators.gee.solve import Solution, solve
-from workbench.estimators.leverage import Inference, few_subjects_notes
 
 
 def gee(
@@ -28,9 +37,10 @@ def gee(
     family: FamilyName = "gaussian",
     link: LinkName | None = None,
     correlation: CorrelationName = "independence",
-    errors: Errors = "sandwich",
-    df: Literal["satterthwaite"] | None = None,
+    errors: ErrorsName = "sandwich",
+    df: MarginalDfChoice = None,
     weights: str | None = None,
+    sampling_weights: str | None = None,
 ) -> GeeFit:
     """Fit a marginal regression by generalised estimating equations.
 
@@ -48,16 +58,19 @@ def gee(
     family
         The variance function: `gaussian`, `binomial`, `poisson` or `gamma`.
     link
-        For a binomial response `logit` (the default), `probit`, `cloglog` or `log`. The gaussian family has
-        the `identity` link, and the poisson and gamma families have the `log` link.
+        For a binomial response `logit` (the default), `probit`, `cloglog`, `log` or `identity`. The gaussian
+        family has the `identity` link, and the poisson and gamma families have the `log` link.
     correlation
         The working correlation: `independence`, `exchangeable`, `ar1` or `unstructured`.
     errors
-        `sandwich`, or `mancl_derouen`, which corrects the sandwich for a small number of subjects.
+        `sandwich`, or one of its corrections for few subjects: `kauermann_carroll`, `bell_mccaffrey`,
+        `fay_graubard` or `mancl_derouen`. `model` holds only if the working correlation is right.
     df
-        `satterthwaite` gives t intervals, for data with few subjects. By default the intervals are normal.
+        `satterthwaite`, `between_within` or a number gives t intervals. By default the intervals are normal.
     weights
         A column that says how many times each subject counts.
+    sampling_weights
+        A column of each row's weight in a survey or for missing data. Only their ratios matter.
 
     Returns
     -------
@@ -72,77 +85,94 @@ def gee(
     >>> fit.params.round(2).to_dict()
     {'Intercept': -1.88, 'age': -0.11, 'smoke': 0.27, 'correlation.alpha': 0.35}
     """
-    require_choice("errors", errors, get_args(Errors))
-    require_choice("df", df, (None, "satterthwaite"))
+    options = ErrorOptions.checked(errors, df)
+    if errors == "model" and df == "satterthwaite":
+        raise InputError('In a GEE, errors="model" takes df="between_within" or a number.')
     panel = as_panel(
         formula,
         data,
         subject=subject,
         time=time,
         weights=weights,
+        sampling_weights=sampling_weights,
         random=False,
         offset=True,
         trials=True,
         visits=correlation != "ar1",
+        sampled=True,
     )
+    options.require_valid_for(panel)
     with watch_width("gee", *panel.x.shape):
-        return _fit(panel, family, link, correlation, errors, df)
+        return _fit(panel, family, link, correlation, options)
 
 
-def _fit(
-    panel: Panel, family: str, link: str | None, correlation: str, errors: str, df: str | None
-) -> GeeFit:
+def _fit(given: Panel, family: str, link: str | None, correlation: str, options: ErrorOptions) -> GeeFit:
+    panel = without_unsampled_rows(given)
     problem = prepare(panel, family, correlation, grouped=False, link=link)
     solution = solve(problem)
-    alpha, p = solution.correlation.alpha, len(panel.x_names)
-    correlations = values(problem.schedule, alpha)
-    covariance = np.full((p + len(correlations),) * 2, np.nan)
-    corrected, degrees = errors == "mancl_derouen", None
+    coefficients = problem.to_user_units(solution.coefficients[0])
+    correlations = correlation_estimates(problem.schedule, solution.correlation.alpha)
+    estimate = np.concatenate([coefficients, correlations])
+
+    covariance = np.full((len(estimate), len(estimate)), np.nan)
+    degrees = None
     if solution.converged:
-        state = alpha[None], solution.coefficients, np.zeros(panel.n_subjects, np.int64), np.zeros(1)
-        covariance[:p, :p] = sandwich(problem, problem.model, *state, corrected=corrected)
-        degrees = sandwich_degrees(problem, solution, corrected) if df else None
-    kind = ("Mancl-DeRouen" if corrected else "sandwich") + (" errors, Satterthwaite" if df else " errors")
-    inference: Inference = "corrected" if corrected and df else "sandwich"
-    remedy = 'Add df="satterthwaite".' if corrected else 'Use errors="mancl_derouen" with df="satterthwaite".'
+        p = len(coefficients)
+        covariance[:p, :p], degrees = coefficient_covariance(problem, solution, options)
+
+    inference = ", ".join(options.words if options.is_robust else ["model-based errors", *options.words])
     return GeeFit(
-        title=f"GEE ({family}, {problem.link} link, {correlation}, {kind})",
+        **fitted_data(given),
+        title=f"GEE ({family}, {problem.link} link, {correlation}, {inference})",
         terms=terms("mean", panel.x_names) + correlation_terms(problem.schedule),
-        estimate=np.concatenate([problem.original(solution.coefficients[0]), correlations]),
+        estimate=estimate,
         covariance=covariance,
-        df=None if degrees is None else np.append(degrees.df(np.eye(p)), [np.inf] * len(correlations)),
+        degrees=degrees,
         converged=solution.converged,
-        n_obs=panel.n_obs,
-        n_subjects=panel.n_subjects,
-        n_dropped=panel.n_dropped,
         iterations=solution.iterations,
-        notes=_notes(problem, solution) + few_subjects_notes(panel, inference, remedy),
+        notes=(*_fitting_notes(problem, solution), *_error_notes(panel, options)),
         family=family,
         link=problem.link,
         correlation=correlation,
         dispersion=solution.correlation.dispersion * problem.unit**2,
-        degrees=degrees,
-        panel=panel,
         _schedule=problem.schedule,
     )
 
 
-def _notes(problem: Problem, solution: Solution) -> tuple[str, ...]:
-    unstructured, constrained = (
-        problem.schedule.correlation == "unstructured",
-        solution.correlation.constrained,
-    )
-    notes = {
-        "The coefficients did not settle under this working correlation. Try a simpler one.": (
-            not solution.converged
-        ),
-        "With one dispersion for all times the correlations were not positive definite, so each time has "
-        "been scaled by its own variance.": solution.rescaled,
-        "The correlations were shrunk toward zero to keep them positive definite.": constrained
-        and unstructured,
-        "alpha is held at the edge of its range.": constrained and not unstructured,
-        "There are no more subjects than coefficients, so the standard errors are unreliable.": (
-            problem.panel.n_subjects <= problem.layout.n_terms
-        ),
-    }
-    return tuple(note for note, applies in notes.items() if applies)
+def _fitting_notes(problem: Problem, solution: Solution) -> list[str]:
+    notes = []
+    if not solution.converged:
+        notes.append("The coefficients did not settle under this working correlation. Try a simpler one.")
+    if solution.rescaled:
+        notes.append(
+            "With one dispersion for all times the correlations were not positive definite, so each time has "
+            "been scaled by its own variance."
+        )
+    if solution.correlation.constrained and problem.schedule.correlation == "unstructured":
+        notes.append("The correlations were shrunk toward zero to keep them positive definite.")
+    elif solution.correlation.constrained:
+        notes.append("alpha is held at the edge of its range.")
+    if problem.schedule.correlation == "ar1" and is_uneven(problem.panel, problem.schedule):
+        notes.append(
+            "The times are not equally spaced, and a gap counts by its length. geepack's waves= counts "
+            "visits instead; to fit that model, give the visit's number as time=."
+        )
+    if problem.schedule.correlation != "independence" and _weights_vary_within_subjects(problem.panel):
+        notes.append(
+            "The sampling weights vary within subjects. A working correlation then mixes rows of different "
+            'weights, so they may not remove the bias. Use correlation="independence".'
+        )
+    return notes
+
+
+def _weights_vary_within_subjects(panel: Panel) -> bool:
+    weights = panel.sampling_weights
+    if weights is None:
+        return False
+    return not np.allclose(weights, np.repeat(weights[panel.offsets[:-1]], panel.counts), atol=0)
+
+
+def _error_notes(panel: Panel, options: ErrorOptions) -> Sequence[str]:
+    if options.is_robust:
+        return options.notes(panel)
+    return few_subjects_notes(panel, "model", FEW_SUBJECTS_REMEDY)

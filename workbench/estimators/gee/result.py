@@ -1,4 +1,4 @@
-"""The result of `gee`."""
+"""The Fit that `gee` returns, with Pan's (2001) criterion QIC in the conventions of R's geepack."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -8,11 +8,12 @@ import numpy as np
 
 from workbench.arrays import Floats
 from workbench.data.panel import Panel
-from workbench.estimators.degrees import Degrees
-from workbench.estimators.fit import Fit, result
-from workbench.estimators.gee.criteria import correlation_criterion, quasi_likelihood
-from workbench.estimators.gee.families import FAMILIES, LINKS, per_trial, variance
+from workbench.estimators.common.families import FAMILIES, LINKS, per_trial, response_variance
+from workbench.estimators.common.fit import Fit, result
+from workbench.estimators.common.weights import row_weights
+from workbench.estimators.gee.problem import prepare
 from workbench.estimators.gee.schedule import Schedule
+from workbench.estimators.gee.solve import fit_glm
 
 if TYPE_CHECKING:
     from matplotlib.figure import SubFigure
@@ -34,8 +35,15 @@ class MarginalFit(Fit):
             facts["time step of alpha"] = self._schedule.step
         return facts
 
+    @property
+    def _link(self) -> str:
+        return getattr(self, "link", FAMILIES[self.family].link)
+
     def _inverse_link(self, linear: Floats) -> Floats:
         return FAMILIES[self.family].mean(linear)
+
+    def _residual_variances(self) -> Floats:
+        return response_variance(self.panel, self.family, self._fitted_values())
 
     def _means(self, panel: Panel, coefficients: Floats) -> Floats:
         """For coefficients (p,), or (N, p) with a row for each of the Panel's."""
@@ -71,7 +79,6 @@ class GeeFit(MarginalFit):
     """
 
     link: str
-    degrees: Degrees | None = None
 
     @property
     def qic(self) -> float:
@@ -79,14 +86,18 @@ class GeeFit(MarginalFit):
 
     @property
     def quasi_likelihood(self) -> float:
-        return quasi_likelihood(self.panel, self.family, self._fitted_values())
+        panel = self.panel
+        weights = row_weights(panel) if panel.trials is None else row_weights(panel) * panel.trials
+        return float(
+            weights @ FAMILIES[self.family].quasi_likelihood(per_trial(panel), self._fitted_values())
+        )
 
     @cached_property
     def cic(self) -> float:
-        p = len(self.panel.x_names)
         if not self.converged:
             return np.nan
-        return correlation_criterion(self.panel, self.family, self.link, self.covariance[:p, :p])
+        p = len(self.panel.x_names)
+        return _correlation_criterion(self.panel, self.family, self.link, self.covariance[:p, :p])
 
     def facts(self) -> dict[str, object]:
         return {**super().facts(), "QIC": self.qic}
@@ -94,13 +105,25 @@ class GeeFit(MarginalFit):
     def draw(self, figure: "SubFigure") -> None:
         from workbench.estimators.gee.plots import draw_gee
 
-        means, shares = self._fitted_values(), replace(self.panel, y=per_trial(self.panel), trials=None)
-        residuals = (shares.y - means) / np.sqrt(self.dispersion * variance(self.panel, self.family, means))
-        draw_gee(figure, shares, means, residuals, self._schedule, self.estimate[len(self.coef()) :])
+        means = self._fitted_values()
+        proportions = replace(self.panel, y=per_trial(self.panel), trials=None)
+        residuals = self._scaled(proportions.y - means)
+        alpha = self.estimate[len(self.panel.x_names) :]
+        draw_gee(figure, proportions, means, residuals, self._schedule, alpha)
 
     def _inverse_link(self, linear: Floats) -> Floats:
         return LINKS[self.link].mean(linear)
 
-    def _f_law(self, rows: Floats) -> tuple[float, float]:
-        p = len(self.panel.x_names)
-        return (1.0, np.inf) if self.degrees is None or rows[:, p:].any() else self.degrees.joint(rows[:, :p])
+
+def _correlation_criterion(panel: Panel, family: str, link: str, covariance: Floats) -> float:
+    """CIC: the trace of `covariance` times the information of the fit under independence."""
+    problem = prepare(panel, family, "independence", grouped=False, link=link)
+    eta = panel.x @ problem.to_user_units(fit_glm(problem)[0])
+    if panel.linear_offset is not None:
+        eta += panel.linear_offset
+    means = LINKS[link].mean(eta)
+    copies = row_weights(panel)
+    weights = copies / response_variance(panel, family, means)
+    dispersion = weights @ (per_trial(panel) - means) ** 2 / copies.sum()
+    eta_variances = ((panel.x @ covariance) * panel.x).sum(axis=1)
+    return float(weights * LINKS[link].slope(eta) ** 2 @ eta_variances / dispersion)

@@ -1,59 +1,81 @@
-"""The robust covariance of each group's coefficients."""
+"""The covariance of a GEE's coefficients: the sums that the shared sandwich needs."""
 
-from typing import Literal
+from functools import partial
 
 import numpy as np
 
 from workbench.arrays import Floats, Ints
-from workbench.data.memory import require_memory
-from workbench.errors import InputError
+from workbench.data.panel import Panel
+from workbench.estimators.common.clusters import Clusters, require_memory_for_matrices
+from workbench.estimators.common.degrees import Degrees
+from workbench.estimators.common.error_options import ErrorOptions
+from workbench.estimators.common.families import FAMILIES
+from workbench.estimators.common.sandwich import sandwich_covariance
+from workbench.estimators.common.weights import without_zero_weights
+from workbench.estimators.common.working_rows import dense_clusters
+from workbench.estimators.gee.correlation import correlation_between, correlation_estimates
 from workbench.estimators.gee.problem import Problem
-from workbench.estimators.gee.rows import Rows
-from workbench.kernels.gee.blocks import WEIGHT, Model
-from workbench.kernels.gee.sandwich import add_influences
-from workbench.kernels.gee.scoring import add_products
-
-Errors = Literal["sandwich", "mancl_derouen"]
+from workbench.estimators.gee.schedule import Schedule
+from workbench.estimators.gee.solve import Solution
 
 
-def sandwich(
-    problem: Problem,
-    model: Model,
-    alpha: Floats,
-    coefficients: Floats,
-    labels: Ints,
-    penalties: Floats,
-    corrected: bool = False,
-) -> Floats:
-    """(groups, p, p) in the user's units.
+def coefficient_covariance(
+    problem: Problem, solution: Solution, options: ErrorOptions
+) -> tuple[Floats, Degrees | None]:
+    """(p, p) in the user's units, and the degrees of freedom if they are asked for."""
+    panel = problem.panel
+    if not options.needs_clusters:
+        return _from_sums(problem, solution, options.is_robust), options.fixed_degrees(panel)
+    has_identity_covariance = (problem.family, problem.schedule.correlation) == ("gaussian", "independence")
+    if options.errors == "bell_mccaffrey" and not has_identity_covariance:
+        return options.sandwich(_from_rows(problem, solution), panel)
+    return options.sandwich(_from_products(problem, solution), panel)
 
-    Mancl and DeRouen (2001) replace a subject's residuals r by (I - H)⁻¹r. That is the same as leaving its
-    own information out of the bread, which needs no matrix as large as its series.
-    """
-    layout, (count, p), m = problem.layout, coefficients.shape, len(labels)
-    if corrected:
-        require_memory(
-            8 * m * (p + 1) ** 2, "The small-sample correction", "So many subjects do not need it."
-        )
-    if not isinstance(layout, Rows):
-        groups, subjects = np.zeros((count, p + 1, p + 1)), np.zeros((m, p + 1 if corrected else 1, p + 1))
-        given = layout.data, layout.starts, model._replace(ridge=0.0), alpha
-        add_products(*given, coefficients, labels, labels, groups)
-        add_products(*given, coefficients, labels, np.arange(m), subjects)
-    elif corrected:
-        subjects = layout.subject_products(model, alpha[0], coefficients)
-        groups = subjects.sum(axis=0, keepdims=True)
-    else:
-        return (problem.transform @ layout.sandwich(model, alpha[0], coefficients) @ problem.transform.T)[
-            None
-        ]
-    covariances = np.zeros((count, p, p))
-    lone = add_influences(
-        groups, subjects, labels, layout.table[WEIGHT][layout.firsts], penalties, covariances
-    )
-    if lone >= 0 and corrected:
-        raise InputError(
-            f"Subject {problem.panel.subjects[problem.order[lone]]} alone determines a coefficient, so the "
-            "Mancl-DeRouen correction does not exist. Drop that term, or use errors='sandwich'."
-        )
-    return problem.transform @ covariances @ problem.transform.T * (np.nan if lone >= 0 else 1.0)
+
+def _from_sums(problem: Problem, solution: Solution, robust: bool) -> Floats:
+    layout = problem.layout
+    alpha = solution.correlation.alpha
+    information, scores = layout.information_and_scores(problem.model, alpha, solution.coefficients)
+    if problem.panel.weights is not None:  # a score is for all of a subject's copies
+        scores = scores / np.sqrt(np.where(layout.copies > 0, layout.copies, 1.0))[:, None]
+    meat = scores.T @ scores if robust else solution.correlation.dispersion * _symmetric(information)
+    return problem.transform @ sandwich_covariance(information, meat) @ problem.transform.T
+
+
+def _from_products(problem: Problem, solution: Solution) -> Clusters:
+    layout = problem.layout
+    p = layout.n_terms
+    require_memory_for_matrices(layout.n_subjects, p)
+    products = layout.subject_products(problem.model, solution.correlation.alpha, solution.coefficients)
+    copies = layout.copies
+    subjects = problem.panel.subjects[problem.order]
+    if problem.panel.weights is not None:
+        counted = copies > 0
+        copies = copies[counted]
+        subjects = subjects[counted]
+        products = products[counted] / copies[:, None, None]
+    information = _symmetric(products[:, :p, :p])
+    return Clusters.from_information(information, products[:, p, :p], copies, problem.transform, subjects)
+
+
+def _from_rows(problem: Problem, solution: Solution) -> Clusters:
+    panel = without_zero_weights(problem.panel)
+    alpha = correlation_estimates(problem.schedule, solution.correlation.alpha)
+    correlation = partial(_correlation_matrices, panel, problem.schedule, alpha)
+    coefficients = problem.to_user_units(solution.coefficients[0])
+    return dense_clusters(panel, FAMILIES[problem.family], problem.link, coefficients, correlation)
+
+
+def _correlation_matrices(panel: Panel, schedule: Schedule, alpha: Floats, rows: Ints) -> Floats:
+    """(c, n, n) for subjects whose rows are numbered `rows` (c, n)."""
+    n_subjects, n = rows.shape
+    times = rows.astype(float) if panel.time is None else panel.time[rows]
+    earlier, later = np.triu_indices(n, 1)
+    values = correlation_between(schedule, alpha, times[:, earlier].ravel(), times[:, later].ravel())
+    matrices = np.ones((n_subjects, n, n))
+    matrices[:, earlier, later] = matrices[:, later, earlier] = values.reshape(n_subjects, -1)
+    return matrices
+
+
+def _symmetric(lower: Floats) -> Floats:
+    return np.tril(lower) + np.tril(lower, -1).mT

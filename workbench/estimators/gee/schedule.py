@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 from workbench.arrays import Floats
 from workbench.data.checks import require_distinct_times
@@ -10,7 +11,7 @@ from workbench.data.panel import Panel
 from workbench.errors import InputError
 from workbench.kernels.gee.blocks import GAP, OCCASION, ODD
 
-_MOST_TIMES = 100
+_MAX_TIMES = 100
 _ROUNDING = 1e-6
 
 
@@ -33,8 +34,10 @@ class Schedule:
             table[ODD] = whole.astype(np.int64) & 1
         elif self.correlation == "unstructured":
             time = _times(panel)
-            table[OCCASION] = place = np.searchsorted(self.times, time).clip(max=len(self.times) - 1)
-            if (unseen := self.times[place] != time).any():
+            occasions = np.searchsorted(self.times, time).clip(max=len(self.times) - 1)
+            table[OCCASION] = occasions
+            unseen = self.times[occasions] != time
+            if unseen.any():
                 raise InputError(
                     f"The unstructured correlation has no entry for time {time[unseen.argmax()]:g}, which "
                     "the fitted data lack. Leave those rows out, or fit with correlation='ar1'."
@@ -42,14 +45,19 @@ class Schedule:
 
 
 def find_schedule(panel: Panel, correlation: str) -> Schedule:
+    """Read from the Panel's times what the working correlation needs."""
     if correlation == "ar1":
-        return Schedule(correlation, *_step(_gaps(panel)))
+        step, regular = _step(_gaps(panel))
+        return Schedule(correlation, step, regular)
     if correlation != "unstructured":
         return Schedule(correlation)
-    times, counts = np.unique(_times(panel)), panel.counts
-    if len(times) > _MOST_TIMES or counts @ (counts - 1) < 2 * len(times) * (len(times) - 1):
+    times = np.unique(_times(panel))
+    counts = panel.counts
+    pairs_seen = counts @ (counts - 1)
+    pairs_needed = 2 * len(times) * (len(times) - 1)  # on average, two subjects for each correlation
+    if len(times) > _MAX_TIMES or pairs_seen < pairs_needed:
         raise InputError(
-            f"An unstructured correlation needs a few times (at most {_MOST_TIMES}) that subjects share, but "
+            f"An unstructured correlation needs a few times (at most {_MAX_TIMES}) that subjects share, but "
             f"{panel.n_subjects:,} subjects have {len(times):,} distinct times. Use a column of visit "
             "numbers as time, or correlation='ar1'."
         )
@@ -57,10 +65,20 @@ def find_schedule(panel: Panel, correlation: str) -> Schedule:
     return Schedule(correlation, times=times, labels=tuple(labels))
 
 
+def is_uneven(panel: Panel, schedule: Schedule) -> bool:
+    """Whether the distinct times are not equally spaced, so that AR(1) in their ranks is another model."""
+    if not schedule.regular:
+        return True
+    assert panel.time is not None
+    times = np.sort(pd.unique(panel.time))
+    return bool(np.abs((times[1:] - times[:-1]) / schedule.step - 1).max() > _ROUNDING)
+
+
 def _step(gaps: Floats) -> tuple[float, bool]:
     """The shortest gap if visits lie on a grid of that spacing, with few missed; else the median gap."""
     gaps = gaps[gaps > 0]
-    shortest, median = gaps.min(), np.partition(gaps, len(gaps) // 2)[len(gaps) // 2]
+    shortest = gaps.min()
+    median = np.partition(gaps, len(gaps) // 2)[len(gaps) // 2]
     multiples = gaps / shortest
     if median <= 4 * shortest and np.abs(multiples - np.rint(multiples)).max() < _ROUNDING:
         return float(shortest), True

@@ -5,91 +5,95 @@ from typing import NamedTuple
 import numpy as np
 
 from workbench.arrays import Floats
-from workbench.data.width import show_step
-from workbench.errors import InputError
-from workbench.estimators.gee.correlation import Estimate, Rules, estimate_correlation, independent
+from workbench.data.size_limits import show_step
+from workbench.estimators.common.scoring import has_bounded_link, no_solution, require_probabilities
+from workbench.estimators.gee.correlation import (
+    MomentRules,
+    WorkingCorrelation,
+    estimate_correlation,
+    no_correlation,
+)
 from workbench.estimators.gee.problem import Problem
-from workbench.kernels.gee.blocks import INDEPENDENCE, WEIGHT, Model
+from workbench.kernels.gee.blocks import INDEPENDENCE, WEIGHT, WorkingModel
 
-TOLERANCE = 1e-8  # of the root mean square change of the linear predictor
-_MOST_ITERATIONS = 200
-_EDGE = 0.999
+# Tolerances are root mean square changes of the linear predictor.
+TOLERANCE = 1e-8
+_START_TOLERANCE = 1e-3
+_INNER_TOLERANCE = 1e-2  # of the scoring under one correlation, which is about to change again
+_MAX_ITERATIONS = 200
+_UNDAMPED_ITERATIONS = 50
+_MIN_DAMPING = 1 / 16  # with less, a short step would be no sign of convergence
+_MAX_CORRELATION = 0.999
 
 
 class Solution(NamedTuple):
-    coefficients: Floats  # (1, p)
-    correlation: Estimate
+    coefficients: Floats  # (1, p) in the Problem's units
+    correlation: WorkingCorrelation
     rescaled: bool  # an unstructured correlation needed each time's own variance
     iterations: int
     converged: bool
 
 
 def solve(problem: Problem) -> Solution:
-    layout, schedule, model = problem.layout, problem.schedule, problem.model
-    coefficients = fit_glm(problem, TOLERANCE if model.structure == INDEPENDENCE else 1e-3)
-    if schedule.correlation == "exchangeable":
-        rules = Rules(-_EDGE / (layout.counts.max() - 1), _EDGE)
-    else:
-        rules = Rules(-_EDGE if schedule.regular else 0.0, _EDGE)
-    alpha, converged, iterations = independent(schedule), False, 0
-    while not converged and iterations < _MOST_ITERATIONS:
+    """Start from the fit under independence, and go on until the coefficients no longer move."""
+    layout = problem.layout
+    schedule = problem.schedule
+    model = problem.model
+    coefficients = fit_glm(problem, TOLERANCE if model.structure == INDEPENDENCE else _START_TOLERANCE)
+    rules = _range_of_alpha(problem)
+    alpha = no_correlation(schedule)
+    last_change = np.zeros_like(alpha)
+    damping = 1.0
+    converged = False
+    iterations = 0
+    while not converged and iterations < _MAX_ITERATIONS:
         iterations += 1
         show_step(f"iteration {iterations}")
         residuals = layout.residuals(model, coefficients)
-        found = estimate_correlation(layout, schedule, rules, residuals, layout.weights, alpha)
-        if found.constrained and schedule.correlation == "unstructured" and not rules.unit_diagonal:
+        correlation = estimate_correlation(layout, schedule, rules, residuals, layout.weights, alpha)
+        if correlation.constrained and schedule.correlation == "unstructured" and not rules.unit_diagonal:
             rules = rules._replace(unit_diagonal=True)
             continue
-        alpha, before = found.alpha, coefficients.copy()
-        moved = layout.score(model, alpha, coefficients, 1e-2)
-        if moved is None:
-            coefficients = before
+        if iterations > _UNDAMPED_ITERATIONS:
+            change = correlation.alpha - alpha
+            if (change * last_change).sum() < 0:  # α swings to and fro, as it can near the edge of its range
+                damping = max(damping / 2, _MIN_DAMPING)
+            last_change = change
+            correlation = correlation._replace(alpha=alpha + damping * change)
+        alpha = correlation.alpha
+        previous = coefficients.copy()
+        first_step = layout.update_coefficients(model, alpha, coefficients, _INNER_TOLERANCE)
+        if first_step is None:
+            coefficients = previous
             break
-        converged = moved < TOLERANCE
-    if _reaches_one(problem, coefficients[0]):
-        raise _no_solution(problem, coefficients[0])
+        converged = first_step < TOLERANCE
+    _require_probabilities(problem, coefficients[0])
     if not converged:
         fit_glm(problem, TOLERANCE)  # a separation of very few rows slips past a loose tolerance
-    return Solution(coefficients, found, rules.unit_diagonal, iterations, converged)
+    return Solution(coefficients, correlation, rules.unit_diagonal, iterations, converged)
 
 
 def fit_glm(problem: Problem, tolerance: float = TOLERANCE) -> Floats:
     """(1, p) coefficients under independence. Only separation keeps this concave problem from a solution."""
     coefficients = np.zeros((1, problem.layout.n_terms))
-    model, alpha = Model(problem.model.family, INDEPENDENCE, link=problem.model.link), np.zeros((1, 1))
-    if problem.layout.score(model, alpha, coefficients, tolerance) is None:
-        raise _no_solution(problem, coefficients[0])
+    model = WorkingModel(problem.model.family, INDEPENDENCE, link=problem.model.link)
+    alpha = np.zeros((1, 1))
+    if problem.layout.update_coefficients(model, alpha, coefficients, tolerance) is None:
+        _require_probabilities(problem, coefficients[0])
+        raise no_solution(problem.panel, problem.family, problem.transform @ coefficients[0])
     return coefficients
 
 
-def _reaches_one(problem: Problem, coefficients: Floats) -> bool:
-    """Whether a binomial log link has met the edge of its range."""
-    if (problem.family, problem.link) != ("binomial", "log"):
-        return False
-    return bool(problem.layout.linear(coefficients)[problem.layout.table[WEIGHT] > 0].max() > -1e-4)
+def _range_of_alpha(problem: Problem) -> MomentRules:
+    """The values of α for which every subject's correlation matrix is positive definite."""
+    if problem.schedule.correlation == "exchangeable":
+        lowest = -_MAX_CORRELATION / (problem.layout.counts.max() - 1)
+    else:
+        lowest = -_MAX_CORRELATION if problem.schedule.regular else 0.0
+    return MomentRules(lowest, _MAX_CORRELATION)
 
 
-def _no_solution(problem: Problem, coefficients: Floats) -> InputError:
-    panel = problem.panel
-    if _reaches_one(problem, coefficients):
-        return InputError(
-            'Under the log link some fitted probabilities reach 1. For risk ratios, use family="poisson", '
-            "whose sandwich errors also hold for a response of 0 or 1."
-        )
-    if problem.family == "gamma" and coefficients.any():
-        return InputError(
-            "The response is too skewed for the gamma family: a few rows decide the fit, which does not "
-            "settle. Fit its logarithm with family='gaussian'."
-        )
-    if problem.family == "gaussian" or not coefficients.any():
-        return InputError(
-            "The rows that carry weight do not determine every coefficient. Check the weights and the "
-            "offset, or take a term out of the formula."
-        )
-    effects = np.abs(problem.transform @ coefficients) * np.ptp(panel.x, axis=0)
-    names = [name for name, effect in zip(panel.x_names, effects, strict=True) if effect > effects.max() / 4]
-    what = "the response" if problem.family == "binomial" else "counts of zero"
-    return InputError(
-        f"Separation: {' and '.join(names) or 'the intercept'} can predict {what} perfectly in some or all "
-        "rows, so no finite estimate exists. Drop the term, or merge its sparse levels."
-    )
+def _require_probabilities(problem: Problem, coefficients: Floats) -> None:
+    if has_bounded_link(problem.family, problem.link):
+        counted = problem.layout.table[WEIGHT] > 0
+        require_probabilities(problem.link, problem.layout.linear_predictor(coefficients)[counted])

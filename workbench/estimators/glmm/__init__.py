@@ -1,4 +1,4 @@
-"""The generalised linear mixed model, for binomial and Poisson responses."""
+"""The generalised linear mixed model, for binomial responses and counts."""
 
 from workbench.estimators.models import Model
 

@@ -1,26 +1,34 @@
-"""The public function `glmm`."""
+"""The public function `glmm`: read the data, maximise the likelihood, and assemble the fit."""
 
 from typing import Any, Literal, get_args
 
 import numpy as np
-from numpy.typing import NDArray
 
 from workbench.data.checks import require_full_ranks, require_repeats, require_varying_response
 from workbench.data.formulas.formula import as_panel
+from workbench.data.grouping import factor_terms
 from workbench.data.panel import Panel
-from workbench.data.terms import random_terms, terms
-from workbench.data.width import watch_width
+from workbench.data.size_limits import watch_width
+from workbench.data.terms import terms
 from workbench.errors import InputError, require_choice, require_count
-from workbench.estimators.gee.families import choose_link, require_response, require_trials
-from workbench.estimators.glmm.cautions import approximation_notes, dispersion_notes, tells_variances_apart
-from workbench.estimators.glmm.problem import MOST_NODES, Problem
+from workbench.estimators.common.families import (
+    DISCRETE_FAMILIES,
+    THETA,
+    DiscreteFamily,
+    choose_link,
+    require_trials,
+)
+from workbench.estimators.common.fit import fitted_data
+from workbench.estimators.common.mixed import by_factor
+from workbench.estimators.common.weights import without_zero_weights
+from workbench.estimators.glmm.inference import covariance_of_estimates, is_identified
+from workbench.estimators.glmm.notes import find_failure, notes_of_maximum
+from workbench.estimators.glmm.problem import MAX_NODES, Problem
 from workbench.estimators.glmm.result import GlmmFit
-from workbench.estimators.glmm.separation import separated_terms, subjects_never_vary
-from workbench.estimators.glmm.small_sample import satterthwaite
-from workbench.estimators.glmm.solve import Solution, covariance_of_estimates, solve
-from workbench.estimators.leverage import few_subjects_notes
+from workbench.estimators.glmm.satterthwaite import satterthwaite
+from workbench.estimators.glmm.solve import Solution, solve
 
-FamilyName = Literal["binomial", "poisson"]
+FamilyName = Literal["binomial", "poisson", "negative_binomial"]
 LinkName = Literal["logit", "probit", "cloglog", "log"]
 
 
@@ -41,10 +49,12 @@ def glmm(
     formula
         Such as `y ~ x + (1 + t | id)`, or a Panel. A binomial response is 0 or 1, or
         `cbind(successes, failures)`. The formula may hold an `offset()`, and `||` for uncorrelated effects.
+        Grouping factors may be nested, as in `(1 | school/pupil)`, or crossed: `(1 | id) + (1 | item)`.
     data
         A table, or the path of a file.
     family
-        The law of the response, given the random effects: `binomial` or `poisson`.
+        The law of the response, given the random effects: `binomial`, `poisson`, or `negative_binomial`,
+        whose variance is μ + μ² / θ with an estimated θ.
     link
         For a binomial response `logit` (the default), `probit`, `cloglog` or `log`. For counts, `log`.
     nodes
@@ -54,7 +64,7 @@ def glmm(
         `satterthwaite` gives t intervals for data with few subjects, and corrects the standard errors for
         the bias of the estimated variances. By default the intervals are Wald's.
     weights
-        A column that says how many times each subject counts.
+        A column that says how many times each subject counts: with nested factors, each outermost group.
 
     Returns
     -------
@@ -71,77 +81,36 @@ def glmm(
     """
     require_choice("family", family, get_args(FamilyName))
     require_choice("df", df, (None, "satterthwaite"))
-    panel = as_panel(formula, data, weights=weights, offset=True, blocks=True, trials=True, visits=True)
+    panel = as_panel(
+        formula, data, weights=weights, offset=True, blocks=True, trials=True, visits=True, factors=True
+    )
     link_name = choose_link(family, link)
     with watch_width("glmm", *panel.x.shape):
-        _require_fittable(panel, family)
+        _require_fittable(panel, DISCRETE_FAMILIES[family])
         problem = Problem(panel, family, link_name)
         _require_nodes(problem, nodes)
         solution = solve(problem, nodes)
-
-    p, entries = problem.p, problem.entries
-    covariance = covariance_of_estimates(problem, solution.summit)
-    failure, doubtful = _failure(problem, solution)
-    identified = tells_variances_apart(problem)
-    unknown = np.append(doubtful, [bool(failure) or solution.singular or not identified] * len(entries[0]))
-    degrees = None
-    if df and not failure:
-        degrees, covariance[:p, :p] = satterthwaite(problem, solution, covariance[:p, :p])
-    covariance[unknown] = covariance[:, unknown] = np.nan
-    notes = [failure] if failure else _cautions(problem, solution, nodes, identified, corrected=bool(df))
-    method = ("Laplace" if nodes == 1 else f"{nodes} nodes") + (", Satterthwaite" if df else "")
-    return GlmmFit(
-        title=f"Generalised linear mixed model ({family}, {link_name} link, {method})",
-        terms=(*terms("mean", panel.x_names), *random_terms(panel.z_names, panel.z_blocks)),
-        estimate=np.append(solution.coefficients, solution.random_cov[entries]),
-        covariance=covariance,
-        df=None if degrees is None else np.append(degrees.df(np.eye(p)), [np.inf] * len(entries[0])),
-        converged=not failure,
-        n_obs=panel.n_obs,
-        n_subjects=panel.n_subjects,
-        n_dropped=panel.n_dropped,
-        iterations=solution.summit.steps,
-        loglik=solution.loglik,
-        notes=tuple(notes),
-        panel=panel,
-        singular=solution.singular,
-        effects=solution.effects,
-        effect_sds=solution.effect_sds,
-        random_cov=solution.random_cov,
-        family=family,
-        link=link_name,
-        nodes=int(nodes),
-        degrees=degrees,
-    )
+    return _assemble_fit(problem, solution, nodes, corrected=bool(df))
 
 
-def _require_fittable(panel: Panel, family: str) -> None:
+def _require_fittable(panel: Panel, family: DiscreteFamily) -> None:
     if not panel.x_names:
         raise InputError("The mean has no terms. Give it at least an intercept, as in y ~ 1 + (1 | id).")
-    require_trials(panel, family)
-    y = panel.y
-    if family == "poisson":
-        rule = "In the poisson family the response must be a count: a whole number of zero or more"
-        remedy = "For a rate, give the count and an offset(log(exposure)). For other numbers, use gee or lmm."
-        require_response(panel, (y >= 0) & (y == np.rint(y)), rule, remedy)
-    elif panel.trials is None:
-        remedy = 'Write several trials as cbind(successes, failures). For counts, give family="poisson".'
-        require_response(
-            panel, (y == 0) | (y == 1), "In the binomial family the response must be 0 or 1", remedy
-        )
-    if panel.weights is not None and not panel.weights.all():
-        panel = panel.take(np.flatnonzero(panel.weights))
-        require_full_ranks(panel)
-    require_varying_response(panel)
+    require_trials(panel, family.name)
+    family.require_counts(panel)
+    counted = without_zero_weights(panel)
+    if counted is not panel:  # the Problem checks the ranks of all rows, but not of these alone
+        require_full_ranks(counted)
+    require_varying_response(counted)
     # One count, or one row of several trials, can show the spread between subjects. One 0 or 1 cannot.
-    if family == "binomial" and (panel.trials is None or panel.trials.max() == 1):
-        require_repeats(panel)
+    if family.has_trials and (counted.trials is None or counted.trials.max() == 1):
+        require_repeats(counted)
 
 
 def _require_nodes(problem: Problem, nodes: int) -> None:
     require_count("nodes", nodes)
-    if nodes > MOST_NODES:
-        raise InputError(f"nodes must be at most {MOST_NODES}, not {nodes}. About 25 are usually enough.")
+    if nodes > MAX_NODES:
+        raise InputError(f"nodes must be at most {MAX_NODES}, not {nodes}. About 25 are usually enough.")
     if nodes > 1 and not problem.has_quadrature:
         cause = (
             f"Quadrature needs a single random effect, and this model has {problem.q}."
@@ -151,46 +120,54 @@ def _require_nodes(problem: Problem, nodes: int) -> None:
         raise InputError(f"{cause} Use nodes=1, which is Laplace's approximation.")
 
 
-def _failure(problem: Problem, solution: Solution) -> tuple[str, NDArray[np.bool]]:
-    """Why the fit is no maximum, or an empty text; and which coefficients that leaves without an error."""
-    names, free = separated_terms(problem, solution.summit)
-    if names:
-        what = "the response" if problem.family == "binomial" else "counts of zero"
-        return (
-            f"Separation: {' and '.join(names)} can predict {what} perfectly in some or all rows, so no "
-            "finite estimate exists. Drop the term, or merge its sparse levels."
-        ), free
-    failure = ""
-    if subjects_never_vary(problem):
-        failure = (
-            "Separation by subject: each subject has only successes or only failures, so the variance "
-            "between subjects has no finite estimate. Analyse one row for each subject, or use gee."
-        )
-    elif problem.is_log_binomial and solution.linear_predictor[problem.row_weights > 0].max() > -1e-5:
-        failure = (
-            "Under the log link some fitted probabilities reach 1. Use the logit link, or for risk ratios "
-            'use gee with family="poisson".'
-        )
-    elif not solution.summit.converged:
-        failure = (
-            "The search found no maximum of the likelihood. Use fewer random effects, and check that any "
-            "offset is on the scale of the link."
-        )
-    return failure, np.full(problem.p, bool(failure))
+def _assemble_fit(problem: Problem, solution: Solution, nodes: int, corrected: bool) -> GlmmFit:
+    """`corrected` asks for Satterthwaite's degrees of freedom."""
+    panel = problem.panel
+    p = problem.p
+    model_terms = (*terms("mean", panel.x_names), *factor_terms(problem.factors))
+    estimate = np.append(solution.coefficients, solution.random_cov[problem.entries])
+    if problem.has_theta:
+        model_terms += (THETA,)
+        estimate = np.append(estimate, 1 / solution.alpha if solution.alpha else np.inf)
+    covariance = covariance_of_estimates(problem, solution.maximum)
+    without_error = np.ones(len(covariance), bool)
+    degrees = None
+    failure = find_failure(problem, solution)
+    if failure is None:
+        identified = is_identified(problem)
+        without_error = np.isinf(estimate)
+        without_error[problem.of_root] = solution.singular or not identified
+        if corrected:
+            degrees, covariance[:p, :p] = satterthwaite(problem, solution, covariance[:p, :p])
+        notes = notes_of_maximum(problem, solution, nodes, identified=identified, corrected=corrected)
+    else:
+        without_error[:p] = failure.undetermined
+        notes = (failure.note,)
+    covariance[without_error] = covariance[:, without_error] = np.nan
+
+    return GlmmFit(
+        **fitted_data(panel),
+        title=_title(problem, nodes, corrected),
+        terms=model_terms,
+        estimate=estimate,
+        covariance=covariance,
+        degrees=degrees,
+        converged=failure is None,
+        iterations=solution.maximum.steps,
+        loglik=solution.loglik,
+        notes=notes,
+        singular=solution.singular,
+        effects=by_factor(panel, solution.effects),
+        effect_sds=by_factor(panel, solution.effect_sds),
+        random_cov=by_factor(panel, [solution.random_cov[own, own] for own in problem.columns]),
+        family=problem.family.name,
+        link=problem.link,
+        nodes=int(nodes),
+    )
 
 
-def _cautions(
-    problem: Problem, solution: Solution, nodes: int, identified: bool, corrected: bool
-) -> list[str]:
-    notes = {
-        "The fit is singular: a variance is zero, or random effects are perfectly correlated. The fixed "
-        "effects stand, but the variances have no standard errors.": solution.singular,
-        "The data cannot tell all of the variance parameters apart, so they have no standard errors. "
-        "Use fewer random effects.": not identified,
-    }
-    return [
-        *(note for note, applies in notes.items() if applies),
-        *approximation_notes(problem, solution, nodes),
-        *dispersion_notes(problem, solution),
-        *few_subjects_notes(problem.panel, "corrected" if corrected else "model", 'Use df="satterthwaite".'),
-    ]
+def _title(problem: Problem, nodes: int, corrected: bool) -> str:
+    method = "Laplace" if nodes == 1 else f"{nodes} nodes"
+    degrees = ", Satterthwaite" if corrected else ""
+    family = problem.family.name.replace("_", " ")
+    return f"Generalised linear mixed model ({family}, {problem.link} link, {method}{degrees})"

@@ -1,4 +1,6 @@
-"""The picture of a generalised linear mixed model."""
+"""The picture of a GLMM: a check of the spread between subjects, and their random effects."""
+
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -6,37 +8,43 @@ from matplotlib.figure import SubFigure
 
 from workbench.arrays import Floats
 from workbench.display.style import COLORS, literal
+from workbench.estimators.common.plots import draw_by_rank, draw_caterpillar, shown_ranks
 
-_MOST_SUBJECTS = 100
-_MOST_EFFECTS = 2
+_LEGEND_ROOM = 0.25  # of the range of the means, left free above them
+_ROOMY = 2  # with more effects than this, the panels are narrow
+
+
+class Effect(NamedTuple):
+    """One random effect of the m levels of a grouping factor."""
+
+    factor: str  # as an axis calls it
+    name: str
+    modes: Floats  # (m,)
+    sds: Floats  # (m,)
 
 
 def draw_glmm(
-    figure: SubFigure,
-    observed: Floats,
-    simulated: Floats,
-    names: tuple[str, ...],
-    effects: Floats,
-    sds: Floats,
+    figure: SubFigure, subject: str, observed: Floats, simulated: Floats, effects: list[Effect]
 ) -> None:
-    """The subjects' mean responses (m,) beside those of simulated data (r, m), and their random effects."""
-    names, m = names[:_MOST_EFFECTS], len(observed)
-    ranks = np.unique(np.linspace(0, m - 1, _MOST_SUBJECTS).round().astype(int))
-    first, *others = figure.subplots(1, 1 + len(names))
+    """The subjects' mean responses (m,) beside those of simulated data (r, m), and some random effects."""
+    mean_axes, *effect_axes = figure.subplots(1, 1 + len(effects))
+    _draw_means(mean_axes, observed, simulated)
+    mean_axes.set_xlabel(literal(f"{subject}, by rank"))
+    for axes, effect in zip(effect_axes, effects, strict=True):
+        draw_caterpillar(axes, effect.modes, effect.sds, f"Random effect: {literal(effect.name)}")
+        axes.set_xlabel(literal(f"{effect.factor}, by rank"))
+    if len(effects) > _ROOMY:
+        for axes in (mean_axes, *effect_axes):
+            axes.locator_params(axis="x", nbins=3)
+            axes.set_xlabel(axes.get_xlabel().replace(", by", ",\nby"))
+
+
+def _draw_means(axes: Axes, observed: Floats, simulated: Floats) -> None:
+    """The sorted means, on the band in which the model puts the mean of each rank."""
+    ranks = shown_ranks(len(observed))
     lower, upper = np.quantile(np.sort(simulated)[:, ranks], [0.025, 0.975], axis=0)
-    first.fill_between(ranks + 1, lower, upper, color=COLORS[-1], alpha=0.3, linewidth=0, label="Model, 95%")
-    _by_rank(first, ranks, np.sort(observed)[ranks], "Mean response")
-    first.legend(loc="upper left")
-    for k, axes in enumerate(others):
-        shown = np.argsort(effects[:, k], kind="stable")[ranks]
-        centre, half = effects[shown, k], 1.96 * sds[shown, k]
-        axes.axhline(0, color=COLORS[-1], linewidth=0.6)
-        axes.vlines(ranks + 1, centre - half, centre + half, color=COLORS[0], linewidth=0.7, alpha=0.6)
-        _by_rank(axes, ranks, centre, f"Random effect: {literal(names[k])}")
-
-
-def _by_rank(axes: Axes, ranks: Floats, values: Floats, label: str) -> None:
-    size = 3.5 if len(ranks) < 40 else 1.8
-    axes.plot(ranks + 1, values, "o", color=COLORS[0], markersize=size, label="Observed")
-    axes.locator_params(axis="x", integer=True, nbins=5)
-    axes.set(xlabel="Subject, by rank", ylabel=label)
+    axes.fill_between(ranks + 1, lower, upper, color=COLORS[-1], alpha=0.3, linewidth=0, label="Model, 95%")
+    draw_by_rank(axes, ranks, np.sort(observed)[ranks], "Mean response")
+    bottom, top = axes.get_ylim()
+    axes.set_ylim(bottom, top + _LEGEND_ROOM * (top - bottom))
+    axes.legend(loc="upper left")

@@ -6,83 +6,137 @@ are found that describe it instead. So a few kinds of dependence are fitted, and
 """
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import gammaln, logsumexp, wrightomega, xlogy
 
 from workbench.arrays import Floats
-from workbench.estimators.gee.correlation import independent, values
+from workbench.estimators.common.quadrature import adaptive_rule
+from workbench.estimators.gee.blocks import BlockLayout
+from workbench.estimators.gee.correlation import correlation_estimates, no_correlation
 from workbench.estimators.gee.problem import Problem
 from workbench.estimators.gee.schedule import Schedule
-from workbench.estimators.grouped_gee import frailty
-from workbench.estimators.grouped_gee.alternate import Grouping
 from workbench.estimators.grouped_gee.likelihood import (
-    HIGHEST_CORRELATION,
+    MAX_CORRELATION,
     Copula,
-    Likelihood,
+    WorkingLikelihood,
     group_means,
     likelihood_for,
     misfits,
 )
+from workbench.estimators.grouped_gee.solve import Grouping
+from workbench.kernels.gee.blocks import Y
 
-_FRAILTY_SDS = (1e-3, 4.0)
+_FRAILTY_SDS = (1e-3, 4.0)  # the range that is searched
+_FRAILTY_NODES = 9
 
-Candidate = tuple[Floats, int]  # (m, groups) log-likelihoods, and how many parameters the dependence has
+
+class _Dependence(NamedTuple):
+    """One kind of dependence within subjects, fitted."""
+
+    logliks: Floats  # (m, groups) of each subject, if it belonged to each group
+    n_parameters: int
 
 
 def bic(problem: Problem, state: Grouping) -> float:
     """Up to a constant that is the same for every number of groups."""
-    m, count = len(state.labels), len(state.coefficients)
-    shares = np.bincount(state.labels, minlength=count) / m
+    n_subjects = len(state.labels)
+    n_groups = len(state.coefficients)
+    proportions = np.bincount(state.labels, minlength=n_groups) / n_subjects
     likelihood = likelihood_for(problem.family, problem.panel.y, counts=True)
-    candidates = list(_correlated(problem, state, likelihood))
+    candidates = list(_by_correlation(problem, state, likelihood))
     if likelihood == Copula("poisson"):
-        candidates += _with_frailty(problem, state)
-    best = min(k * np.log(m) - 2 * logsumexp(logliks, axis=1, b=shares).sum() for logliks, k in candidates)
-    return float(best + (state.coefficients.size + count - 1) * np.log(m))
+        candidates += _by_frailty(problem, state)
 
-
-def _correlated(problem: Problem, state: Grouping, likelihood: Likelihood) -> Iterator[Candidate]:
-    """Under an exchangeable correlation and under the working one, for each group if the fit's was."""
-    blocks, means = (
-        problem.blocks,
-        group_means(problem.family, problem.blocks, state.coefficients, state.labels),
+    penalty = np.log(n_subjects)
+    best = min(
+        n_parameters * penalty - 2 * logsumexp(logliks, axis=1, b=proportions).sum()
+        for logliks, n_parameters in candidates
     )
+    return float(best + (state.coefficients.size + n_groups - 1) * penalty)
+
+
+def _by_correlation(
+    problem: Problem, state: Grouping, likelihood: WorkingLikelihood
+) -> Iterator[_Dependence]:
+    """Under an exchangeable correlation and under the working one, for each group if the fit's was."""
+    blocks = problem.blocks
+    means = group_means(problem.family, blocks, state.coefficients, state.labels)
     dispersion = likelihood.dispersion(blocks, means)
     scores = likelihood.scores(blocks, means, dispersion)
 
-    def correlation(schedule: Schedule, members: Floats) -> Floats:
+    def fit_alpha(schedule: Schedule, members: Floats) -> Floats:
         if schedule.correlation == "unstructured":
-            weights = blocks.weights * blocks.spread(members)
-            return likelihood.correlate(blocks, scores, schedule, weights, independent(schedule))
+            weights = blocks.weights * blocks.at_each_visit(members)
+            return likelihood.correlation(blocks, scores, schedule, weights, no_correlation(schedule))
 
-        def misfit(z: float) -> float:
-            each = likelihood.misfit(blocks, scores, schedule.correlation, np.tanh([[z]]), dispersion)
-            return float(each @ members)
+        def misfit(fisher_z: float) -> float:
+            alpha = np.tanh([[fisher_z]])
+            return float(likelihood.misfit(blocks, scores, schedule.correlation, alpha, dispersion) @ members)
 
-        return np.tanh([[_least(misfit, (0, np.arctanh(HIGHEST_CORRELATION)), problem)]])
+        return np.tanh([[_minimise(misfit, (0, np.arctanh(MAX_CORRELATION)), problem)]])
 
-    sharing = np.eye(len(state.alpha))[:, state.labels % len(state.alpha)]
-    working = [problem.schedule] if problem.schedule.correlation in ("ar1", "unstructured") else []
-    for schedule in (Schedule("exchangeable"), *working):
-        alpha = np.array([correlation(schedule, members) for members in sharing])
-        found = misfits(likelihood, blocks, state.coefficients, schedule.correlation, alpha, dispersion)
-        yield -found / 2, len(alpha) * len(values(schedule, alpha[0])) + (problem.family != "binomial")
+    n_correlations = len(state.alpha)
+    memberships = np.eye(n_correlations)[:, state.labels % n_correlations]  # (correlations, m), 0 or 1
+    schedules = [Schedule("exchangeable")]
+    if problem.schedule.correlation in ("ar1", "unstructured"):
+        schedules.append(problem.schedule)
+    n_dispersions = 0 if problem.family == "binomial" else 1
+    for schedule in schedules:
+        alpha = np.array([fit_alpha(schedule, members) for members in memberships])
+        misfit = misfits(likelihood, blocks, state.coefficients, schedule.correlation, alpha, dispersion)
+        n_alphas = n_correlations * len(correlation_estimates(schedule, alpha[0]))
+        yield _Dependence(-misfit / 2, n_alphas + n_dispersions)
 
 
-def _with_frailty(problem: Problem, state: Grouping) -> list[Candidate]:
+def _by_frailty(problem: Problem, state: Grouping) -> list[_Dependence]:
+    """Poisson counts whose means share a frailty within a subject: a random factor of mean 1.
+
+    Such counts are more strongly correlated where their means are larger, which no working correlation can
+    say. The factor meets the data only through a subject's total count and total mean.
+    """
     blocks = problem.blocks
-    sums = np.array([frailty.totals(blocks, group_means("poisson", blocks, b)) for b in state.coefficients])
-    own = sums[state.labels, :, np.arange(blocks.n_subjects)].T
+    means = (group_means(problem.family, blocks, beta) for beta in state.coefficients)
+    by_group = np.array([frailty_totals(blocks, group) for group in means])
+    in_own_group = by_group[state.labels, :, np.arange(blocks.n_subjects)].T
 
-    def candidate(loglik: Callable[[Floats, float], Floats]) -> Candidate:
-        sd = _least(lambda sd: -loglik(own, sd).sum(), _FRAILTY_SDS, problem)
-        return np.column_stack([loglik(each, sd) for each in sums]), 1
+    def fit(loglik: Callable[[Floats, float], Floats]) -> _Dependence:
+        sd = _minimise(lambda sd: -loglik(in_own_group, sd).sum(), _FRAILTY_SDS, problem)
+        return _Dependence(np.column_stack([loglik(totals, sd) for totals in by_group]), 1)
 
-    return [candidate(frailty.gamma_loglik), candidate(frailty.lognormal_loglik)]
+    return [fit(gamma_frailty_loglik), fit(lognormal_frailty_loglik)]
 
 
-def _least(misfit: Callable[[float], float], bounds: tuple[float, float], problem: Problem) -> float:
+def frailty_totals(blocks: BlockLayout, means: Floats) -> Floats:
+    """(3, m): each subject's sums of y, of μ, and of log(μ^y / y!)."""
+    y = blocks.data[:, Y]
+    rows = blocks.weights * np.array([y, means, xlogy(y, means) - gammaln(y + 1)])
+    return np.add.reduceat(rows, blocks.starts[:-1], axis=1).reshape(3, -1)[:, : blocks.n_subjects]
+
+
+def gamma_frailty_loglik(totals: Floats, sd: float) -> Floats:
+    """(m,) if the frailty is gamma, with this SD."""
+    count, mean, constant = totals
+    shape = sd**-2
+    log_ratio = gammaln(count + shape) - gammaln(shape) - count * np.log(shape)
+    return constant + log_ratio - (count + shape) * np.log1p(mean / shape)
+
+
+def lognormal_frailty_loglik(totals: Floats, sd: float) -> Floats:
+    """(m,) if the frailty's logarithm u is normal, with this SD; by adaptive Gauss-Hermite quadrature."""
+    count, mean, constant = totals
+    variance = sd**2
+    upper_bound = variance * (count - 0.5)
+    gap = wrightomega(np.log(variance * mean) + upper_bound).real  # the mode of u lies this far below it
+    relative_width = 1 / np.sqrt(1 + gap)
+    nodes, log_weights = adaptive_rule(_FRAILTY_NODES)
+    u = upper_bound - gap + sd * relative_width * nodes[:, None]
+    log_integrand = count * u - mean * np.exp(u) - (u + variance / 2) ** 2 / (2 * variance)
+    return constant + logsumexp(log_integrand + log_weights[:, None], axis=0) + np.log(relative_width)
+
+
+def _minimise(misfit: Callable[[float], float], bounds: tuple[float, float], problem: Problem) -> float:
     """Where `misfit` is least, to a small part of a standard error."""
     from scipy.optimize import minimize_scalar
 

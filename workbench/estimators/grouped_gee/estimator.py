@@ -1,4 +1,4 @@
-"""Grouped GEE (Ito and Sugasawa 2023): subjects fall into latent groups, each with its own coefficients."""
+"""The public function `grouped_gee`: it chooses the number of groups, fits them, and finds their errors."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -10,30 +10,30 @@ import numpy as np
 from workbench.arrays import Floats
 from workbench.data.checks import require_repeats, require_subjects
 from workbench.data.formulas.formula import as_panel
-from workbench.data.memory import require_memory
 from workbench.data.panel import Panel
-from workbench.data.terms import terms
+from workbench.data.size_limits import require_memory
+from workbench.data.terms import Term, terms
 from workbench.errors import InputError, require_choice, require_count
+from workbench.estimators.common.families import FAMILIES, FamilyName, LinkName, require_known_variance
+from workbench.estimators.common.fit import fitted_data
+from workbench.estimators.common.sandwich import sandwich_covariance
 from workbench.estimators.gee.correlation import CorrelationName, correlation_terms
-from workbench.estimators.gee.families import FAMILIES, FamilyName, LinkName
 from workbench.estimators.gee.problem import Problem, prepare
-from workbench.estimators.gee.sandwich import sandwich
 from workbench.estimators.gee.solve import fit_glm
-from workbench.estimators.grouped_gee.alternate import Algorithm, Grouping
 from workbench.estimators.grouped_gee.bic import bic
-from workbench.estimators.grouped_gee.labels import adjusted_rand, in_order_of_appearance
+from workbench.estimators.grouped_gee.labels import in_order_of_appearance
 from workbench.estimators.grouped_gee.likelihood import likelihood_for
 from workbench.estimators.grouped_gee.notes import choice_notes, fitting_notes, small_group_notes
-from workbench.estimators.grouped_gee.resample import Refitter, estimates
+from workbench.estimators.grouped_gee.refits import GroupRefitter, StartRecord, estimates
 from workbench.estimators.grouped_gee.result import GroupedGeeFit
-from workbench.estimators.grouped_gee.starts import Start, first_labels, random_labels, subject_points
+from workbench.estimators.grouped_gee.solve import Grouping, GroupSolver
+from workbench.estimators.grouped_gee.starts import Start, subject_points
 
 Errors = Literal["sandwich", "bootstrap"]
 Criterion = Literal["instability", "bic"]
 Assignment = Literal["residuals", "likelihood"]
 
-_TOLERANCE = 1e-6
-_MOST_ITERATIONS = 300
+_STARTS, _SPLITS, _RESAMPLES = range(3)  # each has a random stream of its own
 
 
 def grouped_gee(
@@ -133,63 +133,66 @@ def grouped_gee(
     candidates = _candidates(groups, criterion, panel)
     problem = prepare(panel, family, correlation)
     likelihood = likelihood_for(family, panel.y, counts=False) if assignment == "likelihood" else None
-    algorithm = Algorithm(problem.model, problem.schedule, correlation_by_group, likelihood)
-    refitter = Refitter(problem, algorithm, subject_points(problem), start, jobs)
+    solver = GroupSolver(problem.model, problem.schedule, correlation_by_group, likelihood)
+    refitter = GroupRefitter(problem, solver, subject_points(problem), start, jobs)
 
     @cache
-    def fit(count: int) -> tuple[Grouping, tuple[dict[str, Any], ...]]:
-        return _best_of_starts(refitter, count, random_starts, np.random.default_rng([seed, 0]))
+    def fit(n_groups: int) -> tuple[Grouping, tuple[StartRecord, ...]]:
+        return refitter.multistart(n_groups, random_starts, np.random.default_rng([seed, _STARTS]))
 
-    count, instability, bics = candidates[0], None, None
+    n_groups = candidates[0]
+    instability = bics = None
     if len(candidates) > 1 and criterion == "bic":
-        bics = np.array([bic(problem, fit(k)[0]) if fit(k)[0].converged else np.nan for k in candidates])
-        count = candidates[np.nan_to_num(bics, nan=np.inf).argmin()]
+        groupings = [fit(candidate)[0] for candidate in candidates]
+        bics = np.array([bic(problem, state) if state.converged else np.nan for state in groupings])
+        n_groups = candidates[np.nan_to_num(bics, nan=np.inf).argmin()]
     elif len(candidates) > 1:
-        instability = refitter.instability(candidates, splits, np.random.default_rng([seed, 1]))
-        count = candidates[instability.mean(axis=0).argmin()]
-    state, starts = fit(count)
+        instability = refitter.instability(candidates, splits, np.random.default_rng([seed, _SPLITS]))
+        n_groups = candidates[instability.mean(axis=0).argmin()]
+
+    state, starts = fit(n_groups)
     if state.penalties.any():
         fit_glm(problem)  # says so if the data are separated before any grouping
-    place = np.argsort(problem.order)
-    state = state.reordered(in_order_of_appearance(state.labels[place]))
-
+    panel_order = np.argsort(problem.order)
+    state = state.reordered(in_order_of_appearance(state.labels[panel_order]))
+    labels = state.labels[panel_order]
     estimate = estimates(problem, state)
-    notes = fitting_notes(state) + choice_notes(count, candidates, bics)
-    notes += small_group_notes(panel, state.labels[place], errors == "sandwich")
-    covariance = np.full((len(estimate),) * 2, np.nan)
+    notes = fitting_notes(state) + choice_notes(n_groups, candidates, bics)
+    notes += small_group_notes(panel, labels, errors == "sandwich")
+
+    covariance = np.full((len(estimate), len(estimate)), np.nan)
     if state.converged and errors == "sandwich":
-        _fill_sandwich(covariance, problem, algorithm, state)
+        n_coefficients = state.coefficients.size
+        covariance[:n_coefficients, :n_coefficients] = _sandwich(problem, solver, state)
     elif state.converged:
-        draws = refitter.bootstrap(state, resamples, np.random.default_rng([seed, 2]))
+        draws = refitter.bootstrap(state, resamples, np.random.default_rng([seed, _RESAMPLES]))
         if len(draws) > 1:
             covariance[:] = np.cov(draws, rowvar=False)
-        if lost := resamples - len(draws):
-            notes.append(f"{lost} of {resamples} resamples did not converge, and the errors leave them out.")
+        n_failed = resamples - len(draws)
+        if n_failed:
+            notes.append(
+                f"{n_failed} of {resamples} resamples did not converge, and the errors leave them out."
+            )
 
-    numbers, dispersion = range(1, count + 1), state.dispersion * problem.unit**2
-    means = [terms("mean", panel.x_names, g) for g in numbers]
-    alphas = [correlation_terms(problem.schedule, g) for g in (numbers if correlation_by_group else [None])]
+    dispersion = state.dispersion * problem.unit**2
     return GroupedGeeFit(
+        **fitted_data(panel),
         title=f"Grouped GEE ({family}, {FAMILIES[family].link} link, {correlation}, {errors} errors)",
-        terms=sum(means + alphas, ()),
+        terms=_terms(problem, n_groups, correlation_by_group),
         estimate=estimate,
         covariance=covariance,
         converged=state.converged,
-        n_obs=panel.n_obs,
-        n_subjects=panel.n_subjects,
-        n_dropped=panel.n_dropped,
         iterations=state.iterations,
         notes=tuple(notes),
         family=family,
         correlation=correlation,
         dispersion=dispersion,
-        n_groups=count,
+        n_groups=n_groups,
         assignment=assignment,
-        panel=panel,
         _schedule=problem.schedule,
-        _labels=state.labels[place],
-        _state=replace(state, coefficients=problem.original(state.coefficients), dispersion=dispersion),
-        _algorithm=algorithm,
+        _labels=labels,
+        _state=replace(state, coefficients=problem.to_user_units(state.coefficients), dispersion=dispersion),
+        _solver=solver,
         _starts=starts,
         _candidates=candidates,
         _instability=instability,
@@ -198,14 +201,16 @@ def grouped_gee(
 
 
 def _require_usual_link(family: str, link: str | None) -> None:
-    require_choice("family", family, FAMILIES)
-    if link not in (None, usual := FAMILIES[family].link):
+    require_known_variance(family)
+    usual = FAMILIES[family].link
+    if link not in (None, usual):
         raise InputError(
             f"grouped_gee has only the {usual} link for the {family} family. Drop link={link!r}."
         )
 
 
 def _candidates(groups: int | Sequence[int] | None, criterion: Criterion, panel: Panel) -> tuple[int, ...]:
+    """The numbers of groups to choose from, in order, once the data are seen to be enough for them."""
     if groups is None:
         groups = range(1, min(7, panel.n_subjects // 2) + 1) if criterion == "bic" else range(2, 8)
     listed = list(groups) if isinstance(groups, Iterable) and not isinstance(groups, str) else [groups]
@@ -231,39 +236,35 @@ def _candidates(groups: int | Sequence[int] | None, criterion: Criterion, panel:
     return candidates
 
 
-def _best_of_starts(
-    refitter: Refitter, count: int, random_starts: int, rng: np.random.Generator
-) -> tuple[Grouping, tuple[dict[str, Any], ...]]:
-    """The best fit, and a record of each. One that needed a penalty is no worse for that."""
-    problem, algorithm, points = refitter.problem, refitter.algorithm, refitter.points
-    firsts = [first_labels(refitter.start, problem.family, problem.blocks, points, count, rng)]
-    firsts += [random_labels(points, count, rng) for _ in range(random_starts)]
-    fits = [algorithm.run(problem.blocks, labels, count, _TOLERANCE, _MOST_ITERATIONS) for labels in firsts]
-    criteria = algorithm.criteria(problem.blocks, fits) if random_starts else np.full(1, np.nan)
-    criteria = criteria + 2 * np.log(problem.unit) if algorithm.likelihood else criteria * problem.unit**2
-    # The first of several starts that reach one solution is kept, whatever their rounding errors.
-    best = min(range(len(fits)), key=lambda k: (not fits[k].converged, float(f"{criteria[k]:.6g}")))
-    records = tuple(
-        {
-            "start": "random" if k else refitter.start,
-            "converged": fit.converged,
-            "iterations": fit.iterations,
-            "criterion": float(criteria[k]),
-            "agreement": 1.0 if k == best else adjusted_rand(fit.labels, fits[best].labels),
-            "kept": k == best,
-        }
-        for k, fit in enumerate(fits)
-    )
-    return fits[best], records
+def _terms(problem: Problem, n_groups: int, correlation_by_group: bool) -> tuple[Term, ...]:
+    """Each group's coefficients, and then the correlations."""
+    numbers = range(1, n_groups + 1)
+    listed: list[Term] = []
+    for number in numbers:
+        listed += terms("mean", problem.panel.x_names, number)
+    if not correlation_by_group:
+        return (*listed, *correlation_terms(problem.schedule))
+    for number in numbers:
+        listed += correlation_terms(problem.schedule, number)
+    return tuple(listed)
 
 
-def _fill_sandwich(covariance: Floats, problem: Problem, algorithm: Algorithm, state: Grouping) -> None:
-    """Write a block for each group that has enough subjects."""
-    count, p = state.coefficients.shape
-    blocks = sandwich(
-        problem, algorithm.model, state.alpha, state.coefficients, state.labels, state.penalties
-    )
-    small = np.bincount(state.labels) <= p
-    covariance[: count * p, : count * p] = 0.0
-    for g, block in enumerate(blocks):
-        covariance[g * p : (g + 1) * p, g * p : (g + 1) * p] = np.nan if small[g] else block
+def _sandwich(problem: Problem, solver: GroupSolver, state: Grouping) -> Floats:
+    """The covariance of all the coefficients, with the groups taken as known: a block for each group.
+
+    A penalty counts as a prior, in the meat as in the bread. A group with too few subjects gets NaN.
+    """
+    n_groups, p = state.coefficients.shape
+    model = solver.model._replace(ridge=0.0)
+    information, scores = problem.blocks.by_group(model, state.alpha, state.coefficients, state.labels)
+    covariance = np.zeros((n_groups * p, n_groups * p))
+    for g in range(n_groups):
+        block = slice(g * p, (g + 1) * p)
+        own_scores = scores[state.labels == g]
+        if len(own_scores) <= p:
+            covariance[block, block] = np.nan
+            continue
+        prior = state.penalties[g] * np.eye(p)
+        scaled = sandwich_covariance(information[g] + prior, own_scores.T @ own_scores + prior)
+        covariance[block, block] = problem.transform @ scaled @ problem.transform.T
+    return covariance

@@ -10,35 +10,36 @@ import numpy as np
 from scipy.special import betainc, betaln, gammaln, ndtr, ndtri, pdtr, pdtrc, xlogy
 
 from workbench.arrays import Floats, Ints
-from workbench.estimators.gee.correlation import Rules, estimate_correlation
-from workbench.estimators.gee.families import FAMILIES
-from workbench.estimators.gee.problem import STRUCTURES, Blocks
+from workbench.estimators.common.families import FAMILIES
+from workbench.estimators.gee.blocks import BlockLayout
+from workbench.estimators.gee.correlation import MomentRules, estimate_correlation
+from workbench.estimators.gee.problem import STRUCTURES
 from workbench.estimators.gee.schedule import Schedule
 from workbench.kernels.gee.blocks import OFFSET, X, Y
-from workbench.kernels.gee.copula import copula_logliks
 from workbench.kernels.gee.residuals import normal_parts
+from workbench.kernels.grouped_gee.copula import copula_logliks
 
-HIGHEST_CORRELATION = 0.999
-_HIGHEST_ANGLE = 1.4  # whose sine, 0.985, is the highest exchangeable correlation of a binary copula
-_LEAST_CHANCE = 1e-12
-_LEAST_TAIL = 1e-100
-_LEAST_DISPERSION = 1e-20
-_LEAST_EXCESS = 1e-8  # of a negative binomial's variance; below it the margins are Poisson
-_LARGEST_LOG = 100.0
+MAX_CORRELATION = 0.999
+_MAX_ANGLE = 1.4  # whose sine, 0.985, is the highest exchangeable correlation of a binary copula
+_MIN_CHANCE = 1e-12
+_MIN_TAIL = 1e-100
+_MIN_DISPERSION = 1e-20
+_MIN_EXCESS = 1e-8  # of a negative binomial's variance; below it the margins are Poisson
+_MAX_LINEAR = 100.0
 
 
-def group_means(family: str, blocks: Blocks, coefficients: Floats, labels: Ints | None = None) -> Floats:
+def group_means(family: str, blocks: BlockLayout, coefficients: Floats, labels: Ints | None = None) -> Floats:
     """(slots, WIDTH), under one group's coefficients (p,), or under each subject's own row of (groups, p)."""
     design = blocks.data[:, X:]
     if labels is None:
         eta = coefficients @ design
     else:
-        eta = np.einsum("swp,spw->sw", coefficients[blocks.spread(labels).astype(np.int64)], design)
+        eta = np.einsum("swp,spw->sw", coefficients[blocks.at_each_visit(labels).astype(np.int64)], design)
     eta += blocks.data[:, OFFSET]
     if family == "gaussian":
         return eta
-    means = FAMILIES[family].mean(eta.clip(-_LARGEST_LOG, _LARGEST_LOG))
-    return means.clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE) if family == "binomial" else means
+    means = FAMILIES[family].mean(eta.clip(-_MAX_LINEAR, _MAX_LINEAR))
+    return means.clip(_MIN_CHANCE, 1 - _MIN_CHANCE) if family == "binomial" else means
 
 
 @dataclass(frozen=True)
@@ -50,33 +51,33 @@ class Deviance:
 
     family: str
 
-    def dispersion(self, blocks: Blocks, means: Floats) -> float:
+    def dispersion(self, blocks: BlockLayout, means: Floats) -> float:
         return float(np.average(self.scores(blocks, means, 1.0) ** 2, weights=blocks.weights))
 
-    def scores(self, blocks: Blocks, means: Floats, dispersion: float) -> Floats:
-        y, scale = np.where(blocks.weights > 0, blocks.data[:, Y], means), max(dispersion, _LEAST_DISPERSION)
-        if self.family == "gaussian":
+    def scores(self, blocks: BlockLayout, means: Floats, dispersion: float) -> Floats:
+        """(slots, WIDTH), with zeros in the padding."""
+        y = np.where(blocks.weights > 0, blocks.data[:, Y], means)
+        scale = max(dispersion, _MIN_DISPERSION)
+        if self.family == "gaussian":  # the same number, without a square and its root
             return (y - means) / np.sqrt(scale)
-        if self.family == "gamma":
-            half = y / means - 1 - np.log(y / means)
-        elif self.family == "poisson":
-            half = xlogy(y, y / means) - (y - means)
-        else:
-            half = xlogy(y, y / means) + xlogy(1 - y, (1 - y) / (1 - means))
-        return np.copysign(np.sqrt(np.abs(half) * (2 / scale)), y - means)
+        half_deviance = FAMILIES[self.family].half_deviance(y, means)
+        return np.copysign(np.sqrt(np.abs(half_deviance) * (2 / scale)), y - means)
 
     def misfit(
-        self, blocks: Blocks, scores: Floats, correlation: str, alpha: Floats, dispersion: float
+        self, blocks: BlockLayout, scores: Floats, correlation: str, alpha: Floats, dispersion: float
     ) -> Floats:
-        given = blocks.data, blocks.starts, STRUCTURES[correlation], alpha[None], np.zeros(1, np.int64)
-        found = normal_parts(*given, scores).sum(axis=0).ravel()[: blocks.n_subjects]
-        return found + blocks.counts * np.log(max(dispersion, _LEAST_DISPERSION))
+        """(m,) for each subject."""
+        one_group = np.zeros(1, np.int64)
+        structure = STRUCTURES[correlation]
+        parts = normal_parts(blocks.data, blocks.starts, structure, alpha[None], one_group, scores)
+        by_subject = parts.sum(axis=0).ravel()[: blocks.n_subjects]
+        return by_subject + blocks.counts * np.log(max(dispersion, _MIN_DISPERSION))
 
-    def correlate(
-        self, blocks: Blocks, scores: Floats, schedule: Schedule, weights: Floats, last: Floats
+    def correlation(
+        self, blocks: BlockLayout, scores: Floats, schedule: Schedule, weights: Floats, last: Floats
     ) -> Floats:
         """The moment estimate of the scores' correlation."""
-        rules = Rules(0.0, HIGHEST_CORRELATION, unit_diagonal=True)
+        rules = MomentRules(0.0, MAX_CORRELATION, unit_diagonal=True)
         return estimate_correlation(blocks, schedule, rules, scores, weights, last).alpha
 
 
@@ -89,15 +90,15 @@ class Copula:
 
     family: str
 
-    def dispersion(self, blocks: Blocks, means: Floats) -> float:
+    def dispersion(self, blocks: BlockLayout, means: Floats) -> float:
         if self.family == "binomial":
             return 1.0
-        excess = ((blocks.data[:, Y] - means) ** 2 - blocks.data[:, Y]) / (1 + means)
-        return max(
-            float(np.vdot(blocks.weights, excess) / np.vdot(blocks.weights, means**2 / (1 + means))), 0
-        )
+        y = blocks.data[:, Y]
+        excess = np.vdot(blocks.weights, ((y - means) ** 2 - y) / (1 + means))
+        return max(float(excess / np.vdot(blocks.weights, means**2 / (1 + means))), 0)
 
-    def scores(self, blocks: Blocks, means: Floats, dispersion: float) -> Floats:
+    def scores(self, blocks: BlockLayout, means: Floats, dispersion: float) -> Floats:
+        """(2, slots, WIDTH) the lower and the upper limits."""
         y = blocks.data[:, Y]
         if self.family == "binomial":
             cut = -ndtri(means)
@@ -105,13 +106,14 @@ class Copula:
         return _count_limits(y, means, dispersion)
 
     def misfit(
-        self, blocks: Blocks, scores: Floats, correlation: str, alpha: Floats, dispersion: float
+        self, blocks: BlockLayout, scores: Floats, correlation: str, alpha: Floats, dispersion: float
     ) -> Floats:
-        given = blocks.data, blocks.starts, blocks.counts, STRUCTURES[correlation]
-        return -2 * copula_logliks(*given, alpha, scores)
+        """(m,) for each subject."""
+        structure = STRUCTURES[correlation]
+        return -2 * copula_logliks(blocks.data, blocks.starts, blocks.counts, structure, alpha, scores)
 
-    def correlate(
-        self, blocks: Blocks, scores: Floats, schedule: Schedule, weights: Floats, last: Floats
+    def correlation(
+        self, blocks: BlockLayout, scores: Floats, schedule: Schedule, weights: Floats, last: Floats
     ) -> Floats:
         """A moment estimate of the latent correlation ρ.
 
@@ -119,52 +121,57 @@ class Copula:
         first order in ρ. For binary responses with chances of a half it is exactly v² asin(ρ).
         """
         lower, upper = scores
-        side = np.where(lower + upper > 0, -1.0, 1.0)
+        side = np.where(lower + upper > 0, -1.0, 1.0)  # the lower tail keeps its digits
         chance = np.abs(ndtr(side * upper) - ndtr(side * lower))
         centres = (np.exp(-(lower**2) / 2) - np.exp(-(upper**2) / 2)) / (np.sqrt(2 * np.pi) * chance)
-        angle = self.family == "binomial" and schedule.correlation == "exchangeable"
-        spread = np.average(centres**2, weights=weights)
-        rules = Rules(0.0, _HIGHEST_ANGLE if angle else HIGHEST_CORRELATION, spread * min(spread, 1.0))
+        is_angle = self.family == "binomial" and schedule.correlation == "exchangeable"
+        variance = np.average(centres**2, weights=weights)
+        highest = _MAX_ANGLE if is_angle else MAX_CORRELATION
+        rules = MomentRules(0.0, highest, dispersion=variance * min(variance, 1.0))
         alpha = estimate_correlation(blocks, schedule, rules, centres, weights, last).alpha
-        return np.sin(alpha) if angle else alpha
+        return np.sin(alpha) if is_angle else alpha
 
 
-Likelihood = Deviance | Copula
+WorkingLikelihood = Deviance | Copula
 
 
-def likelihood_for(family: str, y: Floats, counts: bool) -> Likelihood:
+def likelihood_for(family: str, y: Floats, counts: bool) -> WorkingLikelihood:
     """The copula for responses of 0 and 1, and with `counts` for whole counts too; otherwise the deviance."""
-    discrete = family == "binomial" or counts and family == "poisson"
+    discrete = family == "binomial" or (counts and family == "poisson")
     return Copula(family) if discrete and (y == np.rint(y)).all() else Deviance(family)
 
 
 def misfits(
-    likelihood: Likelihood,
-    blocks: Blocks,
+    likelihood: WorkingLikelihood,
+    blocks: BlockLayout,
     coefficients: Floats,
     correlation: str,
     alpha: Floats,
     dispersion: float,
 ) -> Floats:
     """(m, groups). `alpha` has a matrix for each group, or one for all."""
-    found = np.empty((blocks.n_subjects, len(coefficients)))
+    by_group = np.empty((blocks.n_subjects, len(coefficients)))
     for g, beta in enumerate(coefficients):
         scores = likelihood.scores(blocks, group_means(likelihood.family, blocks, beta), dispersion)
-        found[:, g] = likelihood.misfit(blocks, scores, correlation, alpha[g % len(alpha)], dispersion)
-    return found
+        by_group[:, g] = likelihood.misfit(blocks, scores, correlation, alpha[g % len(alpha)], dispersion)
+    return by_group
 
 
 def _count_limits(y: Floats, means: Floats, excess: float) -> Floats:
     """The normal quantiles of P(Y < y) and P(Y ≤ y), each count's from the tail that it lies in."""
-    above, tail = y > means, np.zeros_like(y)
+    above = y > means
     below = ~above & (y > 0)
-    if excess < _LEAST_EXCESS:
+    tail = np.zeros_like(y)  # the probability of a count further out than y
+    if excess < _MIN_EXCESS:
         mass = np.exp(xlogy(y, means) - means - gammaln(y + 1))
-        tail[above], tail[below] = pdtrc(y[above], means[above]), pdtr(y[below] - 1, means[below])
+        tail[above] = pdtrc(y[above], means[above])
+        tail[below] = pdtr(y[below] - 1, means[below])
     else:
-        size, odds = 1 / excess, excess * means
+        size = 1 / excess
+        odds = excess * means
         mass = np.exp(xlogy(y, odds) - (y + size) * np.log1p(odds) - betaln(size, y + 1)) / (y + size)
         tail[above] = betainc(y[above] + 1, size, (odds / (1 + odds))[above])
         tail[below] = betainc(size, y[below], 1 / (1 + odds[below]))
-    limits = ndtri(np.minimum([tail, tail + np.maximum(mass, _LEAST_TAIL + 1e-9 * tail)], 1 - _LEAST_CHANCE))
+    mass = np.maximum(mass, _MIN_TAIL + 1e-9 * tail)  # so that the two limits differ
+    limits = ndtri(np.minimum([tail, tail + mass], 1 - _MIN_CHANCE))
     return np.where(above, -limits[::-1], limits)

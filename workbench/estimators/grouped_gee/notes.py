@@ -7,11 +7,12 @@ from numpy.typing import ArrayLike
 
 from workbench.arrays import Floats, Ints
 from workbench.data.panel import Panel
-from workbench.estimators.grouped_gee.alternate import Grouping
-from workbench.estimators.leverage import SANDWICH_SUBJECTS, rare_term_notes
+from workbench.estimators.common.few_subjects import SANDWICH_SUBJECTS, rare_term_notes
+from workbench.estimators.grouped_gee.solve import Grouping
 
 
 def fitting_notes(state: Grouping) -> list[str]:
+    """On the guards that the algorithm needed, and on a fit that did not converge."""
     notes = []
     if state.penalties.any():
         notes.append(
@@ -51,18 +52,22 @@ def choice_notes(count: int, candidates: Sequence[int], bics: Floats | None) -> 
             "Use criterion='bic' with a range that starts from 1."
         )
     if bics is not None and np.isnan(bics).any():
-        failed = ", ".join(str(each) for each in np.compress(np.isnan(bics), candidates))
+        failed = ", ".join(str(candidate) for candidate in np.compress(np.isnan(bics), candidates))
         notes.append(f"With {failed} groups the fit did not converge, so BIC could not choose that number.")
     return notes
 
 
 def small_group_notes(panel: Panel, labels: Ints, sandwich: bool) -> list[str]:
     """On groups with too few subjects for their errors, and terms that are rare in all of the data."""
-    sizes, notes = np.bincount(labels), []
-    lost = sandwich & (sizes <= len(panel.x_names))
-    if lost.any():
-        notes.append(f"No sandwich errors for {_named(lost)}: that takes more subjects than coefficients.")
-    if (small := ~lost & (sizes < SANDWICH_SUBJECTS)).any():
+    sizes = np.bincount(labels)
+    notes = []
+    no_errors = sandwich & (sizes <= len(panel.x_names))
+    if no_errors.any():
+        notes.append(
+            f"No sandwich errors for {_named(no_errors)}: that takes more subjects than coefficients."
+        )
+    small = ~no_errors & (sizes < SANDWICH_SUBJECTS)
+    if small.any():
         notes.append(
             f"With under {SANDWICH_SUBJECTS} subjects in {_named(small)}, intervals there are too narrow. "
             "Treat them as rough, or use fewer groups."
@@ -72,4 +77,5 @@ def small_group_notes(panel: Panel, labels: Ints, sandwich: bool) -> list[str]:
 
 def _named(chosen: ArrayLike) -> str:
     numbers = [str(g + 1) for g in np.flatnonzero(chosen)]
-    return f"group{'s' * (len(numbers) > 1)} {', '.join(numbers)}"
+    noun = "groups" if len(numbers) > 1 else "group"
+    return f"{noun} {', '.join(numbers)}"

@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from workbench.arrays import Floats, Ints
 from workbench.data.panel import Panel
 from workbench.display.style import COLORS
-from workbench.estimators.gee.plots import draw_course
+from workbench.estimators.gee.plots import draw_mean_over_time
 
 
 def draw_grouped_gee(
@@ -16,7 +16,7 @@ def draw_grouped_gee(
 ) -> None:
     """Each group's mean over time, and the criterion that chose their number, or else the groups' sizes."""
     left, right = figure.subplots(1, 2)
-    draw_course(left, panel, means, labels)
+    draw_mean_over_time(left, panel, means, labels)
     left.set_title("Observed (points) and fitted (lines)")
     if curve is None:
         sizes = np.bincount(labels[panel.offsets[:-1]])

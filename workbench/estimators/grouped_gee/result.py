@@ -1,4 +1,4 @@
-"""The result of `grouped_gee`."""
+"""The Fit that `grouped_gee` returns, which can also place new subjects in its groups."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -7,16 +7,21 @@ import pandas as pd
 
 from workbench.arrays import Floats, Ints
 from workbench.data.panel import Panel
+from workbench.data.subjects import ABSENT, match_subjects
 from workbench.errors import InputError
-from workbench.estimators.fit import result
-from workbench.estimators.gee.families import require_range, require_response
-from workbench.estimators.gee.problem import Blocks, tabulate
+from workbench.estimators.common.families import require_range, require_response
+from workbench.estimators.common.fit import Interval, require_interval, result
+from workbench.estimators.gee.blocks import BlockLayout
+from workbench.estimators.gee.problem import tabulate
 from workbench.estimators.gee.result import MarginalFit
-from workbench.estimators.grouped_gee.alternate import Algorithm, Grouping
 from workbench.estimators.grouped_gee.likelihood import Copula
+from workbench.estimators.grouped_gee.refits import StartRecord
+from workbench.estimators.grouped_gee.solve import Grouping, GroupSolver
 
 if TYPE_CHECKING:
     from matplotlib.figure import SubFigure
+
+_UNKNOWN = -1  # the label of a subject whose group is not known
 
 
 @result
@@ -53,8 +58,8 @@ class GroupedGeeFit(MarginalFit):
     assignment: str
     _labels: Ints  # (m,) from 0
     _state: Grouping  # in the user's units
-    _algorithm: Algorithm
-    _starts: tuple[dict[str, Any], ...]
+    _solver: GroupSolver
+    _starts: tuple[StartRecord, ...]
     _candidates: tuple[int, ...]
     _instability: Floats | None  # (splits, candidates)
     _bic: Floats | None  # (candidates,)
@@ -62,7 +67,7 @@ class GroupedGeeFit(MarginalFit):
     @property
     def groups(self) -> pd.Series:
         """Each subject's group."""
-        return _series(self._labels, self.panel)
+        return _group_numbers(self._labels, self.panel)
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -108,16 +113,19 @@ class GroupedGeeFit(MarginalFit):
         if data is None:
             return self.groups
         require_range(panel, self.family)
-        if isinstance(self._algorithm.likelihood, Copula):
+        if isinstance(self._solver.likelihood, Copula):
             rule = "This fit assigns responses of 0 and 1"
             require_response(panel, panel.y % 1 == 0, rule, "Fit with assignment='residuals'.")
         table = tabulate(panel, self._schedule)
         order = np.argsort(-panel.counts, kind="stable")
-        blocks, labels = Blocks(table, panel.offsets[order], panel.counts[order]), np.empty_like(order)
-        labels[order] = self._algorithm.distances(blocks, self._state).argmin(axis=1)
-        return _series(labels, panel)
+        blocks = BlockLayout(table, panel.offsets[order], panel.counts[order])
+        labels = np.empty_like(order)
+        labels[order] = self._solver.distances(blocks, self._state).argmin(axis=1)
+        return _group_numbers(labels, panel)
 
-    def predict(self, data: Any = None, *, history: Any = None) -> pd.Series:
+    def predict(
+        self, data: Any = None, *, history: Any = None, interval: Interval | None = None, level: float = 0.95
+    ) -> Any:
         """The mean response for each row of a table.
 
         Parameters
@@ -127,27 +135,23 @@ class GroupedGeeFit(MarginalFit):
         history
             Rows with responses, from which their subjects' groups are found. Other subjects keep their
             fitted group. A subject with neither gets the mean over groups, weighted by their sizes.
+        interval, level
+            `confidence` adds limits at that level. They take the groups as known, and need every subject's.
 
         Returns
         -------
-        pandas.Series
-            In the table's order, with NaN where a predictor is missing.
+        pandas.Series or pandas.DataFrame
+            In the table's order, with NaN where a predictor is missing. With `interval`, the columns are
+            mean, lower and upper.
         """
+        require_interval(interval, level)
         panel = self._new_panel(data, response=False)
-        known = self.groups
-        if history is not None:
-            known = pd.concat([known, self.assign(history)])
-        known = known[~known.index.duplicated(keep="last")]
-        if data is None and history is None:
-            labels = self._labels
-        elif self._names_subjects(data):
-            labels = known.reindex(panel.subjects, fill_value=0).to_numpy() - 1
-        elif history is None:
-            labels = np.full(panel.n_subjects, -1)
-        else:
-            raise InputError("To use a history, the rows to predict need the subject column too.")
-        means = np.array([self._means(panel, beta) for beta in self._beta])
-        means = np.vstack([means, self._sizes @ means / self.n_subjects])  # the last row serves label -1
+        labels = self._labels_of(panel, data, history)
+        if interval is not None:
+            return self._labelled_columns(self._group_limits(panel, labels, interval, level), panel, data)
+        in_each_group = np.array([self._means(panel, beta) for beta in self._beta])
+        averaged = self._sizes @ in_each_group / self.n_subjects
+        means = np.vstack([in_each_group, averaged])  # the last row is for the label `_UNKNOWN`
         return self._labelled(means[np.repeat(labels, panel.counts), np.arange(panel.n_obs)], panel, data)
 
     def facts(self) -> dict[str, object]:
@@ -157,10 +161,9 @@ class GroupedGeeFit(MarginalFit):
             facts["groups chosen from"] = ", ".join(map(str, self._candidates))
             facts["chosen by"] = "instability" if self._bic is None else "BIC"
         if len(self._starts) > 1:
-            others = [start["agreement"] for start in self._starts if not start["kept"]]
-            facts["other starts with the same groups"] = (
-                f"{sum(a > 1 - 1e-12 for a in others)} of {len(others)}"
-            )
+            others = [start.agreement for start in self._starts if not start.kept]
+            n_same = sum(agreement > 1 - 1e-12 for agreement in others)
+            facts["other starts with the same groups"] = f"{n_same} of {len(others)}"
             facts["their median adjusted Rand index"] = float(np.median(others))
         return facts
 
@@ -187,10 +190,42 @@ class GroupedGeeFit(MarginalFit):
     def _sizes(self) -> Ints:
         return np.bincount(self._labels)
 
+    def _labels_of(self, panel: Panel, data: Any, history: Any) -> Ints:
+        """(m,) the group, from 0, of each subject that is to be predicted."""
+        if data is None and history is None:
+            return self._labels
+        if not self._names_subjects(data):
+            if history is not None:
+                raise InputError("To use a history, the rows to predict need the subject column too.")
+            return np.full(panel.n_subjects, _UNKNOWN)
+        if history is None:
+            return np.append(self._labels, _UNKNOWN)[match_subjects(panel.subjects, self.panel.subjects)]
+        assigned = self.assign(history)
+        in_history = match_subjects(panel.subjects, assigned.index, "the subjects of the history")
+        in_fit = match_subjects(panel.subjects, self.panel.subjects, if_absent="ignore")
+        fitted = np.append(self._labels, _UNKNOWN)[in_fit]
+        return np.where(in_history == ABSENT, fitted, assigned.to_numpy()[in_history] - 1)
+
+    def _group_limits(
+        self, panel: Panel, labels: Ints, interval: Interval, level: float
+    ) -> dict[str, Floats]:
+        if (labels == _UNKNOWN).any():
+            raise InputError(
+                "Limits need the group of every subject. Give the new subjects' rows as history=."
+            )
+        added = self._new_noise_variances(panel) if interval == "prediction" else None
+        offset = 0.0 if panel.linear_offset is None else panel.linear_offset
+        in_each_group = [
+            self._limits(panel.x @ beta + offset, panel.x, level, added, group)
+            for group, beta in enumerate(self._beta, 1)
+        ]
+        own = (np.repeat(labels, panel.counts), np.arange(panel.n_obs))
+        return {name: np.array([limits[name] for limits in in_each_group])[own] for name in in_each_group[0]}
+
     def _fitted_values(self) -> Floats:
         return self._means(self.panel, self._beta[np.repeat(self._labels, self.panel.counts)])
 
 
-def _series(labels: Ints, panel: Panel) -> pd.Series:
+def _group_numbers(labels: Ints, panel: Panel) -> pd.Series:
     name = "subject" if panel.design is None else panel.design.model.subject
     return pd.Series(labels + 1, index=pd.Index(panel.subjects, name=name), name="group")

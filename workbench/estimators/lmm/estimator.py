@@ -1,41 +1,39 @@
-"""The public function `lmm`."""
+"""The public function `lmm`: read the data, maximise the likelihood, and assemble the fit."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from functools import lru_cache
-from typing import Any
+from functools import lru_cache, partial
+from typing import Any, Literal
 
-import numpy as np
-from scipy.linalg.lapack import dsyev
-
-from workbench.arrays import Floats, Ints
 from workbench.data.checks import require_full_ranks, require_repeats
 from workbench.data.formulas.formula import as_panel
+from workbench.data.noise import noise_terms, strata_formula, with_strata
 from workbench.data.panel import Panel
+from workbench.data.size_limits import watch_width
 from workbench.data.terms import Term, random_terms, terms
-from workbench.data.width import WIDE, show_step, watch_width
-from workbench.errors import InputError
-from workbench.estimators.degrees import IN_WORDS, DegreesName, df_of_terms, require_degrees
-from workbench.estimators.leverage import few_subjects_notes
-from workbench.estimators.lmm.basis import Basis
-from workbench.estimators.lmm.blocks import Block, pieces
-from workbench.estimators.lmm.likelihood import Conditional, condition, evaluate, restrict
-from workbench.estimators.lmm.result import LmmFit
-from workbench.estimators.lmm.scoring import (
-    MAX_ITERATIONS,
-    NEGLIGIBLE,
-    Axes,
-    Solution,
-    axes_of,
-    maximise,
+from workbench.errors import InputError, require_choice
+from workbench.estimators.common.error_options import DfChoice, ErrorOptions, ErrorsName
+from workbench.estimators.common.few_subjects import likelihood_notes
+from workbench.estimators.common.fit import fitted_data
+from workbench.estimators.common.likelihood_ratio import aic, bic
+from workbench.estimators.common.mixed import by_factor
+from workbench.estimators.common.notes import variance_notes
+from workbench.estimators.common.weights import (
+    require_enough_weight,
+    weighted_row_count,
+    without_zero_weights,
 )
-from workbench.estimators.lmm.shape import Shape
-from workbench.estimators.lmm.small_sample import SmallSample
-from workbench.kernels.lmm_scoring import Sums
+from workbench.estimators.lmm.clusters import multilevel_clusters, one_factor_clusters
+from workbench.estimators.lmm.multilevel import Multilevel
+from workbench.estimators.lmm.multilevel_solve import solve_multilevel
+from workbench.estimators.lmm.noise import Noise
+from workbench.estimators.lmm.one_factor import solve_one_factor
+from workbench.estimators.lmm.result import LmmFit
+from workbench.estimators.lmm.several_factors import summarise
+from workbench.estimators.lmm.solve import MAX_ITERATIONS
+from workbench.estimators.lmm.solved import Solved
 
-TOLERANCE = 1e-6  # in standard errors
-ONE_FIT = np.zeros(1, dtype=np.int64)
+_WHITE_NOISE = noise_terms()
 
 
 def lmm(
@@ -43,30 +41,44 @@ def lmm(
     data: Any = None,
     *,
     reml: bool = False,
-    df: DegreesName | None = None,
+    df: DfChoice = None,
+    errors: ErrorsName = "model",
     weights: str | None = None,
+    correlation: Literal["ar1"] | None = None,
+    time: str | None = None,
+    variance_by: str | None = None,
 ) -> LmmFit:
-    """Fit a linear mixed model, such as `y ~ x + (1 + t | id)`, by Fisher scoring.
+    """Fit a linear mixed model, such as `y ~ x + (1 + t | id)`, with one or more grouping factors.
 
     Parameters
     ----------
     formula : str or Panel
         The mean and the random effects. Uncorrelated effects are `(1 + t || id)`, or several terms, as
-        in `(1 | id) + (0 + t | id)`.
+        in `(1 | id) + (0 + t | id)`. Nested factors are `(1 | school/pupil)`, and crossed ones
+        `(1 | subject) + (1 | item)`.
     data : table or path
         A row for each measurement. Rows with a missing value are left out.
     reml : bool
         Maximise the restricted likelihood in place of the likelihood.
-    df : {"satterthwaite", "kenward_roger"}, optional
+    df : {"satterthwaite", "kenward_roger", "between_within"} or number, optional
         Use t and F tests with these degrees of freedom in place of the normal law, as few subjects
         require. Kenward and Roger's method also widens the standard errors, and needs REML.
+    errors : str
+        "model", or errors of the coefficients that hold even if the covariance is wrong: "sandwich", or its
+        corrections "bell_mccaffrey", "mancl_derouen", "kauermann_carroll" and "fay_graubard".
     weights : str, optional
-        A column that says how many times each subject counts.
+        A column that says how many times each subject counts. The subject is the outermost factor.
+    correlation : {"ar1"}, optional
+        Let the noise be correlated within the innermost group, by rho to the power of the gap in `time`.
+    time : str, optional
+        The column of times, for `correlation`.
+    variance_by : str, optional
+        A column for each of whose values the noise has its own variance.
 
     Returns
     -------
     LmmFit
-        The table's components are `mean`, `random` and `noise`.
+        The table's components are `mean`, `random`, `noise` and, for AR(1) noise, `correlation`.
 
     Examples
     --------
@@ -78,199 +90,134 @@ def lmm(
     0  Intercept    251.41  6.82  17.0
     1       Days     10.47  1.55  17.0
     """
-    require_degrees(df, reml)
-    panel = as_panel(formula, data, weights=weights, blocks=True)
-    with watch_width("lmm", *panel.x.shape):
-        return _fit(panel, reml, df)
-
-
-def _fit(panel: Panel, reml: bool, df: DegreesName | None) -> LmmFit:
-    require_fittable(panel)
-    basis = Basis.of(panel)
-    blocks = [piece.block for piece in pieces(panel, basis)]
-    solution = solve(blocks, *cold_start(blocks), basis.shape, reml=reml)
-    beta, cov = solution.beta[0], solution.cov[0]
-    sums = sums_at(blocks, beta, cov, reml)
-    estimate = basis.estimates(solution.beta, solution.cov, sums.variance)[0]
-    n = sum(block.n_obs[0] for block in blocks)
-    axes = axes_of(sums, basis.shape)
-    singular, identified = _diagnose(axes, cov, sum(block.weights.sum() for block in blocks))
-
-    loglik = sums.loglik[0] - sums.n[0] * np.log(basis.unit)
-    if reml:  # log|X'V⁻¹X| depends on the units of X
-        loglik += np.log(basis.fixed.mix.diagonal()[:-1]).sum()
-    notes = {
-        "The fit is singular: a variance is zero, or random effects are perfectly correlated. The fixed "
-        "effects stand; for intervals on variances, use the bootstrap.": singular,
-        "The data cannot tell all of the variance parameters apart, so they have no standard errors. "
-        "Use fewer random effects.": not identified,
-        f"Scoring stopped short within {MAX_ITERATIONS} steps. Use fewer random effects.": (
-            not solution.converged[0]
-        ),
-    }
-    given = [condition(block, beta, cov) for block in blocks]
-    effects, effect_sds = _predict_effects(given, basis, cov, sums.variance[0])
-    covariance, degrees, p = _covariance(sums, axes, basis, cov, singular, identified), None, len(beta)
-    if df is not None:
-        small_sample = SmallSample(blocks, given, sums, basis.beta_map)
-        covariance[:p, :p], degrees = small_sample.correct(df, cov, basis.shape)
-    method = ("REML" if reml else "maximum likelihood") + (f" ({IN_WORDS[df]} df)" if df else "")
-    return LmmFit(
-        title=f"Linear mixed model by {method}",
-        terms=lmm_terms(panel),
-        estimate=estimate,
-        covariance=covariance,
-        df=df_of_terms(degrees, p, len(estimate)),
-        _degrees=degrees,
-        converged=solution.converged[0],
-        n_obs=panel.n_obs,
-        n_subjects=panel.n_subjects,
-        n_dropped=panel.n_dropped,
-        iterations=solution.iterations,
-        loglik=float(loglik),
-        notes=tuple(note for note, applies in notes.items() if applies) + _few_subjects(panel, df, reml),
-        reml=bool(reml),
-        singular=singular,
-        aic=float(2 * len(estimate) - 2 * loglik),
-        bic=float(np.log(n) * len(estimate) - 2 * loglik),
-        random_cov=sums.variance[0] * basis.effect_map @ cov @ basis.effect_map.T,
-        panel=panel,
-        effects=effects[: panel.n_subjects],
-        effect_sds=effect_sds[: panel.n_subjects],
+    options = ErrorOptions.checked(errors, df, reml)
+    panel, strata = lmm_panel(
+        formula, data, weights=weights, correlation=correlation, time=time, variance_by=variance_by
     )
+    require_fittable(panel, has_full_ranks=not isinstance(formula, Panel))
+    noise = Noise(panel, strata, is_serial=correlation is not None)
+    _require_options_apply(panel, noise, options)
+    with watch_width("lmm", *panel.x.shape):
+        return _fit(panel, noise, variance_by, bool(reml), options)
 
 
-def lmm_terms(panel: Panel) -> tuple[Term, ...]:
-    return _terms(panel.x_names, panel.z_names, tuple(panel.z_blocks))
+def lmm_panel(
+    formula: str | Panel,
+    data: Any,
+    *,
+    weights: str | None = None,
+    correlation: str | None = None,
+    time: str | None = None,
+    variance_by: str | None = None,
+) -> tuple[Panel, tuple[str, ...]]:
+    """The Panel that `lmm` fits with these options, and the labels of the strata of its noise."""
+    require_choice("correlation", correlation, ("ar1", None))
+    if time is not None and correlation is None:
+        raise InputError('time= is for serial correlation. Add correlation="ar1", or drop time=.')
+    if not isinstance(variance_by, str | None):
+        raise InputError(f"variance_by= takes the name of a column, not a {type(variance_by).__name__}.")
+    variance = None if variance_by is None or isinstance(formula, Panel) else strata_formula(variance_by)
+    panel = as_panel(
+        formula, data, variance=variance, time=time, weights=weights, blocks=True, visits=True, factors=True
+    )
+    return (panel, ()) if variance_by is None else with_strata(panel, variance_by)
+
+
+def require_fittable(panel: Panel, has_full_ranks: bool = False) -> None:
+    """Refuse data whose subjects of positive weight cannot identify a linear mixed model.
+
+    `has_full_ranks` says that `make_panel` has just checked the ranks, with all subjects counted.
+    """
+    require_enough_weight(panel)
+    counted = without_zero_weights(panel)
+    require_repeats(counted)
+    if counted is not panel or not has_full_ranks:
+        require_full_ranks(counted)
+
+
+def lmm_terms(panel: Panel, of_noise: tuple[Term, ...] = _WHITE_NOISE) -> tuple[Term, ...]:
+    """The names of the estimates: β, the free entries of Σ, and the noise's."""
+    effects = tuple((tuple(factor.z_names), factor.widths, factor.name) for factor in panel.several_factors)
+    only_factor = (panel.z_names, tuple(panel.z_blocks), "")
+    return *_mean_and_random_terms(panel.x_names, effects or (only_factor,)), *of_noise
 
 
 @lru_cache(maxsize=32)
-def _terms(fixed: tuple[str, ...], random: tuple[str, ...], blocks: tuple[int, ...]) -> tuple[Term, ...]:
-    return *terms("mean", fixed), *random_terms(random, blocks), Term("noise", "variance")
+def _mean_and_random_terms(fixed: tuple[str, ...], effects: tuple[Any, ...]) -> tuple[Term, ...]:
+    """`effects` holds the arguments of `random_terms` for each grouping factor."""
+    return *terms("mean", fixed), *(term for arguments in effects for term in random_terms(*arguments))
 
 
-def require_fittable(panel: Panel) -> None:
-    require_full_ranks(counted_subjects(panel))
-
-
-def counted_subjects(panel: Panel) -> Panel:
-    """The subjects whose weight is not zero, once they are seen to be enough for a likelihood."""
-    if panel.weights is not None:
-        if panel.weights @ panel.counts <= panel.x.shape[1]:
-            raise InputError("The weights add up to fewer rows than there are coefficients. Scale them up.")
-        if not panel.weights.all():
-            panel = panel.take(np.flatnonzero(panel.weights))
-    require_repeats(panel)
-    return panel
-
-
-def cold_start(blocks: list[Block]) -> tuple[Floats, Floats]:
-    """Least squares for β; σ² from within subjects, and the rest of the variance shared out over Σ.
-
-    Λ = 0 would be simpler, but in small samples it can be a local maximum.
-    """
-    p, q, _ = blocks[0].design.shape
-    n = sum(block.n_obs[0] for block in blocks)
-    within = np.sum([block.within[0] for block in blocks], axis=0) / n
-    values, vectors = np.linalg.eigh(within[:p, :p])
-    spanned = values > 1e-12
-    unexplained = within[p, p] - ((within[p, :p] @ vectors)[spanned] ** 2 / values[spanned]).sum()
-    df = sum(block.within_df[0] for block in blocks) - spanned.sum()
-    if df > 1e-6 and unexplained < 1e-14:
+def _require_options_apply(panel: Panel, noise: Noise, options: ErrorOptions) -> None:
+    if noise.n_parameters and options.df == "kenward_roger":
         raise InputError(
-            "The model fits the response exactly within subjects, so there is no noise to estimate. "
-            "Check that the response varies within subjects, and is not among the predictors."
+            "Kenward and Roger's method is not offered with correlation= or variance_by=. "
+            'Use df="satterthwaite".'
         )
-    noise = min(unexplained * n / df, 0.9) if df > 1e-6 else 0.5  # the working response has variance 1
-    return np.zeros(p), (1 / noise - 1) / q * np.eye(q)
+    if (options.is_robust or options.df == "between_within") and not panel.is_nested:
+        option = f'errors="{options.errors}"' if options.is_robust else 'df="between_within"'
+        raise InputError(
+            f"{option} needs independent clusters, and with crossed grouping factors there are none. "
+            'Use errors="model" with df="satterthwaite".'
+        )
 
 
-def sums_at(blocks: Iterable[Block], beta: Floats, cov: Floats, reml: bool = False) -> Sums:
-    sums = evaluate(blocks, ONE_FIT, beta[None], cov[None])
-    return restrict(sums, blocks, beta, cov) if reml else sums
+def _solve(panel: Panel, noise: Noise, reml: bool, options: ErrorOptions) -> Solved:
+    """The maximum, with the errors and the degrees of freedom that the options ask for."""
+    df_of_model = None if options.is_robust else options.df
+    if panel.several_factors or noise.n_parameters:
+        model = Multilevel(panel, noise)
+        maximum = solve_multilevel(model, reml)
+        solved = summarise(model, maximum, reml, df_of_model)
+        clusters = partial(multilevel_clusters, model, maximum, with_rows=options.errors == "bell_mccaffrey")
+    else:
+        solved = solve_one_factor(panel, reml, df_of_model)
+        clusters = partial(one_factor_clusters, panel, solved)
+
+    if options.is_robust:
+        p = len(panel.x_names)
+        solved.covariance[:p, :p], degrees = options.sandwich(clusters(), panel)
+        return solved._replace(degrees=degrees)
+    return solved._replace(degrees=options.fixed_degrees(panel)) if options.df_is_fixed else solved
 
 
-def solve(
-    blocks: Iterable[Block],
-    beta: Floats,
-    cov: Floats,
-    shape: Shape,
-    *,
-    reml: bool = False,
-    tolerance: float = TOLERANCE,
-) -> Solution:
-    """One fit. Each iteration passes over `blocks` afresh, so they need not be in memory together."""
-
-    kept: tuple[Floats, Floats] | None = None  # a wide design's last X'V⁻¹X, and the Λ that it is for
-
-    def at(fits: Ints, iteration: int, betas: Floats, covs: Floats) -> Sums:
-        nonlocal kept
-        show_step(f"iteration {iteration + 1}")
-        if kept and _is_near(covs[0], kept[1]):
-            return evaluate(blocks, fits, betas, covs, kept[0])
-        sums = sums_at(blocks, betas[0], covs[0], reml)
-        if len(beta) >= WIDE and not reml:  # under ML it only scales the step
-            kept = sums.beta_information, covs[0] + np.eye(len(cov)) / sums.n[0]
-        return sums
-
-    return maximise(at, beta[None], cov[None], shape, tolerance)
-
-
-def _is_near(cov: Floats, known: Floats) -> bool:
-    """Whether Λ is within 5% of a known one in every direction. Every V, and so X'V⁻¹X, then is too."""
-    return all(dsyev(0.05 * known + sign * (cov - known))[0][0] > 0 for sign in (1, -1))
-
-
-def _few_subjects(panel: Panel, df: str | None, reml: bool) -> tuple[str, ...]:
-    """Degrees of freedom do not make up for the bias of maximum likelihood's variances."""
-    if df and reml:
-        return few_subjects_notes(panel, "corrected")
-    return few_subjects_notes(
-        panel, "model", "Use reml=True." if df else 'Use reml=True and df="satterthwaite".'
+def _fit(panel: Panel, noise: Noise, variance_by: str | None, reml: bool, options: ErrorOptions) -> LmmFit:
+    solved = _solve(panel, noise, reml, options)
+    remedy = "" if noise.n_parameters else "For those, use the bootstrap."
+    notes = variance_notes(singular=solved.singular, identified=solved.identified, remedy=remedy)
+    if not solved.converged:
+        notes.append(f"Scoring stopped short within {MAX_ITERATIONS} steps. Use fewer random effects.")
+    notes += solved.notes
+    notes += options.notes(panel) if options.is_robust else likelihood_notes(panel, reml, options.df)
+    n_parameters = len(solved.estimate)
+    return LmmFit(
+        **fitted_data(panel),
+        title=_title(noise, variance_by, reml, options),
+        terms=lmm_terms(panel, noise.terms),
+        estimate=solved.estimate,
+        covariance=solved.covariance,
+        degrees=solved.degrees,
+        converged=solved.converged,
+        iterations=solved.iterations,
+        loglik=solved.loglik,
+        notes=tuple(notes),
+        reml=reml,
+        singular=solved.singular,
+        aic=aic(solved.loglik, n_parameters),
+        bic=bic(solved.loglik, n_parameters, weighted_row_count(panel)),
+        random_cov=by_factor(panel, solved.random_covs),
+        effects=by_factor(panel, solved.effects),
+        effect_sds=by_factor(panel, solved.effect_sds),
+        strata=noise.strata,
     )
 
 
-def _diagnose(axes: Axes, cov: Floats, m: float) -> tuple[bool, bool]:
-    """Whether Λ is singular, and whether the data identify it."""
-    inverse = np.linalg.inv(axes.white[0])
-    least_share, least_information = dsyev(inverse @ cov @ inverse.T)[0][0], dsyev(axes.information[0])[0][0]
-    return bool(least_share / m < NEGLIGIBLE), bool(least_information * m > NEGLIGIBLE)
-
-
-def _covariance(
-    sums: Sums, axes: Axes, basis: Basis, cov: Floats, singular: bool, identified: bool
-) -> Floats:
-    """The inverse Fisher information, carried from (β, Λ, log σ²) to (β, Σ, σ²)."""
-    variance, n, rows, columns = sums.variance[0], sums.n[0], basis.shape.rows, basis.shape.columns
-    p, k = len(basis.beta_map), len(rows)
-    covariance = np.zeros((p + k + 1, p + k + 1))
-    covariance[:p, :p] = (
-        variance * basis.beta_map @ np.linalg.solve(sums.beta_information[0], basis.beta_map.T)
-    )
-    variances = covariance[p:, p:]
-    if not identified:
-        variances[:] = np.nan
-        return covariance
-    # Along each direction of Λ, log σ² moves with its profile; what is left of it is independent.
-    drift = np.append(axes.directions.reshape(k, -1) @ sums.trace.ravel() / -n, 1.0)
-    moves = drift[:, None, None] * cov
-    moves[:k] += axes.directions[0]
-    jacobian = np.empty((k + 1, k + 1))
-    jacobian[:, :k] = (basis.effect_map @ moves @ basis.effect_map.T)[:, rows, columns]
-    jacobian[:, k] = drift * basis.unit**2
-    jacobian *= variance
-    along, across = jacobian[:k], jacobian[k:]
-    variances[:] = along.T @ np.linalg.solve(axes.information[0], along) + across.T @ across * (2 / n)
-    if singular:  # Wald's theory does not hold on the boundary
-        variances[:-1] = variances[:, :-1] = np.nan
-    return covariance
-
-
-def _predict_effects(
-    given: list[Conditional], basis: Basis, cov: Floats, variance: float
-) -> tuple[Floats, Floats]:
-    """Given its data, a subject's effects have mean Λu and covariance σ²(Λ - ΛGΛ)."""
-    gain = basis.effect_map @ cov
-    effects = np.concatenate([each.u.T for each in given]) @ gain.T
-    learnt = np.concatenate([np.einsum("ab,ac,bcm->ma", gain, gain, each.g) for each in given])
-    return effects, np.sqrt(variance * np.maximum((gain * basis.effect_map).sum(axis=1) - learnt, 0))
+def _title(noise: Noise, variance_by: str | None, reml: bool, options: ErrorOptions) -> str:
+    method = "REML" if reml else "maximum likelihood"
+    details = []
+    if noise.series is not None:
+        details.append("AR(1) noise")
+    if variance_by is not None:
+        details.append(f"variance by {variance_by}")
+    details += options.words
+    return f"Linear mixed model by {method}" + (f" ({', '.join(details)})" if details else "")

@@ -1,30 +1,30 @@
-"""The public function `mmrm`."""
+"""The public function `mmrm`: read the data, maximise the likelihood, and assemble the fit."""
 
 import re
 from typing import Any, get_args
 
-import numpy as np
-
+from workbench.data.checks import require_repeats
 from workbench.data.formulas.formula import as_panel
+from workbench.data.noise import strata_formula
 from workbench.data.panel import Panel
 from workbench.data.terms import terms
 from workbench.errors import InputError, require_choice
-from workbench.estimators.degrees import IN_WORDS, DegreesName, df_of_terms, require_degrees
-from workbench.estimators.leverage import few_subjects_notes
-from workbench.estimators.lmm.estimator import counted_subjects
-from workbench.estimators.mmrm.diagnosis import Diagnosis
-from workbench.estimators.mmrm.inference import infer, uncertain_weights_note
-from workbench.estimators.mmrm.law import Law
+from workbench.estimators.common.error_options import DfChoice, ErrorOptions, ErrorsName
+from workbench.estimators.common.fit import fitted_data
+from workbench.estimators.common.likelihood_ratio import aic, bic
+from workbench.estimators.common.weights import require_enough_weight, without_zero_weights
+from workbench.estimators.mmrm.identification import require_enough_data, require_identified
+from workbench.estimators.mmrm.inference import infer
 from workbench.estimators.mmrm.likelihood import Problem
-from workbench.estimators.mmrm.maximise import maximise
+from workbench.estimators.mmrm.notes import covariance_notes, many_parameters_notes, sample_size_notes
+from workbench.estimators.mmrm.patterns import pool_arm
 from workbench.estimators.mmrm.result import MmrmFit
-from workbench.estimators.mmrm.sandwich import Errors
+from workbench.estimators.mmrm.scaling import ScaledRows, scale_rows
+from workbench.estimators.mmrm.solve import solve
 from workbench.estimators.mmrm.structures import CovarianceName
-from workbench.estimators.mmrm.visits import Visits, with_arms
-from workbench.estimators.mmrm.working import Working
+from workbench.estimators.mmrm.visits import CovarianceModel, Visits, with_arms
 
 _R_COVARIANCE = re.compile(r"\b(us|ar1h?|csh?|toeph?|adh?|sp_exp)\s*\([^|]*\|")  # as R's mmrm has it
-_ERRORS_IN_WORDS = {"model": "", "sandwich": ", sandwich errors", "mancl_derouen": ", Mancl-DeRouen errors"}
 
 
 def mmrm(
@@ -36,8 +36,8 @@ def mmrm(
     covariance: CovarianceName = "unstructured",
     covariance_by: str | None = None,
     reml: bool = True,
-    df: DegreesName | None = "satterthwaite",
-    errors: Errors = "model",
+    df: DfChoice = "satterthwaite",
+    errors: ErrorsName = "model",
     weights: str | None = None,
 ) -> MmrmFit:
     """Fit a mixed model for repeated measures: a linear mean, and a covariance among scheduled visits.
@@ -58,12 +58,12 @@ def mmrm(
         A column, such as the arm, each of whose levels gets a covariance of its own.
     reml : bool
         Maximise the restricted likelihood, or else the likelihood.
-    df : {"satterthwaite", "kenward_roger", None}
+    df : {"satterthwaite", "kenward_roger", "between_within", None} or float
         The degrees of freedom of t and F tests. Kenward and Roger's method also widens the standard
         errors, and needs REML. None uses the normal law.
-    errors : {"model", "sandwich", "mancl_derouen"}
-        The standard errors of the coefficients. The sandwich holds under a wrong covariance, and
-        Mancl and DeRouen's corrects it for few subjects.
+    errors : str
+        The standard errors of the coefficients: `model`, or `sandwich`, which holds under a wrong covariance.
+        `bell_mccaffrey`, `kauermann_carroll`, `fay_graubard` and `mancl_derouen` correct it for few subjects.
     weights : str, optional
         A column that says how many times each subject counts.
 
@@ -83,77 +83,74 @@ def mmrm(
     df          143.7
     Name: ARMCD[T.TRT], dtype: float64
     """
-    _check_options(covariance, covariance_by, reml, df, errors)
+    _check_covariance(covariance, covariance_by)
+    options = ErrorOptions.checked(errors, df, reml)
     given, arms = _read(formula, data, covariance_by, subject=subject, time=time, weights=weights)
-    panel = counted_subjects(given)
-    law = Law(covariance, Visits.of(panel), arms)
-    working, diagnosis = Working.of(panel, law), Diagnosis(law)
-    pooled = [working.patterns(arm) for arm in range(len(arms) or 1)]
-    for arm, patterns in enumerate(pooled):
-        diagnosis.require_data(arm, patterns)
-    problem = Problem(pooled, law.structure, bool(reml), float(working.copies @ panel.counts))
-    solution = maximise(problem)
-    diagnosis.require_identified(problem, solution)
+    require_enough_weight(given)
+    panel = without_zero_weights(given)
+    require_repeats(panel)
 
-    estimate, joint, degrees = infer(problem, solution, working, df, errors)
-    loglik, p = working.original_loglik(solution.point.loglik, problem.n_obs, reml), len(panel.x_names)
-    n_parameters = len(estimate) - p * reml
-    notes = diagnosis.notes(problem, solution) + _few_subjects(panel, df, errors)
+    model = CovarianceModel(covariance, Visits.of(panel), arms)
+    rows = scale_rows(panel, model)
+    problem = _prepare(panel, rows, model, bool(reml))
+    solution = solve(problem)
+    require_identified(model, problem, solution)
+
+    estimate, joint_covariance, degrees = infer(problem, solution, rows, panel, options)
+    loglik = rows.scaling.original_loglik(solution.gls.loglik, problem.n_obs, reml)
+    n_parameters = solution.gls.theta.size if reml else len(estimate)
+    notes = (
+        *covariance_notes(model, problem, solution),
+        *sample_size_notes(panel, reml, options),
+        *many_parameters_notes(problem, solution, rows.scaling, panel.x_names, df),
+    )
     return MmrmFit(
-        title=_title(covariance, covariance_by, reml, df, errors),
-        terms=(*terms("mean", panel.x_names), *law.terms),
+        **fitted_data(given),
+        title=_title(covariance, covariance_by, reml, options),
+        terms=(*terms("mean", panel.x_names), *model.terms),
         estimate=estimate,
-        covariance=joint,
-        df=df_of_terms(degrees, p, len(estimate)),
+        covariance=joint_covariance,
+        degrees=degrees,
         converged=solution.converged,
-        n_obs=given.n_obs,
-        n_subjects=given.n_subjects,
-        n_dropped=given.n_dropped,
         iterations=solution.iterations,
         loglik=loglik,
-        notes=notes + uncertain_weights_note(problem, solution, working, panel.x_names, df),
-        panel=given,
+        notes=notes,
         reml=bool(reml),
-        aic=float(2 * n_parameters - 2 * loglik),
-        bic=float(np.log(working.copies.sum()) * n_parameters - 2 * loglik),
-        _law=law,
-        _degrees=degrees,
+        aic=aic(loglik, n_parameters),
+        bic=bic(loglik, n_parameters, rows.weights.sum()),
+        _covariance_model=model,
     )
 
 
-def _check_options(covariance: str, by: str | None, reml: bool, df: str | None, errors: str) -> None:
+def _check_covariance(covariance: str, by: str | None) -> None:
     require_choice("covariance", covariance, get_args(CovarianceName))
-    require_choice("errors", errors, get_args(Errors))
-    require_degrees(df, reml)
     if by is not None and not isinstance(by, str):
         raise InputError(f"covariance_by= takes the name of a column, such as 'arm', not {by!r}.")
-    if df == "kenward_roger" and errors != "model":
-        raise InputError(
-            f'Kenward and Roger\'s method has errors of its own. With errors="{errors}", '
-            'use df="satterthwaite".'
-        )
 
 
 def _read(formula: str | Panel, data: Any, by: str | None, **columns: Any) -> tuple[Panel, tuple[str, ...]]:
     """The Panel, and the arms that have a covariance of their own."""
-    if isinstance(formula, str) and (in_r := _R_COVARIANCE.search(formula)):
+    r_term = _R_COVARIANCE.search(formula) if isinstance(formula, str) else None
+    if r_term:
         raise InputError(
-            f"Take {in_r[1]}(...) out of the formula. Name the columns with subject= and time=, and the "
+            f"Take {r_term[1]}(...) out of the formula. Name the columns with subject= and time=, and the "
             "structure with covariance=."
         )
-    arms = None if by is None or isinstance(formula, Panel) else f"~ 0 + factor(`{by}`)"
-    return with_arms(as_panel(formula, data, variance=arms, **columns, random=False, visits=True), by)
+    arm_formula = None if by is None or isinstance(formula, Panel) else strata_formula(by)
+    panel = as_panel(formula, data, variance=arm_formula, **columns, random=False, visits=True)
+    return with_arms(panel, by)
 
 
-def _title(covariance: str, by: str | None, reml: bool, df: str | None, errors: str) -> str:
-    arms, degrees = f" by {by}" if by else "", f", {IN_WORDS[df]} df" if df else ""
+def _prepare(panel: Panel, rows: ScaledRows, model: CovarianceModel, reml: bool) -> Problem:
+    """Pool the subjects of each arm, and check that they can identify its covariance."""
+    pooled = [pool_arm(rows, arm) for arm in range(len(model.arms) or 1)]
+    for arm, patterns in enumerate(pooled):
+        require_enough_data(model, arm, patterns)
+    return Problem(pooled, model.structure, reml, float(rows.weights @ panel.counts))
+
+
+def _title(covariance: str, by: str | None, reml: bool, options: ErrorOptions) -> str:
     method = "REML" if reml else "maximum likelihood"
-    return f"MMRM by {method} ({covariance}{arms}{_ERRORS_IN_WORDS[errors]}{degrees})"
-
-
-def _few_subjects(panel: Panel, df: str | None, errors: str) -> tuple[str, ...]:
-    if errors == "sandwich":
-        return few_subjects_notes(panel, "sandwich", 'Use errors="mancl_derouen".')
-    if df is None:
-        return few_subjects_notes(panel, "model", 'Use df="satterthwaite" or "kenward_roger".')
-    return few_subjects_notes(panel, "corrected")
+    arms = f" by {by}" if by else ""
+    details = ", ".join([f"{covariance}{arms}", *options.words])
+    return f"MMRM by {method} ({details})"

@@ -1,84 +1,93 @@
-"""The estimates, their covariance, and the degrees of freedom that go with it."""
-
-from collections.abc import Sequence
+"""What follows from the maximum of an MMRM: the estimates, their covariance, and its degrees of freedom."""
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from workbench.arrays import Floats
-from workbench.estimators.degrees import Degrees, KenwardRoger, Satterthwaite, kenward_roger_covariance
-from workbench.estimators.mmrm.likelihood import Point, Problem, second_order
-from workbench.estimators.mmrm.maximise import Solution
-from workbench.estimators.mmrm.sandwich import Errors, Sandwich, whiten
-from workbench.estimators.mmrm.working import Working
-
-# Factors by which Kenward and Roger widen a standard error. Past these, 95% intervals cover under about 92%.
-_MOST_WIDENING, _MOST_WIDENING_ALLOWED_FOR = 1.12, 1.33
-_AMPLE_SUBJECTS = 5  # complete subjects for each covariance parameter; the factor is then about 1.05
+from workbench.arrays import Floats, Ints
+from workbench.data.panel import Panel
+from workbench.estimators.common.clusters import Clusters, RowLeverages, WhitenedRows
+from workbench.estimators.common.degrees import Degrees, KenwardRoger, Satterthwaite, kenward_roger_covariance
+from workbench.estimators.common.error_options import ErrorOptions
+from workbench.estimators.mmrm.likelihood import GlsFit, Problem, second_order
+from workbench.estimators.mmrm.scaling import ScaledRows, Scaling
+from workbench.estimators.mmrm.solve import Solution
 
 
 def infer(
-    problem: Problem, solution: Solution, working: Working, df: str | None, errors: Errors
+    problem: Problem, solution: Solution, data: ScaledRows, panel: Panel, options: ErrorOptions
 ) -> tuple[Floats, Floats, Degrees | None]:
-    """All estimates in their own units, their joint covariance, and the degrees of freedom of β.
+    """All estimates in the user's units, their joint covariance, and the degrees of freedom of β.
 
     The covariance parameters have the inverse of the observed information, as in SAS and R's mmrm.
     A fit that did not converge has no covariance.
     """
-    point, structure, p = solution.point, problem.structure, len(solution.point.root)
-    units = np.ones(point.theta.shape)
-    units[:, : structure.n_variances] = working.unit**2
-    estimate = np.concatenate((working.original_beta(point.beta), (point.theta * units).ravel()))
+    gls = solution.gls
+    units = np.ones(gls.theta.shape)
+    units[:, : problem.structure.n_variances] = data.scaling.unit**2
+    estimate = np.concatenate((data.scaling.original_beta(gls.beta), (gls.theta * units).ravel()))
+    size = len(estimate)
     if not solution.converged:
-        return estimate, np.full((len(estimate),) * 2, np.nan), None
-    theta_root = dtrtri(dpotrf(solution.slopes.observed)[0])[0]
-    covariance, scaled = np.zeros((len(estimate),) * 2), units.reshape(-1, 1) * theta_root
-    covariance[p:, p:] = scaled @ scaled.T
-    if errors == "model":
-        covariance[:p, :p], degrees = _by_model(problem, solution, working, theta_root, df)
+        return estimate, np.full((size, size), np.nan), None
+
+    theta_root = theta_covariance_root(solution)
+    if options.is_robust:
+        clusters = _clusters(problem, gls, data, with_rows=options.errors == "bell_mccaffrey")
+        beta_cov, degrees = options.sandwich(clusters, panel, "fai_cornelius")
     else:
-        covariance[:p, :p], degrees = _by_sandwich(problem, point, working, errors == "mancl_derouen")
-    return estimate, covariance, degrees if df else None
+        beta_cov, degrees = model_covariance(problem, solution, data.scaling, theta_root, options.df)
+        if options.df is None or options.df_is_fixed:
+            degrees = options.fixed_degrees(panel)
+    p = len(beta_cov)
+    covariance = np.zeros((size, size))
+    covariance[:p, :p] = beta_cov
+    scaled_root = units.reshape(-1, 1) * theta_root
+    covariance[p:, p:] = scaled_root @ scaled_root.T
+    return estimate, covariance, degrees
 
 
-def _by_model(
-    problem: Problem, solution: Solution, working: Working, theta_root: Floats, df: str | None
+def theta_covariance_root(solution: Solution) -> Floats:
+    """An R with RR' equal to the inverse observed information of the covariance parameters."""
+    factor, _ = dpotrf(solution.derivatives.observed)
+    return dtrtri(factor)[0]
+
+
+def model_covariance(
+    problem: Problem, solution: Solution, scaling: Scaling, theta_root: Floats, df: str | float | None
 ) -> tuple[Floats, Degrees]:
-    root, sensitivity = working.beta_map @ solution.point.root, solution.slopes.sensitivity
+    """The covariance of β if the fitted Σ is right, and its degrees of freedom."""
+    root = scaling.beta_map @ solution.gls.root
+    sensitivity = solution.derivatives.sensitivity
     spread = (theta_root.T @ sensitivity.reshape(len(theta_root), -1)).reshape(sensitivity.shape)
     if df != "kenward_roger":
         return root @ root.T, Satterthwaite(root, spread)
-    second = second_order(problem, solution.point, theta_root @ theta_root.T)
+    second = second_order(problem, solution.gls, theta_root @ theta_root.T)
     return kenward_roger_covariance(root, spread, second), KenwardRoger(root, spread)
 
 
-def _by_sandwich(problem: Problem, point: Point, working: Working, corrected: bool) -> tuple[Floats, Degrees]:
-    covariances = np.array([problem.structure.matrix(theta) for theta in point.theta])
-    whitened = whiten(working.rows @ point.mix, working.places, covariances, working.arm)
-    sandwich = Sandwich.of(working.beta_map @ point.root, whitened, working.copies, corrected)
-    influences = sandwich.covariance_root
-    return influences @ influences.T, sandwich
-
-
-def uncertain_weights_note(
-    problem: Problem, solution: Solution, working: Working, names: Sequence[str], df: str | None
-) -> tuple[str, ...]:
-    """What to say if the error in Σ adds much to that of β, which only Kenward and Roger allow for.
-
-    It adds nothing where β does not depend on Σ, as with complete data and a mean for each arm and visit.
-    """
-    theta = solution.point.theta
-    visits = len(problem.structure.matrix(theta[0]))
-    if not solution.converged or problem.n_obs / visits > _AMPLE_SUBJECTS * theta.size:
-        return ()
-    theta_root = dtrtri(dpotrf(solution.slopes.observed)[0])[0]
-    wide, plain = (_by_model(problem, solution, working, theta_root, df)[0] for df in ("kenward_roger", None))
-    widening, allowed_for = np.sqrt(wide.diagonal() / plain.diagonal()), df == "kenward_roger"
-    if widening.max() < (_MOST_WIDENING_ALLOWED_FOR if allowed_for else _MOST_WIDENING):
-        return ()
-    worst = names[int(widening.argmax())]
-    note = (
-        f"There are too few subjects for {theta.size} covariance parameters, so the intervals are too narrow "
-        f"and the p-values too small, most of all for {worst}. Use a simpler covariance"
+def _clusters(problem: Problem, gls: GlsFit, data: ScaledRows, with_rows: bool) -> Clusters:
+    """What a sandwich needs, for a covariance of β that holds under a wrong Σ too."""
+    sigmas = np.array([problem.structure.matrix(theta) for theta in gls.theta])
+    factors, factor_of = _cholesky_factors(data.places, sigmas, data.arm)
+    whitened = np.linalg.inv(factors)[factor_of] @ (data.rows @ gls.transform)[data.places]
+    design = np.ascontiguousarray(whitened[:, :, :-1])
+    residuals = whitened[:, :, -1]
+    return Clusters(
+        root=data.scaling.beta_map @ gls.root,
+        leverages=RowLeverages(design),
+        scores=np.einsum("mtp,mt->mp", design, residuals),
+        copies=data.weights,
+        labels=data.subjects,
+        rows=(WhitenedRows(np.arange(len(design)), design, residuals, factors[factor_of]),)
+        if with_rows
+        else (),
     )
-    return (note + ("." if allowed_for else ', or df="kenward_roger" with errors="model".'),)
+
+
+def _cholesky_factors(places: Ints, sigmas: Floats, arm: Ints) -> tuple[Floats, Ints]:
+    """(G, T, T) a factor of the covariance for each arm and pattern of visits, and (m,) each subject's."""
+    seen = places >= 0
+    keys = np.column_stack((arm, np.packbits(seen, axis=1)))
+    _, examples, factor_of = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    seen_both = seen[examples, :, None] & seen[examples, None]
+    factors = np.linalg.cholesky(np.where(seen_both, sigmas[arm[examples]], np.eye(seen.shape[1])))
+    return factors, factor_of.ravel()

@@ -9,11 +9,10 @@ import pandas as pd
 from workbench.arrays import Floats
 from workbench.data.panel import Panel
 from workbench.errors import InputError
-from workbench.estimators.degrees import Degrees, f_law
-from workbench.estimators.fit import Fit, result
-from workbench.estimators.mmrm.law import Law
+from workbench.estimators.common.fit import Fit, result
+from workbench.estimators.common.weights import subject_weights
 from workbench.estimators.mmrm.structures import SPECIAL_CASES
-from workbench.estimators.mmrm.visits import arm_of
+from workbench.estimators.mmrm.visits import CovarianceModel, arm_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import SubFigure
@@ -49,63 +48,98 @@ class MmrmFit(Fit):
     aic: float
     bic: float
     panel: Panel
-    _law: Law
-    _degrees: Degrees | None
+    _covariance_model: CovarianceModel
 
     @property
     def visit_cov(self) -> pd.DataFrame:
-        visits = pd.Index(self._law.visits.labels, name=self._law.visits.name)
-        rows = pd.MultiIndex.from_product([self._law.arms, visits]) if self._law.arms else visits
+        model = self._covariance_model
+        visits = pd.Index(model.visits.labels, name=model.visits.name)
+        rows = pd.MultiIndex.from_product([model.arms, visits]) if model.arms else visits
         return pd.DataFrame(np.concatenate(self._matrices()), index=rows, columns=visits)
 
-    def response_law(self) -> Law:
-        return self._law
+    def response_law(self) -> CovarianceModel:
+        return self._covariance_model
 
     def facts(self) -> dict[str, object]:
-        return {**super().facts(), "visits": len(self._law.visits.labels), "AIC": self.aic, "BIC": self.bic}
+        n_visits = len(self._covariance_model.visits.labels)
+        return {**super().facts(), "visits": n_visits, "AIC": self.aic, "BIC": self.bic}
 
     def details(self) -> dict[str, object]:
-        labels = {"visits": self._law.visits.labels, "arms": self._law.arms}
-        return {"reml": self.reml, "structure": self._law.covariance, **labels, "visit_cov": self._matrices()}
+        model = self._covariance_model
+        return {
+            "reml": self.reml,
+            "structure": model.covariance,
+            "visits": model.visits.labels,
+            "arms": model.arms,
+            "visit_cov": self._matrices(),
+        }
 
     def draw(self, figure: "SubFigure") -> None:
         from workbench.estimators.mmrm.plots import draw_covariances
 
-        visits, arms, fitted = self._law.visits, self._law.arms, self._matrices()
-        panel = self.panel
-        places, arm = visits.places(panel), arm_of(panel, arms)
-        copies = (arm == np.arange(len(fitted))[:, None]) * (1 if panel.weights is None else panel.weights)
-        squares = np.append((panel.y - panel.x @ self.coef()) ** 2, 0)[places]
-        with np.errstate(invalid="ignore"):
-            observed = np.sqrt(copies @ squares / (copies @ (places >= 0).astype(float)))
-        draw_covariances(figure, visits.name, visits.labels, arms, fitted, observed)
+        visits = self._covariance_model.visits
+        arms = self._covariance_model.arms
+        draw_covariances(figure, visits.name, visits.labels, arms, self._matrices(), self._residual_sds())
 
     @property
     def _template(self) -> Panel:
-        """Without the arms of `covariance_by`, which a prediction does not need."""
-        if (design := self.panel.design) is not None:
+        """The fitted Panel without the arms of `covariance_by`, which a prediction does not need."""
+        design = self.panel.design
+        if design is not None:
             design = replace(design, model=replace(design.model, variance=()))
         return replace(self.panel, w=np.empty((0, 0)), w_names=(), design=design)
 
-    def _f_law(self, rows: Floats) -> tuple[float, float]:
-        return f_law(self._degrees, rows, len(self.panel.x_names))
-
     def _require_nests(self, smaller: "MmrmFit") -> None:
-        mine, theirs = self._law, smaller._law
+        mine = self._covariance_model
+        theirs = smaller._covariance_model
         if theirs.covariance not in (mine.covariance, *SPECIAL_CASES[mine.covariance]):
             fault = f"{theirs.covariance} is no special case of {mine.covariance}"
         elif theirs.arms and not mine.arms:
             fault = "only the smaller has a covariance for each arm"
-        elif not np.array_equal(self._marked_responses(), smaller._marked_responses()):
+        elif not np.array_equal(self._visit_signature(), smaller._visit_signature()):
             fault = "they place the rows at different visits"
         else:
             return
         raise InputError(f"These fits are not nested: {fault}. Compare them by AIC.")
 
-    def _marked_responses(self) -> Floats:
-        """(N,) numbers that differ if a response is at another visit."""
+    def _visit_signature(self) -> Floats:
+        """(N,) numbers that change if a response is at another visit, but not with the order of the rows."""
         assert self.panel.time is not None
-        return np.sort(self.panel.y * (1 + self._law.visits.positions(self.panel.time)))
+        return np.sort(self.panel.y * (1 + self._covariance_model.visits.positions(self.panel.time)))
 
     def _matrices(self) -> Floats:
-        return self._law.matrices(dict(zip(self._keys, self.estimate, strict=True)))
+        """(arms, T, T) each fitted Σ."""
+        return self._covariance_model.matrices(dict(zip(self._keys, self.estimate, strict=True)))
+
+    def _residual_variances(self) -> Floats:
+        model = self._covariance_model
+        assert self.panel.time is not None
+        visits = model.visits.positions(self.panel.time)
+        return self._matrices()[arm_of(self.panel, model.arms)[self.panel.subject_index], visits, visits]
+
+    def _scaled(self, residuals: Floats) -> Floats:
+        """Each subject's residuals, times the inverse of the Cholesky factor of their covariance."""
+        model = self._covariance_model
+        places = model.visits.places(self.panel)
+        arms = arm_of(self.panel, model.arms)
+        matrices = self._matrices()
+        patterns, pattern_of = np.unique(np.column_stack([arms, places >= 0]), axis=0, return_inverse=True)
+        scaled = np.empty_like(residuals)
+        for number, (arm, *attended) in enumerate(patterns):
+            visits = np.flatnonzero(attended)
+            rows = places[pattern_of.ravel() == number][:, visits].T
+            root = np.linalg.cholesky(matrices[arm][np.ix_(visits, visits)])
+            scaled[rows] = np.linalg.solve(root, residuals[rows])
+        return scaled
+
+    def _residual_sds(self) -> Floats:
+        """(arms, T) the root mean square of the residuals, or NaN where an arm lacks a visit."""
+        model = self._covariance_model
+        panel = self.panel
+        places = model.visits.places(panel)
+        in_arm = arm_of(panel, model.arms) == np.arange(len(model.arms) or 1)[:, None]
+        weights = in_arm * subject_weights(panel)
+        residuals = panel.y - panel.x @ self.coef()
+        squares = np.append(residuals**2, 0)[places]  # a missed visit has the place -1
+        with np.errstate(invalid="ignore"):
+            return np.sqrt(weights @ squares / (weights @ (places >= 0).astype(float)))

@@ -1,26 +1,43 @@
-"""The public function: its checks, and the choice between the exact and the stochastic fit."""
+"""The function `ngme`: it checks its arguments, chooses among the three methods, and builds the Fit."""
 
 import math
 import os
+from dataclasses import dataclass
 from numbers import Real
-from typing import Any, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 
+from workbench.arrays import Floats
 from workbench.data.checks import require_repeats
 from workbench.data.files.read import read_table
 from workbench.data.formulas.formula import as_panel
 from workbench.data.panel import Panel
 from workbench.errors import InputError, require_choice, require_count
-from workbench.estimators.leverage import few_subjects_notes
-from workbench.estimators.ngme.fitting import fit_model
-from workbench.estimators.ngme.mesh import require_start
+from workbench.estimators.common.few_subjects import few_subjects_notes
+from workbench.estimators.common.fit import fitted_data
+from workbench.estimators.ngme.coordinates import SearchLog
+from workbench.estimators.ngme.fitted import FittedModel
+from workbench.estimators.ngme.kalman_fit import fit_by_kalman
+from workbench.estimators.ngme.mesh import automatic_spacing, require_times_from_zero
+from workbench.estimators.ngme.notes import ReportedFit, report_normal_fit, report_search
 from workbench.estimators.ngme.parameters import PARTS
-from workbench.estimators.ngme.progress import Progress
+from workbench.estimators.ngme.predict_inputs import model_table
+from workbench.estimators.ngme.quadrature_fit import fit_by_quadrature
+from workbench.estimators.ngme.quadrature_likelihood import Integrand, has_quadrature
 from workbench.estimators.ngme.result import NgmeFit
-from workbench.estimators.ngme.stochastic import Options
-from workbench.estimators.ngme.targets import model_table
+from workbench.estimators.ngme.sampler_fit import SamplerOptions, fit_by_sampler
+from workbench.estimators.ngme.scaling import Scaling, TermReporter
+from workbench.estimators.ngme.starts import Outliers, StartingValues
 from workbench.kernels.ngme.codes import OPERATORS, NoiseMixing, Process, ProcessLaw, VariableLaw
+
+_MAX_QUADRATURE_ROWS = 10_000  # beyond this the sampler is much the faster
+_LAW_TITLES = {"nig": "NIG", "gal": "GAL", "cauchy": "Cauchy"}
+_PROCESS_TITLES = {
+    "matern": "Matérn",
+    "matern_asymmetric": "asymmetric Matérn",
+    "integrated_random_walk": "integrated random walk",
+}
 
 
 def ngme(
@@ -110,44 +127,129 @@ def ngme(
     require_count("chains", chains, least=2)
     require_count("max_sweeps", max_sweeps)
     require_count("seed", seed, least=0)
-    require_count("jobs", 1 if jobs is None else jobs)
+    if jobs is not None:
+        require_count("jobs", jobs)
     _require_positive("tolerance", tolerance, most=1)
-    _require_positive("subsample", 1 if subsample is None else subsample, most=1)
-    _require_positive("mesh", 1 if mesh is None else mesh)
-    data = read_table(data) if isinstance(data, str | os.PathLike) else data
+    if subsample is not None:
+        _require_positive("subsample", subsample, most=1)
+    if mesh is not None:
+        _require_positive("mesh", mesh)
+    if isinstance(data, str | os.PathLike):
+        data = read_table(data)
     panel = as_panel(formula, data, subject=subject, time=time, random=None)
     laws: list[str] = [effects_law, process_law, noise_law]
     _require_parts(panel, process, laws)
 
-    options = Options(
-        OPERATORS.index(process), noise_mixing == "subject", mesh, subsample, chains, tolerance, jobs
+    options = SamplerOptions(
+        operator=OPERATORS.index(process),
+        shared_noise=noise_mixing == "subject",
+        mesh=mesh,
+        subsample=subsample,
+        chains=chains,
+        tolerance=tolerance,
+        seed=seed,
+        jobs=jobs,
     )
-    progress = Progress(max_sweeps)
-    outcome, fitted, reporter, sampled, iterations = fit_model(panel, laws, exact, seed, options, progress)
+    log = SearchLog(max_sweeps)
+    solution = _solve(panel, laws, exact, options, log)
+    report = solution.report
+    notes = report.notes
+    if panel.z_names or process:
+        notes += few_subjects_notes(panel, "model")
     return NgmeFit(
-        title=_title(panel, process, laws, not sampled),
-        terms=reporter.terms,
-        estimate=reporter.values(outcome.parameters),
-        covariance=outcome.covariance,
-        converged=outcome.converged,
-        n_obs=panel.n_obs,
-        n_subjects=panel.n_subjects,
-        n_dropped=panel.n_dropped,
-        iterations=iterations,
-        loglik=outcome.loglik,
-        notes=outcome.notes + (few_subjects_notes(panel, "model") if panel.z_names or process else ()),
-        panel=panel,
+        **fitted_data(panel),
+        title=_title(panel, process, laws, solution.sampled),
+        terms=solution.reporter.terms,
+        estimate=solution.reporter.values(report.parameters),
+        covariance=report.covariance,
+        converged=report.converged,
+        iterations=solution.iterations,
+        loglik=solution.loglik,
+        notes=notes,
         process=process,
-        laws={name: part.law.name for name, part in zip(PARTS, outcome.parameters.parts, strict=True)},
+        laws={name: part.law.name for name, part in zip(PARTS, report.parameters.parts, strict=True)},
         noise_mixing=noise_mixing,
-        mesh=fitted.spacing if sampled and process else None,
-        monte_carlo_se=outcome.monte_carlo_se,
-        singular=outcome.singular,
-        _sampled=sampled,
+        mesh=solution.fitted.spacing if solution.sampled and process else None,
+        monte_carlo_se=report.monte_carlo_se,
+        singular=report.singular,
+        _sampled=solution.sampled,
         _table=None if data is None or panel.design is None else model_table(panel.design, data),
-        _trace=np.array([[sweep, chain, *reporter.values(each)] for sweep, chain, each in progress.trace]),
-        _fitted=fitted,
+        _trace=_trace_rows(log, solution.reporter),
+        _fitted=solution.fitted,
     )
+
+
+@dataclass(frozen=True)
+class Solution:
+    report: ReportedFit
+    reporter: TermReporter
+    fitted: FittedModel
+    loglik: float | None  # in the user's units
+    iterations: int
+    sampled: bool  # whether the estimates are the sampler's
+
+
+def _solve(panel: Panel, laws: list[str], exact: bool, options: SamplerOptions, log: SearchLog) -> Solution:
+    """Fit normal laws by the Kalman filter, and go on from there by quadrature or by the sampler."""
+    operator = options.operator
+    _, process_law, noise_law = laws
+    if set(laws) == {"normal"}:
+        outliers = Outliers.none(panel.n_obs)
+    else:
+        outliers = Outliers.find(panel, single_rows=process_law != "normal" or noise_law != "normal")
+    without_outliers = outliers.removed_from(panel)
+    scaling = Scaling.of(without_outliers)
+    data = scaling.scale(panel)
+    gaussian = fit_by_kalman(scaling.scale(without_outliers), operator)
+    start = StartingValues(gaussian.interior(), outliers.in_units_of(scaling.spread), laws)
+    spacing = automatic_spacing(data, operator, start.gaussian)
+
+    shared_noise = options.shared_noise and noise_law != "normal"
+    method = _choose_method(panel, laws, exact, operator, shared_noise)
+    result = None  # it stays None if all laws are normal, or end so; then `gaussian` is the answer
+    loglik = None
+    with np.errstate(all="ignore"):
+        if method == "sampler":
+            result, spacing = fit_by_sampler(data, start, options, log)
+        if result is None and outliers.any():
+            gaussian = fit_by_kalman(data, operator)  # this time to the data as they are
+        if method == "quadrature":
+            result = fit_by_quadrature(data, start, gaussian, log)
+        if result is None:
+            loglik = gaussian.loglik
+        elif has_quadrature(operator, len(data.z)) and np.isfinite(result.covariance).all():
+            loglik = Integrand(data, result.parameters, shared_noise).integrate().loglik
+    if loglik is not None:
+        loglik -= panel.n_obs * math.log(scaling.spread)
+
+    reporter = TermReporter(panel, scaling, laws, start.gaussian)
+    sampled = method == "sampler" and result is not None
+    if result is None:
+        report = report_normal_fit(gaussian, reporter)
+    else:
+        report = report_search(result, reporter, log.sweeps if sampled else None)
+    fitted = FittedModel(scaling, report.parameters, operator, options.shared_noise, options.mesh or spacing)
+    return Solution(report, reporter, fitted, loglik, log.sweeps or gaussian.iterations, sampled)
+
+
+def _choose_method(
+    panel: Panel, laws: list[str], exact: bool, operator: int, shared_noise: bool
+) -> Literal["kalman", "quadrature", "sampler"]:
+    if not exact:
+        return "sampler"
+    if set(laws) == {"normal"}:
+        return "kalman"
+    if (
+        has_quadrature(operator, len(panel.z_names))
+        and not shared_noise
+        and panel.n_obs <= _MAX_QUADRATURE_ROWS
+    ):
+        return "quadrature"
+    return "sampler"
+
+
+def _trace_rows(log: SearchLog, reporter: TermReporter) -> Floats:
+    return np.array([[point.sweep, point.chain, *reporter.values(point.parameters)] for point in log.trace])
 
 
 def _require_positive(option: str, value: object, most: float = math.inf) -> None:
@@ -158,15 +260,18 @@ def _require_positive(option: str, value: object, most: float = math.inf) -> Non
 
 def _require_parts(panel: Panel, process: str | None, laws: list[str]) -> None:
     """Refuse a part that the data cannot show, and a law for a part that is not there."""
+    effects_law, process_law, _ = laws
     if panel.weights is not None:
         raise InputError("ngme takes no weights. Make the Panel without them, and repeat subjects instead.")
     if not panel.x_names:
         raise InputError("The mean model has no columns. Keep its intercept.")
-    if laws[0] != "normal" and not panel.z_names:
-        raise InputError(f"A {laws[0]} law of the effects needs random effects. Add a term such as (1 | id).")
-    if laws[1] != "normal" and process is None:
+    if effects_law != "normal" and not panel.z_names:
         raise InputError(
-            f"A {laws[1]} law of the process needs a process. Choose one, as in process='matern'."
+            f"A {effects_law} law of the effects needs random effects. Add a term such as (1 | id)."
+        )
+    if process_law != "normal" and process is None:
+        raise InputError(
+            f"A {process_law} law of the process needs a process. Choose one, as in process='matern'."
         )
     if panel.z_names or process:
         require_repeats(panel)
@@ -174,17 +279,22 @@ def _require_parts(panel: Panel, process: str | None, laws: list[str]) -> None:
         return
     if panel.time is None:
         raise InputError("A process needs the time of each row. Name its column with time=.")
-    if (panel.time[panel.offsets[1:] - 1] == panel.time[panel.offsets[:-1]]).all():
+    first_times = panel.time[panel.offsets[:-1]]
+    last_times = panel.time[panel.offsets[1:] - 1]
+    if (first_times == last_times).all():
         raise InputError(
             "No subject is seen at two times, so a process cannot be fitted. Check the time column."
         )
-    require_start(panel, OPERATORS.index(process))
+    require_times_from_zero(panel, OPERATORS.index(process))
 
 
-def _title(panel: Panel, process: str | None, laws: list[str], exact: bool) -> str:
-    names = [{"nig": "NIG", "gal": "GAL", "cauchy": "Cauchy"}.get(law, law) for law in laws]
-    operator = {"matern": "Matérn", "matern_asymmetric": "asymmetric Matérn"}.get(str(process), str(process))
-    parts = [f"{names[0]} effects"] * bool(panel.z_names)
-    parts += [f"{names[1]} {operator.replace('_', ' ')} process"] * bool(process)
-    method = "maximum likelihood" if exact else "stochastic maximum likelihood"
-    return f"Mixed model with {', '.join([*parts, f'{names[2]} noise'])} ({method})"
+def _title(panel: Panel, process: str | None, laws: list[str], sampled: bool) -> str:
+    effects_law, process_law, noise_law = (_LAW_TITLES.get(law, law) for law in laws)
+    parts = []
+    if panel.z_names:
+        parts.append(f"{effects_law} effects")
+    if process:
+        parts.append(f"{process_law} {_PROCESS_TITLES.get(process, process)} process")
+    parts.append(f"{noise_law} noise")
+    method = "stochastic maximum likelihood" if sampled else "maximum likelihood"
+    return f"Mixed model with {', '.join(parts)} ({method})"

@@ -1,37 +1,180 @@
-"""The model's parameters, and the coordinates in which the stochastic search moves them."""
+"""The model's parameters, and the laws that its three random parts can have.
+
+A random part is made of shocks μ (V − E V) + √V N, where N is standard normal and V is the mixing variable.
+A shock of the process stands for a length h of time. For the effects and the noise, h is 1. Every V has a
+generalised inverse Gaussian (GIG) law, most of them with a shape ν: the smaller ν, the heavier the tails.
+"""
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
+from scipy.special import digamma
 
 from workbench.arrays import Floats
-from workbench.estimators.ngme.laws import NORMAL, Law
+from workbench.kernels.ngme.mixing import gamma_quantile_slope, inverse_gaussian_quantile_slope
 
-PARTS = ("random", "process", "noise")  # the components of the table, in the order of `Parameters.parts`
-EFFECTS, PROCESS, NOISE = range(3)
-MOST_TILT = 3.0  # the skewing term then carries nine tenths of the variance
-_EFFECTS_REACH = 10  # times the others' largest ν, since its score is free of the sampler's noise
-_KAPPA_RESOLUTION = 0.01
-_LEAST_ROOT = 1e-4  # of the effects, as a share of the noise's scale
+PARTS = ("random", "process", "noise")  # as the fit's table names them
+EFFECTS, PROCESS, NOISE = range(3)  # their positions in `NgmeParameters.parts`
+
+GigParameters = tuple[Floats | float, float, Floats | float]
+
+
+class MixingLaw:
+    """The law of V. This base class is the normal law, V = h, and the others override what differs.
+
+    A law with a shape offers two ways to differentiate by log ν. `score` holds V fixed. `quantile_slope`
+    lets V move with ν as its quantiles do, which gives far less Monte Carlo noise.
+    """
+
+    name = "normal"
+    non_normal = False
+    has_shape = False  # whether it has μ and ν
+    nu_range = (math.nan, math.nan)
+    nu_start = math.nan
+    nu_floor = 0.0  # the search moves log(ν − nu_floor)
+    heavy_limit: str | None = None  # the law that this one tends to as ν falls
+    normal_share = 0.0  # this share of h is added to V
+
+    def gig(self, h: Floats, nu: float) -> GigParameters:
+        """p, a and b of V's GIG law."""
+        raise NotImplementedError
+
+    def mean(self, h: Floats, nu: float) -> Floats:
+        """E V."""
+        return h
+
+    def mean_slope(self, nu: float) -> float:
+        """d E V / d log ν."""
+        return 0.0
+
+    def variance(self, nu: float) -> float:
+        """var V, for h = 1 and a law with a shape."""
+        return 1 / nu
+
+    def skew_unit(self, nu: float) -> float:
+        """The μ at which the skewing term μ (V − E V) is about as wide as the normal term."""
+        return math.sqrt(nu)
+
+    def skew_unit_slope(self, nu: float) -> float:
+        """d log `skew_unit` / d log ν."""
+        return 0.5
+
+    def score(self, v: Floats, h: Floats, nu: float) -> Floats:
+        """d log p(V) / d log ν. Only the laws of the effects and of the noise need it."""
+        raise NotImplementedError
+
+    def quantile_slope(self, v: Floats, h: Floats, nu: float) -> Floats:
+        """d log V / d log ν at a fixed quantile."""
+        raise NotImplementedError
+
+
+class Cauchy(MixingLaw):
+    """V has Lévy's law."""
+
+    name = "cauchy"
+    non_normal = True
+
+    def gig(self, h: Floats, nu: float) -> GigParameters:
+        return -0.5, 0.0, h * h
+
+
+class NormalInverseGaussian(MixingLaw):
+    """V is inverse Gaussian."""
+
+    name = "nig"
+    non_normal = True
+    has_shape = True
+    nu_range = (1e-3, 100.0)
+    nu_start = 1.5
+    heavy_limit = "cauchy"
+
+    def gig(self, h: Floats, nu: float) -> GigParameters:
+        return -0.5, nu, nu * h * h
+
+    def score(self, v: Floats, h: Floats, nu: float) -> Floats:
+        return 0.5 - (nu / 2) * (v - h) ** 2 / v
+
+    def quantile_slope(self, v: Floats, h: Floats, nu: float) -> Floats:
+        return inverse_gaussian_quantile_slope(v, h, nu)
+
+
+class AsymmetricLaplace(MixingLaw):
+    """V has a gamma law."""
+
+    name = "gal"
+    non_normal = True
+    has_shape = True
+    nu_range = (0.01, 100.0)
+    nu_start = 1.5
+    # On a short cell most of the gamma law lies below 1e-6 h, where the sampler would stick.
+    normal_share = 1e-2
+
+    def gig(self, h: Floats, nu: float) -> GigParameters:
+        return h * nu, 2 * nu, 0.0
+
+    def quantile_slope(self, v: Floats, h: Floats, nu: float) -> Floats:
+        return gamma_quantile_slope(v / h, h * nu, digamma(h * nu))
+
+
+class Student(MixingLaw):
+    """V is inverse gamma, and ν is the degrees of freedom."""
+
+    name = "t"
+    non_normal = True
+    has_shape = True
+    nu_range = (2.1, 100.0)
+    nu_floor = 2.0  # where V has no mean
+    nu_start = 6.0
+
+    def gig(self, h: Floats, nu: float) -> GigParameters:
+        return -nu / 2, 0.0, nu
+
+    def mean(self, h: Floats, nu: float) -> Floats:
+        return h * (nu / (nu - 2))
+
+    def mean_slope(self, nu: float) -> float:
+        return -2 * nu / (nu - 2) ** 2
+
+    def variance(self, nu: float) -> float:
+        return 2 * nu**2 / ((nu - 2) ** 2 * (nu - 4)) if nu > 4 else math.inf
+
+    def skew_unit(self, nu: float) -> float:
+        return (nu - 2) / math.sqrt(2 * nu)
+
+    def skew_unit_slope(self, nu: float) -> float:
+        return nu / (nu - 2) - 0.5
+
+    def score(self, v: Floats, h: Floats, nu: float) -> Floats:
+        return nu / 2 * (math.log(nu / 2) + 1 - digamma(nu / 2) - np.log(v) - 1 / v)
+
+    def quantile_slope(self, v: Floats, h: Floats, nu: float) -> Floats:
+        shape = nu / 2
+        return -gamma_quantile_slope(1 / v, np.full(len(v), shape), np.full(len(v), digamma(shape)))
+
+
+NORMAL = MixingLaw()
+LAWS = {law.name: law for law in (NORMAL, NormalInverseGaussian(), Student(), AsymmetricLaplace(), Cauchy())}
 
 
 @dataclass(frozen=True)
-class Part:
-    """A random part of dimension d, which is 0 if it is absent: root (skew (V − E V) + √V N)."""
+class RandomPart:
+    """The parameters of a part whose values are root (skew (V − E V) + √V N).
+
+    Its dimension d is the number of random effects, or 1 for the process and the noise, or 0 if it is absent.
+    """
 
     root: Floats  # (d, d) lower triangular
     skew: Floats  # (d,)
-    law: Law = NORMAL
+    law: MixingLaw = NORMAL
     nu: float = math.nan
 
     @classmethod
-    def normal(cls, root: Floats) -> "Part":
+    def normal(cls, root: Floats) -> "RandomPart":
         return cls(root, np.zeros(len(root)))
 
     @classmethod
-    def with_covariance(cls, covariance: Floats) -> "Part":
+    def with_covariance(cls, covariance: Floats) -> "RandomPart":
         return cls.normal(np.linalg.cholesky(covariance).astype(float))
 
     @property
@@ -39,137 +182,41 @@ class Part:
         return len(self.root)
 
     @property
-    def tilt(self) -> Floats:
-        """η, the skew in the law's own unit. It is empty for a law with no shape."""
-        return self.skew / self.law.skew_unit(self.nu)[0] if self.law.nu_range else np.empty(0)
+    def relative_skew(self) -> Floats:
+        """η, the skew over the law's `skew_unit`. It is empty for a law with no shape."""
+        return self.skew / self.law.skew_unit(self.nu) if self.law.has_shape else np.empty(0)
 
     @property
     def scale(self) -> float:
         """The geometric mean of the root's diagonal."""
         return math.prod(self.root.diagonal()) ** (1 / max(self.size, 1))
 
+    def unit_gig(self) -> GigParameters:
+        """p, a and b of V's law for h = 1."""
+        return self.law.gig(np.ones(1), self.nu)
+
+    def unit_mean(self) -> Floats:
+        """(1,) E V for h = 1."""
+        return self.law.mean(np.ones(1), self.nu)
+
 
 @dataclass(frozen=True)
-class Parameters:
-    """In the units of a `Scaled` panel."""
+class NgmeParameters:
+    """All parameters of the model, in the units of a `ScaledPanel`."""
 
     beta: Floats
-    parts: tuple[Part, ...]  # in the order of PARTS
-    kappa: float  # 0 for a random walk, or without a process
+    parts: tuple[RandomPart, ...]  # in the order of PARTS
+    kappa: float  # the rate at which the process forgets; 0 for a random walk, or without a process
 
     @property
-    def mixed(self) -> bool:
-        """Whether any law is not normal. If none is, one pass gives the exact posterior."""
-        return any(part.law.mixed for part in self.parts)
+    def non_normal(self) -> bool:
+        """Whether any law is not normal. If all are normal, the posterior needs no sampling."""
+        return any(part.law.non_normal for part in self.parts)
 
-    def with_part(self, index: int, part: Part) -> "Parameters":
+    def with_part(self, index: int, part: RandomPart) -> "NgmeParameters":
         return replace(self, parts=(*self.parts[:index], part, *self.parts[index + 1 :]))
 
 
-@dataclass(frozen=True)
-class Coordinates:
-    """A vector for parameters shaped like `template`: β, each part in turn, then log κ.
-
-    A part has the lower triangle of L, with its diagonal as logarithms, and then perhaps η and log ν.
-    Its root is L / √(1 + η'η), so that L sets the variance whatever the skewness.
-    """
-
-    template: Parameters
-    time_unit: float  # the process's ν is a rate, and its bounds are for this length of time
-
-    @cached_property
-    def places(self) -> list[slice]:
-        """Where each part lies in the vector."""
-        sizes = [
-            part.size * (part.size + 1) // 2 + (part.size + 1) * (part.law.nu_range is not None)
-            for part in self.template.parts
-        ]
-        ends = np.cumsum([len(self.template.beta), *sizes])
-        return [slice(ends[k], ends[k + 1]) for k in range(len(sizes))]
-
-    @cached_property
-    def keys(self) -> list[str]:
-        """What each coordinate moves, for messages."""
-        keys = ["the mean"] * len(self.template.beta)
-        for name, part in zip(PARTS, self.template.parts, strict=True):
-            keys += [f"{name}.variance"] * (part.size * (part.size + 1) // 2)
-            keys += ([f"{name}.mu"] * part.size + [f"{name}.nu"]) * bool(part.law.nu_range)
-        return keys + ["process.kappa"] * bool(self.template.kappa)
-
-    def vector(self, parameters: Parameters) -> Floats:
-        pieces = [parameters.beta]
-        for part in parameters.parts:
-            tilt = part.tilt
-            total = part.root * math.sqrt(1 + tilt @ tilt)
-            np.fill_diagonal(total, np.log(total.diagonal()))
-            pieces += [
-                total[np.tri(part.size, dtype=bool)],
-                tilt,
-                np.log([part.nu - part.law.nu_floor] * bool(part.law.nu_range)),
-            ]
-        return np.concatenate([*pieces, np.log([parameters.kappa] * bool(parameters.kappa))])
-
-    def parameters(self, vector: Floats) -> Parameters:
-        parts = []
-        for part, place in zip(self.template.parts, self.places, strict=True):
-            values, d = vector[place], part.size
-            root = np.zeros((d, d))
-            root[np.tri(d, dtype=bool)] = values[: d * (d + 1) // 2]
-            np.fill_diagonal(root, np.exp(root.diagonal()))
-            if part.law.nu_range:
-                tilt, nu = values[-1 - d : -1], part.law.nu_floor + math.exp(values[-1])
-                skew = tilt * part.law.skew_unit(nu)[0]
-                parts.append(Part(root / math.sqrt(1 + tilt @ tilt), skew, part.law, nu))
-            else:
-                parts.append(Part(root, part.skew, part.law))
-        kappa = math.exp(vector[-1]) if self.template.kappa else 0.0
-        return Parameters(vector[: len(self.template.beta)], tuple(parts), kappa)
-
-    @cached_property
-    def bounds(self) -> tuple[Floats, Floats]:
-        size = len(self.keys)
-        lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
-        least = math.log(_LEAST_ROOT * self.template.parts[NOISE].scale)
-        for index, (part, place) in enumerate(zip(self.template.parts, self.places, strict=True)):
-            if index == EFFECTS:
-                lower[place][np.cumsum(np.arange(1, part.size + 1)) - 1] = least
-            if part.law.nu_range:
-                unit = self.time_unit if index == PROCESS else 1.0
-                lower[place][-1 - part.size :], upper[place][-1 - part.size :] = -MOST_TILT, MOST_TILT
-                lower[place][-1], upper[place][-1] = np.log(
-                    np.subtract(part.law.nu_range, part.law.nu_floor) / unit
-                )
-                upper[place][-1] += math.log(_EFFECTS_REACH) * (index == EFFECTS)
-        return lower, upper
-
-    @cached_property
-    def reach(self) -> Floats:
-        """The unit in which steps are limited. β has no limit: the likelihood is all but quadratic in it."""
-        return np.where(np.arange(len(self.bounds[0])) < len(self.template.beta), np.inf, 1.0)
-
-    @cached_property
-    def resolution(self) -> Floats:
-        """The least SE. A few vast jumps can fix κ more closely than a mesh renders it."""
-        return np.where([key == "process.kappa" for key in self.keys], _KAPPA_RESOLUTION, 0.0)
-
-    @cached_property
-    def ridge(self) -> Floats:
-        """Curvature added for steps only, so that a flat direction counts as having an SE of 2."""
-        return 0.25 / self.reach
-
-
-def part_scores(part: Part, by_root: Floats, by_skew: Floats, by_nu: Floats) -> Floats:
-    """(m, k) scores in a part's coordinates, from those by A in root (I + A), by skew and by log ν."""
-    tilt = part.tilt
-    inflation = 1 + tilt @ tilt
-    by_total = by_root
-    if part.size > 1:
-        total = part.root * math.sqrt(inflation)
-        by_total = np.linalg.inv(total).T @ by_root * np.where(np.eye(part.size), total, 1.0)
-    triangle = by_total[:, np.tri(part.size, dtype=bool)]
-    if not part.law.nu_range:
-        return triangle
-    unit, unit_slope = part.law.skew_unit(part.nu)
-    by_shape = (by_nu + unit_slope * by_skew @ part.skew) * (1 - part.law.nu_floor / part.nu)
-    by_tilt = unit * by_skew - np.einsum("iaa,b->ib", by_root, tilt / inflation)
-    return np.column_stack([triangle, by_tilt, by_shape])
+def variance_inflation(relative_skew: Floats) -> float:
+    """1 + η'η: roughly the variance of a part over the variance of its normal term."""
+    return 1 + relative_skew @ relative_skew  # type: ignore[return-value]

@@ -1,4 +1,7 @@
-"""Pictures of a mixed model with a latent process: its search, its laws, and single subjects."""
+"""The figures of an `NgmeFit`: Q–Q curves of its laws, traces of its search, and single subjects.
+
+A `plot_` function makes a whole figure. A `draw_` function draws on axes or a figure that it is given.
+"""
 
 import math
 from collections.abc import Mapping
@@ -14,21 +17,22 @@ from workbench.display.coefficients import FitFigure
 from workbench.display.style import COLORS, house_style, literal
 
 _WIDTH = 6.5  # inches
-_PARTS = {"random": "random effect", "process": "process shocks", "noise": "noise"}
-_LAWS = {"normal": "Normal", "nig": "NIG", "t": "Student t", "gal": "GAL", "cauchy": "Cauchy"}
+_PART_TITLES = {"random": "random effect", "process": "process shocks", "noise": "noise"}
+_LAW_TITLES = {"normal": "Normal", "nig": "NIG", "t": "Student t", "gal": "GAL", "cauchy": "Cauchy"}
 _GREY = COLORS[-1]
 
 
 def plot_qq(quantiles: pd.DataFrame, laws: Mapping[str, str]) -> Figure:
     """`quantiles` is the table of `NgmeFit.qq`."""
     parts = [rows for _, rows in quantiles.groupby(["component", "term"], sort=False)]
-    several = quantiles.loc[quantiles["component"] == "random", "term"].nunique() > 1
+    has_several_effects = quantiles.loc[quantiles["component"] == "random", "term"].nunique() > 1
+    columns = 2 if len(parts) == 4 else 3
     with house_style():
-        figure, panels = _grid(len(parts), columns=2 if len(parts) == 4 else 3, height=2.2)
+        figure, panels = _grid(len(parts), columns, height=2.2)
         for axes, rows in zip(panels, parts, strict=True):
             component, term = rows[["component", "term"]].iloc[0]
             draw_qq(axes, rows, component, laws[component])
-            if several and component == "random":
+            if has_several_effects and component == "random":
                 axes.set_title(f"{axes.get_title()}: {literal(term)}")
         figure.supxlabel("Quantile of data simulated from the fit, with a joint envelope")
         figure.supylabel("Quantile of the data")
@@ -44,10 +48,11 @@ def draw_qq(axes: Axes, rows: pd.DataFrame, component: str, law: str) -> None:
     axes.plot("expected", "observed", "o", data=rows[~outside], color=COLORS[0], markersize=2)
     axes.plot("expected", "observed", "x", data=rows[outside], color=COLORS[1], markersize=3, mew=0.8)
     axes.locator_params(nbins=5)
-    axes.set_title(f"{_LAWS[law]} {_PARTS[component]}")
+    axes.set_title(f"{_LAW_TITLES[law]} {_PART_TITLES[component]}")
 
 
 def plot_traces(trace: pd.DataFrame, estimates: Floats, ses: Floats) -> Figure:
+    """A panel for each column of `NgmeFit.trace`."""
     with house_style():
         figure, panels = _grid(len(trace.columns), columns=4, height=1.25)
         for axes, name, estimate, se in zip(panels, trace, estimates, ses, strict=True):
@@ -71,7 +76,8 @@ def draw_trace(axes: Axes, values: pd.Series, color: str, label: str | None = No
 
 
 def plot_subject(predicted: pd.DataFrame, subject: Any, kind: str, slope_below: float | None) -> Figure:
-    rows, clock = _timed(predicted)
+    """One subject's table from `NgmeFit.predict`, with a second panel for the probability of a low slope."""
+    rows, time_label = _in_time_order(predicted)
     heights = [2.6] if slope_below is None else [2.6, 1.4]
     with house_style():
         figure = FitFigure(figsize=(_WIDTH, sum(heights) + 0.4))
@@ -81,7 +87,7 @@ def plot_subject(predicted: pd.DataFrame, subject: Any, kind: str, slope_below: 
         if slope_below is not None:
             panels[1].plot(rows["time"], rows["probability"], "o-", color=COLORS[1], markersize=2.5)
             panels[1].set(ylabel=f"P(slope < {slope_below:g})".replace("-", "−"), ylim=(-0.03, 1.03))
-        panels[-1].set_xlabel(clock)
+        panels[-1].set_xlabel(time_label)
         figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
         figure.draw_without_rendering()
     return figure
@@ -89,17 +95,17 @@ def plot_subject(predicted: pd.DataFrame, subject: Any, kind: str, slope_below: 
 
 def draw_subjects(figure: SubFigure, predicted: pd.DataFrame) -> None:
     """A panel for each subject of a table of predictions, whose column `mean` holds the fixed effects."""
-    rows, clock = _timed(predicted)
+    rows, time_label = _in_time_order(predicted)
     panels = figure.subplots(1, rows["subject"].nunique(), sharey=True, squeeze=False)[0]
     for axes, (subject, own) in zip(panels, rows.groupby("subject", sort=False), strict=True):
         _draw_signal(axes, own)
         axes.plot(own["time"], own["mean"], "--", color=COLORS[1], linewidth=0.8, label="Fixed effects alone")
-        axes.set(title=f"Subject {literal(subject)}", xlabel=clock)
+        axes.set(title=f"Subject {literal(subject)}", xlabel=time_label)
     panels[0].set_ylabel("Response")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
 
 
-def _timed(rows: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+def _in_time_order(rows: pd.DataFrame) -> tuple[pd.DataFrame, str]:
     """Predictions in order of time, or of visits if the fit has no time, and that axis's label."""
     if "time" in rows:
         return rows.sort_values("time", kind="stable"), "Time"
@@ -118,6 +124,7 @@ def _draw_signal(axes: Axes, rows: pd.DataFrame) -> None:
 
 
 def _grid(count: int, columns: int, height: float) -> tuple[Figure, list[Axes]]:
+    """A figure of `count` panels, each `height` inches high."""
     columns = min(count, columns)
     rows = math.ceil(count / columns)
     figure = FitFigure(figsize=(min(_WIDTH, 0.4 + 2.4 * columns), 0.3 + height * rows))

@@ -1,4 +1,4 @@
-"""The result of `ngme`."""
+"""`NgmeFit`, the result of `ngme`. Its methods are what the user calls; other files do their numerics."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -12,17 +12,17 @@ from numpy.typing import ArrayLike
 from workbench.arrays import Floats
 from workbench.data.panel import Panel
 from workbench.data.responses.latent_process import draw_response
-from workbench.data.responses.normal import Law, Parameters
-from workbench.errors import InputError
-from workbench.estimators.fit import Fit, result
-from workbench.estimators.mixed import effects_table
+from workbench.data.responses.normal import ParameterValues, ResponseSampler
+from workbench.data.subjects import match_subjects
+from workbench.errors import InputError, require_choice
+from workbench.estimators.common.fit import Fit, Interval, result
+from workbench.estimators.common.mixed import effects_table
 from workbench.estimators.ngme.diagnostics import quantile_envelopes
-from workbench.estimators.ngme.fitted import Fitted
-from workbench.estimators.ngme.forecast import forecast_scores
+from workbench.estimators.ngme.fitted import FittedModel
 from workbench.estimators.ngme.parameters import EFFECTS
 from workbench.estimators.ngme.posterior import predicted_effects
-from workbench.estimators.ngme.prediction import Request, predict
-from workbench.estimators.ngme.targets import Kind, read_targets
+from workbench.estimators.ngme.predict import PredictionOptions, forecast_scores, predict
+from workbench.estimators.ngme.predict_inputs import Kind, read_targets
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure, SubFigure
@@ -74,24 +74,25 @@ class NgmeFit(Fit):
     _sampled: bool
     _table: pd.DataFrame | None  # what `panel` was made from, for the slopes of its columns
     _trace: Floats  # each row is a sweep, a chain, and the estimates
-    _fitted: Fitted
+    _fitted: FittedModel
 
     @property
     def random_cov(self) -> Floats:
         """(q, q) Σ. It is the covariance of the random effects if their law is normal."""
-        units = self._fitted.units
-        root = units.spread * units.z_map @ self._fitted.parameters.parts[EFFECTS].root
+        root = self._fitted.units.effects_map @ self._fitted.parameters.parts[EFFECTS].root
         return root @ root.T
 
     @property
     def random_effects(self) -> pd.DataFrame:
         """The predicted random effects, a row for each subject."""
-        return effects_table(self.panel, self._effects[0])
+        means, _ = self._effects
+        return effects_table(self.panel, means)
 
     @property
     def effect_sds(self) -> Floats:
         """(m, q) the SDs of the random effects given each subject's data."""
-        return self._effects[1].copy()
+        _, sds = self._effects
+        return sds.copy()
 
     @cached_property
     def _effects(self) -> tuple[Floats, Floats]:
@@ -109,6 +110,7 @@ class NgmeFit(Fit):
         data: Any = None,
         *,
         kind: Kind = "smoothing",
+        interval: Interval | None = None,
         level: float = 0.95,
         slope_below: float | None = None,
         mean_slope: ArrayLike | None = None,
@@ -127,6 +129,8 @@ class NgmeFit(Fit):
         kind
             Which responses of its subject a row draws on: all (`smoothing`), those up to its time
             (`nowcasting`), or those before it (`forecasting`).
+        interval
+            The limits are always there, and are `confidence` limits for the signal.
         level
             The probability of the interval.
         slope_below
@@ -142,7 +146,7 @@ class NgmeFit(Fit):
         -------
         pandas.DataFrame
             The columns subject, time, observed, estimate, se, lower and upper, and perhaps slope and
-            probability. The index is each row's position in `data`.
+            probability. Rows keep their order and labels, and one that lacks a predictor gets NaN.
 
         Examples
         --------
@@ -153,8 +157,15 @@ class NgmeFit(Fit):
         0      3.63      3.63  0.15
         1      3.57      3.59  0.13
         """
-        request = Request(kind, level, slope_below, mean_slope, draws, seed)
-        return predict(self._fitted, self.panel, *read_targets(self.panel, self._table, data), request)
+        require_choice("interval", interval, ("confidence", None))
+        options = PredictionOptions(kind, level, slope_below, mean_slope, draws, seed)
+        targets, table = read_targets(self.panel, self._table, data)
+        predicted = predict(self._fitted, self.panel, targets, table, options)
+        if isinstance(data, Panel) or targets.rows is None or predicted.index.has_duplicates:
+            return predicted
+        index = targets.in_table_order(targets.y, "observed").index
+        labels = data.index if isinstance(data, pd.DataFrame) else index
+        return predicted.reindex(range(len(index))).set_axis(labels)
 
     def forecast_scores(
         self, data: Any = None, *, level: float = 0.95, draws: int = 500, seed: int = 1
@@ -189,9 +200,8 @@ class NgmeFit(Fit):
         >>> fit.forecast_scores().round(3).to_dict()
         {'rows': 1258.0, 'mae': 0.188, 'crps': 0.134, 'coverage': 0.954, 'width': 0.957}
         """
-        return forecast_scores(
-            self._fitted, read_targets(self.panel, self._table, data)[0], level, draws, seed
-        )
+        panel, _ = read_targets(self.panel, self._table, data)
+        return forecast_scores(self._fitted, panel, level, draws, seed)
 
     def qq(self, simulations: int = 39, *, level: float = 0.95, seed: int = 1) -> pd.DataFrame:
         """Quantiles of each part's predicted values, with a joint envelope from simulations of the fit.
@@ -284,34 +294,34 @@ class NgmeFit(Fit):
         """
         from workbench.estimators.ngme.plots import plot_subject
 
-        labels = [str(each) for each in self.panel.subjects]
-        if str(subject) not in labels:
-            raise InputError(f"No fitted subject is called {subject!r}. They begin: {', '.join(labels[:5])}.")
-        own = self.panel.take([labels.index(str(subject))])
+        own = self.panel.take(match_subjects([subject], self.panel.subjects, if_absent="refuse"))
         predicted = self.predict(own, kind=kind, slope_below=slope_below, seed=seed)
         return plot_subject(predicted, subject, kind, slope_below)
 
     def draw(self, figure: "SubFigure") -> None:
         from workbench.estimators.ngme.plots import draw_subjects
 
-        order = np.argsort(self.panel.counts, kind="stable")  # to show few, middling and many visits
-        chosen = self.panel.take(order[np.unique((np.array([0.25, 0.5, 0.75]) * len(order)).astype(int))])
+        # The subjects at the three quartiles of the number of visits.
+        by_visits = np.argsort(self.panel.counts, kind="stable")
+        quartiles = (np.array([0.25, 0.5, 0.75]) * len(by_visits)).astype(int)
+        chosen = self.panel.take(by_visits[np.unique(quartiles)])
         mean = pd.Series(chosen.x @ self.coef(), index=chosen.rows)
         draw_subjects(figure, self.predict(chosen).assign(mean=mean))
 
-    def response_law(self) -> Law:
+    def response_law(self) -> ResponseSampler:
         return partial(_response, self.process, dict(self.laws), self.noise_mixing)
 
     def _fitted_values(self) -> Floats:
         in_order = replace(self.panel, rows=None)
         return self.predict(in_order)["estimate"].to_numpy()
 
+    def _residual_variances(self) -> Floats:
+        """Under a law that is not normal, the noise's squared scale."""
+        return np.full(self.n_obs, self.params["noise.variance"])
+
     def _require_nests(self, smaller: Any) -> None:
-        if (self.process, self.laws, self.noise_mixing) != (
-            smaller.process,
-            smaller.laws,
-            smaller.noise_mixing,
-        ):
+        same_laws = self.laws == smaller.laws and self.noise_mixing == smaller.noise_mixing
+        if not same_laws or self.process != smaller.process:
             raise InputError(
                 "These fits differ in their process or laws, where the likelihood ratio is not chi-square. "
                 "Compare their log-likelihoods or their forecast scores."
@@ -321,7 +331,9 @@ class NgmeFit(Fit):
         facts = super().facts()
         if self._sampled:
             facts["sweeps"] = self.iterations
-        return facts if self.mesh is None else {**facts, "mesh": self.mesh}
+        if self.mesh is not None:
+            facts["mesh"] = self.mesh
+        return facts
 
     def details(self) -> dict[str, object]:
         return {"process": self.process, "laws": dict(self.laws), "monte_carlo_se": self.monte_carlo_se}
@@ -333,6 +345,6 @@ def _response(
     noise_mixing: str,
     rng: np.random.Generator,
     cohort: Panel,
-    parameters: Parameters,
+    parameters: ParameterValues,
 ) -> Floats:
     return draw_response(rng, cohort, parameters, process, laws, noise_mixing).y

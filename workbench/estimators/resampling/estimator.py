@@ -1,4 +1,8 @@
-"""The bag of little bootstraps: Algorithm 1 of Zhou et al. (2022)."""
+"""`blb`, the bag of little bootstraps: Algorithm 1 of Zhou et al. (2022).
+
+It draws a few small subsets of the subjects, and resamples each with weights that add up to the full sample
+size. So a refit costs only as much as a subset, and the data may stay on disk.
+"""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -11,31 +15,37 @@ from workbench.arrays import Floats
 from workbench.data.panel import Panel
 from workbench.data.sources.source import PanelSource, Source
 from workbench.errors import InputError, require_choice
-from workbench.estimators.resampling.draws import Stratum, batch_sizes, require_resamples, resample, stream
-from workbench.estimators.resampling.notes import few_subjects, small_subsets
+from workbench.estimators.common.threads import map_blocks
+from workbench.estimators.resampling.draws import (
+    Stratum,
+    batch_sizes,
+    random_stream,
+    require_resamples,
+    resample,
+    resampling_progress,
+)
+from workbench.estimators.resampling.notes import blb_notes, sample_size_notes, subset_size_notes
 from workbench.estimators.resampling.refitters import (
-    NAMES,
+    ESTIMATOR_NAMES,
+    AnyRefitter,
     Estimator,
-    Refitter,
     refitter_of,
     unweighted_panel,
     variance_formula,
 )
 from workbench.estimators.resampling.result import ResamplingFit
 from workbench.estimators.resampling.sites import describe_model, require_writable, write_site
-from workbench.estimators.resampling.subsets import Sampler, choose_size
-from workbench.estimators.resampling.workers import resampling
-from workbench.estimators.threads import map_blocks
+from workbench.estimators.resampling.subsets import SubsetSampler, choose_subset_size
 
-_ATTEMPTS = 20  # at drawing a subset that can be fitted
-_FITS_AT_ONCE = 2**24  # cells: data up to this size are fitted whole, and larger ones in batches
+_MAX_ATTEMPTS = 20  # at drawing a subset that can be fitted
+_MAX_VALUES_IN_MEMORY = 2**24  # data up to this size are fitted whole, and larger ones in batches
 
 
-class _Subset(NamedTuple):
-    estimate: Floats
-    draws: Floats
-    redraws: int
-    refitter: Refitter | None  # kept for the first subset only
+class _ResampledSubset(NamedTuple):
+    estimate: Floats  # (k,) from the subset itself
+    draws: Floats  # (resamples, k)
+    redraws: int  # how many subsets before it could not be fitted
+    refitter: AnyRefitter | None  # kept for the first subset only, to save memory
 
 
 def blb(
@@ -121,73 +131,75 @@ def blb(
         "skip": skip, "missing": missing, "date_format": date_format,
     }  # fmt: skip
     with (
-        _opened(formula, data, variance, reading) as source,
-        resampling(subsets * resamples, progress) as advance,
+        _open_source(formula, data, variance, reading) as source,
+        resampling_progress(subsets * resamples, progress) as advance,
     ):
-        columns = source.take(np.arange(1))
-        model = {} if save_site is None else describe_model(columns)
-        sampler = Sampler.of(source, choose_size(subset_size, source.n_subjects))
+        first_subject = source.take(np.arange(1))
+        model = {} if save_site is None else describe_model(first_subject)  # it may refuse, so it comes first
+        sampler = SubsetSampler.of(source, choose_subset_size(subset_size, source.n_subjects))
 
-        def run(number: int) -> _Subset:
-            rng = stream(seed, number)
+        def run_subset(number: int) -> _ResampledSubset:
+            rng = random_stream(seed, number)
             refitter, strata, redraws = _fit_subset(rng, sampler, estimator)
-            size, batches = sum(len(each.members) for each in strata), []
-            for count in batch_sizes(resamples, size, len(refitter.terms)):
+            n_subjects = sum(len(stratum.members) for stratum in strata)
+            batches = []
+            for count in batch_sizes(resamples, n_subjects, len(refitter.terms)):
                 batches.append(resample(rng, refitter, strata, count, parametric))
                 advance(count)
-            return _Subset(refitter.estimate, np.concatenate(batches), redraws, None if number else refitter)
+            kept = refitter if number == 0 else None
+            return _ResampledSubset(refitter.estimate, np.concatenate(batches), redraws, kept)
 
-        bag = map_blocks(run, range(subsets), jobs)
-        first, estimates = bag[0].refitter, np.array([each.estimate for each in bag])
-        assert first is not None
-        draws, notes = np.array([each.draws for each in bag]), sampler.notes
-        notes += small_subsets(sampler.size, source.n_subjects, first.terms, draws)
+        bag = map_blocks(run_subset, range(subsets), jobs)
+        first_fit = bag[0].refitter
+        assert first_fit is not None
+        subset_estimates = np.array([subset.estimate for subset in bag])
+        draws = np.array([subset.draws for subset in bag])
+
+        notes = sampler.notes + subset_size_notes(sampler.size, source.n_subjects, first_fit.terms, draws)
         # Of data that are too large to hold, the sampler's note on rare levels says as much.
-        held = isinstance(source, PanelSource) or sampler.size == source.n_subjects
-        if held or source.n_values <= _FITS_AT_ONCE:
-            notes += few_subjects(source.take_all(), estimator, parametric)
-        if centre == "full":
-            estimate, converged = _fit_all(source, estimator, first, estimates.mean(axis=0))
-            draws += (estimate - estimates)[:, None]
-        else:
-            estimate, converged = _mean_of_means(draws), True
+        is_held = isinstance(source, PanelSource) or sampler.size == source.n_subjects
+        if is_held or source.n_values <= _MAX_VALUES_IN_MEMORY:
+            notes += sample_size_notes(source.take_all(), estimator, parametric)
 
-    if redraws := sum(each.redraws for each in bag):
-        notes.append(f"{redraws} subsets could not be fitted and were drawn again. Raise subset_size.")
-    if not converged:
-        notes.append("The fit to all of the data did not converge.")
-    if centre == "subsets" and sampler.size < source.n_subjects:
-        notes.append(
-            "Centred on the subsets' estimates: the widths are right, but the intervals under-cover."
-        )
+        if centre == "full":
+            estimate, converged = _fit_all(source, estimator, first_fit, subset_estimates.mean(axis=0))
+            draws += (estimate - subset_estimates)[:, None]
+        else:
+            estimate = _mean_of_means(draws)
+            converged = True
+
+    notes += blb_notes(
+        redraws=sum(subset.redraws for subset in bag),
+        converged=converged,
+        centred_on_subsets=centre == "subsets" and sampler.size < source.n_subjects,
+    )
+    method = "parametric bootstraps" if parametric else "bootstraps"
     fit = ResamplingFit.of(
         draws,
-        first.terms,
+        first_fit.terms,
         converged,
         notes,
-        title=f"Bag of little {'parametric ' * parametric}bootstraps of {NAMES[estimator]}",
+        title=f"Bag of little {method} of {ESTIMATOR_NAMES[estimator]}",
         estimate=estimate,
         n_obs=source.n_obs,
         n_subjects=source.n_subjects,
         n_dropped=source.n_dropped,
         subset_size=sampler.size,
-        subset_estimates=estimates,
+        subset_estimates=subset_estimates,
         panel=source.panel if isinstance(source, PanelSource) else None,
-        _columns=columns,
+        _columns=first_subject,
     )
     if save_site is not None:
-        write_site(
-            save_site,
-            fit,
-            {"estimator": estimator, "parametric": bool(parametric), "centre": centre, **model},
-        )
+        options = {"estimator": estimator, "parametric": bool(parametric), "centre": centre}
+        write_site(save_site, fit, {**options, **model})
     return fit
 
 
 @contextmanager
-def _opened(
+def _open_source(
     formula: str | Panel | Source, data: Any, variance: str | None, reading: dict[str, Any]
 ) -> Iterator[Source]:
+    """The data as a Source of subjects. `reading` has the options for a file, with None if not given."""
     given = {name: value for name, value in reading.items() if value is not None}
     if isinstance(formula, str) and isinstance(data, str | os.PathLike):
         from workbench.data.sources.disk import open_file
@@ -205,29 +217,33 @@ def _opened(
 
 
 def _fit_subset(
-    rng: np.random.Generator, sampler: Sampler, estimator: Estimator
-) -> tuple[Refitter, list[Stratum], int]:
-    """A fitted subset, its strata, and how many were drawn in vain before it."""
-    for redraws in range(_ATTEMPTS):
+    rng: np.random.Generator, sampler: SubsetSampler, estimator: Estimator
+) -> tuple[AnyRefitter, list[Stratum], int]:
+    """A fitted subset, its strata, and how many subsets before it could not be fitted."""
+    for redraws in range(_MAX_ATTEMPTS):
         panel, strata = sampler.draw(rng)
         try:
-            refitter, fault = refitter_of(panel, estimator), "The fit did not converge."
+            refitter = refitter_of(panel, estimator)
         except InputError as error:
             fault = str(error)
-        else:
-            if refitter.converged:
-                return refitter, strata, redraws
+            continue
+        if refitter.converged:
+            return refitter, strata, redraws
+        fault = "The fit did not converge."
     raise InputError(
-        f"None of {_ATTEMPTS} subsets of {sampler.size:,} subjects could be fitted. Raise subset_size, or "
-        f"merge rare levels, unless the fault is in all of the data. The last one's was: {fault}"
+        f"None of {_MAX_ATTEMPTS} subsets of {sampler.size:,} subjects could be fitted. Raise subset_size, "
+        f"or merge rare levels, unless the fault is in all of the data. The last one's was: {fault}"
     )
 
 
-def _fit_all(source: Source, estimator: Estimator, subset: Refitter, start: Floats) -> tuple[Floats, bool]:
-    if source.n_values > _FITS_AT_ONCE:
-        return subset.refit_batches(source, start)
-    whole = refitter_of(source.take_all(), estimator)
-    return whole.estimate, whole.converged
+def _fit_all(
+    source: Source, estimator: Estimator, subset_fit: AnyRefitter, start: Floats
+) -> tuple[Floats, bool]:
+    """The estimate from all of the data, and whether it converged."""
+    if source.n_values > _MAX_VALUES_IN_MEMORY:
+        return subset_fit.refit_batches(source, start)
+    full_fit = refitter_of(source.take_all(), estimator)
+    return full_fit.estimate, full_fit.converged
 
 
 def _mean_of_means(draws: Floats) -> Floats:

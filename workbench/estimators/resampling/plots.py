@@ -1,4 +1,7 @@
-"""The picture of a bootstrap: the resampled variance components, whose laws are the least normal."""
+"""The picture of a bootstrap: histograms of the resampled variance components.
+
+They are chosen because their distributions are the furthest from normal.
+"""
 
 import numpy as np
 from matplotlib.figure import SubFigure
@@ -7,18 +10,20 @@ from workbench.arrays import Floats
 from workbench.data.terms import Term
 from workbench.display.style import COLORS, literal
 
-_MOST_PANELS = 4
+_MAX_PANELS = 4
 
 
 def draw_distributions(
     figure: SubFigure, terms: tuple[Term, ...], estimate: Floats, draws: Floats, lower: Floats, upper: Floats
 ) -> None:
+    """`draws` is (subsets, resamples, k). If there are many components, the covariances are left out."""
     chosen = [k for k, term in enumerate(terms) if term.component in ("random", "noise")]
-    if len(chosen) > _MOST_PANELS:
-        chosen = [k for k in chosen if terms[k].positive][:_MOST_PANELS]
+    if len(chosen) > _MAX_PANELS:
+        chosen = [k for k in chosen if terms[k].positive][:_MAX_PANELS]
     panels = figure.subplots(1, len(chosen), squeeze=False)[0]
     for k, axes in zip(chosen, panels, strict=True):
-        values, term = draws[:, :, k].ravel(), terms[k]
+        term = terms[k]
+        values = draws[:, :, k].ravel()
         axes.hist(values[~np.isnan(values)], bins=30, color=COLORS[0], alpha=0.55)
         axes.axvline(estimate[k], color=COLORS[1])
         for limit in (lower[k], upper[k]):

@@ -1,4 +1,4 @@
-"""What the bootstraps return."""
+"""`ResamplingFit`, which the bootstraps return: a Fit whose intervals are percentiles of its draws."""
 
 from __future__ import annotations
 
@@ -12,10 +12,12 @@ from workbench.arrays import Floats
 from workbench.data.panel import Panel
 from workbench.data.terms import Term
 from workbench.errors import InputError, require_level, unknown
-from workbench.estimators.fit import Fit, result
+from workbench.estimators.common.fit import Fit, result
 
 if TYPE_CHECKING:
     from matplotlib.figure import SubFigure
+
+_MAX_FAILED = 0.5  # the share of the resamples that may fail in a fit that counts as converged
 
 
 @result
@@ -53,8 +55,10 @@ class ResamplingFit(Fit):
         cls, draws: Floats, terms: tuple[Term, ...], converged: bool, notes: Sequence[str] = (), **fields: Any
     ) -> ResamplingFit:
         """The fit with these draws. Centring may have pushed a variance below zero; it is put back."""
-        draws = np.maximum(draws, [0 if term.positive else -np.inf for term in terms])
-        failed, usable = np.isnan(draws[:, :, 0]), _usable(draws)
+        lower_bounds = [0 if term.positive else -np.inf for term in terms]
+        draws = np.maximum(draws, lower_bounds)
+        failed = _failed(draws)
+        usable = _usable(draws)
         if failed.any():
             notes = [
                 f"{failed.sum():,} of {failed.size:,} resamples failed and are left out: their fits did "
@@ -62,19 +66,22 @@ class ResamplingFit(Fit):
                 "model.",
                 *notes,
             ]
-        covariances = [np.cov(each, rowvar=False) for each in usable] or [np.full((len(terms),) * 2, np.nan)]
+        if usable:
+            covariance = np.mean([np.cov(subset, rowvar=False) for subset in usable], axis=0)
+        else:
+            covariance = np.full((len(terms), len(terms)), np.nan)
         return cls(
             terms=terms,
             draws=draws,
-            covariance=np.mean(covariances, axis=0),
-            converged=converged and bool(usable) and failed.mean() <= 0.5,
+            covariance=covariance,
+            converged=converged and bool(usable) and failed.mean() <= _MAX_FAILED,
             notes=tuple(notes),
             **fields,
         )
 
     @property
     def n_failed(self) -> int:
-        return int(np.isnan(self.draws[:, :, 0]).sum())
+        return int(_failed(self.draws).sum())
 
     def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
         """Percentile limits."""
@@ -104,20 +111,23 @@ class ResamplingFit(Fit):
             )
         keys = [term.key for term in self.terms]
 
-        def apply(point: Floats) -> list[float]:
-            if np.isnan(point[0]):
+        def derived(point: Floats) -> list[float]:
+            if _failed(point):
                 return [np.nan] * len(functions)
-            named = _Parameters(zip(keys, point, strict=True))
-            return [float(function(named)) for function in functions.values()]
+            parameters = _NamedParameters(zip(keys, point, strict=True))
+            return [float(function(parameters)) for function in functions.values()]
 
         with np.errstate(all="ignore"):
-            estimate, draws = apply(self.estimate), np.apply_along_axis(apply, 2, self.draws)
+            estimates = derived(self.estimate)
+            draws = np.apply_along_axis(derived, 2, self.draws)
+        draws[~np.isfinite(draws)] = np.nan
         rows = []
         for k, name in enumerate(functions):
-            values = np.where(np.isfinite(draws[:, :, [k]]), draws[:, :, [k]], np.nan)
-            se = np.sqrt(np.mean([each.var(ddof=1) for each in _usable(values)] or [np.nan]))
+            values = draws[:, :, [k]]
+            variances = [subset.var(ddof=1) for subset in _usable(values)]
+            se = np.sqrt(np.mean(variances)) if variances else np.nan
             (lower,), (upper,) = percentile_limits(values, level)
-            rows.append((name, estimate[k], se, lower, upper, np.isnan(values).sum()))
+            rows.append((name, estimates[k], se, lower, upper, np.isnan(values).sum()))
         return pd.DataFrame(rows, columns=["term", "estimate", "se", "lower", "upper", "n_failed"])
 
     def facts(self) -> dict[str, object]:
@@ -132,7 +142,8 @@ class ResamplingFit(Fit):
 
     @property
     def _template(self) -> Panel:
-        if (columns := self.panel or self._columns) is None:
+        columns = self.panel or self._columns
+        if columns is None:
             raise InputError("The sites' files hold no formula to predict from. Use contrast() instead.")
         return columns
 
@@ -142,15 +153,22 @@ class ResamplingFit(Fit):
         draw_distributions(figure, self.terms, self.estimate, self.draws, *self.interval())
 
 
-class _Parameters(dict[str, float]):
+class _NamedParameters(dict[str, float]):
+    """What a function of `derive` is given. A wrong name raises an InputError that lists the right ones."""
+
     def __missing__(self, key: str) -> float:
         raise unknown("parameter", key, self)
 
 
+def _failed(draws: Floats) -> Any:
+    """Whether each resample failed. All of its estimates, on the last axis, are then NaN."""
+    return np.isnan(draws[..., 0])
+
+
 def _usable(draws: Floats) -> list[Floats]:
     """Each subset's resamples that did not fail, if it has two or more."""
-    kept = (each[~np.isnan(each[:, 0])] for each in draws)
-    return [each for each in kept if len(each) > 1]
+    succeeded = (subset[~_failed(subset)] for subset in draws)
+    return [subset for subset in succeeded if len(subset) > 1]
 
 
 def percentile_limits(draws: Floats, level: float) -> tuple[Floats, Floats]:
@@ -160,6 +178,6 @@ def percentile_limits(draws: Floats, level: float) -> tuple[Floats, Floats]:
     """
     require_level(level)
     tails = (0.5 - level / 2, 0.5 + level / 2)
-    limits = [np.quantile(each, tails, axis=0, method="normal_unbiased") for each in _usable(draws)]
-    lower, upper = np.mean(limits or [np.full((2, draws.shape[2]), np.nan)], axis=0)
+    limits = [np.quantile(subset, tails, axis=0, method="normal_unbiased") for subset in _usable(draws)]
+    lower, upper = np.mean(limits, axis=0) if limits else np.full((2, draws.shape[2]), np.nan)
     return lower, upper

@@ -1,4 +1,8 @@
-"""Each site's summary as a JSON file, and their combination. docs/models/bootstrap.md gives the format."""
+"""One analysis of sites that cannot share their data: the file that each writes, and their combination.
+
+A site's JSON file holds its estimate and its resampled deviations, and nothing about any one subject.
+docs/models/bootstrap.md gives the format.
+"""
 
 import json
 import os
@@ -13,11 +17,12 @@ from workbench.data.panel import Panel
 from workbench.data.terms import Term
 from workbench.errors import InputError
 from workbench.estimators.resampling.notes import site_notes
-from workbench.estimators.resampling.refitters import NAMES
+from workbench.estimators.resampling.refitters import ESTIMATOR_NAMES
 from workbench.estimators.resampling.result import ResamplingFit
 from workbench.locations import write_atomically
 
-FORMAT, FORMAT_VERSION = "workbench-blb-site", 1
+FORMAT = "workbench-blb-site"
+FORMAT_VERSION = 1
 _COUNTS = ("n_subjects", "n_obs", "n_dropped")
 _DIGITS = 5  # of each deviation: far finer than the resampling noise
 
@@ -25,10 +30,12 @@ File = str | os.PathLike[str]
 
 
 class _Site(NamedTuple):
+    """The content of one site's file."""
+
     path: Path
     model: dict[str, Any]
     terms: tuple[Term, ...]
-    counts: tuple[int, ...]
+    counts: dict[str, int]  # by the names in _COUNTS
     converged: bool
     estimate: Floats
     deviations: Floats  # (subsets, resamples, k) each draw less the estimate
@@ -36,7 +43,8 @@ class _Site(NamedTuple):
 
 def describe_model(panel: Panel) -> dict[str, Any]:
     """What gives the parameters their meaning, besides their names. It must be the same at every site."""
-    if (design := panel.design) is None:
+    design = panel.design
+    if design is None:
         return {"response": "y", "levels": {}}
     if design.learnt_from_rows:
         raise InputError(
@@ -49,12 +57,10 @@ def describe_model(panel: Panel) -> dict[str, Any]:
             "Dates count days from this site's earliest, so the intercept would mean something else at each "
             "site. Give a column of days since a date that the sites agreed on."
         )
-    factors = ((each.label, memory.levels) for each, memory in design.memories.items())
-    levels = {
-        label: [str(level).removesuffix(".0") for level in found]
-        for label, found in factors
-        if found is not None
-    }
+    levels = {}
+    for factor, memory in design.memories.items():
+        if memory.levels is not None:  # one site may have read 2.0 where another read 2
+            levels[factor.label] = [str(level).removesuffix(".0") for level in memory.levels]
     return {"response": design.model.response.label, "levels": levels}
 
 
@@ -73,10 +79,8 @@ def require_writable(file: File) -> None:
 
 
 def write_site(file: File, fit: ResamplingFit, model: dict[str, Any]) -> None:
-    deviations = [
-        [None if np.isnan(draw[0]) else [float(f"{value:.{_DIGITS}g}") for value in draw] for draw in subset]
-        for subset in fit.draws - fit.estimate
-    ]
+    """`model` has all that must be the same at every site, except the terms."""
+    deviations = [[_rounded(draw) for draw in subset] for subset in fit.draws - fit.estimate]
     content = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -89,13 +93,21 @@ def write_site(file: File, fit: ResamplingFit, model: dict[str, Any]) -> None:
     write_atomically(Path(file).expanduser(), json.dumps(content, separators=(",", ":")) + "\n")
 
 
+def _rounded(deviation: Floats) -> list[float] | None:
+    """One resample as it is stored: None if it failed."""
+    if np.isnan(deviation[0]):
+        return None
+    return [float(f"{value:.{_DIGITS}g}") for value in deviation]
+
+
 def _read_site(path: Path) -> _Site:
     try:
         content = json.loads(path.read_text(encoding="utf-8-sig"))
         if content["format"] != FORMAT:
             raise ValueError
-        if (version := content["format_version"]) == FORMAT_VERSION:
-            return _parsed(path, content)
+        version = content["format_version"]
+        if version == FORMAT_VERSION:
+            return _parse_site(path, content)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     except (ValueError, KeyError, TypeError, OverflowError):
@@ -105,7 +117,8 @@ def _read_site(path: Path) -> _Site:
     raise InputError(f"{path} has format version {version!r}, not {FORMAT_VERSION}. Upgrade the workbench.")
 
 
-def _parsed(path: Path, content: dict[str, Any]) -> _Site:
+def _parse_site(path: Path, content: dict[str, Any]) -> _Site:
+    """Damaged content raises one of the errors that `_read_site` catches."""
     model = dict(content["model"])
     terms = tuple(Term(str(component), str(name)) for component, name in model["terms"])
     failed = [np.nan] * len(terms)
@@ -113,9 +126,14 @@ def _parsed(path: Path, content: dict[str, Any]) -> _Site:
     deviations = np.array(
         [[draw or failed for draw in subset] for subset in content["deviations"]], dtype=float
     )
-    counts = tuple(int(content[name]) for name in _COUNTS)
-    shaped = estimate.shape == deviations.shape[2:] == (len(terms),)
-    if not (shaped and np.isfinite(estimate).all() and counts[0] > 0 and model["estimator"] in NAMES):
+    counts = {name: int(content[name]) for name in _COUNTS}
+    is_whole = (
+        estimate.shape == deviations.shape[2:] == (len(terms),)
+        and np.isfinite(estimate).all()
+        and counts["n_subjects"] > 0
+        and model["estimator"] in ESTIMATOR_NAMES
+    )
+    if not is_whole:
         raise ValueError
     return _Site(path, model, terms, counts, bool(content["converged"]), estimate, deviations)
 
@@ -146,48 +164,60 @@ def combine_sites(files: Iterable[File]) -> ResamplingFit:
     >>> fit.n_subjects, round(float(fit.params["x2"]), 1)
     (4000, 1.0)
     """
-    listed = [files] if isinstance(files, str | os.PathLike) else list(files)
-    if not listed or not all(isinstance(each, str | os.PathLike) for each in listed):
-        raise InputError("Give a list of the sites' files, such as ['north.json', 'south.json'].")
-    sites = [_read_site(Path(each).expanduser()) for each in listed]
-    for number, site in enumerate(sites):
-        _require_same_model(sites[0], site)
-        for earlier in sites[:number]:
-            if earlier.counts == site.counts and np.allclose(
-                earlier.estimate, site.estimate, rtol=1e-9, atol=0
-            ):
-                raise InputError(
-                    f"{earlier.path} and {site.path} describe the same data. Give each site once."
-                )
-
-    totals = dict(zip(_COUNTS, map(sum, zip(*(site.counts for site in sites), strict=True)), strict=True))
-    subsets = np.arange(max(len(site.deviations) for site in sites))
-    resamples = min(site.deviations.shape[1] for site in sites)
-    shares = [site.counts[0] / totals["n_subjects"] for site in sites]
+    sites = _read_sites(files)
+    terms = sites[0].terms
+    totals = {name: sum(site.counts[name] for site in sites) for name in _COUNTS}
+    sizes = [site.counts["n_subjects"] for site in sites]
+    proportions = [size / totals["n_subjects"] for size in sizes]
     estimates = np.array([site.estimate for site in sites])
-    estimate = np.average(estimates, axis=0, weights=shares)
-    paired = [site.deviations[subsets % len(site.deviations), :resamples] for site in sites]
-    unconverged = [
-        f"The analysis in {site.path.name} did not converge." for site in sites if not site.converged
-    ]
+    estimate = np.average(estimates, axis=0, weights=proportions)
+    deviations = _aligned_deviations(sites)
+    draws = estimate + np.average(deviations, axis=0, weights=proportions)
+
+    failures = [f"The analysis in {site.path.name} did not converge." for site in sites if not site.converged]
     where = f"{len(sites)} sites" if len(sites) > 1 else "one site"
     return ResamplingFit.of(
-        estimate + np.average(paired, axis=0, weights=shares),
-        sites[0].terms,
-        not unconverged,
-        unconverged + site_notes(sites[0].terms, [site.counts[0] for site in sites], estimates, paired),
-        title=f"Bag of little bootstraps of {NAMES[sites[0].model['estimator']]}, over {where}",
+        draws,
+        terms,
+        converged=not failures,
+        notes=failures + site_notes(terms, sizes, estimates, deviations),
+        title=f"Bag of little bootstraps of {ESTIMATOR_NAMES[sites[0].model['estimator']]}, over {where}",
         estimate=estimate,
         **totals,
     )
 
 
+def _read_sites(files: Iterable[File]) -> list[_Site]:
+    """The sites, once they are seen to have the same model and different data."""
+    listed = [files] if isinstance(files, str | os.PathLike) else list(files)
+    if not listed or not all(isinstance(file, str | os.PathLike) for file in listed):
+        raise InputError("Give a list of the sites' files, such as ['north.json', 'south.json'].")
+    sites = [_read_site(Path(file).expanduser()) for file in listed]
+    for number, site in enumerate(sites):
+        _require_same_model(sites[0], site)
+        for earlier in sites[:number]:
+            _require_different_data(earlier, site)
+    return sites
+
+
+def _aligned_deviations(sites: list[_Site]) -> list[Floats]:
+    """Each site's deviations in one shape. Too few subsets are repeated, and spare resamples are cut."""
+    subsets = np.arange(max(len(site.deviations) for site in sites))
+    n_resamples = min(site.deviations.shape[1] for site in sites)
+    return [site.deviations[subsets % len(site.deviations), :n_resamples] for site in sites]
+
+
+def _require_different_data(first: _Site, other: _Site) -> None:
+    if first.counts == other.counts and np.allclose(first.estimate, other.estimate, rtol=1e-9, atol=0):
+        raise InputError(f"{first.path} and {other.path} describe the same data. Give each site once.")
+
+
 def _require_same_model(first: _Site, other: _Site) -> None:
+    def setting(site: _Site, key: str) -> Any:
+        return [term.key for term in site.terms] if key == "terms" else site.model.get(key)
+
     for key in {**first.model, **other.model}:
-        ours, theirs = (
-            [term.key for term in site.terms] if key == "terms" else site.model.get(key)
-            for site in (first, other)
-        )
+        ours, theirs = setting(first, key), setting(other, key)
         if ours != theirs:
             raise InputError(
                 f"The models differ in their {key}: {first.path} has {ours!r}, but {other.path} has "

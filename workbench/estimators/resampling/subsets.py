@@ -11,20 +11,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from workbench.arrays import Floats, Ints
+from workbench.arrays import Ints
 from workbench.data.panel import Panel
 from workbench.data.sources.source import Source
 from workbench.errors import InputError, require_count
-from workbench.estimators.leverage import SANDWICH_SUBJECTS
+from workbench.estimators.common.few_subjects import SANDWICH_SUBJECTS
 from workbench.estimators.resampling.draws import Stratum
+from workbench.wording import shortened
 
-_ENOUGH = 20  # subjects of a level in a subset; the level's interval is then within 3% of its true width
-_PROBE = 101  # subjects that show each column's usual value
+_RARE_SUBJECTS = 20  # of each rare level in a subset; its interval is then within 3% of its true width
+_PROBE_SUBJECTS = 101  # a first look at this many shows each column's usual value
+_SURELY_COMMON = 0.75  # a level that this share of them has is not counted in the rest of the data
+_MAX_NAMED = 5
 
-Level = Callable[[Panel], np.ndarray]  # (N,) whether each row is of the level
+LevelTest = Callable[[Panel], np.ndarray]  # (N,) whether each row is of the level
 
 
-def choose_size(subset_size: int | None, n_subjects: int) -> int:
+def choose_subset_size(subset_size: int | None, n_subjects: int) -> int:
+    """The user's size, once checked; or else the paper's N^0.6, or all subjects if that would be too few."""
     if n_subjects < 2:
         raise InputError(
             "Resampling needs two or more subjects, and the data have one. Check the subject column."
@@ -41,33 +45,34 @@ def choose_size(subset_size: int | None, n_subjects: int) -> int:
 
 
 @dataclass(frozen=True)
-class Sampler:
+class SubsetSampler:
+    """Draws stratified subsets of one source's subjects."""
+
     source: Source
     size: int  # of a subset, not counting the subjects of rare levels
     rare: dict[str, Ints]  # the positions of each rare level's subjects; a subject is in its rarest only
 
     @classmethod
-    def of(cls, source: Source, size: int) -> "Sampler":
-        threshold = min(_ENOUGH, size / 4) * source.n_subjects / size
-        found = _subjects_of_levels(source, threshold) if size < source.n_subjects else {}
-        rare, placed = {}, np.empty(0, dtype=np.int64)
-        for name, members in sorted(found.items(), key=lambda level: len(level[1])):
-            if len(new := np.setdiff1d(members, placed)):
-                rare[name], placed = new, np.concatenate((placed, new))
+    def of(cls, source: Source, size: int) -> "SubsetSampler":
+        """A level is rare if a simple random subset would be expected to have too few of its subjects."""
+        if size >= source.n_subjects:
+            return cls(source, size, {})
+        enough_in_subset = min(_RARE_SUBJECTS, size / 4)
+        levels = _subjects_of_rare_levels(source, enough_in_subset * source.n_subjects / size)
+        rare = {}
+        placed = np.empty(0, dtype=np.int64)
+        for name in sorted(levels, key=lambda name: len(levels[name])):
+            members = np.setdiff1d(levels[name], placed)
+            if len(members):
+                rare[name] = members
+                placed = np.concatenate((placed, members))
         return cls(source, size, rare)
 
     def draw(self, rng: np.random.Generator) -> tuple[Panel, list[Stratum]]:
         """A subset, without replacement, with its strata: line 2 of Algorithm 1."""
-        rare = np.sort(np.concatenate([np.empty(0, dtype=np.int64), *self.rare.values()]))
-        groups = [
-            (rng.choice(each, min(_ENOUGH, len(each)), replace=False), len(each))
-            for each in self.rare.values()
-        ]
-        if common := self.source.n_subjects - len(rare):
-            ranks = rng.choice(common, min(self.size, common), replace=False)
-            groups.append((ranks + np.searchsorted(rare - np.arange(len(rare)), ranks, side="right"), common))
-        positions = np.sort(np.concatenate([chosen for chosen, _ in groups]))
-        strata = [Stratum(np.searchsorted(positions, np.sort(chosen)), size) for chosen, size in groups]
+        in_source = self._draw_strata(rng)
+        positions = np.sort(np.concatenate([stratum.members for stratum in in_source]))
+        strata = [Stratum(np.searchsorted(positions, np.sort(members)), size) for members, size in in_source]
         panel = self.source.take(positions)
         if self.rare:
             weights = np.empty(len(positions))
@@ -76,52 +81,79 @@ class Sampler:
             panel = replace(panel, weights=weights)
         return panel, strata
 
+    def _draw_strata(self, rng: np.random.Generator) -> list[Stratum]:
+        """A sample of each rare level, and last of the other subjects, as positions in the source."""
+        strata = []
+        for members in self.rare.values():
+            chosen = rng.choice(members, min(_RARE_SUBJECTS, len(members)), replace=False)
+            strata.append(Stratum(chosen, len(members)))
+
+        rare = np.sort(np.concatenate([np.empty(0, dtype=np.int64), *self.rare.values()]))
+        n_common = self.source.n_subjects - len(rare)
+        if n_common:
+            # Draw ranks among the common subjects, which are too many to list, and skip over the rare ones.
+            ranks = rng.choice(n_common, min(self.size, n_common), replace=False)
+            common_before_rare = rare - np.arange(len(rare))
+            n_skipped = np.searchsorted(common_before_rare, ranks, side="right")
+            strata.append(Stratum(ranks + n_skipped, n_common))
+        return strata
+
     @property
     def notes(self) -> list[str]:
         if not self.rare:
             return []
         listed = [f"{name} ({len(members):,})" for name, members in self.rare.items()]
         return [
-            f"Rare levels, with their subjects: {', '.join(listed[:5])}{', ...' * (len(listed) > 5)}. "
-            f"Each subset has up to {_ENOUGH} more subjects for each. A level with only a handful has too "
-            "narrow an interval."
+            f"Rare levels, with their subjects: {shortened(listed, _MAX_NAMED)}. Each subset has up to "
+            f"{_RARE_SUBJECTS} more subjects for each. A level with only a handful has too narrow an "
+            "interval."
         ]
 
 
-def _subjects_of_levels(source: Source, threshold: float) -> dict[str, Ints]:
-    """The subjects of each level that has fewer than `threshold`."""
-    spread = np.unique(np.linspace(0, source.n_subjects - 1, _PROBE).astype(np.int64))
-    levels = _levels(source.take(spread))
-    found: dict[str, list[Ints]] = {name: [] for name in levels}
-    start, batches = 0, iter(source)
-    while found and (batch := next(batches, None)) is not None:
+def _subjects_of_rare_levels(source: Source, threshold: float) -> dict[str, Ints]:
+    """The subjects of each level that has fewer than `threshold`. The pass ends once no level is left."""
+    evenly_spaced = np.unique(np.linspace(0, source.n_subjects - 1, _PROBE_SUBJECTS).astype(np.int64))
+    tests = _possibly_rare_levels(source.take(evenly_spaced))
+    if not tests:
+        return {}
+    found: dict[str, list[Ints]] = {name: [] for name in tests}
+    first_subject = 0
+    for batch in source:
         for name in list(found):
-            found[name].append(start + np.flatnonzero(_any_row(levels[name](batch), batch)))
+            found[name].append(first_subject + np.flatnonzero(_has_level(batch, tests[name])))
             if sum(map(len, found[name])) >= threshold:
                 del found[name]
-        start += batch.n_subjects
+        if not found:
+            break
+        first_subject += batch.n_subjects
     return {name: np.concatenate(parts) for name, parts in found.items()}
 
 
-def _levels(probe: Panel) -> dict[str, Level]:
+def _possibly_rare_levels(probe: Panel) -> dict[str, LevelTest]:
     """What may be rare: leaving a column's usual value, and the reference level of a factor."""
-    levels: dict[str, Level] = {}
-    for part in ("x", "z", "w"):
-        factors = defaultdict(list)
-        for k, name in enumerate(getattr(probe, f"{part}_names")):
-            usual = np.sort(getattr(probe, part)[:, k])[probe.n_obs // 2]
+    tests: dict[str, LevelTest] = {}
+    for design in ("x", "z", "w"):
+        columns_of_factor = defaultdict(list)
+        for k, name in enumerate(getattr(probe, f"{design}_names")):
             if name != "Intercept":
-                levels[name] = _rows_where(part, [k], usual, equal=False)
-            if "[T." in name and ":" not in name.partition("[T.")[0] and name.count("[T.") == 1:
-                factors[name.partition("[T.")[0]].append(k)
-        for name, columns in factors.items():
-            levels[f"the reference level of {name}"] = _rows_where(part, columns, 0, equal=True)
-    return {name: level for name, level in levels.items() if _any_row(level(probe), probe).mean() < 0.75}
+                median = np.sort(getattr(probe, design)[:, k])[probe.n_obs // 2]
+                tests[name] = _differs_from(design, k, median)
+            factor, _, _ = name.partition("[T.")  # the column of a level is called `factor[T.level]`
+            if name.count("[T.") == 1 and ":" not in factor:
+                columns_of_factor[factor].append(k)
+        for factor, columns in columns_of_factor.items():
+            tests[f"the reference level of {factor}"] = _all_zero(design, columns)
+    return {name: test for name, test in tests.items() if _has_level(probe, test).mean() < _SURELY_COMMON}
 
 
-def _rows_where(part: str, columns: list[int], value: float, equal: bool) -> Level:
-    return lambda panel: (getattr(panel, part)[:, columns] == value).all(axis=1) == equal
+def _differs_from(design: str, column: int, value: float) -> LevelTest:
+    return lambda panel: getattr(panel, design)[:, column] != value
 
 
-def _any_row(rows: np.ndarray, panel: Panel) -> Floats:
-    return np.logical_or.reduceat(rows, panel.offsets[:-1])
+def _all_zero(design: str, columns: list[int]) -> LevelTest:
+    return lambda panel: (getattr(panel, design)[:, columns] == 0).all(axis=1)
+
+
+def _has_level(panel: Panel, test: LevelTest) -> np.ndarray:
+    """(m,) whether any row of each subject is of the level."""
+    return np.logical_or.reduceat(test(panel), panel.offsets[:-1])

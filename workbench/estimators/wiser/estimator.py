@@ -1,38 +1,43 @@
-"""The public function: checks, the fit, and its sandwich covariance."""
+"""`wiser`, the public function: it checks the input, solves, and reports the result in the user's units.
 
-from functools import partial
+A fit has two stages, `prepare` and `fit_prepared`, so that the methods of a study can share the first.
+"""
+
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs
 
-from workbench.arrays import Floats
 from workbench.data.checks import require_repeats, require_subjects
 from workbench.data.formulas.formula import as_panel
 from workbench.data.panel import Panel
-from workbench.data.width import watch_width
+from workbench.data.size_limits import watch_width
 from workbench.errors import InputError, require_choice, require_count
-from workbench.estimators.leverage import few_subjects_notes
-from workbench.estimators.wiser import solve
-from workbench.estimators.wiser.descent import Descent, Evaluation
+from workbench.estimators.common.few_subjects import few_subjects_notes
+from workbench.estimators.common.fit import fitted_data
+from workbench.estimators.common.notes import sandwich_rank_notes, variance_notes
+from workbench.estimators.common.sandwich import InfluenceDegrees
+from workbench.estimators.common.weights import without_zero_weights
+from workbench.estimators.wiser.minimise import Solution
+from workbench.estimators.wiser.objectives import evaluate_likelihood
 from workbench.estimators.wiser.result import WiserFit
-from workbench.estimators.wiser.small_sample import influences
-from workbench.estimators.wiser.tiled import Tiled, tile
-from workbench.estimators.wiser.units import terms_of, units_of
+from workbench.estimators.wiser.sandwich import is_regular, plain_sandwich, sandwich_by_subject
+from workbench.estimators.wiser.scaling import scaling_of, terms_of
+from workbench.estimators.wiser.solve import NOT_IDENTIFIED, WiserStart, least_squares_start, solve
+from workbench.estimators.wiser.tiled import TiledPanel, tile
 
-_SINGULAR = 1e-12  # the least share of a parameter's information that the others must leave
-_SMALL_SAMPLE = 'Use errors="mancl_derouen" with df="satterthwaite".'
+_FEW_SUBJECTS_REMEDY = 'Use errors="mancl_derouen" with df="satterthwaite".'
 
 
-class Prepared(NamedTuple):
-    """What every procedure starts from. No fit changes it, so several may share one."""
+class Problem(NamedTuple):
+    """The prepared data that every procedure starts from. No fit changes it, so several may share one."""
 
     panel: Panel
     counted: Panel  # the subjects that have weight
-    tiled: Tiled
-    start: solve.Start
+    tiled: TiledPanel  # of those subjects
+    start: WiserStart
 
-    def __deepcopy__(self, memo: Any) -> "Prepared":
+    def __deepcopy__(self, memo: Any) -> "Problem":
+        """A study copies what its methods share, which would here waste time and memory."""
         return self
 
 
@@ -94,123 +99,97 @@ def require_options(rounds: int | None, errors: str, df: str | None) -> None:
         require_count("rounds", rounds, least=0)
 
 
-def prepare(panel: Panel, jobs: int | None) -> Prepared:
+def prepare(panel: Panel, jobs: int | None) -> Problem:
+    """Check the data, lay them out for the kernels, and find the starting values."""
     require_subjects(panel, len(panel.z_names) + 1, "WiSER with these random effects")
-    counted = _counted(panel)
+    counted = without_zero_weights(panel)
     require_repeats(counted)
     tiled = tile(counted, jobs)
-    return Prepared(panel, counted, tiled, solve.least_squares_start(tiled))
+    return Problem(panel, counted, tiled, least_squares_start(tiled))
 
 
 def fit_prepared(
-    prepared: Prepared,
+    problem: Problem,
     rounds: int | None = None,
     errors: str = "sandwich",
     df: str | None = None,
     as_published: bool = False,
 ) -> WiserFit:
-    panel, counted, tiled, start = prepared
-    descent, restarted = _solve(tiled, start, rounds, as_published)
+    """The options are those of `wiser`. With `as_published`, a failed round is handled as its authors do."""
+    panel, counted, tiled, start = problem
+    solution, restarted = solve(tiled, start, rounds, as_published)
+    scaling = scaling_of(tiled.whiteners, start.intercept)
+    terms = terms_of(panel)
 
-    units, terms = units_of(tiled, start.level), terms_of(panel)
-    failure, sandwich = descent.failure, _sandwich(descent.last)
-    if failure or np.isnan(sandwich).any():
+    internal_covariance = plain_sandwich(solution.evaluation)
+    failure = solution.failure
+    if failure or np.isnan(internal_covariance).any():
         _require_identified(tiled, len(terms))
         failure = failure or "The information matrix is singular at the estimate."
-    covariance = units.jacobian @ sandwich @ units.jacobian.T / tiled.mean_weight
-    corrected, degrees = errors == "mancl_derouen", None
+    covariance = scaling.jacobian @ internal_covariance @ scaling.jacobian.T / tiled.mean_weight
+
+    corrected = errors == "mancl_derouen"
+    degrees = None
     if (corrected or df) and not failure:
-        own = influences(counted, tiled, partial(solve.evaluate_at, descent), units.jacobian, corrected)
-        covariance, degrees = own.covariance, own if df else None
-    few = few_subjects_notes(
-        counted, "corrected" if corrected and df else "sandwich", _SMALL_SAMPLE, variance=True
+        sandwich = sandwich_by_subject(counted, tiled, solution, scaling, corrected)
+        covariance = sandwich.covariance
+        degrees = InfluenceDegrees(sandwich) if df else None
+
+    loglik = None
+    if rounds is None:  # only the default fit maximises a likelihood
+        constant = tiled.n_rows * np.log(np.sqrt(2 * np.pi) * scaling.residual_sd)
+        loglik = float(-tiled.mean_weight * (solution.evaluation.value + constant))
+
+    notes = (
+        *_solver_notes(solution, failure, restarted),
+        *variance_notes(singular=solution.on_boundary),
+        *sandwich_rank_notes(counted.n_subjects, len(terms)),
+        *few_subjects_notes(
+            counted, "corrected" if corrected and df else "sandwich", _FEW_SUBJECTS_REMEDY, variance=True
+        ),
     )
-    constant = tiled.n_rows * np.log(np.sqrt(2 * np.pi) * units.residual_sd)
     return WiserFit(
+        **fitted_data(panel),
         title=_title(rounds, corrected, df),
         terms=terms,
-        estimate=units.estimate(descent.point),
+        estimate=scaling.estimate(solution.point),
         covariance=covariance,
-        df=None if degrees is None else degrees.df(np.eye(len(terms))),
         degrees=degrees,
         converged=not failure,
-        n_obs=panel.n_obs,
-        n_subjects=panel.n_subjects,
-        n_dropped=panel.n_dropped,
-        iterations=descent.steps,
-        loglik=float(-tiled.mean_weight * (descent.last.value + constant)) if rounds is None else None,
-        notes=_notes(failure, descent, restarted, counted.n_subjects <= len(terms)) + few,
+        iterations=solution.steps,
+        loglik=loglik,
+        notes=notes,
         restarted=restarted,
-        singular=descent.on_boundary,
-        panel=panel,
+        singular=solution.on_boundary,
     )
 
 
-def _counted(panel: Panel) -> Panel:
-    """The subjects that have weight. Whatever the others hold must not reach the sums."""
-    if panel.weights is None or (panel.weights > 0).all():
-        return panel
-    if not (panel.weights >= 0).all():
-        raise InputError("A weight is negative or missing. Give each subject a weight of zero or more.")
-    return panel.take(np.flatnonzero(panel.weights))
-
-
-def _solve(tiled: Tiled, start: solve.Start, rounds: int | None, as_published: bool) -> tuple[Descent, bool]:
-    """The fit, and whether its rounds needed a second start.
-
-    Under poor weights, one large residual can leave equation (4) without a minimum. The authors' code then
-    goes on to its next round all the same, and never starts again.
-    """
-    if rounds is None:
-        return solve.score_to_convergence(tiled, solve.pilot_start(tiled, start)), False
-    descent = solve.run_rounds(tiled, solve.refine_tau(tiled, start), rounds, go_on=as_published)
-    if as_published or not descent.failure:
-        return descent, False
-    steady = start._replace(point=solve.score_to_convergence(tiled, start).point)
-    return solve.run_rounds(tiled, steady, rounds), True
-
-
-def _sandwich(last: Evaluation) -> Floats:
-    """Section 3.2, in vech(Sigma): unlike a Cholesky factor, that is regular at the boundary."""
-    factor = _regular_factor(last.information)
-    if factor is None:
-        return np.full_like(last.meat, np.nan)
-    return dpotrs(factor, dpotrs(factor, last.meat)[0].T)[0]
-
-
-def _regular_factor(information: Floats) -> Floats | None:
-    factor, failed = dpotrf(information)
-    regular = not failed and (factor.diagonal() ** 2 > _SINGULAR * information.diagonal()).all()
-    return factor if regular else None
-
-
-def _require_identified(tiled: Tiled, size: int) -> None:
-    """Tell a fault of the design, which shows even at V = I, from a fit that went astray."""
-    if _regular_factor(solve.evaluate_likelihood(tiled, np.zeros(size), True).information) is None:
-        raise InputError(solve.NOT_IDENTIFIED)
+def _require_identified(tiled: TiledPanel, n_parameters: int) -> None:
+    """Tell a fault of the design, which shows even at V = I, from a fit that diverged."""
+    at_identity = evaluate_likelihood(tiled, np.zeros(n_parameters), True)
+    if not is_regular(at_identity.information):
+        raise InputError(NOT_IDENTIFIED)
 
 
 def _title(rounds: int | None, corrected: bool, df: str | None) -> str:
-    names = {None: "scoring to convergence", 0: "unweighted moment estimator", 1: "1 round"}
-    options = ", Mancl-DeRouen errors" * corrected + ", Satterthwaite" * bool(df)
-    return f"WiSER ({names.get(rounds, f'{rounds} rounds')}{options})"
+    procedures = {None: "scoring to convergence", 0: "unweighted moment estimator", 1: "1 round"}
+    parts = [procedures.get(rounds, f"{rounds} rounds")]
+    if corrected:
+        parts.append("Mancl-DeRouen errors")
+    if df:
+        parts.append("Satterthwaite")
+    return f"WiSER ({', '.join(parts)})"
 
 
-def _notes(failure: str, descent: Descent, restarted: bool, few_subjects: bool) -> tuple[str, ...]:
+def _solver_notes(solution: Solution, failure: str, restarted: bool) -> list[str]:
     notes = []
     if restarted:
         notes.append("The rounds failed from the paper's start, and began again from the default fit.")
-    if descent.went_on:
+    if solution.earlier_round_failed:
         notes.append("A round failed and the next went on from there, so the estimates may be far out.")
     if failure:
         notes.append(
             f"{failure} Some within-subject variance may be tending to zero: look for outliers, or try a "
             "smaller model."
         )
-    if descent.on_boundary:
-        notes.append(
-            "Boundary fit: the covariance of the random effects is singular, so its intervals are unreliable."
-        )
-    if few_subjects:
-        notes.append("With no more subjects than parameters, the sandwich standard errors are unreliable.")
-    return tuple(notes)
+    return notes

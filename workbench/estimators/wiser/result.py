@@ -1,6 +1,5 @@
-"""What `wiser` returns."""
+"""`WiserFit`, which `wiser` returns: a Fit that also predicts the within-subject variance, and can scan."""
 
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -10,18 +9,17 @@ import pandas as pd
 
 from workbench.arrays import Floats
 from workbench.data.panel import Panel
-from workbench.data.responses.normal import Law, normal_response
-from workbench.errors import InputError, require_level
-from workbench.estimators.contrasts import quantile
-from workbench.estimators.degrees import Degrees
-from workbench.estimators.fit import Fit, result
-from workbench.estimators.mixed import effects_table
-from workbench.estimators.wiser.symmetric import unvech
+from workbench.data.responses.normal import ResponseSampler, normal_response
+from workbench.errors import InputError, require_choice, require_level, warn_caller
+from workbench.estimators.common.contrasts import quantile
+from workbench.estimators.common.fit import Fit, Interval, result
+from workbench.estimators.common.mixed import effects_table, random_variances, variance_shares
+from workbench.vech import unvech
 
 if TYPE_CHECKING:
     from matplotlib.figure import SubFigure
 
-    from workbench.estimators.wiser.scan.null import NullModel
+    from workbench.estimators.wiser.scan.null_model import NullModel
 
 
 @result
@@ -54,7 +52,6 @@ class WiserFit(Fit):
     singular: bool
     restarted: bool
     panel: Panel
-    degrees: Degrees | None = None
 
     @property
     def random_cov(self) -> Floats:
@@ -64,27 +61,38 @@ class WiserFit(Fit):
     @property
     def random_effects(self) -> pd.DataFrame:
         """The best linear predictions of the random effects, a row for each subject."""
-        return effects_table(self.panel, self._predicted_effects[0])
+        effects, _ = self._predicted_effects
+        return effects_table(self.panel, effects)
 
     @property
     def effect_sds(self) -> Floats:
         """(m, q) the SDs of those predictions' errors, with the parameters taken as known."""
-        return self._predicted_effects[1].copy()
+        _, sds = self._predicted_effects
+        return sds.copy()
+
+    @property
+    def icc(self) -> float:
+        """The intraclass correlation: the share of the variance that the random effects make."""
+        return float(variance_shares(self.panel, [self.random_cov], self._within_variances))
 
     @property
     def on_boundary(self) -> bool:
         """The earlier name of `singular`."""
         return self.singular
 
-    def predict(self, data: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def predict(
+        self, data: Any = None, level: float = 0.95, *, interval: Interval | None = None
+    ) -> pd.DataFrame:
         """The population mean and the within-subject variance at each row, with confidence limits.
 
         Parameters
         ----------
         data
-            A table or a Panel. The default is the fitted rows, labelled by their positions in the table.
+            A table or a Panel. By default, the fitted rows.
         level
             The level of the limits.
+        interval
+            The limits are always there, and are `confidence` limits.
 
         Returns
         -------
@@ -92,10 +100,11 @@ class WiserFit(Fit):
             `mean` and `within_variance`, each with its limits. Rows keep their order and labels, and one
             that lacks a predictor gets NaN.
         """
+        require_choice("interval", interval, ("confidence", None))
         require_level(level)
         panel = self._new_panel(data)
-        mean, mean_margin = self._linear("mean", panel.x, level)
-        log_variance, log_margin = self._linear("within", panel.w, level)
+        mean, mean_margin = self._predictor_and_margin("mean", panel.x, level)
+        log_variance, log_margin = self._predictor_and_margin("within", panel.w, level)
         columns = {
             "mean": mean,
             "mean_lower": mean - mean_margin,
@@ -104,13 +113,7 @@ class WiserFit(Fit):
             "within_lower": np.exp(log_variance - log_margin),
             "within_upper": np.exp(log_variance + log_margin),
         }
-        if isinstance(data, Panel) or panel.rows is None:
-            return pd.DataFrame(columns)
-        predicted = pd.DataFrame(columns, index=panel.rows).sort_index()
-        if data is None:
-            return predicted
-        predicted = predicted.reindex(range(panel.n_obs + panel.n_dropped))
-        return predicted.set_axis(data.index) if isinstance(data, pd.DataFrame) else predicted
+        return self._labelled_columns(columns, panel, data)
 
     def scan(
         self,
@@ -157,7 +160,7 @@ class WiserFit(Fit):
         >>> fit.scan(copper)["within_p"].round(2).to_dict()
         {'Cu000': 0.87, 'Cu035': 0.18, 'Cu175': 0.15}
         """
-        from workbench.estimators.wiser.scan.batches import scan
+        from workbench.estimators.wiser.scan.score_tests import scan
 
         if not self.converged:
             raise InputError("A scan needs a fit that converged. See the fit's notes.")
@@ -165,42 +168,70 @@ class WiserFit(Fit):
 
     @cached_property
     def _null_model(self) -> "NullModel":
-        from workbench.estimators.wiser.scan.null import null_model
+        """What every scan needs from this fit. The first scan computes it."""
+        from workbench.estimators.wiser.scan.null_model import null_model
 
         beta = self.estimate[: self.panel.x.shape[1]]
         return null_model(self.panel, beta, self.coef("within"), self.random_cov)
 
-    def response_law(self) -> Law:
+    def response_law(self) -> ResponseSampler:
         return normal_response
 
-    def _f_law(self, rows: Floats) -> tuple[float, float]:
-        return (1.0, np.inf) if self.degrees is None else self.degrees.joint(rows)
+    def facts(self) -> dict[str, object]:
+        return {**super().facts(), "ICC": self.icc}
+
+    @property
+    def _within_variances(self) -> Floats:
+        w = self.panel.w if self.panel.w_names else np.ones((self.n_obs, 1))
+        return np.exp(w @ self.coef("within"))
+
+    def _residual_variances(self) -> Floats:
+        return self._within_variances + random_variances(self.panel.factors[0], self.random_cov)
+
+    def _scaled(self, residuals: Floats) -> Floats:
+        """Without the predicted random effects, over the within-subject SD."""
+        effects, _ = self._predicted_effects
+        of_effects = (self.panel.z * effects[self.panel.subject_index]).sum(axis=1)
+        return (residuals - of_effects) / np.sqrt(self._within_variances)
 
     def _require_nests(self, smaller: Any) -> None:
-        warnings.warn(
+        warn_caller(
             "WiSER's likelihood assumes normal errors and no random scale, and this test rejects too often "
-            "without them. wald() needs neither assumption.",
-            stacklevel=3,
+            "without them. wald() needs neither assumption."
         )
 
     @cached_property
     def _predicted_effects(self) -> tuple[Floats, Floats]:
-        """With G = Z'D⁻¹Z, the error of the prediction has covariance Σ(I + GΣ)⁻¹."""
-        panel, cov = self.panel, self.random_cov
-        scaled = panel.z * np.exp(-self._linear("within", panel.w)[0])[:, None]
-        gram = np.add.reduceat(scaled[:, :, None] * panel.z[:, None], panel.offsets[:-1])
-        score = np.add.reduceat(scaled * (panel.y - self._fitted_values())[:, None], panel.offsets[:-1])
-        error = cov @ np.linalg.inv(np.eye(len(cov)) + gram @ cov)
-        return np.einsum("mab,mb->ma", error, score), np.sqrt(np.einsum("maa->ma", error).clip(0))
+        """The predictions, and the SDs of their errors.
 
-    def _linear(self, component: str, columns: Floats, level: float = 0.95) -> tuple[Floats, Floats]:
+        With G = Z'D⁻¹Z, the error has the covariance M = Σ(I + GΣ)⁻¹, and the prediction is M Z'D⁻¹r.
+        """
+        panel = self.panel
+        random_cov = self.random_cov
+        first_rows = panel.offsets[:-1]
+        residuals = panel.y - self._fitted_values()
+        weighted_z = panel.z / self._within_variances[:, None]
+        gram = np.add.reduceat(weighted_z[:, :, None] * panel.z[:, None], first_rows)
+        weighted_residuals = np.add.reduceat(weighted_z * residuals[:, None], first_rows)
+        error_cov = random_cov @ np.linalg.inv(np.eye(len(random_cov)) + gram @ random_cov)
+        effects = np.einsum("mab,mb->ma", error_cov, weighted_residuals)
+        error_variances = np.einsum("maa->ma", error_cov)
+        return effects, np.sqrt(error_variances.clip(0))
+
+    def _predictor_and_margin(
+        self, component: str, columns: Floats, level: float = 0.95
+    ) -> tuple[Floats, Floats]:
         """One component's linear predictor, and half the width of its interval."""
         chosen = np.array([term.component == component for term in self.terms])
         if not columns.shape[1]:  # the constant that stands in for an absent variance formula
             columns = np.ones((len(columns), chosen.sum()))
         variance = (columns @ self.covariance[np.ix_(chosen, chosen)] * columns).sum(axis=1)
-        df = None if self.degrees is None else self.degrees.df(columns @ np.eye(len(chosen))[chosen])
-        return columns @ self.estimate[chosen], quantile(level, df) * np.sqrt(np.maximum(variance, 0))
+        df = None
+        if self.degrees is not None:
+            contrasts = columns @ np.eye(len(chosen))[chosen]
+            df = self.degrees.df(contrasts)
+        margin = quantile(level, df) * np.sqrt(np.maximum(variance, 0))
+        return columns @ self.estimate[chosen], margin
 
     def draw(self, figure: "SubFigure") -> None:
         from workbench.estimators.wiser.plots import draw_variance_check

@@ -22,22 +22,28 @@ from workbench.kernels.lanes import (
     repeat,
     sqrt,
 )
-from workbench.kernels.links import in_range, inverse_link
+from workbench.kernels.links import BINOMIAL, GAUSSIAN, IDENTITY, POISSON, in_range, inverse_link
 
-# The columns. MORE_TRIALS is a binomial row's trials less one, and Y is then a proportion. GAP is the time
-# since the last visit, in steps. OCCASION numbers the distinct times. The design takes the columns from X on.
-Y, OFFSET, WEIGHT, MORE_TRIALS, GAP, OCCASION, X = range(7)
+# The columns of the data.
+Y = 0  # the response; a proportion if it is binomial
+OFFSET = 1
+WEIGHT = 2
+MORE_TRIALS = 3  # a binomial row's trials less one, so that a row of zeros has one trial
+GAP = 4  # the time since the last visit, in steps
+OCCASION = 5  # the number of the visit's time among the distinct times
 ODD = OCCASION  # AR(1) has no occasions, and keeps 1 there where the gap is odd
-GAUSSIAN, BINOMIAL, POISSON, GAMMA = range(4)
+X = 6  # the first column of the design
+
 INDEPENDENCE, EXCHANGEABLE, AR1, UNSTRUCTURED = range(4)
+MIN_RISK = 1e-6  # under the identity link, the variance is that of a probability this far from 0 and 1
 
 
-class Model(NamedTuple):
+class WorkingModel(NamedTuple):
     """The working covariance V = A^½ R A^½ + ridge I, where A holds the family's variances."""
 
     family: int
     structure: int
-    least_sd: float = 1e-30  # the floor of A^½
+    min_sd: float = 1e-30  # the floor of A^½
     ridge: float = 0.0
     # Of a binomial response, unless that is one trial under the logit link. None is a type of its own, so
     # the usual models are compiled without the other links, and lose no speed to them.
@@ -59,10 +65,12 @@ def pack(table: Floats, firsts: Ints, counts: Ints) -> tuple[Floats, Ints]:
         for lane in range(WIDTH):
             data[slot, GAP, lane] = 1.0  # two rows at one time would make an AR(1) matrix singular
     for i in range(m):
-        top, own, first = np.uint64(starts[i // WIDTH]), np.uint64(i % WIDTH), np.uint64(firsts[i])
+        top = np.uint64(starts[i // WIDTH])
+        own_lane = np.uint64(i % WIDTH)
+        first = np.uint64(firsts[i])
         for t in range(np.uint64(counts[i])):
             for column in range(len(table)):
-                data[top + t, column, own] = table[column, first + t]
+                data[top + t, column, own_lane] = table[column, first + t]
     return data, starts
 
 
@@ -82,14 +90,14 @@ def gather(coefficients: Floats, groups: Ints, out: Floats) -> None:
 
 
 @inlined
-def residual_and_sd(model: Model, row: LaneArray, beta: LaneArray) -> tuple[Lanes, Lanes]:
+def residual_and_sd(model: WorkingModel, row: LaneArray, beta: LaneArray) -> tuple[Lanes, Lanes]:
     """y - μ and A^½ at one visit."""
     residual, sd, _ = visit_moments(model, row, beta)
     return residual, sd
 
 
 @inlined
-def visit_moments(model: Model, row: LaneArray, beta: LaneArray) -> tuple[Lanes, Lanes, Lanes]:
+def visit_moments(model: WorkingModel, row: LaneArray, beta: LaneArray) -> tuple[Lanes, Lanes, Lanes]:
     """y - μ, A^½, and dμ/dη over A^½. The families' usual links are identity, logit, log and log."""
     eta = row[OFFSET]
     for j in range(len(beta)):
@@ -98,16 +106,18 @@ def visit_moments(model: Model, row: LaneArray, beta: LaneArray) -> tuple[Lanes,
 
 
 @inlined
-def moments_at(model: Model, link: int | None, row: LaneArray, eta: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+def moments_at(
+    model: WorkingModel, link: int | None, row: LaneArray, eta: Lanes
+) -> tuple[Lanes, Lanes, Lanes]:
     """`visit_moments` for a known η. `link` is the model's."""
     if link is not None:  # Numba drops this branch only if `link` is an argument
         return _linked_moments(link, eta, row[Y], row[MORE_TRIALS] + 1.0)
     if model.family == GAUSSIAN:
         return row[Y] - eta, repeat(1.0), repeat(1.0)
-    root = exp(0.5 * at_most(at_least(eta, -300.0), 300.0))
+    root = exp(0.5 * at_most(at_least(eta, -300.0), 300.0))  # of the odds, or of the mean
     if model.family == BINOMIAL:
         sd = root / (1.0 + root * root)
-        floored = at_least(sd, model.least_sd)
+        floored = at_least(sd, model.min_sd)
         return row[Y] - root * sd, floored, floored
     mean = root * root
     if model.family == POISSON:
@@ -118,10 +128,15 @@ def moments_at(model: Model, link: int | None, row: LaneArray, eta: Lanes) -> tu
 @inner
 def _linked_moments(link: int, eta: Lanes, y: Lanes, trials: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """Beyond the range of the link the mean goes on as a line, which draws a step that went too far back."""
+    if link == IDENTITY:
+        risk = at_most(at_least(eta, MIN_RISK), 1.0 - MIN_RISK)
+        risk_sd = sqrt(risk * (1.0 - risk) / trials)
+        return y - eta, risk_sd, 1.0 / risk_sd
     near = in_range(link, eta)
     p, q, slope, _, _ = inverse_link(link, near)
     sd = sqrt(p * q / trials)
-    return y * q - (1.0 - y) * p - slope * (eta - near), sd, slope / sd
+    residual = y * q - (1.0 - y) * p - slope * (eta - near)
+    return residual, sd, slope / sd
 
 
 @inlined

@@ -6,9 +6,8 @@ import numpy as np
 
 from workbench.arrays import Floats, Ints
 from workbench.kernels.gee.blocks import (
-    GAUSSIAN,
     WEIGHT,
-    Model,
+    WorkingModel,
     X,
     block_labels,
     gather,
@@ -18,9 +17,10 @@ from workbench.kernels.gee.whiten import make_scratch, whiten
 from workbench.kernels.jit import kernel
 from workbench.kernels.lanes import WIDTH, as_lanes, inner, repeat
 from workbench.kernels.linalg import cholesky, cholesky_solve
+from workbench.kernels.links import GAUSSIAN
 
-MOST_STEPS = 60
-LONGEST_STEP = 2.0  # root mean square change of the linear predictor
+MAX_STEPS = 60
+MAX_STEP_LENGTH = 2.0  # root mean square change of the linear predictor
 OVERSHOOT = 0.6  # a step that undoes this share of the last one halves all later steps
 
 
@@ -28,7 +28,7 @@ OVERSHOOT = 0.6  # a step that undoes this share of the last one halves all late
 def add_products(
     data: Floats,
     starts: Ints,
-    model: Model,
+    model: WorkingModel,
     alpha: Floats,
     coefficients: Floats,
     labels: Ints,
@@ -40,43 +40,48 @@ def add_products(
     Its last row is the score D'V⁻¹r, and above that is the information. If `out` (bins, rows, p + 1)
     has fewer than p + 1 rows, it gets the last ones.
     """
-    p, longest = data.shape[1] - X, starts[1]
-    groups, beta = np.zeros(WIDTH, np.int64), np.zeros((p, WIDTH))
-    columns = as_lanes(np.zeros((longest, p + 1, WIDTH)))
+    p = data.shape[1] - X
+    longest = starts[1]
+    groups = np.zeros(WIDTH, np.int64)
+    beta = np.zeros((p, WIDTH))
+    entry = np.zeros((1, WIDTH))
+    columns = as_lanes(np.zeros((longest, p + 1, WIDTH)))  # [D r], divided by the response's SD
     precision = as_lanes(np.zeros((longest, WIDTH)))
     scratch = make_scratch(model.structure, longest, p + 1)
-    entry = np.zeros((1, WIDTH))
-    own, product, visits = as_lanes(beta), as_lanes(entry), as_lanes(data)
-    skipped = p + 1 - out.shape[1]
+    beta_lanes = as_lanes(beta)
+    entry_lanes = as_lanes(entry)
+    visits = as_lanes(data)
+    skipped_rows = p + 1 - out.shape[1]
     for block in range(len(starts) - 1):
-        top, n = starts[block], starts[block + 1] - starts[block]
+        top = starts[block]
+        n = starts[block + 1] - top
         block_labels(labels, block, groups)
         gather(coefficients, groups, beta)
         for t in range(n):
-            residual, sd, slope = visit_moments(model, visits[top + t], own)
-            inverse = 1.0 / sd
+            residual, sd, slope = visit_moments(model, visits[top + t], beta_lanes)
+            inverse_sd = 1.0 / sd
             for j in range(p):
                 columns[t, j] = slope * visits[top + t, X + j]
-            columns[t, p] = residual * inverse
-            precision[t] = model.ridge * inverse * inverse
+            columns[t, p] = residual * inverse_sd
+            precision[t] = model.ridge * inverse_sd * inverse_sd  # `whiten` turns this into a precision
         whiten(model.structure, data[top : top + n], alpha, groups, columns, precision, scratch)
         for t in range(n):
             precision[t] *= visits[top + t, WEIGHT]
-        for a in range(skipped, p + 1):
+        for a in range(skipped_rows, p + 1):
             for b in range(min(a + 1, p)):
                 total = repeat(0.0)
                 for t in range(n):
                     total += precision[t] * columns[t, a] * columns[t, b]
-                product[0] = total
+                entry_lanes[0] = total
                 for lane in range(min(WIDTH, len(labels) - block * WIDTH)):
-                    out[np.uint64(bins[block * WIDTH + lane]), a - skipped, b] += entry[0, lane]
+                    out[np.uint64(bins[block * WIDTH + lane]), a - skipped_rows, b] += entry[0, lane]
 
 
 @kernel
 def solve_groups(
     data: Floats,
     starts: Ints,
-    model: Model,
+    model: WorkingModel,
     alpha: Floats,
     coefficients: Floats,
     labels: Ints,
@@ -90,43 +95,49 @@ def solve_groups(
     Scoring ends with a step shorter than `tolerance`. A group is marked in `failed` if its information is
     singular, its steps do not shrink, or |β| passes `bound`. Returns the longest of the first steps.
     """
-    count, p = coefficients.shape
-    products, factor = np.zeros((count, p + 1, p + 1)), np.zeros((p, p))
-    steps, damping, direction = np.zeros((count, p)), np.ones(count), np.zeros(p)
-    first, reach = 0.0, math.inf if model.family == GAUSSIAN else LONGEST_STEP
-    for iteration in range(MOST_STEPS):
+    n_groups, p = coefficients.shape
+    products = np.zeros((n_groups, p + 1, p + 1))
+    factor = np.zeros((p, p))
+    direction = np.zeros(p)
+    previous = np.zeros((n_groups, p))  # each group's last direction
+    damping = np.ones(n_groups)
+    max_length = math.inf if model.family == GAUSSIAN else MAX_STEP_LENGTH
+    longest_first_step = 0.0
+    for iteration in range(MAX_STEPS):
         products.fill(0.0)
         add_products(data, starts, model, alpha, coefficients, labels, labels, products)
         longest = 0.0
-        for g in range(count):
-            if failed[g] or not _newton(products[g], coefficients[g], penalties[g], factor, direction):
+        for g in range(n_groups):
+            if failed[g] or not _scoring_step(products[g], coefficients[g], penalties[g], factor, direction):
                 failed[g] = True
                 continue
-            length, turn, before = 0.0, 0.0, 0.0
+            squared_length = along_previous = previous_squared = 0.0
             for j in range(p):
-                length += direction[j] * direction[j]
-                turn += direction[j] * steps[g, j]
-                before += steps[g, j] * steps[g, j]
-            length = math.sqrt(length)
-            if turn < -OVERSHOOT * before:
+                squared_length += direction[j] * direction[j]
+                along_previous += direction[j] * previous[g, j]
+                previous_squared += previous[g, j] * previous[g, j]
+            length = math.sqrt(squared_length)
+            if along_previous < -OVERSHOOT * previous_squared:
                 damping[g] *= 0.5
-            size, scale = 0.0, damping[g] * (reach / length if length > reach else 1.0)
+            scale = damping[g] * (max_length / length if length > max_length else 1.0)
+            squared_norm = 0.0
             for j in range(p):
-                steps[g, j] = direction[j]
+                previous[g, j] = direction[j]
                 coefficients[g, j] += scale * direction[j]
-                size += coefficients[g, j] * coefficients[g, j]
+                squared_norm += coefficients[g, j] * coefficients[g, j]
             longest = max(longest, length)
-            failed[g] = size > bound * bound or (iteration == MOST_STEPS - 1 and length >= tolerance)
+            out_of_steps = iteration == MAX_STEPS - 1 and length >= tolerance
+            failed[g] = squared_norm > bound * bound or out_of_steps
         if iteration == 0:
-            first = longest
+            longest_first_step = longest
         if longest < tolerance:
             break
-    return first
+    return longest_first_step
 
 
 @inner
-def _newton(products: Floats, beta: Floats, penalty: float, factor: Floats, direction: Floats) -> bool:
-    """The scoring step, or False if some direction has no information, as under separation."""
+def _scoring_step(products: Floats, beta: Floats, penalty: float, factor: Floats, direction: Floats) -> bool:
+    """Put the step in `direction`. False if some direction has no information, as under separation."""
     p = len(beta)
     for a in range(p):
         direction[a] = products[p, a] - penalty * beta[a]

@@ -20,7 +20,7 @@ from workbench.kernels.gee.blocks import (
 from workbench.kernels.jit import kernel
 from workbench.kernels.lanes import WIDTH, LaneArray, as_lanes, at_most, inner, repeat
 
-_SIGNAL, _LOG_SIZE, _NEGATIVE, _STATE = range(4)
+_SIGNAL, _LOG_SIZE, _NEGATIVE, _STATE = range(4)  # rows of the filter's work space
 
 
 @kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True)
@@ -64,16 +64,21 @@ def _by_filter(
     The recursion is an identity of matrices, so it also holds for α < 0.
     """
     for lane in range(WIDTH):
-        own = alpha[min(groups[lane], len(alpha) - 1), 0, 0]
-        scratch[_SIGNAL, lane] = own if structure == EXCHANGEABLE else 1.0 if structure == AR1 else 0.0
+        own_alpha = alpha[min(groups[lane], len(alpha) - 1), 0, 0]
         if structure == AR1:
-            scratch[_LOG_SIZE, lane] = math.log(max(abs(own), 1e-300))
-            scratch[_NEGATIVE, lane] = own < 0
-    work, visits = as_lanes(scratch), as_lanes(rows)
-    signal, state = work[_SIGNAL], work[_STATE:]
+            scratch[_SIGNAL, lane] = 1.0
+            scratch[_LOG_SIZE, lane] = math.log(max(abs(own_alpha), 1e-300))
+            scratch[_NEGATIVE, lane] = own_alpha < 0
+        else:
+            scratch[_SIGNAL, lane] = own_alpha if structure == EXCHANGEABLE else 0.0
+    work = as_lanes(scratch)
+    visits = as_lanes(rows)
+    signal = work[_SIGNAL]  # its variance
+    state = work[_STATE:]  # the estimate of each column's signal
     for c in range(len(state)):
         state[c] = repeat(0.0)
-    uncertainty, rho = signal, repeat(1.0)
+    uncertainty = signal
+    rho = repeat(1.0)
     for t in range(len(visits)):
         if structure == AR1:
             rho = lag_power(visits[t], work[_LOG_SIZE], work[_NEGATIVE])
@@ -116,19 +121,22 @@ def _look_up(rows: Floats, alpha: Floats, groups: Ints, out: Floats) -> None:
 
     Most subjects share the first one's entries, so those go to all lanes at once.
     """
-    n, shared, visits = len(rows), as_lanes(out), as_lanes(rows)
+    n = len(rows)
+    shared = as_lanes(out)
+    visits = as_lanes(rows)
     for t in range(n):
-        seen = at_most(visits[t, WEIGHT] * 1e300, 1.0)
+        seen = at_most(visits[t, WEIGHT] * 1e300, 1.0)  # 1 or 0
         entries = alpha[0, np.uint32(rows[t, OCCASION, 0])]
         for s in range(t):
             shared[t, s] = seen * entries[np.uint32(rows[s, OCCASION, 0])]
     for lane in range(WIDTH):
-        own = min(groups[lane], len(alpha) - 1)
-        differs = own > 0
+        own_matrix = min(groups[lane], len(alpha) - 1)
+        differs = own_matrix > 0
         for t in range(n):
             if rows[t, WEIGHT, lane] == 0:
                 break
             differs |= rows[t, OCCASION, lane] != rows[t, OCCASION, 0]
-            entries = alpha[own, np.uint32(rows[t, OCCASION, lane])]
-            for s in range(t if differs else 0):
-                out[t, s, lane] = entries[np.uint32(rows[s, OCCASION, lane])]
+            if differs:
+                entries = alpha[own_matrix, np.uint32(rows[t, OCCASION, lane])]
+                for s in range(t):
+                    out[t, s, lane] = entries[np.uint32(rows[s, OCCASION, lane])]

@@ -4,16 +4,28 @@ A subject has η = fixed + a'u, where a = R'z and u is standard normal. Its like
 exp h(u), with h = Σ ℓ(η) - u'u / 2. At the mode of h the curvature is H = I + Σ w a a', and Laplace's
 approximation is h - log det(H) / 2. Gauss-Hermite nodes, placed by the mode and H, correct it.
 
-Arrays end in an axis of `WIDTH` subjects. Block b of subjects owns the slots `starts[b]:starts[b + 1]`.
-A long series is folded: it has a block to itself and its rows fill all lanes, so its sums are pooled.
+Arrays end in an axis of `WIDTH` lanes. Block b owns the slots `starts[b]:starts[b + 1]`, and usually has
+one subject in each lane. A long series is folded: it has a block to itself and its rows fill all lanes,
+so its sums run over the lanes too. estimators/glmm/layout.py makes this arrangement.
+
+A name such as `d_eta` is the derivative of the log-likelihood in η.
 """
 
 import math
 
 from workbench.arrays import Floats, Ints
-from workbench.kernels.glmm.rows import CHANGE, CURVATURE, SCORE, expand
+from workbench.kernels.glmm.rows import (
+    CURVATURE,
+    CURVATURE_IN_ALPHA,
+    CURVATURE_SLOPE,
+    N_DERIVATIVES,
+    SCORE,
+    SCORE_IN_ALPHA,
+    VALUE_IN_ALPHA,
+    fill_derivatives,
+)
 from workbench.kernels.jit import kernel
-from workbench.kernels.lane_algebra import add_outer, add_scaled, dot, invert, mirror
+from workbench.kernels.lane_algebra import add_outer, add_scaled, dot, invert, mirror, quadratic
 from workbench.kernels.lanes import (
     WIDTH,
     LaneArray,
@@ -30,13 +42,16 @@ from workbench.kernels.lanes import (
     zeros,
 )
 
-_MOST_STEPS = 200
-_SETTLED = 1e-10  # the change in η at which a mode is found
+_MAX_STEPS = 200  # of Newton's method, for the modes
+_TOLERANCE = 1e-10  # the change in η at which a mode is found
+_NODE, _LOG_WEIGHT = range(2)  # the columns of a quadrature rule
 
 
 @kernel
 def integrate(
-    law: int,
+    family: int,
+    link: int,
+    alpha: float,
     starts: Ints,
     n_folded: int,
     counts: Floats,
@@ -46,174 +61,251 @@ def integrate(
     root: Floats,
     rule: Floats,
     modes: Floats,
-    spreads: Floats,
+    mode_covs: Floats,
     d_fixed: Floats,
     d_root: Floats,
-) -> float:
-    """The log-likelihood without its constant, or NaN if a mode cannot be found.
+) -> tuple[float, float]:
+    """The log-likelihood without its constant, or NaN if a mode cannot be found, and its derivative in α.
 
-    `counts` is (slots, 2), `z` (slots, q), `fixed` (slots,) and `weights` (blocks,). `rule` (nodes, 2) has
-    each node x with log(weight) + x² / 2. `modes` (blocks, q) holds the starts and then the modes, and
-    `spreads` (blocks, q, q) gets H⁻¹. The derivatives go to `d_fixed`, and are added to `d_root`. The first
-    `n_folded` blocks are folded.
+    Parameters
+    ----------
+    family, link, alpha
+        Their codes, and the α of a negative binomial, or zero.
+    starts, n_folded
+        Each block's first slot, and how many of the first blocks are folded.
+    counts (slots, 2), z (slots, q), weights (blocks,)
+        The data. `fill_derivatives` describes `counts`.
+    fixed (slots,), root (q, q)
+        The fixed part of η, and R. R has no axis of lanes, and neither have `rule` and `d_root`.
+    rule (nodes, 2)
+        Each node x, with log(weight) + x² / 2.
+    modes (blocks, q), mode_covs (blocks, q, q)
+        Receive the modes and H⁻¹. The search starts from what `modes` holds.
+    d_fixed (slots,), d_root (q, q)
+        Receive the derivatives. `d_root` starts as zeros.
     """
-    q, longest = len(root), 0
+    q = len(root)
+    longest = 0
     for block in range(len(starts) - 1):
         longest = max(longest, starts[block + 1] - starts[block])
-    a, rows, direct, work = zeros((longest, q)), zeros((longest, 3)), zeros((longest, q)), zeros((3, q))
-    at_node, by_root = zeros((longest, 3)), zeros((q, q))
-    pull, shift, solved = work[0], work[1], work[2]
+    a = zeros((longest, q))
+    at_mode = zeros((longest, N_DERIVATIVES))  # the derivatives of each row's ℓ
+    at_node = zeros((longest, N_DERIVATIVES))
+    d_a = zeros((longest, q))
+    d_root_transposed = zeros((q, q))
+    d_mode = zeros((q,))
+    spare = zeros((q,))
+
     loglik = 0.0
+    d_alpha = 0.0
     for block in range(len(starts) - 1):
         slots = slice(starts[block], starts[block + 1])
-        known, seen, design = as_lanes(fixed)[slots], as_lanes(counts)[slots], as_lanes(z)[slots]
-        u, inverse, weight = as_lanes(modes)[block], as_lanes(spreads)[block], as_lanes(weights)[block]
-        by_eta, n, folded = as_lanes(d_fixed)[slots], len(known), block < n_folded
-        for t in range(n):
+        folded = block < n_folded
+        own_fixed = as_lanes(fixed)[slots]
+        own_counts = as_lanes(counts)[slots]
+        own_z = as_lanes(z)[slots]
+        d_eta = as_lanes(d_fixed)[slots]
+        u = as_lanes(modes)[block]
+        inverse = as_lanes(mode_covs)[block]
+        weight = as_lanes(weights)[block]
+        for t in range(len(own_z)):
             for j in range(q):
-                a[t, j] = dot(design[t], root[:, j])
-        peak, log_determinant = _find_mode(law, folded, known, a, seen, u, inverse, rows, pull, shift)
+                a[t, j] = dot(own_z[t], root[:, j])
 
-        # The derivatives with the nodes held still: in η, in a, in the mode (`pull`), and in -log det(H) / 2.
+        value, log_det = _find_mode(
+            family, link, alpha, folded, own_fixed, a, own_counts, u, inverse, at_mode, d_mode, spare
+        )
+        # First the derivatives with the mode and H held still. `d_log_sd` is that in -log det(H) / 2.
         if len(rule) == 1:
-            stretch = repeat(1.0)
-            for t in range(n):
-                by_eta[t] = rows[t, SCORE]
-                for j in range(q):
-                    direct[t, j] = rows[t, SCORE] * u[j]
+            d_log_sd = repeat(1.0)
+            own_d_alpha = _laplace_derivatives(at_mode, u, d_eta, d_a)
         else:
-            place = u[0], sqrt(inverse[0, 0]), peak
-            peak, pull[0], stretch = _sum_nodes(
-                law, folded, known, a, seen, rule, place, shift, at_node, by_eta, direct
+            peak = u[0], sqrt(inverse[0, 0]), value
+            value, d_mode[0], d_log_sd, own_d_alpha = _sum_nodes(
+                family, link, alpha, folded, own_fixed, a, own_counts, rule, peak, spare, at_node, d_eta, d_a
             )
-        loglik += total(weight * _share(peak - 0.5 * log_determinant, folded))
+        loglik += total(weight * _lane_share(value - 0.5 * log_det, folded))
 
-        # H depends on η and a.
         for j in range(q):
-            pull[j] = _share(pull[j], folded)
-        for t in range(n):
-            for j in range(q):
-                solved[j] = stretch * dot(inverse[j], a[t])
-            through_w = -0.5 * rows[t, CHANGE] * dot(solved, a[t])
-            by_eta[t] += through_w
-            for j in range(q):
-                pull[j] += through_w * a[t, j]
-                direct[t, j] += through_w * u[j] - rows[t, CURVATURE] * solved[j]
+            d_mode[j] = _lane_share(d_mode[j], folded)
+        _chain_through_curvature(a, at_mode, u, inverse, d_log_sd, spare, d_eta, d_a, d_mode)
+        for j in range(q):
+            spare[j] = _subject_sum(dot(inverse[j], d_mode), folded)
+        _chain_through_mode(a, at_mode, u, spare, own_z, weight, d_eta, d_a, d_root_transposed)
+        if alpha > 0:
+            own_d_alpha += _chain_of_alpha(a[: len(own_z)], at_mode, inverse, d_log_sd, spare)
+            d_alpha += total(weight * own_d_alpha)
 
-        # So does the mode, which moves by H⁻¹ times the change in h'.
-        for j in range(q):
-            shift[j] = _pooled(dot(inverse[j], pull), folded)
-        for t in range(n):
-            through_mode = rows[t, CURVATURE] * dot(shift, a[t])
-            by_eta[t] = weight * (by_eta[t] - through_mode)
-            for j in range(q):
-                by_a = direct[t, j] + rows[t, SCORE] * shift[j] - through_mode * u[j]
-                add_scaled(by_root[j], design[t], weight * by_a)
     for j in range(q):
         for k in range(q):
-            d_root[k, j] += total(by_root[j, k])
-    return loglik
+            d_root[k, j] += total(d_root_transposed[j, k])
+    return loglik, d_alpha
 
 
 @inlined
-def _pooled(x: Lanes, folded: bool) -> Lanes:
-    """Each lane's subject's sum, from the sums over each lane's rows."""
+def _subject_sum(x: Lanes, folded: bool) -> Lanes:
+    """In each lane the sum over its subject's rows, from `x`, the sums over the lane's own rows."""
     return repeat(total(x)) if folded else x
 
 
 @inlined
-def _share(x: Lanes, folded: bool) -> Lanes:
-    """Each lane's part of what belongs to its subject as a whole."""
+def _lane_share(x: Lanes, folded: bool) -> Lanes:
+    """Each lane's part of something that belongs to its subject as a whole."""
     return x * (1 / WIDTH) if folded else x
+
+
+@inlined
+def _laplace_derivatives(at_mode: LaneArray, u: LaneArray, d_eta: LaneArray, d_a: LaneArray) -> Lanes:
+    """Fill in the derivatives of h at a fixed u, and return that in α."""
+    d_alpha = repeat(0.0)
+    for t in range(len(d_eta)):
+        d_alpha += at_mode[t, VALUE_IN_ALPHA]
+        d_eta[t] = at_mode[t, SCORE]
+        for j in range(len(u)):
+            d_a[t, j] = at_mode[t, SCORE] * u[j]
+    return d_alpha
+
+
+@inlined
+def _chain_through_curvature(
+    a: LaneArray, at_mode: LaneArray, u: LaneArray, inverse: LaneArray, d_log_sd: Lanes, solved: LaneArray,
+    d_eta: LaneArray, d_a: LaneArray, d_mode: LaneArray,
+) -> None:  # fmt: skip
+    """Add to the derivatives what comes through H, which depends on a, and through w on η and the mode."""
+    q = len(u)
+    for t in range(len(d_eta)):
+        for j in range(q):
+            solved[j] = d_log_sd * dot(inverse[j], a[t])
+        through_w = -0.5 * at_mode[t, CURVATURE_SLOPE] * dot(solved, a[t])
+        d_eta[t] += through_w
+        for j in range(q):
+            d_mode[j] += through_w * a[t, j]
+            d_a[t, j] += through_w * u[j] - at_mode[t, CURVATURE] * solved[j]
+
+
+@inlined
+def _chain_through_mode(
+    a: LaneArray, at_mode: LaneArray, u: LaneArray, solved: LaneArray, z: LaneArray, weight: Lanes,
+    d_eta: LaneArray, d_a: LaneArray, d_root_transposed: LaneArray,
+) -> None:  # fmt: skip
+    """Finish the derivatives in η and in R with what comes through the mode, and with the subject's weight.
+
+    The mode moves by H⁻¹ times the change in h'. `solved` is H⁻¹ times the derivative in the mode.
+    """
+    for t in range(len(d_eta)):
+        through_mode = at_mode[t, CURVATURE] * dot(solved, a[t])
+        d_eta[t] = weight * (d_eta[t] - through_mode)
+        for j in range(len(u)):
+            whole_d_a = d_a[t, j] + at_mode[t, SCORE] * solved[j] - through_mode * u[j]
+            add_scaled(d_root_transposed[j], z[t], weight * whole_d_a)
+
+
+@inlined
+def _chain_of_alpha(
+    a: LaneArray, at_mode: LaneArray, inverse: LaneArray, d_log_sd: Lanes, solved: LaneArray
+) -> Lanes:
+    """The part of the derivative in α that comes through H and through the mode."""
+    d_alpha = repeat(0.0)
+    for t in range(len(a)):
+        d_alpha += at_mode[t, SCORE_IN_ALPHA] * dot(solved, a[t])
+        d_alpha -= 0.5 * d_log_sd * at_mode[t, CURVATURE_IN_ALPHA] * quadratic(inverse, a[t])
+    return d_alpha
 
 
 @inner
 def _find_mode(
-    law: int,
-    folded: bool,
-    fixed: LaneArray,
-    a: LaneArray,
-    counts: LaneArray,
-    u: LaneArray,
-    inverse: LaneArray,
-    rows: LaneArray,
-    slope: LaneArray,
-    step: LaneArray,
-) -> tuple[Lanes, Lanes]:
-    """Newton's method from `u`. Returns h and log det H, and leaves H⁻¹, `rows` and h' at the mode.
+    family: int, link: int, alpha: float, folded: bool, fixed: LaneArray, a: LaneArray, counts: LaneArray,
+    u: LaneArray, inverse: LaneArray, derivatives: LaneArray, gradient: LaneArray, step: LaneArray,
+) -> tuple[Lanes, Lanes]:  # fmt: skip
+    """Move `u` to the mode by Newton's method, and return h and log det H there.
+
+    Leaves H⁻¹ in `inverse`, the rows' `derivatives`, and h' in `gradient`.
 
     A step that would change some η by d is cut to change it by log(1 + d). Where |w'| <= w, as under the
-    canonical links, such a step always climbs, so h itself is needed only at the end.
+    canonical links, such a step always raises h, so h itself is needed only at the end.
     """
-    q, last = len(u), False
-    for _ in range(_MOST_STEPS):
-        value = _pooled(expand(law, fixed, a, u, counts, last, rows), folded)
-        for j in range(q):
-            slope[j] = _share(0.0 - u[j], folded)
-            for k in range(j + 1):
-                inverse[j, k] = _share(repeat(1.0 if j == k else 0.0), folded)
-        for t in range(len(fixed)):
-            add_scaled(slope, a[t], rows[t, SCORE])
-            add_outer(inverse, a[t], rows[t, CURVATURE])
-        for j in range(q if folded else 0):
-            slope[j] = _pooled(slope[j], folded)
-            for k in range(j + 1):
-                inverse[j, k] = _pooled(inverse[j, k], folded)
-        mirror(inverse)
-        log_determinant = invert(inverse)
-        for j in range(q):
-            step[j] = dot(inverse[j], slope)
-        reach = repeat(0.0)
+    nearly_there = False
+    for _ in range(_MAX_STEPS):
+        own_value = fill_derivatives(family, link, alpha, fixed, a, u, counts, nearly_there, derivatives)
+        value = _subject_sum(own_value, folded)
+        _gradient_and_curvature(folded, len(fixed), a, u, derivatives, gradient, inverse)
+        log_det = invert(inverse)
+        for j in range(len(u)):
+            step[j] = dot(inverse[j], gradient)
+
+        largest_change = repeat(0.0)  # of η, in absolute value
         for t in range(len(fixed)):
             change = dot(step, a[t])
-            reach = at_least(at_least(reach, change), 0.0 - change)
-        distance = total(reach)
-        if last and distance < _SETTLED:
-            return value - 0.5 * dot(u, u), log_determinant
-        last = distance * distance < _SETTLED  # convergence is quadratic
+            largest_change = at_least(at_least(largest_change, change), 0.0 - change)
+        distance = total(largest_change)
+        if nearly_there and distance < _TOLERANCE:
+            return value - 0.5 * dot(u, u), log_det
+        nearly_there = distance * distance < _TOLERANCE  # convergence is quadratic
+
+        d = largest_change
         if folded:  # the 4-norm is at least the largest of the lanes, and at most twice that
-            reach = sqrt(sqrt(_pooled(reach * reach * reach * reach, folded)))
-        reach = at_least(reach, 1e-3)
-        add_scaled(u, step, repeat(1.0) if distance < 0.5 else log(1.0 + reach) / reach)
+            d = sqrt(sqrt(_subject_sum(d * d * d * d, folded)))
+        d = at_least(d, 1e-3)
+        length = repeat(1.0) if distance < 0.5 else log(1.0 + d) / d
+        add_scaled(u, step, length)
     return repeat(math.nan), repeat(math.nan)
+
+
+@inlined
+def _gradient_and_curvature(
+    folded: bool, n_slots: int, a: LaneArray, u: LaneArray, derivatives: LaneArray,
+    gradient: LaneArray, curvature: LaneArray,
+) -> None:  # fmt: skip
+    """Fill in h' and H."""
+    q = len(u)
+    for j in range(q):
+        gradient[j] = _lane_share(0.0 - u[j], folded)
+        for k in range(j + 1):
+            curvature[j, k] = _lane_share(repeat(1.0 if j == k else 0.0), folded)
+    for t in range(n_slots):
+        add_scaled(gradient, a[t], derivatives[t, SCORE])
+        add_outer(curvature, a[t], derivatives[t, CURVATURE])
+    if folded:
+        for j in range(q):
+            gradient[j] = _subject_sum(gradient[j], folded)
+            for k in range(j + 1):
+                curvature[j, k] = _subject_sum(curvature[j, k], folded)
+    mirror(curvature)
 
 
 @inner
 def _sum_nodes(
-    law: int,
-    folded: bool,
-    fixed: LaneArray,
-    a: LaneArray,
-    counts: LaneArray,
-    rule: Floats,
-    place: tuple[Lanes, Lanes, Lanes],
-    node: LaneArray,
-    rows: LaneArray,
-    by_eta: LaneArray,
-    by_a: LaneArray,
-) -> tuple[Lanes, Lanes, Lanes]:
-    """For one random effect, log Σ weight exp(h(mode + sd x) + x² / 2). `place` is the mode, sd and h there.
+    family: int, link: int, alpha: float, folded: bool, fixed: LaneArray, a: LaneArray, counts: LaneArray,
+    rule: Floats, peak: tuple[Lanes, Lanes, Lanes], node: LaneArray, derivatives: LaneArray,
+    d_eta: LaneArray, d_a: LaneArray,
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:  # fmt: skip
+    """Adaptive quadrature for one random effect: log Σ weight exp(h(mode + sd x) + x² / 2).
 
-    Also returns its derivative in the mode, and 1 plus that in log sd. Fills those in η and a.
+    `peak` holds the mode, the sd, and h at the mode. Returns that logarithm, its derivative in the mode,
+    1 plus its derivative in log sd, and its derivative in α. Fills in its derivatives in η and in a.
     """
-    mode, sd, peak = place
-    mass = by_mode = by_sd = repeat(0.0)
+    mode, sd, peak_value = peak
+    mass = d_mode = d_sd = d_alpha = repeat(0.0)
     for t in range(len(fixed)):
-        by_eta[t] = by_a[t, 0] = repeat(0.0)
+        d_eta[t] = d_a[t, 0] = repeat(0.0)
     for k in range(len(rule)):
-        node[0] = u = mode + sd * rule[k, 0]
-        value = _pooled(expand(law, fixed, a, node, counts, True, rows), folded) - 0.5 * u * u
-        share, slope = exp(value - peak + rule[k, 1]), _share(0.0 - u, folded)
+        u = mode + sd * rule[k, _NODE]
+        node[0] = u
+        own_value = fill_derivatives(family, link, alpha, fixed, a, node, counts, True, derivatives)
+        value = _subject_sum(own_value, folded) - 0.5 * u * u
+        node_mass = exp(value - peak_value + rule[k, _LOG_WEIGHT])
+        slope = _lane_share(0.0 - u, folded)  # h' at the node
         for t in range(len(fixed)):
-            slope += rows[t, SCORE] * a[t, 0]
-            by_eta[t] += share * rows[t, SCORE]
-            by_a[t, 0] += share * rows[t, SCORE] * u
-        slope = _pooled(slope, folded)
-        mass += share
-        by_mode += share * slope
-        by_sd += share * slope * rule[k, 0]
+            slope += derivatives[t, SCORE] * a[t, 0]
+            d_eta[t] += node_mass * derivatives[t, SCORE]
+            d_a[t, 0] += node_mass * derivatives[t, SCORE] * u
+            d_alpha += node_mass * derivatives[t, VALUE_IN_ALPHA]
+        slope = _subject_sum(slope, folded)
+        mass += node_mass
+        d_mode += node_mass * slope
+        d_sd += node_mass * slope * rule[k, _NODE]
     scale = 1.0 / mass
     for t in range(len(fixed)):
-        by_eta[t] *= scale
-        by_a[t, 0] *= scale
-    return peak + log(mass), by_mode * scale, 1.0 + sd * by_sd * scale
+        d_eta[t] *= scale
+        d_a[t, 0] *= scale
+    return peak_value + log(mass), d_mode * scale, 1.0 + sd * d_sd * scale, d_alpha * scale

@@ -10,7 +10,7 @@ import numpy as np
 
 from workbench.arrays import Floats, Ints
 from workbench.kernels.jit import kernel
-from workbench.kernels.logistic.rows import add_rows
+from workbench.kernels.logistic.regression import add_rows
 
 _DAMPING = 1e-8  # keeps a separated subject's information invertible, and does not move the solution
 
@@ -36,10 +36,14 @@ def subtree_sums(parents: Ints, values: Floats) -> Floats:
 
 
 @kernel
-def expand(x: Floats, y: Floats, offset: Floats, offsets: Ints, beta: Floats) -> tuple[float, Floats, Floats]:
+def loglik_derivatives(
+    x: Floats, y: Floats, offset: Floats, offsets: Ints, beta: Floats
+) -> tuple[float, Floats, Floats]:
     """The log-likelihood, and each subject's score and information."""
     m, p = beta.shape
-    loglik, scores, information = 0.0, np.zeros((m, p)), np.zeros((m, p, p))
+    loglik = 0.0
+    scores = np.zeros((m, p))
+    information = np.zeros((m, p, p))
     for i in range(m):
         loglik += add_rows(x, y, offset, offsets[i], offsets[i + 1], beta[i], scores[i], information[i])
         for a in range(p):
@@ -55,28 +59,41 @@ def solve_quadratic(
 ) -> Floats:
     """The θ that minimises Σ (β'Sβ / 2 - linear'β) + Σ penalties |θ|, by active sets from `start`."""
     m, p = start.shape
-    theta, signs = start.copy(), np.zeros((m, p))
+    theta = start.copy()
+    signs = np.zeros((m, p))  # zero for a difference that is held at zero
     for i in range(m):
         for k in range(p):
-            signs[i, k] = 1.0 if i == 0 or theta[i, k] > 0 else -1.0 if theta[i, k] < 0 else 0.0
+            if i == 0 or theta[i, k] > 0:  # the root has no penalty, and is always free
+                signs[i, k] = 1.0
+            elif theta[i, k] < 0:
+                signs[i, k] = -1.0
     for _ in range(20 * m * p):
         target, slopes = _solve_with_signs(parents, information, linear, penalties, signs)
-        share, edge, term = 1.0, 0, 0  # of the way to the target, at which some difference reaches zero
+
+        # Move toward the target, but only until some difference reaches zero. That one is then held there.
+        fraction = 1.0
+        edge = term = 0
         for i in range(1, m):
             for k in range(p):
-                if target[i, k] * signs[i, k] < 0 and theta[i, k] / (theta[i, k] - target[i, k]) < share:
-                    share, edge, term = theta[i, k] / (theta[i, k] - target[i, k]), i, k
+                if target[i, k] * signs[i, k] < 0:
+                    reaches_zero = theta[i, k] / (theta[i, k] - target[i, k])
+                    if reaches_zero < fraction:
+                        fraction = reaches_zero
+                        edge, term = i, k
         for i in range(m):
             for k in range(p):
-                theta[i, k] += share * (target[i, k] - theta[i, k])
+                theta[i, k] += fraction * (target[i, k] - theta[i, k])
         if edge:
             theta[edge, term] = signs[edge, term] = 0.0
             continue
-        worst = 1 + 1e-7
+
+        # At the target, free the held difference whose slope exceeds its penalty most.
+        largest_ratio = 1 + 1e-7
         for i in range(1, m):
             for k in range(p):
-                if signs[i, k] == 0 and abs(slopes[i, k]) > worst * penalties[i, k]:
-                    worst, edge, term = abs(slopes[i, k]) / penalties[i, k], i, k
+                if signs[i, k] == 0 and abs(slopes[i, k]) > largest_ratio * penalties[i, k]:
+                    largest_ratio = abs(slopes[i, k]) / penalties[i, k]
+                    edge, term = i, k
         if not edge:
             break
         signs[edge, term] = math.copysign(1.0, slopes[edge, term])
@@ -93,8 +110,10 @@ def _solve_with_signs(
     parent's coefficients. Substitution then runs from the root down.
     """
     m, p = signs.shape
-    curvature, slopes = information.copy(), linear.copy()
-    rows, constants = np.zeros((m, p, p)), np.zeros((m, p))
+    curvature = information.copy()
+    slopes = linear.copy()
+    rows = np.zeros((m, p, p))
+    constants = np.zeros((m, p))
     for i in range(m - 1, -1, -1):
         for k in range(p):
             if signs[i, k] == 0:
@@ -107,16 +126,20 @@ def _solve_with_signs(
                 slopes[i, a] -= rows[i, k, a] * pivot * constants[i, k]
                 for b in range(p):
                     curvature[i, a, b] -= rows[i, k, a] * pivot * rows[i, k, b]
-        for a in range(p if i else 0):
+        if i == 0:
+            break
+        for a in range(p):
             slopes[parents[i], a] += slopes[i, a]
             for b in range(p):
                 curvature[parents[i], a, b] += curvature[i, a, b]
-    theta, beta = np.zeros((m, p)), np.zeros((m, p))
+    theta = np.zeros((m, p))
+    beta = np.zeros((m, p))
     for i in range(m):
-        for a in range(p if i else 0):
-            beta[i, a] = beta[parents[i], a]
-            for b in range(p):
-                slopes[i, a] -= curvature[i, a, b] * beta[parents[i], b]
+        if i > 0:
+            for a in range(p):
+                beta[i, a] = beta[parents[i], a]
+                for b in range(p):
+                    slopes[i, a] -= curvature[i, a, b] * beta[parents[i], b]
         for k in range(p - 1, -1, -1):
             if signs[i, k] != 0:
                 change = constants[i, k]

@@ -1,4 +1,4 @@
-"""The exact Gaussian likelihood, in time linear in the rows.
+"""The Kalman filter that gives the exact likelihood when all laws are normal, in time linear in the rows.
 
 The state is the process and its slope. Random effects stay out of it: the filter whitens their columns
 along with the others, and Woodbury's identity then removes them subject by subject.
@@ -14,11 +14,13 @@ from workbench.kernels.lanes import inner
 from workbench.kernels.linalg import cholesky, log_determinant, solve_lower
 from workbench.kernels.ngme.codes import ABSENT, EXPONENTIAL, INTEGRATED_RANDOM_WALK
 
-Step = tuple[float, float, float, float, float, float, float]
+Transition = tuple[float, float, float, float, float, float, float]
+NOISE_VARIANCE, PROCESS_VARIANCE, KAPPA = range(3)  # the columns of `scalars`
+FORGETTING_TIME = 100  # over κ: after this long a stationary process has forgotten its start
 
 
 @kernel
-def transition(operator: int, variance: float, kappa: float, gap: float) -> Step:
+def transition(operator: int, variance: float, kappa: float, gap: float) -> Transition:
     """The state's transition matrix over `gap`, by rows, and then its noise's covariance (00, 01, 11)."""
     if operator == ABSENT:
         return 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
@@ -64,56 +66,81 @@ def cross_products(
     Neighbouring points with equal `scalars` share one pass over the rows. Unless `grams` is empty, it gets
     each subject's products of all the columns, whitened by the last point's process and noise.
     """
-    width, q = len(columns), factors.shape[1]
-    determinants, products = np.zeros(len(scalars)), np.zeros((len(scalars), width - q, width - q))
-    value, slope, error = np.empty(width), np.empty(width), np.empty(width)
-    gram, loaded, core = np.empty((width, width)), np.empty((width, q)), np.empty((q, q))
+    width = len(columns)
+    q = factors.shape[1]
+    determinants = np.zeros(len(scalars))
+    products = np.zeros((len(scalars), width - q, width - q))
+    value = np.empty(width)  # the filtered state, with each column in turn taken as the response
+    slope = np.empty(width)
+    error = np.empty(width)
+    gram = np.empty((width, width))
+    loaded = np.empty((width, q))
+    core = np.empty((q, q))
     end = 0
     while end < len(scalars):
-        begin, end = end, end + 1
-        noise, variance, kappa = scalars[begin, 0], scalars[begin, 1], scalars[begin, 2]
-        while end < len(scalars) and (scalars[end, 0], scalars[end, 1], scalars[end, 2]) == (
-            noise,
-            variance,
-            kappa,
-        ):
-            end += 1
-        shared, pending = 0.0, 1.0  # of the log determinant, and its factors that await one logarithm
+        begin = end
+        end = _end_of_equal_rows(scalars, begin)
+        noise = scalars[begin, NOISE_VARIANCE]
+        variance = scalars[begin, PROCESS_VARIANCE]
+        kappa = scalars[begin, KAPPA]
+        # The log determinant is shared + log(pending). Multiplying first saves a logarithm in each row.
+        shared = 0.0
+        pending = 1.0
         for i in range(len(offsets) - 1):
-            # A random walk starts at rest at time 0. To a stationary process, 100/κ is an eternity.
+            # A random walk starts at rest at time 0, and a stationary process long ago.
             first = time[offsets[i]]
-            gap = first if operator == INTEGRATED_RANDOM_WALK else 100 / kappa
+            gap = first if operator == INTEGRATED_RANDOM_WALK else FORGETTING_TIME / kappa
             t00, t01, t10, t11, q00, q01, q11 = transition(operator, variance, kappa, gap)
-            p00 = p01 = p11 = 0.0
-            value[:], slope[:], gram[:] = 0.0, 0.0, 0.0
+            p00 = p01 = p11 = 0.0  # the state's covariance P
+            value[:] = 0.0
+            slope[:] = 0.0
+            gram[:] = 0.0
             for j in range(np.uint64(offsets[i]), np.uint64(offsets[i + 1])):
                 if j > np.uint64(offsets[i]) and time[j] - time[j - np.uint64(1)] != gap:
                     gap = time[j] - time[j - np.uint64(1)]
                     t00, t01, t10, t11, q00, q01, q11 = transition(operator, variance, kappa, gap)
-                a00, a01 = t00 * p00 + t01 * p01, t00 * p01 + t01 * p11
+                # Predict: P becomes T P T' + Q.
+                a00 = t00 * p00 + t01 * p01
+                a01 = t00 * p01 + t01 * p11
                 p11 = t10 * (t10 * p00 + 2 * t11 * p01) + t11 * t11 * p11 + q11
-                p00, p01 = a00 * t00 + a01 * t01 + q00, a00 * t10 + a01 * t11 + q01
+                p00 = a00 * t00 + a01 * t01 + q00
+                p01 = a00 * t10 + a01 * t11 + q01
+                # Update by the row.
                 precision = 1 / (p00 + noise)
                 pending *= p00 + noise
                 if not 1e-100 < pending < 1e100:
-                    shared, pending = shared + math.log(pending), 1.0
-                gain0, gain1 = p00 * precision, p01 * precision
+                    shared += math.log(pending)
+                    pending = 1.0
+                gain0 = p00 * precision
+                gain1 = p01 * precision
                 p00, p01, p11 = gain0 * noise, gain1 * noise, p11 - gain1 * p01
                 for a in range(width):
                     forecast = t00 * value[a] + t01 * slope[a]
-                    error[a] = miss = columns[a, j] - forecast
-                    slope[a] = t10 * value[a] + t11 * slope[a] + gain1 * miss
-                    value[a] = forecast + gain0 * miss
+                    innovation = columns[a, j] - forecast
+                    error[a] = innovation
+                    slope[a] = t10 * value[a] + t11 * slope[a] + gain1 * innovation
+                    value[a] = forecast + gain0 * innovation
                     for b in range(a + 1):
-                        gram[a, b] += miss * precision * error[b]
-            for a in range(width if len(grams) else 0):
-                for b in range(a + 1):
-                    grams[i, a, b] = grams[i, b, a] = gram[a, b]
+                        gram[a, b] += innovation * precision * error[b]
+            if len(grams):
+                for a in range(width):
+                    for b in range(a + 1):
+                        grams[i, a, b] = grams[i, b, a] = gram[a, b]
             for point in range(begin, end):
                 determinants[point] += _remove_effects(gram, factors[point], loaded, core, products[point])
         for point in range(begin, end):
             determinants[point] += shared + math.log(pending)
     return determinants, products
+
+
+@inner
+def _end_of_equal_rows(scalars: Floats, begin: int) -> int:
+    """The first row after `begin` that differs from it, or the number of rows."""
+    for row in range(begin + 1, len(scalars)):
+        for column in range(scalars.shape[1]):
+            if scalars[row, column] != scalars[begin, column]:
+                return row
+    return len(scalars)
 
 
 @inner

@@ -1,4 +1,8 @@
-"""Passes over the shocks of one random part: x = μ (V − E V) + √V N, with x and μ of length d."""
+"""The loops behind the Gibbs sampler's scores, which are the derivatives of the log-likelihood.
+
+A shock of a random part is x = μ (V − E V) + √V N, where V is the mixing variable, N is standard normal, and
+x and μ have length d. A name `by_a` means the derivative with respect to a.
+"""
 
 import math
 
@@ -17,41 +21,49 @@ def _mills_polynomial() -> Floats:
     return np.array(series.cheb2poly(series.chebfit(2 * t - 1, ratios, 14))[::-1], dtype=float)
 
 
-_MILLS = tuple(_mills_polynomial())
+_MILLS_COEFFICIENTS = tuple(_mills_polynomial())
+_SMALLEST_TERM = 1e-9  # of a series that starts at 1
+_NEGLIGIBLE_LOG_WEIGHT = 60  # this far below the largest
 
 
 @kernel
-def inverse_gaussian_flow(v: Floats, h: Floats, nu: float) -> Floats:
+def inverse_gaussian_quantile_slope(v: Floats, h: Floats, nu: float) -> Floats:
     """d log V / d log ν at a fixed quantile of GIG(−½, ν, ν h²)."""
-    flow = np.empty(len(v))
+    slopes = np.empty(len(v))
     for k in range(len(v)):
         root = math.sqrt(nu * v[k])
         t = 4 * root / (4 * root + nu * (v[k] + h[k]))
         total = 0.0
-        for coefficient in _MILLS:
+        for coefficient in _MILLS_COEFFICIENTS:
             total = total * (2 * t - 1) + coefficient
-        flow[k] = 1 - 2 * root * t * total
-    return flow
+        slopes[k] = 1 - 2 * root * t * total
+    return slopes
 
 
 @kernel
-def gamma_flow(x: Floats, shape: Floats, digamma: Floats) -> Floats:
+def gamma_quantile_slope(x: Floats, shape: Floats, digamma: Floats) -> Floats:
     """d log x / d log shape at a fixed quantile of the gamma law with mean 1. `digamma` is of the shape."""
-    flow = np.empty(len(x))
+    slopes = np.empty(len(x))
     for k in range(len(x)):
-        a, value = shape[k], x[k] * shape[k]
+        a = shape[k]
+        value = x[k] * shape[k]
         if value > a + 12 + 5 * math.sqrt(a):  # the tail is all but exponential, with this mean excess
             excess = value / (value - a + 1)
-            flow[k] = excess * (math.log(value + excess) - digamma[k]) / x[k] - 1
+            slopes[k] = excess * (math.log(value + excess) - digamma[k]) / x[k] - 1
             continue
         # The series of the incomplete gamma function, differentiated by its shape.
-        term, gap, total, n = 1.0, digamma[k] + 1 / a - math.log(value), 0.0, 1
-        while term > 1e-9:
+        term = 1.0
+        gap = digamma[k] + 1 / a - math.log(value)
+        total = 0.0
+        n = 1
+        while term > _SMALLEST_TERM:
             total += term * gap
             share = 1 / (a + n)
-            term, gap, n = term * value * share, gap + share, n + 1
-        flow[k] = total - 1
-    return flow
+            term = term * value * share
+            gap += share
+            n += 1
+        slopes[k] = total - 1
+    return slopes
 
 
 @kernel
@@ -63,22 +75,28 @@ def shock_scores(
     `excess` (n,) is V − E V. Returned are each subject's derivatives by A (m, d, d), where x becomes
     (I + A) x, and by μ (m, d); then each shock's by its `excess` and by its variance, both (n,).
     """
-    (n, d), m = mean.shape, len(offsets) - 1
-    by_root, by_skew = np.empty((m, d, d)), np.empty((m, d))
-    by_excess, by_variance = np.zeros(n), np.zeros(n)
+    n, d = mean.shape
+    m = len(offsets) - 1
+    by_root = np.empty((m, d, d))
+    by_skew = np.empty((m, d))
+    by_excess = np.zeros(n)
+    by_variance = np.zeros(n)
     for a in range(d):
         for k in range(n):
-            pull = (mean[k, a] - skew[a] * excess[k]) * precision[k]
-            by_excess[k] += skew[a] * pull
-            by_variance[k] += (pull * pull + (covariance[k, a, a] * precision[k] - 1) * precision[k]) / 2
+            by_mean = (mean[k, a] - skew[a] * excess[k]) * precision[k]
+            by_excess[k] += skew[a] * by_mean
+            by_variance[k] += (
+                by_mean * by_mean + (covariance[k, a, a] * precision[k] - 1) * precision[k]
+            ) / 2
         for b in range(d):
             for i in range(m):
-                root = tilt = 0.0
+                root_sum = skew_sum = 0.0
                 for k in range(np.uint64(offsets[i]), np.uint64(offsets[i + 1])):
-                    pull = (mean[k, a] - skew[a] * excess[k]) * precision[k]
-                    root += pull * mean[k, b] + covariance[k, a, b] * precision[k] - (a == b)
-                    tilt += pull * excess[k]
-                by_root[i, a, b], by_skew[i, a] = root, tilt
+                    by_mean = (mean[k, a] - skew[a] * excess[k]) * precision[k]
+                    root_sum += by_mean * mean[k, b] + covariance[k, a, b] * precision[k] - (a == b)
+                    skew_sum += by_mean * excess[k]
+                by_root[i, a, b] = root_sum
+                by_skew[i, a] = skew_sum
     return by_root, by_skew, by_excess, by_variance
 
 
@@ -112,9 +130,14 @@ def integrate_effects(
     on axes where μ is skew[i]. The grid has the values `v`, with `score` the prior's by log ν.
     """
     m, d = linear.shape
-    by_root, by_skew, by_nu = np.zeros((m, d, d)), np.zeros((m, d)), np.zeros(m)
-    weight, pull, shrink = np.empty(len(v)), np.empty((d, len(v))), np.empty((d, len(v)))
+    by_root = np.zeros((m, d, d))
+    by_skew = np.zeros((m, d))
+    by_nu = np.zeros(m)
+    weight = np.empty(len(v))  # the posterior of V on the grid, up to a constant
+    by_mean = np.empty((d, len(v)))  # the derivative of log p(data | V) by the mean of x
+    shrink = np.empty((d, len(v)))  # the posterior variance of x over its prior variance
     for i in range(m):
+        # The weights, first as logarithms.
         for g in range(len(v)):
             weight[g] = log_prior[g]
         for a in range(d):
@@ -122,32 +145,35 @@ def integrate_effects(
                 mean = skew[i, a] * excess[g]
                 gap = linear[i, a] - information[i, a] * mean
                 shrink[a, g] = 1 / (1 + information[i, a] * v[g])
-                pull[a, g] = gap * shrink[a, g]
-                weight[g] += (mean * (linear[i, a] + gap) + v[g] * gap * pull[a, g]) / 2
+                by_mean[a, g] = gap * shrink[a, g]
+                weight[g] += (mean * (linear[i, a] + gap) + v[g] * gap * by_mean[a, g]) / 2
         highest = -math.inf
         for g in range(len(v)):
             highest = max(highest, weight[g])
         for g in range(len(v)):
-            weight[g] = math.exp(weight[g] - highest) if weight[g] > highest - 60 else 0.0
+            matters = weight[g] > highest - _NEGLIGIBLE_LOG_WEIGHT
+            weight[g] = math.exp(weight[g] - highest) if matters else 0.0
         for a in range(d):
             for g in range(len(v)):
                 weight[g] *= math.sqrt(shrink[a, g])
+
+        # The weighted means of the scores.
         total = shape = 0.0
         for g in range(len(v)):
             total += weight[g]
             shape += weight[g] * score[g]
         by_nu[i] = shape / total
         for a in range(d):
-            tilt = shift = spread = 0.0
+            skew_sum = shift = spread = 0.0
             for g in range(len(v)):
-                tilt += weight[g] * pull[a, g] * excess[g]
-                shift += weight[g] * pull[a, g]
+                skew_sum += weight[g] * by_mean[a, g] * excess[g]
+                shift += weight[g] * by_mean[a, g]
                 spread += weight[g] * (1 - shrink[a, g])
-            by_skew[i, a] = tilt / total
+            by_skew[i, a] = skew_sum / total
             by_nu[i] -= centre_slope * skew[i, a] * shift / total
             for b in range(d):
                 root = 0.0
                 for g in range(len(v)):
-                    root += weight[g] * pull[a, g] * (skew[i, b] * excess[g] + v[g] * pull[b, g])
+                    root += weight[g] * by_mean[a, g] * (skew[i, b] * excess[g] + v[g] * by_mean[b, g])
                 by_root[i, a, b] = (root - spread * (a == b)) / total
     return by_root, by_skew, by_nu

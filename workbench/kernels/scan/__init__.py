@@ -1,1 +1,1 @@
-"""Score tests of many covariates against one WiSER fit."""
+"""The kernels of a scan: score tests of many candidate covariates against one WiSER fit."""

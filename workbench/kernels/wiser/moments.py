@@ -1,7 +1,10 @@
-"""The objective of one round, equation (4): tr(PRPR) with R = rr' - V(tau, Sigma) and P held fixed.
+"""One round of the paper's moment estimator: equation (4) of German et al. (2022).
 
-These kernels take a block, and then three arrays in which a round keeps what it holds fixed, and each
-subject's score.
+A round minimises tr(PRPR) over (tau, Sigma), where R = rr' - V(tau, Sigma), and P and r are held fixed.
+`fix_weights` and `fix_residuals` store those two once, and `moments` then evaluates the objective often.
+
+Each kernel takes a block, and then the three arrays that a round keeps for it: `row_terms`, `subject_terms`
+(see `woodbury.py`) and each subject's score. The letters are explained in `__init__.py`.
 """
 
 from workbench.arrays import Floats, Ints
@@ -21,78 +24,163 @@ from workbench.kernels.lane_algebra import (
     vector_total,
 )
 from workbench.kernels.lanes import LaneArray, Lanes, as_lanes, exp, inner, repeat, total, zeros
-from workbench.kernels.wiser.folding import once, pool, pool_matrix, pooled
+from workbench.kernels.wiser.tiles import complete_matrix_sums, complete_sums, subject_sum, weight_of_sums
 from workbench.kernels.wiser.woodbury import (
+    C_MATRIX,
+    LEVERAGE,
+    M_MATRIX,
+    N_MATRIX,
+    PRECISION,
+    RESIDUAL,
+    U_VECTOR,
     add_mean_information,
     add_variance_information,
-    residuals,
+    invert_covariance,
+    set_residuals,
     set_sigma_score,
-    transformed,
-    weigh,
+    transposed_congruence,
 )
 
 
 @kernel
 def fix_weights(
     x: Floats, z: Floats, w: Floats, starts: Ints, weights: Floats, folded: bool,
-    rows: Floats, pieces: Floats, scores: Floats, tau: Floats, root: Floats, matrices: bool,
+    row_terms: Floats, subject_terms: Floats, scores: Floats, tau: Floats, root: Floats, with_matrices: bool,
 ) -> tuple[Floats]:  # fmt: skip
-    """Store the pieces of a round's P, and with `matrices` return the cross-products of (X, y) under it."""
-    size, q = matrices * x.shape[1], z.shape[1]
-    xs, zs, ws, weight = as_lanes(x), as_lanes(z), as_lanes(w), as_lanes(weights)
-    work, roots, xaz, products = zeros((2, q, q)), zeros((q, q)), zeros((size, q)), zeros((size, size))
-    fill(roots, root)
-    for t in range(len(weight)):
-        low, high = starts[t], starts[t + 1]
-        kept, own = as_lanes(rows)[low:high], as_lanes(pieces)[t]
-        xt, zt = xs[low:high], zs[low:high]
-        weigh(zt, ws[low:high], tau, roots, kept, own, work, folded)
-        add_mean_information(products, xt, zt, kept, own[0], weight[t], xaz, work[0, 0], folded)
+    """Store the round's P, at `tau` and Sigma = `root` `root`'.
+
+    The result is (X, y)'P(X, y), from which the caller finds beta. It is empty without `with_matrices`.
+    """
+    q = z.shape[1]
+    size = x.shape[1] if with_matrices else 0
+    xs, zs, ws = as_lanes(x), as_lanes(z), as_lanes(w)
+    weight = as_lanes(weights)
+    sigma_root = zeros((q, q))
+    fill(sigma_root, root)
+    work = zeros((2, q, q))
+    spare = work[0, 0]
+    xaz = zeros((size, q))
+    products = zeros((size, size))
+    for tile in range(len(weight)):
+        first, end = starts[tile], starts[tile + 1]
+        xt, zt, wt = xs[first:end], zs[first:end], ws[first:end]
+        of_rows = as_lanes(row_terms)[first:end]
+        of_subjects = as_lanes(subject_terms)[tile]
+        invert_covariance(zt, wt, tau, sigma_root, of_rows, of_subjects, work, folded)
+        m = of_subjects[M_MATRIX]
+        add_mean_information(products, xt, zt, of_rows, m, weight[tile], xaz, spare, folded)
     return (symmetric_total(products),)
 
 
 @kernel
 def fix_residuals(
     x: Floats, z: Floats, w: Floats, starts: Ints, weights: Floats, folded: bool,
-    rows: Floats, pieces: Floats, scores: Floats, contrast: Floats,
+    row_terms: Floats, subject_terms: Floats, scores: Floats, contrast: Floats,
 ) -> tuple[()]:  # fmt: skip
-    """Store the pieces of a round's Pr, and each subject's score for beta."""
-    p, work = x.shape[1] - 1, zeros((2, 1, z.shape[1]))
-    for t in range(len(weights)):
-        low, high = starts[t], starts[t + 1]
-        xt, zt, kept = as_lanes(x)[low:high], as_lanes(z)[low:high], as_lanes(rows)[low:high]
-        residuals(xt, zt, contrast, kept, as_lanes(pieces)[t], as_lanes(scores)[t, :p], work, folded)
+    """Store the round's Pr, and each subject's score for beta. `contrast` is (-beta, 1)."""
+    p = x.shape[1] - 1
+    work = zeros((2, 1, z.shape[1]))
+    for tile in range(len(weights)):
+        first, end = starts[tile], starts[tile + 1]
+        xt, zt = as_lanes(x)[first:end], as_lanes(z)[first:end]
+        of_rows = as_lanes(row_terms)[first:end]
+        of_subjects = as_lanes(subject_terms)[tile]
+        beta_score = as_lanes(scores)[tile, :p]
+        set_residuals(xt, zt, contrast, of_rows, of_subjects, beta_score, work, folded)
     return ()
 
 
-@inner
-def _misfit(
-    z: LaneArray, w: LaneArray, change: Floats, sigma: LaneArray, rows: LaneArray, pieces: LaneArray,
-    ratios: LaneArray, score: LaneArray, work: LaneArray, folded: bool,
-) -> Lanes:  # fmt: skip
-    """tr(PRPR) / 4 for one tile, less a constant. Fills `ratios` with a_j d_j, and `score`.
+@kernel
+def moments(
+    x: Floats, z: Floats, w: Floats, starts: Ints, weights: Floats, folded: bool,
+    row_terms: Floats, subject_terms: Floats, scores: Floats,
+    tau_change: Floats, sigma: Floats, with_matrices: bool,
+) -> tuple[float, Floats, Floats, Floats]:  # fmt: skip
+    """The objective, on the scale of a log-likelihood, and its gradient in (tau, vech Sigma).
 
-    With H = Z'ADAZ, the diagonal of PVP is a_j^2 (d_j (1 - 2 k_j) + z_j'(MHM + N Sigma N')z_j),
-    and Z'PVPZ = N'HN + C Sigma C.
+    `tau_change` is tau less the tau of the round's weights. The last two results are empty without
+    `with_matrices`: the Gauss-Newton curvature, and the outer products of all scores, beta's too.
+    """
+    p, q, l = x.shape[1] - 1, z.shape[1], w.shape[1]
+    k = q * (q + 1) // 2
+    longest = starts[1]  # the rows of the first tile
+    zs, ws = as_lanes(z), as_lanes(w)
+    weight = as_lanes(weights)
+    sigmas = zeros((q, q))
+    fill(sigmas, sigma)
+
+    # Room for one tile at a time
+    ratios = zeros((longest,))
+    work = zeros((4, q, q))
+    h = zeros((l + 1, k))
+    pairs = zeros((k, k))
+
+    # The sums over tiles
+    value = repeat(0.0)
+    gradient = zeros((l + k,))
+    information = zeros((l + k if with_matrices else 0, l + k))
+    meat = zeros((p + l + k if with_matrices else 0, p + l + k))
+
+    for tile in range(len(weight)):
+        first, end = starts[tile], starts[tile + 1]
+        zt, wt = zs[first:end], ws[first:end]
+        of_rows = as_lanes(row_terms)[first:end]
+        of_subjects = as_lanes(subject_terms)[tile]
+        score = as_lanes(scores)[tile]
+        variance_score = score[p:]
+        sums_weight = weight_of_sums(weight[tile], folded)
+
+        value += sums_weight * _tile_objective(
+            zt, wt, tau_change, sigmas, of_rows, of_subjects, ratios, variance_score, work, folded
+        )
+        add_scaled(gradient, variance_score, sums_weight)
+        if with_matrices:
+            add_variance_information(
+                information, zt, wt, ratios, of_rows, of_subjects, weight[tile], h, pairs, folded
+            )
+            add_outer(meat, score, sums_weight)
+    return total(value), vector_total(gradient), symmetric_total(information), symmetric_total(meat)
+
+
+@inner
+def _tile_objective(
+    z: LaneArray, w: LaneArray, tau_change: Floats, sigma: LaneArray, row_terms: LaneArray,
+    subject_terms: LaneArray, ratios: LaneArray, score: LaneArray, work: LaneArray, folded: bool,
+) -> Lanes:  # fmt: skip
+    """tr(PRPR) / 4 for one tile, less a constant. It also fills `score`, and `ratios` with a_j d_j.
+
+    Here D and V are at the new (tau, Sigma), while A, M, N and C belong to the fixed P. With H = Z'ADAZ,
+
+        the diagonal of PVP is a_j^2 (d_j (1 - 2 k_j) + z_j'(MHM + N Sigma N')z_j),
+        Z'PVPZ = N'HN + C Sigma C.
     """
     q, l = z.shape[1], w.shape[1]
-    m, n, c, u = pieces[0], pieces[1], pieces[2], pieces[3, 0]
+    m = subject_terms[M_MATRIX]
+    n = subject_terms[N_MATRIX]
+    c = subject_terms[C_MATRIX]
+    u = subject_terms[U_VECTOR]
     h, low_rank, term, spare = work[0], work[1], work[2], work[3]
-    moved = False
-    for entry in change:
-        moved |= entry != 0
+
+    # The ratios and H. A round starts at the tau of its weights, where no exp is needed.
+    tau_moved = False
+    for change in tau_change:
+        tau_moved |= change != 0
     clear_matrix(h)
     for j in range(len(z)):
-        ratios[j] = ratio = exp(dot(w[j], change)) if moved else repeat(1.0)
-        add_outer(h, z[j], ratio * rows[j, 0])
-    pool_matrix(h, folded)
+        ratio = exp(dot(w[j], tau_change)) if tau_moved else repeat(1.0)
+        ratios[j] = ratio
+        add_outer(h, z[j], ratio * row_terms[j, PRECISION])
+    complete_matrix_sums(h, folded)
     mirror(h)
 
+    # `low_rank` becomes MHM + N Sigma N'
     congruence(low_rank, m, h, spare)
     value = trace_product(low_rank, h) - 2.0 * quadratic(sigma, u)
-    transformed(term, n, sigma, spare)
+    transposed_congruence(term, n, sigma, spare)
     for a in range(q):
         add_scaled(low_rank[a], term[a], repeat(1.0))
+
+    # `h` becomes Z'PVPZ, which gives the score of Sigma
     congruence(h, n, h, spare)
     congruence(term, c, sigma, spare)
     value += 2.0 * trace_product(h, sigma) + trace_product(term, sigma)
@@ -100,43 +188,16 @@ def _misfit(
         add_scaled(h[a], term[a], repeat(1.0))
     set_sigma_score(score[l:], h, u)
 
+    # The diagonal of PVP gives the score of tau, and the rest of the objective
     clear(score[:l])
-    of_rows = repeat(0.0)
+    value_of_rows = repeat(0.0)
     for j in range(len(z)):
-        precision, e, ratio = rows[j, 0], rows[j, 1], ratios[j]
-        observed, diagonal = precision * e * e, ratio * (1.0 - 2.0 * rows[j, 2])
-        of_rows += ratio * (diagonal - 2.0 * observed)
+        precision = row_terms[j, PRECISION]
+        e = row_terms[j, RESIDUAL]
+        ratio = ratios[j]
+        observed = precision * e * e
+        diagonal = ratio * (1.0 - 2.0 * row_terms[j, LEVERAGE])
+        value_of_rows += ratio * (diagonal - 2.0 * observed)
         add_scaled(score, w[j], 0.5 * ratio * (diagonal - observed + precision * quadratic(low_rank, z[j])))
-    pool(score[:l], folded)
-    return 0.25 * (value + pooled(of_rows, folded))
-
-
-@kernel
-def moments(
-    x: Floats, z: Floats, w: Floats, starts: Ints, weights: Floats, folded: bool,
-    rows: Floats, pieces: Floats, scores: Floats, change: Floats, sigma: Floats, matrices: bool,
-) -> tuple[float, Floats, Floats, Floats]:  # fmt: skip
-    """The objective, on the scale of a log-likelihood, and its gradient in (tau, vech Sigma).
-
-    `change` is tau less that of the round's weights. With `matrices`, the results include the Gauss-Newton
-    curvature, and the outer products of all scores, beta's too.
-    """
-    p, q, l = x.shape[1] - 1, z.shape[1], w.shape[1]
-    k = q * (q + 1) // 2
-    zs, ws, weight = as_lanes(z), as_lanes(w), as_lanes(weights)
-    ratios, work, sigmas = zeros((starts[1],)), zeros((4, q, q)), zeros((q, q))
-    h, pairs = zeros((l + 1, k)), zeros((k, k))
-    value, gradient = repeat(0.0), zeros((l + k,))
-    information = zeros((matrices * (l + k), l + k))
-    meat = zeros((matrices * (p + l + k), p + l + k))
-    fill(sigmas, sigma)
-    for t in range(len(weight)):
-        low, high = starts[t], starts[t + 1]
-        zt, wt, kept, own = zs[low:high], ws[low:high], as_lanes(rows)[low:high], as_lanes(pieces)[t]
-        score, share = as_lanes(scores)[t], once(weight[t], folded)
-        value += share * _misfit(zt, wt, change, sigmas, kept, own, ratios, score[p:], work, folded)
-        add_scaled(gradient, score[p:], share)
-        if matrices:
-            add_variance_information(information, zt, wt, ratios, kept, own, weight[t], h, pairs, folded)
-            add_outer(meat, score, share)
-    return total(value), vector_total(gradient), symmetric_total(information), symmetric_total(meat)
+    complete_sums(score[:l], folded)
+    return 0.25 * (value + subject_sum(value_of_rows, folded))

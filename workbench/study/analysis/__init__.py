@@ -1,1 +1,1 @@
-"""Measures, Monte Carlo SEs and verdicts."""
+"""From stored replicates to a summary with Monte Carlo SEs, and its comparison with published values."""

@@ -1,9 +1,12 @@
-"""Why a row of the summary rests on fewer replicates than were attempted."""
+"""Why a row of the summary rests on fewer replicates than were attempted.
+
+The summary's column `unused` gives a count for each cause, as in `2 raised an error; 20 had no interval`.
+Here are the words for the causes, and how that column is written and read.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
 
-# Each cause follows a count: "3 raised an error".
 FAILED = "failed"
 NOT_RETURNED = "did not return this parameter"
 NO_SCORE = "had no score"
@@ -11,6 +14,8 @@ NO_VALUE = "had no value"
 UNPAIRED = "had no value for one of the two methods"
 ZERO_TRUTH = "had a true value of zero"
 TWO_SIDED = "had only two-sided limits, which cannot decide a one-sided test"
+
+# For a fit that succeeded, by the column that a measure needs and the fit lacks.
 LACKING = {
     "estimate": "had no estimate",
     "truth": "had no true value",
@@ -19,7 +24,9 @@ LACKING = {
     "upper": "had no interval",
     "rejected": "had no test",
 }
-_STATUSES = {
+
+# For a fit that failed, by its status.
+_FAILURES = {
     "error": "raised an error",
     "not_converged": "did not converge",
     "timeout": "passed the time limit",
@@ -28,17 +35,20 @@ _STATUSES = {
 }
 
 
-def failures(statuses: Iterable[str]) -> Counter[str]:
-    """The causes among fits that failed."""
-    return Counter(_STATUSES.get(status, FAILED) for status in statuses)
+def count_failures(statuses: Iterable[str]) -> Counter[str]:
+    """The count of each cause, from the statuses of fits that failed."""
+    return Counter(_FAILURES.get(status, FAILED) for status in statuses)
 
 
-def spelled(counts: Mapping[str, int]) -> str:
-    """The summary's column `unused`, such as `2 raised an error; 20 had no interval`."""
+def format_unused(counts: Mapping[str, int]) -> str:
+    """The text of the column `unused`."""
     return "; ".join(f"{count} {cause}" for cause, count in counts.items() if count > 0)
 
 
-def causes(unused: str) -> Counter[str]:
-    """The counts that `spelled` wrote."""
-    parts = (part.partition(" ") for part in unused.split("; ") if part)
-    return Counter({cause: int(count) for count, _, cause in parts})
+def parse_unused(text: str) -> Counter[str]:
+    """The counts that `format_unused` wrote."""
+    counts: Counter[str] = Counter()
+    for part in filter(None, text.split("; ")):
+        count, _, cause = part.partition(" ")
+        counts[cause] = int(count)
+    return counts

@@ -1,11 +1,14 @@
-"""Read a study's published values, and find the one that belongs to each row of its summary."""
+"""Read a study's CSV file of published values, and find the one that belongs to each row of its summary.
+
+A published row applies to the cells that have its value in every column that names a setting, whether the
+study sweeps that setting or holds it fixed. Values are matched as *levels*: 10 equals 10.0, and case is
+ignored.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
-from functools import cache
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -14,158 +17,205 @@ import pandas as pd
 from workbench.errors import InputError
 from workbench.settings import defaults
 from workbench.study.planning.catalogue import variant
-from workbench.study.planning.cells import label
-from workbench.study.planning.config import Config, Source
+from workbench.study.planning.config import StudySource
+from workbench.study.planning.design import label
 from workbench.study.plugins import supplied
 
-_NAMES = ["method", "parameter", "measure"]
-_NUMBERS = ["value", "mcse", "replicates"]
-_MOST_NAMED = 4  # values of one column, in a message
-Row = dict[Any, Any]
+_NAME_COLUMNS = ["method", "parameter", "measure"]
+_NUMBER_COLUMNS = ["value", "mcse", "replicates"]
+_MAX_LEVELS_NAMED = 4  # of one column, in a message
+
+SummaryRow = dict[Any, Any]
+PublishedRow = dict[Any, Any]  # all text, since a value's last digit tells its rounding
 
 
 @dataclass(frozen=True)
-class Published:
-    """The values as text, since their last digit tells the rounding."""
+class PublishedValues:
+    """The rows of the file, and how its columns relate to the study."""
 
-    rows: list[Row]
+    rows: list[PublishedRow]
     keys: list[str]  # the columns that the summary has too
-    fixed: dict[str, set[Any]]  # the columns of settings that are not swept, with the study's values
+    fixed: dict[str, set[Any]]  # the columns of settings that are not swept, with the study's levels
     unused: list[str]  # all other columns but the numbers
-    places: dict[tuple[Any, ...], int]  # the row for each DGP and each combination of `keys`
+    by_cell: dict[tuple[Any, ...], PublishedRow]  # by the levels of the DGP and of `keys`
 
-    def of(self, ours: Row) -> Row | None:
-        place = self.places.get(_identity(ours, self.keys))
-        return None if place is None else self.rows[place]
+    def row_for(self, ours: SummaryRow) -> PublishedRow | None:
+        return self.by_cell.get(_cell_levels(ours, self.keys))
 
     def left_out(self, summary: pd.DataFrame) -> str:
         """What the file holds that no verdict takes account of, and why. Empty if there is nothing."""
-        matched = [theirs for ours in summary.to_dict("records") if (theirs := self.of(ours))]
-        read = [*self.keys, *self.fixed]
-        found = {_levels(row, read) for row in matched}
-        rest = [row for row in self.rows if _levels(row, read) not in found]
+        unmatched = self._unmatched_rows(summary)
         sentences = []
-        if rest:
-            sentences.append(f"Published values that match no cell: {len(rest):,} of {len(self.rows):,}.")
-            present = {name: set(map(_level, summary[name].unique())) for name in self.keys}
-            for name, levels in (present | self.fixed).items():
-                if absent := [*dict.fromkeys(row[name] for row in rest if _level(row[name]) not in levels)]:
-                    named = ", ".join(each or "(blank)" for each in absent[:_MOST_NAMED])
-                    more = ", …" if len(absent) > _MOST_NAMED else "."
-                    sentences.append(f"This run has no {name} = {named}{more}")
+        if unmatched:
+            sentences.append(
+                f"Published values that match no cell: {len(unmatched):,} of {len(self.rows):,}."
+            )
+            sentences += self._absent_levels(unmatched, summary)
         if self.unused:
             sentences.append(f"These columns of the published values are not used: {', '.join(self.unused)}.")
         return " ".join(sentences)
 
+    def _unmatched_rows(self, summary: pd.DataFrame) -> list[PublishedRow]:
+        columns = [*self.keys, *self.fixed]
+        matched_rows = filter(None, map(self.row_for, summary.to_dict("records")))
+        matched = {_levels(row, columns) for row in matched_rows}
+        return [row for row in self.rows if _levels(row, columns) not in matched]
 
-def read_published(source: Source, factors: Sequence[str]) -> Published | None:
-    """None if the study names no published values, or runs on a stand-in for its data."""
+    def _absent_levels(self, unmatched: list[PublishedRow], summary: pd.DataFrame) -> list[str]:
+        """A sentence for each column in which these rows have a level that the study lacks."""
+        in_summary = {name: set(map(_level, summary[name].unique())) for name in self.keys}
+        sentences = []
+        for name, levels in (in_summary | self.fixed).items():
+            absent = list(dict.fromkeys(row[name] for row in unmatched if _level(row[name]) not in levels))
+            if absent:
+                named = ", ".join(text or "(blank)" for text in absent[:_MAX_LEVELS_NAMED])
+                ending = ", …" if len(absent) > _MAX_LEVELS_NAMED else "."
+                sentences.append(f"This run has no {name} = {named}{ending}")
+        return sentences
+
+
+def read_published(source: StudySource, factors: Sequence[str]) -> PublishedValues | None:
+    """None if the study names no published values, or runs on simulated data in place of its real file."""
     config = source.config
-    if config["published"] is None or config["stand_in"] and config["data"] is None:
+    lacks_its_data = config["stand_in"] and config["data"] is None
+    if config["published"] is None or lacks_its_data:
         return None
     path = source.folder / config["published"]
-    try:  # Given a header, pandas would shift the columns of rows that are too long.
-        cells = pd.read_csv(path, header=None, dtype=str, keep_default_na=False, skipinitialspace=True)
-    except (OSError, ValueError) as error:
+    return match_to_study(_read_as_text(path), source, factors, path)
+
+
+def _read_as_text(path: Path) -> pd.DataFrame:
+    from workbench.data.files.text_cells import read_text_cells  # slow to import
+
+    try:
+        rows = read_text_cells(path, pad=True)
+    except InputError as error:
         raise _unreadable(path, error) from None
-    cells = cells.fillna("").map(str.strip)
-    cells = cells.loc[(cells != "").any(axis=1), (cells != "").any()]
-    if cells.empty or cells.iloc[0].duplicated().any():
-        raise _unreadable(path, "its first row must give each column a name of its own")
-    table = cells.iloc[1:].set_axis(list(cells.iloc[0]), axis=1)
-    return tied_to_study(table, config, factors, path)
+    if not rows:
+        raise _unreadable(path, "it has no rows")
+    return pd.DataFrame(rows)
 
 
-def tied_to_study(table: pd.DataFrame, config: Config, factors: Sequence[str], path: Path) -> Published:
-    """A row applies to the cells that have its values in every column that is a setting, swept or not."""
-    dgps = config["sweep"].get("dgp") or dict.fromkeys(row["dgp"] for row in config["scenarios"])
-    of_plugin = cache(lambda kind, name: _settings(kind, name, config))
-    settings = {
-        (dgp, method): of_plugin("method", method) | of_plugin("dgp", dgp)
-        for dgp, method in product(dgps, config["methods"])
-    }
-    compared = [*factors, *_NAMES]
-    others = {name for each in settings.values() for name in each} - {*compared, *_NUMBERS}
-    table = _respelled(table, [*compared, *_NUMBERS, *sorted(others)])
+def match_to_study(
+    table: pd.DataFrame, source: StudySource, factors: Sequence[str], path: Path
+) -> PublishedValues:
+    """Sort out the table's columns, and find its row for each cell. `path` is only for messages."""
+    settings = _settings_by_dgp_and_method(source)
+    summary_columns = [*factors, *_NAME_COLUMNS]
+    setting_names = {name for levels in settings.values() for name in levels}
+    unswept = sorted(setting_names - {*summary_columns, *_NUMBER_COLUMNS})
+    table = _with_our_headers(table, [*summary_columns, *_NUMBER_COLUMNS, *unswept])
     rows = _checked_rows(table, path)
-    keys = [name for name in compared if name in table]
-    fixed = {
-        name: {"", *(each.get(name, "") for each in settings.values())}
-        for name in sorted(others)
-        if name in table
-    }
-    unused = [name for name in table.columns if name not in {"", *keys, *fixed, *_NUMBERS}]
 
-    places: dict[tuple[Any, ...], int] = {}
-    for (dgp, method), own in settings.items():
-        wanted = {name: {"", own[name]} for name in fixed if name in own} | {"method": {_level(method)}}
-        wanted |= {"dgp": {_level(dgp)}} if "dgp" in keys else {}
-        for place, row in enumerate(rows):
-            if all(_level(row[name]) in levels for name, levels in wanted.items()):
-                first = places.setdefault(_identity(row | {"dgp": dgp}, keys), place)
-                if any(rows[first].get(name) != row.get(name) for name in _NUMBERS):
-                    raise _ambiguous(path, rows, first, place, keys, unused)
-    return Published(rows, keys, fixed, unused, places)
+    keys = [name for name in summary_columns if name in table]
+    fixed = {}
+    for name in unswept:
+        if name in table:
+            fixed[name] = {"", *(levels.get(name, "") for levels in settings.values())}  # a blank fits any
+    unused = [name for name in table.columns if name not in {"", *keys, *fixed, *_NUMBER_COLUMNS}]
+
+    by_cell: dict[tuple[Any, ...], PublishedRow] = {}
+    for (dgp, method), levels in settings.items():
+        allowed = {name: {"", levels[name]} for name in fixed if name in levels}
+        allowed["method"] = {_level(method)}
+        if "dgp" in keys:
+            allowed["dgp"] = {_level(dgp)}
+        for row in rows:
+            if all(_level(row[name]) in allowed[name] for name in allowed):
+                first = by_cell.setdefault(_cell_levels(row | {"dgp": dgp}, keys), row)
+                if any(first.get(name) != row.get(name) for name in _NUMBER_COLUMNS):
+                    raise _ambiguous(path, first, row, keys, unused)
+    return PublishedValues(rows, keys, fixed, unused, by_cell)
 
 
-def _settings(kind: str, name: str, config: Config) -> dict[str, Any]:
+def _settings_by_dgp_and_method(source: StudySource) -> dict[tuple[str, str], dict[str, Any]]:
+    config = source.config
+    dgps = config["sweep"].get("dgp") or dict.fromkeys(scenario["dgp"] for scenario in config["scenarios"])
+    of_methods = {method: _settings("method", method, source) for method in config["methods"]}
+    settings = {}
+    for dgp in dgps:
+        of_dgp = _settings("dgp", dgp, source)
+        for method, of_method in of_methods.items():
+            settings[dgp, method] = of_method | of_dgp
+    return settings
+
+
+def _settings(kind: str, name: str, source: StudySource) -> dict[str, Any]:
     """The settings of a DGP, or the options that a method does not sweep, as levels."""
     try:
-        plugin, given = variant(kind, name, config[kind])
+        plugin, given = variant(kind, name, source.config[kind], source.passed)
     except InputError:  # stored results may name one that the study has since lost
         return {}
-    usual = defaults(plugin) if kind == "dgp" else defaults(plugin.function, supplied(plugin.function))
-    swept = given.get("sweep") if kind == "method" and "sweep" not in usual else None
-    return {key: _level(label(value)) for key, value in (usual | given).items() if key not in (swept or ())}
+    swept: Any = ()
+    if kind == "dgp":
+        usual = defaults(plugin)
+    else:
+        usual = defaults(plugin.function, supplied(plugin.function))
+        if "sweep" not in usual:  # or else it is an ordinary option of this method
+            swept = given.get("sweep") or ()
+    return {key: _level(label(value)) for key, value in (usual | given).items() if key not in swept}
 
 
-def _respelled(table: pd.DataFrame, known: Sequence[str]) -> pd.DataFrame:
+def _with_our_headers(table: pd.DataFrame, known: Sequence[str]) -> pd.DataFrame:
     """With the headers as the summary spells them: `mcse` for `MCSE`, or `method_df` for a swept `df`."""
     absent = [name for name in known if name not in table]
-    spelled = {name.removeprefix("method_").casefold(): name for name in absent if name.startswith("method_")}
-    spelled |= {name.casefold(): name for name in absent}
-    return table.rename(columns=lambda name: name if name in known else spelled.pop(name.casefold(), name))
+    options = [name for name in absent if name.startswith("method_")]
+    spellings = {name.removeprefix("method_").casefold(): name for name in options}
+    spellings |= {name.casefold(): name for name in absent}
+    # `pop`, so that two columns never get the same name.
+    return table.rename(columns=lambda name: name if name in known else spellings.pop(name.casefold(), name))
 
 
-def _checked_rows(table: pd.DataFrame, path: Path) -> list[Row]:
-    if absent := [name for name in (*_NAMES, "value") if name not in table]:
-        raise _unreadable(path, f"it has no column {absent[0]}")
+def _checked_rows(table: pd.DataFrame, path: Path) -> list[PublishedRow]:
+    for name in (*_NAME_COLUMNS, "value"):
+        if name not in table:
+            raise _unreadable(path, f"it has no column {name}")
     rows = table.to_dict("records")
     for row in rows:
-        try:
-            mcse, size = float(row.get("mcse") or 0), float(row.get("replicates") or 1)
-            if not (Decimal(row["value"]).is_finite() and 0 <= mcse < math.inf and 1 <= size < math.inf):
-                raise ValueError
-        except (ValueError, InvalidOperation):
-            raise _unreadable(path, f"one row has {', '.join(row.values())}") from None
+        if not _has_valid_numbers(row):
+            raise _unreadable(path, f"one row has {', '.join(row.values())}")
     return rows
 
 
+def _has_valid_numbers(row: PublishedRow) -> bool:
+    try:
+        value = Decimal(row["value"])
+        mcse = float(row.get("mcse") or 0)
+        replicates = float(row.get("replicates") or 1)
+    except (ValueError, InvalidOperation):
+        return False
+    return value.is_finite() and 0 <= mcse < math.inf and 1 <= replicates < math.inf
+
+
 def _unreadable(path: Path, cause: object) -> InputError:
-    needs = f"the columns {', '.join(_NAMES)} and value, with numbers in value and any mcse or replicates"
-    return InputError(f"The published values {path} must be a CSV with {needs}: {cause}")
+    return InputError(
+        f"The published values {path} must be a CSV with the columns {', '.join(_NAME_COLUMNS)} and value, "
+        f"with numbers in value and any mcse or replicates: {cause}"
+    )
 
 
 def _ambiguous(
-    path: Path, rows: list[Row], first: int, second: int, keys: list[str], unused: list[str]
+    path: Path, first: PublishedRow, second: PublishedRow, keys: list[str], unused: list[str]
 ) -> InputError:
-    one, other = rows[first], rows[second]
-    cell = ", ".join(f"{name} = {one[name]}" for name in keys if one[name])
+    """The error for two rows that give one cell different numbers."""
+    cell = ", ".join(f"{name} = {first[name]}" for name in keys if first[name])
+    apart = [name for name in unused if first[name] != second[name]]
     advice = "Remove one."
-    if apart := [name for name in unused if one[name] != other[name]]:
+    if apart:
         advice = f"They differ in {apart[0]}, which is not a setting of the study. Rename it, or remove one."
-    return InputError(f"{path} has two values for {cell}: {one['value']} and {other['value']}. {advice}")
+    return InputError(f"{path} has two values for {cell}: {first['value']} and {second['value']}. {advice}")
 
 
-def _identity(row: Row, keys: Sequence[str]) -> tuple[Any, ...]:
+def _cell_levels(row: SummaryRow | PublishedRow, keys: Sequence[str]) -> tuple[Any, ...]:
     return _levels(row, ["dgp", *keys])
 
 
-def _levels(row: Row, names: Sequence[str]) -> tuple[Any, ...]:
+def _levels(row: SummaryRow | PublishedRow, names: Sequence[str]) -> tuple[Any, ...]:
     return tuple(_level(row[name]) for name in names)
 
 
 def _level(value: Any) -> Any:
+    """A value in the form in which it is matched: a float, text in lower case, or blank."""
     if pd.isna(value):  # an option that the method does not sweep
         return ""
     try:

@@ -12,7 +12,7 @@ from scipy.stats import rankdata
 
 from workbench.study.plugins import register_measure
 
-_CUTS = (0.002, 0.005, 0.01, 0.02, *(k / 20 for k in range(1, 20)), 0.98, 0.99, 0.995, 0.998)
+_THRESHOLDS = (0.002, 0.005, 0.01, 0.02, *(k / 20 for k in range(1, 20)), 0.98, 0.99, 0.995, 0.998)
 
 
 @register_measure
@@ -31,12 +31,15 @@ def signal_accuracy(fit: Mapping[str, Any], truth: Mapping[str, Any]) -> dict[st
 @register_measure
 def referral_roc(fit: Mapping[str, Any], truth: Mapping[str, Any]) -> dict[str, float]:
     """How well the probability of a steep fall finds the rows that have one: a ROC curve, and its area."""
-    probability, falls = fit["prediction"]["probability"].to_numpy(), truth["slope"] < fit["slope_below"]
-    cases, others = probability[falls], probability[~falls]
+    probability = fit["prediction"]["probability"].to_numpy()
+    falls = truth["slope"] < fit["slope_below"]
+    cases = probability[falls]
+    others = probability[~falls]
     if not (len(cases) and len(others)):
         return {}
+    # The area is the Mann-Whitney statistic.
     scores = {"auc": (rankdata(probability)[falls].mean() - (len(cases) + 1) / 2) / len(others)}
-    for cut in _CUTS:
-        scores[f"true_positives.{cut:g}"] = (cases > cut).mean()
-        scores[f"false_positives.{cut:g}"] = (others > cut).mean()
+    for threshold in _THRESHOLDS:
+        scores[f"true_positives.{threshold:g}"] = (cases > threshold).mean()
+        scores[f"false_positives.{threshold:g}"] = (others > threshold).mean()
     return scores

@@ -3,11 +3,11 @@
 from typing import Any
 
 from workbench.data.panel import Panel
-from workbench.estimators.fit import Fit
+from workbench.estimators.common.families import FamilyName
+from workbench.estimators.common.fit import Fit
 from workbench.estimators.gee import estimator
 from workbench.estimators.gee.correlation import CorrelationName
-from workbench.estimators.gee.families import FamilyName
-from workbench.study.methods.tables import register_adapter
+from workbench.study.methods.adapters import register_adapter
 
 
 @register_adapter(estimator.gee)
@@ -18,8 +18,10 @@ def gee(
     **keywords: Any,
 ) -> Fit:
     """One GEE for all subjects. By default the family is binomial for a binary response, else gaussian."""
-    return estimator.gee(panel, family=family or natural_family(panel), correlation=correlation, **keywords)
+    return estimator.gee(panel, family=family or default_family(panel), correlation=correlation, **keywords)
 
 
-def natural_family(panel: Panel) -> FamilyName:
-    return "binomial" if panel.trials is not None or ((panel.y == 0) | (panel.y == 1)).all() else "gaussian"
+def default_family(panel: Panel) -> FamilyName:
+    """Binomial for counts of successes or a response of 0 and 1, and otherwise gaussian."""
+    is_binomial = panel.trials is not None or ((panel.y == 0) | (panel.y == 1)).all()
+    return "binomial" if is_binomial else "gaussian"

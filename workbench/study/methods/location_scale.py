@@ -5,13 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from workbench.arrays import Floats
 from workbench.data.checks import require_full_rank
 from workbench.data.panel import Panel
 from workbench.data.terms import Term
 from workbench.errors import InputError
-from workbench.estimators.fit import Fit
+from workbench.estimators.common.fit import Fit
 from workbench.estimators.location_scale import estimator
-from workbench.study.methods.tables import register_adapter
+from workbench.study.methods.adapters import register_adapter
+
+_WITHIN_INTERCEPT = Term("within", "Intercept")
+_SCALE_VARIANCE = Term("scale", "variance")
 
 
 @register_adapter(estimator.location_scale)
@@ -22,19 +26,19 @@ def location_scale(panel: Panel, **keywords: Any) -> Fit:
     own τ₁ is `scale.intercept`.
     """
     fit = estimator.location_scale(panel, **keywords)
-    intercept, variance = Term("within", "Intercept"), Term("scale", "variance")
-    if intercept not in fit.terms or variance not in fit.terms:
+    if _WITHIN_INTERCEPT not in fit.terms or _SCALE_VARIANCE not in fit.terms:
         return fit
-    first, second = fit.terms.index(intercept), fit.terms.index(variance)
-    order = [*range(len(fit.terms)), first]
-    estimate, covariance = fit.estimate[order], fit.covariance[np.ix_(order, order)]
-    if estimate[second] > 0:
-        estimate[first] += estimate[second] / 2
-        covariance[first] += covariance[second] / 2
-        covariance[:, first] += covariance[:, second] / 2
-    return replace(
-        fit, terms=(*fit.terms, Term("scale", "intercept")), estimate=estimate, covariance=covariance
-    )
+    intercept = fit.terms.index(_WITHIN_INTERCEPT)
+    variance = fit.terms.index(_SCALE_VARIANCE)
+    order = [*range(len(fit.terms)), intercept]  # a copy of τ₁ goes last
+    estimate = fit.estimate[order]
+    covariance = fit.covariance[np.ix_(order, order)]
+    if estimate[variance] > 0:
+        estimate[intercept] += estimate[variance] / 2
+        covariance[intercept] += covariance[variance] / 2
+        covariance[:, intercept] += covariance[:, variance] / 2
+    terms = (*fit.terms, Term("scale", "intercept"))
+    return replace(fit, terms=terms, estimate=estimate, covariance=covariance)
 
 
 @register_adapter()
@@ -45,21 +49,27 @@ def residual_sd(panel: Panel) -> dict[str, tuple[float, float]]:
     """
     if not panel.w_names or panel.weights is not None:
         raise InputError("residual_sd needs a Panel with a variance design w, and without weights.")
-    x, starts, counts = panel.x, panel.offsets[:-1], panel.counts
-    gram = x.T @ x
-    size = np.sqrt(gram.diagonal())
-    beta = np.linalg.lstsq(gram / np.outer(size, size), x.T @ panel.y / size)[0] / size
-    residual = panel.y - x @ beta
+    starts = panel.offsets[:-1]
+    counts = panel.counts
+    residual = _least_squares_residuals(panel.x, panel.y)
     residual -= np.repeat(np.add.reduceat(residual, starts) / counts, counts)
 
     repeated = counts > 1  # one visit has no SD
-    spare = repeated.sum() - len(panel.w_names)
-    if spare < 1:
+    residual_df = repeated.sum() - len(panel.w_names)
+    if residual_df < 1:
         raise InputError("residual_sd needs more subjects with two or more visits than columns of w.")
     sd = np.sqrt(np.add.reduceat(residual**2, starts)[repeated] / (counts[repeated] - 1))
     means = (np.add.reduceat(panel.w.T, starts, axis=1) / counts).T[repeated]
     require_full_rank(means, panel.w_names, "subject-level variance")
-    solver = np.linalg.pinv(means)
-    slopes = solver @ sd
-    se = np.sqrt((solver**2).sum(axis=1) * ((sd - means @ slopes) ** 2).sum() / spare)
+    pseudo_inverse = np.linalg.pinv(means)
+    slopes = pseudo_inverse @ sd
+    se = np.sqrt((pseudo_inverse**2).sum(axis=1) * ((sd - means @ slopes) ** 2).sum() / residual_df)
     return {f"within.{name}": (slopes[k], se[k]) for k, name in enumerate(panel.w_names)}
+
+
+def _least_squares_residuals(x: Floats, y: Floats) -> Floats:
+    """By the normal equations, with columns scaled to unit length so that their units do not matter."""
+    gram = x.T @ x
+    norms = np.sqrt(gram.diagonal())
+    beta = np.linalg.lstsq(gram / np.outer(norms, norms), x.T @ y / norms)[0] / norms
+    return y - x @ beta

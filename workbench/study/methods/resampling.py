@@ -5,20 +5,20 @@ from typing import Any
 from workbench.data.panel import Panel
 from workbench.data.sources.source import Source
 from workbench.errors import InputError
-from workbench.estimators.fit import Fit
-from workbench.estimators.resampling import estimator as little
-from workbench.estimators.resampling import whole
+from workbench.estimators.common.fit import Fit
+from workbench.estimators.resampling import bootstrap as full_bootstrap
+from workbench.estimators.resampling import estimator as little_bootstraps
 from workbench.estimators.resampling.refitters import Estimator
-from workbench.study.methods.tables import register_adapter
+from workbench.study.methods.adapters import register_adapter
 
 
-@register_adapter(whole.bootstrap)
+@register_adapter(full_bootstrap.bootstrap, factors=True)
 def bootstrap(panel: Panel | Source, **keywords: Any) -> Fit:
     """The bootstrap of all subjects, with percentile intervals."""
-    return whole.bootstrap(_in_memory(panel), **keywords)
+    return full_bootstrap.bootstrap(_in_memory(panel), **keywords)
 
 
-@register_adapter(little.blb)
+@register_adapter(little_bootstraps.blb)
 def blb(
     panel: Panel | Source, gamma: float | None = None, subset_size: int | None = None, **keywords: Any
 ) -> Fit:
@@ -26,7 +26,7 @@ def blb(
     if gamma is not None and subset_size is not None:
         raise InputError("Give blb either gamma or subset_size, not both.")
     size = subset_size if gamma is None else _subset_size(panel, gamma)
-    return little.blb(panel, subset_size=size, **keywords)
+    return little_bootstraps.blb(panel, subset_size=size, **keywords)
 
 
 @register_adapter()
@@ -35,7 +35,7 @@ def subsampling(
 ) -> Fit:
     """Subsampling: the spread of fits to subsets of N^gamma subjects, scaled to all N."""
     size = _subset_size(panel, gamma)
-    return whole.subsampling(_in_memory(panel), size, resamples, estimator, seed)
+    return full_bootstrap.subsampling(_in_memory(panel), size, resamples, estimator, seed)
 
 
 def _in_memory(panel: Panel | Source) -> Panel:

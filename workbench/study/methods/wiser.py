@@ -5,12 +5,12 @@ from typing import Any
 
 from workbench.data.formulas.formula import as_panel
 from workbench.data.panel import Panel
-from workbench.data.width import watch_width
+from workbench.data.size_limits import watch_width
 from workbench.estimators.wiser import estimator
 from workbench.estimators.wiser.result import WiserFit
-from workbench.study.methods.tables import register_adapter
+from workbench.study.methods.adapters import register_adapter
 
-_WORTH_SHARING = 20_000  # rows
+_MIN_ROWS_TO_SHARE = 20_000  # smaller data are quicker to prepare again than to share between methods
 
 
 @register_adapter(estimator.wiser)
@@ -21,7 +21,7 @@ def wiser(panel: Panel, shared: Callable[..., Any] | None = None, **keywords: An
 
 @register_adapter()
 def wiser_two_rounds(panel: Panel, shared: Callable[..., Any] | None = None) -> WiserFit:
-    """WiSER as its authors ran it: least-squares starts, a round, and a second whatever the first gave."""
+    """WiSER as its authors ran it: least-squares starts, and then two rounds even if the first fails."""
     return _fit(panel, shared, rounds=2, as_published=True)
 
 
@@ -34,14 +34,18 @@ def _fit(
     jobs: int = 1,
     as_published: bool = False,
 ) -> WiserFit:
-    """Large data are prepared once for all the methods. Those from a formula would be parsed twice."""
+    """Fit WiSER.
+
+    `shared(f)` computes f once for each data set, for all of a study's methods. A large Panel is prepared
+    that way, unless a formula made it.
+    """
     estimator.require_options(rounds, errors, df)
-    is_shared = isinstance(panel, Panel) and panel.design is None and panel.n_obs >= _WORTH_SHARING
+    can_share = isinstance(panel, Panel) and panel.design is None and panel.n_obs >= _MIN_ROWS_TO_SHARE
     panel = as_panel(panel, variance="~ 1")
     with watch_width("wiser", panel.n_obs, len(panel.x_names + panel.w_names)):
-        prepared = shared(_prepare) if shared and is_shared else estimator.prepare(panel, jobs)
+        prepared = shared(_prepare) if shared and can_share else estimator.prepare(panel, jobs)
         return estimator.fit_prepared(prepared, rounds, errors, df, as_published)
 
 
-def _prepare(panel: Panel, seed: int) -> estimator.Prepared:
+def _prepare(panel: Panel, seed: int) -> estimator.Problem:
     return estimator.prepare(as_panel(panel, variance="~ 1"), jobs=1)

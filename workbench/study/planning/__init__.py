@@ -1,1 +1,1 @@
-"""From a config to cells and methods, each with its identity."""
+"""From a study's config to its cells and methods, each with the key that its stored rows carry."""

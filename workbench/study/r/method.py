@@ -1,10 +1,14 @@
-"""A method of a study that is an R script."""
+"""`r_method`: use an R script as a method of a study.
+
+Each replicate's data go to the script's function `fit`, with the model as R formulas. What comes back is
+renamed from R's names to the study's, and read into estimates. method.R is the part that runs in R.
+"""
 
 import os
 import re
 import sys
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from itertools import accumulate, pairwise
 from pathlib import Path
@@ -15,14 +19,14 @@ import pandas as pd
 
 from workbench.data.panel import Panel
 from workbench.errors import InputError
-from workbench.study.analysis.hypothesis import UNINFORMED, Hypothesis
+from workbench.study.hypothesis import UNINFORMED, Hypothesis
 from workbench.study.plugins import register_method
 from workbench.study.r.columns import is_positional, read_row, read_test
 from workbench.study.r.session import RError, RSession
-from workbench.study.running.forms import Detailed
+from workbench.study.records import EstimateList
 
-_LIBRARY = re.compile(r"""\blibrary\(\s*["']?([A-Za-z][\w.]*)["']?\s*\)""")
-_HARNESS = Path(__file__).with_suffix(".R")
+_LIBRARY_CALL = re.compile(r"""\blibrary\(\s*["']?([A-Za-z][\w.]*)["']?\s*\)""")
+_R_SIDE = Path(__file__).with_suffix(".R")
 
 
 class RWarning(UserWarning):
@@ -51,15 +55,15 @@ class RMethod:
     """
 
     def __init__(self, script: str, name: str, module: str) -> None:
-        self.script, self.__name__, self.__module__ = script, name, module
-        opening = re.match(r"\s*((?:#.*\n)*)", script)
-        about = re.sub(r"(?m)^#+'? ?", "", opening[1] if opening else "").strip()
-        self.__doc__ = about or "A method written in R."
-        self.harness = _HARNESS.read_text(encoding="utf-8")
+        self.script = script
+        self.__name__ = name
+        self.__module__ = module
+        self.__doc__ = _opening_comment(script) or "A method written in R."
+        self.harness = _R_SIDE.read_text(encoding="utf-8")
         self._session: RSession | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_session": None}
+        return {**vars(self), "_session": None}  # each worker starts its own R
 
     def prepare(self) -> None:
         """Start R ahead of the first fit, which is timed. A fault in the script shows in that fit."""
@@ -75,22 +79,33 @@ class RMethod:
         truth: Mapping[str, Any] | None = None,
         **options: Any,
     ) -> dict[str, Any]:
-        data, formulas, terms = _for_r(panel) if isinstance(panel, Panel) else (panel, {}, {})
-        test, terms = hypothesis or Hypothesis(alpha=1 - level), _r_names(truth or {}) | terms
-        request = {"data": data, "formulas": formulas, "seed": seed, "level": level, "options": options}
-        request["hypothesis"] = {**vars(test), "alternative": test.alternative.replace("-", ".")}
+        data, formulas, terms = _panel_for_r(panel) if isinstance(panel, Panel) else (panel, {}, {})
+        study_names = _study_names(truth or {}) | terms
+        hypothesis = hypothesis or Hypothesis(alpha=1 - level)
+        request = {
+            "data": data,
+            "formulas": formulas,
+            "seed": seed,
+            "level": level,
+            "options": options,
+            "hypothesis": {**vars(hypothesis), "alternative": hypothesis.alternative.replace("-", ".")},
+        }
         answer = self._live_session().run(".call_fit(.request)", **{".request": request})
         for message in answer["warnings"]:
             warnings.warn(message, RWarning, stacklevel=2)
-        found, is_blind = {}, not (test.is_usual or answer["knows_hypothesis"])
-        for name, sent in answer["entries"].items():
-            found[parameter := _parameter(name, terms)] = value = _read(sent, level, test)
-            in_a_row = isinstance(value, Detailed) and ".test" not in sent and value.whole.p_value is not None
-            if is_blind and (in_a_row or parameter == "p_value"):
+
+        may_test_another_hypothesis = not (hypothesis.is_usual or answer["knows_hypothesis"])
+        values = {}
+        for r_name, entry in answer["entries"].items():
+            parameter = _parameter_name(r_name, study_names)
+            value = _read_entry(entry, answer["entries"].values(), level, hypothesis)
+            if may_test_another_hypothesis and _has_unchecked_p_value(parameter, entry, value):
                 warnings.warn(UNINFORMED, stacklevel=2)
-        return found
+            values[parameter] = value
+        return values
 
     def _live_session(self) -> RSession:
+        """The R process with the script loaded. A new one is started if there is none, or if it has died."""
         if self._session is None or not self._session.alive:
             session = RSession()
             session.run(self.harness, **{".script": self.script})
@@ -126,70 +141,124 @@ def r_method(script: str | os.PathLike[str], name: str | None = None) -> RMethod
     'least_squares'
     """
     caller = sys._getframe(1).f_globals
-    path = Path(caller.get("__file__", "notebook")).parent / script
+    folder = Path(caller["__file__"]).parent if "__file__" in caller else Path()  # a notebook has no file
+    path = folder / script
     return register_script(RMethod, path, name or path.stem, caller.get("__name__", "__main__"))
 
 
 def register_script(kind: type[RMethod], path: Path, name: str, module: str) -> RMethod:
+    """Read a script, and register it as a method that requires R and the packages that it loads."""
     try:
         text = path.read_text(encoding="utf-8-sig")
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", "save it as UTF-8")
         raise InputError(f"Cannot read the R script {str(path)[:200]!r}: {cause}.") from None
-    packages = [f"R:{package}" for package in _LIBRARY.findall(re.sub(r"#.*", "", text))]
+    without_comments = re.sub(r"#.*", "", text)
+    packages = [f"R:{package}" for package in _LIBRARY_CALL.findall(without_comments)]
     return register_method(kind(text, name, module), requires=["R", *packages])
 
 
-def _for_r(panel: Panel) -> tuple[pd.DataFrame, dict[str, str], dict[str, str]]:
-    """The long table, the model's formulas in its columns, and the term behind each renamed column."""
+def _opening_comment(script: str) -> str:
+    """The comment at the top of a script, without its `#` or `#'` marks."""
+    opening = re.match(r"\s*((?:#.*\n)*)", script)
+    comment = opening[1] if opening else ""
+    return re.sub(r"(?m)^#+'? ?", "", comment).strip()
+
+
+# From a Panel to R
+
+
+def _panel_for_r(panel: Panel) -> tuple[pd.DataFrame, dict[str, str], dict[str, str]]:
+    """The long table, the model as formulas in its columns, and the Panel's name for each such column."""
     data = panel.to_frame()
-    data["id"] = pd.Categorical.from_codes(panel.subject_index, _labels(panel))
+    data["id"] = pd.Categorical.from_codes(panel.subject_index, _subject_labels(panel))
     terms = {}
 
-    def side(part: str, names: Sequence[str]) -> str:
-        columns = []
-        for name in (name for name in names if name != "Intercept"):
-            is_renamed = f"{part}_{name}" in data and f"{part}_{name}" not in getattr(panel, f"{part}_names")
-            terms[column := f"{part}_{name}" if is_renamed else name] = name
-            columns.append("`" + re.sub(r"([`\\])", r"\\\1", column) + "`")
-        return " + ".join(["1" if "Intercept" in names else "0", *columns])
+    def right_hand_side(design: str, names: Sequence[str]) -> str:
+        """The formula for these columns of the design "x", "z" or "w". It also records them in `terms`."""
+        pieces = ["1" if "Intercept" in names else "0"]
+        for name in names:
+            if name != "Intercept":
+                column = _column_of(name, design, panel, data)
+                terms[column] = name
+                pieces.append(_quoted(column))
+        return " + ".join(pieces)
 
     response = "y" if panel.trials is None else "cbind(y, trials - y)"
-    mean = f"{response} ~ {side('x', panel.x_names)}" + " + offset(offset)" * (
-        panel.linear_offset is not None
-    )
-    ends = accumulate(panel.z_blocks or [len(panel.z_names)], initial=0)
-    blocks = [side("z", panel.z_names[start:end]) for start, end in pairwise(ends) if end > start]
-    mixed = " + ".join([mean, *(f"({block} | id)" for block in blocks)])
-    variance = f"~ {side('w', panel.w_names) if panel.w_names else 1}"
+    mean = f"{response} ~ {right_hand_side('x', panel.x_names)}"
+    if panel.linear_offset is not None:
+        mean += " + offset(offset)"
+    mixed = mean
+    for factor in panel.factors:
+        group = "id"
+        if panel.several_factors:  # by number, since a level that was drawn twice must count as two
+            group = _quoted(f"{factor.name}.level")
+            data[f"{factor.name}.level"] = pd.Categorical(factor.codes + 1)
+        for start, end in pairwise(accumulate(factor.widths, initial=0)):
+            mixed += f" + ({right_hand_side('z', factor.z_names[start:end])} | {group})"
+    variance = f"~ {right_hand_side('w', panel.w_names)}" if panel.w_names else "~ 1"
     return data, {"formula": mixed, "mean_formula": mean, "variance_formula": variance}, terms
 
 
-def _labels(panel: Panel) -> Any:
-    """Subjects drawn twice share a label, and R would merge them."""
+def _subject_labels(panel: Panel) -> Any:
+    """The subjects' own labels, or else numbers: a subject drawn twice must count as two in R."""
     labels = pd.Index(panel.subjects.astype(str))
     return labels if labels.is_unique else np.arange(1, panel.n_subjects + 1)
 
 
-def _parameter(name: str, terms: dict[str, str]) -> str:
+def _column_of(name: str, design: str, panel: Panel, data: pd.DataFrame) -> str:
+    """The table's column for a term. Where its name was taken, `to_frame` put the design's letter first."""
+    prefixed = f"{design}_{name}"
+    is_renamed = prefixed in data and prefixed not in getattr(panel, f"{design}_names")
+    return prefixed if is_renamed else name
+
+
+def _quoted(column: str) -> str:
+    """A name between backticks, in which R allows any character."""
+    escaped = column.replace("\\", "\\\\").replace("`", "\\`")
+    return f"`{escaped}`"
+
+
+# From R to the study
+
+
+def _study_names(truth: Mapping[str, Any]) -> dict[str, str]:
+    """The study's name for each of R's that differs: R's `armactive` is `arm[T.active]`."""
+    names = {"p.value": "p_value"}
+    for name in truth:
+        r_name = re.sub(r"\[(?:T\.)?(.*?)\]", r"\1", name)
+        names[r_name] = name
+        names[f"{r_name}TRUE"] = name  # of a logical column
+    return {r_name: name for r_name, name in names.items() if r_name not in truth}
+
+
+def _parameter_name(r_name: str, study_names: dict[str, str]) -> str:
     """A coefficient's name in a study, from its name in R."""
-    plain = re.sub(r"(?<!\w)\(Intercept\)", "Intercept", name.replace("`", ""))
-    return terms.get(plain, plain)
+    plain = re.sub(r"(?<!\w)\(Intercept\)", "Intercept", r_name.replace("`", ""))
+    return study_names.get(plain, plain)
 
 
-def _r_names(truth: Mapping[str, Any]) -> dict[str, str]:
-    """A study's name for each of R's that differs: `arm[T.active]` is R's `armactive`."""
-    names = {"p.value": "p_value"} | {re.sub(r"\[(?:T\.)?(.*?)\]", r"\1", name): name for name in truth}
-    return {theirs: ours for theirs, ours in names.items() if theirs not in truth}
-
-
-def _read(sent: Any, level: float, hypothesis: Hypothesis) -> Any:
-    """One entry, as method.R sends it."""
-    if isinstance(sent, dict) and ".test" in sent:
-        return Detailed(read_test(sent[".test"], level, hypothesis))
-    if not (isinstance(sent, dict) and ".columns" in sent):
-        return sent
-    columns, values = sent[".columns"], sent[".values"]
-    if sent[".in_table"] or not is_positional(columns, level):
-        return Detailed(read_row(columns, values, level, hypothesis))
+def _read_entry(entry: Any, entries: Iterable[Any], level: float, hypothesis: Hypothesis) -> Any:
+    """One parameter's value. method.R sends a test, or numbers with their column names, or a plain value."""
+    if not isinstance(entry, dict):
+        return entry
+    if ".test" in entry:
+        return EstimateList(read_test(entry[".test"], level, hypothesis))
+    if ".columns" not in entry:
+        return entry
+    columns = entry[".columns"]
+    values = entry[".values"]
+    table = entry[".table"]
+    if table is not None:
+        rows = (row[".values"] for row in entries if isinstance(row, dict) and row.get(".table") == table)
+        return EstimateList(read_row(columns, values, level, hypothesis, rows))
+    if not is_positional(columns, level):
+        return EstimateList(read_row(columns, values, level, hypothesis))
     return values if len(values) > 1 else values[0]
+
+
+def _has_unchecked_p_value(parameter: str, entry: Any, value: Any) -> bool:
+    """Whether an entry has a p-value whose hypothesis is unknown. That of an `htest` has been checked."""
+    if parameter == "p_value":
+        return True
+    return isinstance(value, EstimateList) and ".test" not in entry and value.whole.p_value is not None

@@ -1,27 +1,32 @@
-# The R end of r_session.py. Requests arrive in binary on standard input, so that numbers are exact,
-# and each answer is one marked line of JSON on standard output. It needs no package.
+# The R end of session.py: read a request, run its code, write the answer, and repeat.
+# Requests arrive in binary on standard input, so that numbers are exact. Each answer is one marked line
+# of JSON on standard output. It needs no package, and its own environment hides it from the user's code.
 local(envir = new.env(parent = baseenv()), {
   pipe <- file("stdin", "rb")
 
+  # One value, as `_encode` in session.py writes it: a tag, a length, and the contents.
   read_value <- function() {
     header <- readBin(pipe, "integer", 2)
-    if (length(header) < 2) quit(save = "no")
+    if (length(header) < 2) quit(save = "no") # Python has closed the pipe
+    tag <- header[1]
     n <- header[2]
-    switch(header[1], # in the order of _Tag
+    switch(tag, # in the order of _Tag
       NULL,
       readBin(pipe, "double", n),
       readBin(pipe, "integer", n),
       as.logical(readBin(pipe, "integer", n)),
       vapply(seq_len(n), read_string, ""),
-      structure(read_value() + 1L, levels = read_value(), class = "factor"),
+      structure(read_value() + 1L, levels = read_value(), class = "factor"), # Python's codes start at 0
       structure(lapply(seq_len(n), function(k) read_value()), names = read_value()),
       list2DF(read_value()),
-      array(read_value(), read_value())
+      array(read_value(), dim = read_value()),
+      do.call(structure, c(list(read_value()), read_value()))
     )
   }
 
   read_string <- function(...) {
-    text <- rawToChar(readBin(pipe, "raw", readBin(pipe, "integer")))
+    n_bytes <- readBin(pipe, "integer")
+    text <- rawToChar(readBin(pipe, "raw", n_bytes))
     Encoding(text) <- "UTF-8"
     text
   }
@@ -30,11 +35,12 @@ local(envir = new.env(parent = baseenv()), {
     if (is.na(text)) return("null")
     codes <- utf8ToInt(if (validUTF8(text)) text else enc2utf8(text))
     characters <- intToUtf8(codes, multiple = TRUE)
-    special <- codes < 32 | codes == 34 | codes == 92
+    special <- codes < 32 | codes == 34 | codes == 92 # control characters, the quote and the backslash
     characters[special] <- sprintf("\\u%04x", codes[special])
     paste0('"', paste(characters, collapse = ""), '"')
   }
 
+  # The JSON of each element of a list or vector. 17 digits give a number back exactly.
   json_items <- function(x) {
     if (is.list(x)) return(vapply(x, json, ""))
     if (is.character(x) || is.factor(x)) return(vapply(as.character(x), json_string, ""))
@@ -46,14 +52,17 @@ local(envir = new.env(parent = baseenv()), {
   json <- function(x) {
     if (is.null(x)) return("null")
     if (is.matrix(x)) {
-      x <- structure(lapply(seq_len(nrow(x)), function(i) as.list(unname(x[i, ]))), names = rownames(x))
+      rows <- lapply(seq_len(nrow(x)), function(i) as.list(unname(x[i, ])))
+      x <- structure(rows, names = rownames(x))
     }
     if (is.data.frame(x)) x <- lapply(x, function(column) as.list(unname(column)))
     items <- json_items(x)
     if (length(x) && !is.null(names(x))) {
-      return(paste0("{", paste0(vapply(names(x), json_string, ""), ":", items, collapse = ","), "}"))
+      keys <- vapply(names(x), json_string, "")
+      return(paste0("{", paste0(keys, ":", items, collapse = ","), "}"))
     }
-    if (length(x) == 1 && !is.list(x)) items else paste0("[", paste(items, collapse = ","), "]")
+    is_scalar <- length(x) == 1 && !is.list(x)
+    if (is_scalar) items else paste0("[", paste(items, collapse = ","), "]")
   }
 
   marker <- read_value()

@@ -1,52 +1,56 @@
-"""The clock that times fits, in a study and in a benchmark."""
+"""The clock that times fits, in a study and in a benchmark. A busy machine does not make it run faster."""
 
-import os
 import time
 from collections.abc import Callable
 from typing import Any
 
-from workbench.study.running.supervisor import PAUSE, START
+from workbench.study.queueing import CoreTimes, seconds_helpers_queued
+from workbench.study.running.messages import PAUSE, START
 
-_SCHEDULER = "/proc/thread-self/schedstat"  # on Linux; its second figure is nanoseconds queued for a core
+COMPILER_LOCK = "numba:compiler_lock"  # the name of Numba's event
 
 
 class Clock:
-    """Wall time, less what the thread that made the clock spends queued behind other programs.
+    """Wall time, less what the thread that made the clock, or R for it, spends queued behind other programs.
 
     CPU time would do that too, but would miss sleep, I/O and a method's own processes, such as R.
     """
 
     def __init__(self) -> None:
-        self.tell: Callable[[str], None] = lambda _: None  # hears when compilation starts and ends
-        self._scheduler = os.open(_SCHEDULER, os.O_RDONLY) if os.path.exists(_SCHEDULER) else None
-        self._depth, self._since, self._compiling = 0, 0.0, 0.0
+        # Under a time limit, this passes START and PAUSE to the supervisor.
+        self.tell: Callable[[str], None] = lambda _: None
+        self._core_times = CoreTimes()
+        self._lock_depth = 0  # Numba takes its lock again to compile each callee
+        self._compiling_since = 0.0
+        self._seconds_compiling = 0.0
 
     def __call__(self) -> float:
         while True:
-            queued, now = self._queued(), time.perf_counter()
-            if queued == self._queued():  # else the thread lost its core between the readings
-                return now - queued - self._compiling
+            queued = self._core_times.queued()
+            now = time.perf_counter()
+            if queued == self._core_times.queued():  # else the thread lost its core between the readings
+                return now - queued - seconds_helpers_queued() - self._seconds_compiling
 
-    def _queued(self) -> float:
-        return 0.0 if self._scheduler is None else int(os.pread(self._scheduler, 80, 0).split()[1]) / 1e9
-
-    def leave_out_compiling(self) -> None:
-        """Stop the clock from now on while Numba holds its compiler lock."""
+    def leave_out_compiling(self) -> Any:
+        """From now on, stop the clock while Numba holds its compiler lock. Returns Numba's listener."""
         from numba.core import event
 
         class Listener(event.Listener):
-            on_start, on_end = self._pause, self._resume
+            on_start = self._pause
+            on_end = self._resume
 
-        event.register("numba:compiler_lock", Listener())
+        listener = Listener()
+        event.register(COMPILER_LOCK, listener)
+        return listener
 
-    def _pause(self, _: Any) -> None:
-        self._depth += 1
-        if self._depth == 1:
-            self._since = self()
+    def _pause(self, _event: Any) -> None:
+        self._lock_depth += 1
+        if self._lock_depth == 1:
+            self._compiling_since = self()
             self.tell(PAUSE)
 
-    def _resume(self, _: Any) -> None:
-        self._depth -= 1
-        if self._depth == 0:
-            self._compiling += self() - self._since
+    def _resume(self, _event: Any) -> None:
+        self._lock_depth -= 1
+        if self._lock_depth == 0:
+            self._seconds_compiling += self() - self._compiling_since
             self.tell(START)

@@ -1,174 +1,242 @@
-"""Recompute a few stored fits, to catch a change that no hash sees: a data file, an R source(), a library."""
+"""Recompute a few stored fits, to catch a change that no hash sees: a data file, an R source(), a library.
+
+Before a run uses stored rows, `set_aside_stale` checks a sample of them. After it, `unrepeatable_methods`
+checks that each new method gives the same answer twice.
+"""
 
 import math
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from workbench.arrays import Floats
+from workbench.console import say
 from workbench.study.planning.plan import Unit
+from workbench.study.records import ESTIMATE_COLUMNS, Row
 from workbench.study.running.checksum import same_data
-from workbench.study.running.estimates import ESTIMATE_COLUMNS
-from workbench.study.running.progress import say
-from workbench.study.running.replicate import Row
+from workbench.study.running.messages import Batch
 from workbench.study.running.scheduler import Scheduler
-from workbench.study.running.stock import Stock
-from workbench.study.running.supervisor import Batch
+from workbench.study.running.stored_rows import StoredRows
 
-_ROUNDING = 1e-6  # relative; an optimiser on another CPU stops a little elsewhere
-_SPARE_SHARE, _SPARE_SECONDS = 0.02, 0.25  # of a method's stored time, for checks in its other cells
-_QUICK = 0.2  # seconds; a new method is run a second time if it takes less
-_EARLY = 10_000  # replicates among which that fit is chosen; indexing a million takes too much memory
-_KINDS = {"ok": "ok", "error": "failed", "not_converged": "failed", "timeout": "lost", "crash": "lost"}
-_TRUTH, _SE, _P_VALUE = map(ESTIMATE_COLUMNS.index, ("truth", "se", "p_value"))
+_RELATIVE_TOLERANCE = 1e-6  # an optimiser on another CPU stops a little elsewhere
+_ABSOLUTE_TOLERANCE = 1e-14
+# Checks of a method in further cells may take this share of its stored time, or these seconds if more.
+_SPARE_SHARE = 0.02
+_SPARE_SECONDS = 0.25
+_MAX_REPEAT_SECONDS = 0.2  # a new method is run a second time only if it takes less
+_MAX_REPEAT_NUMBER = 10_000  # the last replicate that may be chosen; indexing a million takes too much memory
+
+_KIND_OF_STATUS = {
+    "ok": "ok",
+    "error": "failed",
+    "not_converged": "failed",
+    "timeout": "lost",
+    "crash": "lost",
+}
+_TRUTH = ESTIMATE_COLUMNS.index("truth")
+_SE = ESTIMATE_COLUMNS.index("se")
+_P_VALUE = ESTIMATE_COLUMNS.index("p_value")
+_ON_SCALE_OF_SE = [ESTIMATE_COLUMNS.index(name) for name in ("estimate", "lower", "upper")]
+_ERROR_MESSAGE = ()  # stands for it among the names of parameters and scores, and can equal none of them
 
 
-class _Check(NamedTuple):
+class _StoredFit(NamedTuple):
+    """A fit that is to be recomputed."""
+
     unit: Unit
     row: Row
     measures: frozenset[str]  # those whose scores it has
 
+    def describe(self) -> str:
+        levels = [f"{name}={level}" for name, level in self.unit.factors.items() if level is not None]
+        return " ".join([*levels, f"replicate={self.row.replicate}"])
 
-def set_aside_stale(stock: Stock, scheduler: Scheduler) -> None:
+
+def set_aside_stale(stored: StoredRows, scheduler: Scheduler) -> None:
     """Set aside the rows of each method, or DGP, that no longer gives what is stored."""
-    checks, cells = _checks(stock, _sample(stock, stock.usable())), stock.plan.recipe.cells
-    dgps: dict[str, str] = {}
-    methods: dict[str, str] = {}
-    doubtful = []
-    for check, now in zip(checks, _recompute(scheduler, checks), strict=True):
-        stored = check.row
-        if stored.checksum and now.checksum and not same_data(stored.checksum, now.checksum):
-            dgps.setdefault(cells[check.unit.cell].factors["dgp"], _place(check))
-        elif _plainly_differs(stored, now):
-            methods.setdefault(check.unit.method, _place(check))
-        elif _differing(stored, now):
-            doubtful.append((check, now))
-    # A score or an extra entry may be a time, which differs on every run. It tells nothing either way.
-    doubtful = [each for each in doubtful if each[0].unit.method not in methods]
-    for (check, now), again in zip(doubtful, _recompute(scheduler, [c for c, _ in doubtful]), strict=True):
-        if _differing(check.row, now) - _differing(now, again):
-            methods.setdefault(check.unit.method, _place(check))
-
-    for dgp, place in dgps.items():
-        units = [unit for unit in stock.plan.units if cells[unit.cell].factors["dgp"] == dgp]
-        _set_aside(stock, units, f"The DGP {dgp} no longer draws the stored data ({place}).")
-    for method, place in methods.items():
-        units = [unit for unit in stock.plan.units if unit.method == method]
-        _set_aside(
-            stock, units, f"The method {method} no longer gets its stored estimates or scores ({place})."
-        )
+    stale_dgps, stale_methods = _find_stale(stored, scheduler)
+    for dgp, example in stale_dgps.items():
+        units = [unit for unit in stored.plan.units if _dgp_of(unit, stored) == dgp]
+        _set_aside(stored, units, f"The DGP {dgp} no longer draws the stored data ({example}).")
+    for method, example in stale_methods.items():
+        units = [unit for unit in stored.plan.units if unit.method == method]
+        reason = f"The method {method} no longer gets its stored estimates or scores ({example})."
+        _set_aside(stored, units, reason)
 
 
-def unrepeatable(stock: Stock, scheduler: Scheduler, methods: Collection[str]) -> Iterator[str]:
-    """A caution for each of these newly computed methods whose answer changes when it is run again."""
-    rows = _sample(stock, stock.usable(up_to=_EARLY))
-    rows = rows[rows["method"].isin(list(methods)) & (rows["kind"] == "ok") & (rows["cost"] < _QUICK)]
-    checks = _checks(stock, rows.drop_duplicates("method"))
-    for check, now in zip(checks, _recompute(scheduler, checks), strict=True):
-        if _plainly_differs(check.row, now):
+def unrepeatable_methods(stored: StoredRows, scheduler: Scheduler) -> Iterator[str]:
+    """A caution for each method whose answer changes when it is run again.
+
+    Every run asks, so the caution lasts as long as the rows. Each fit is made twice in one worker, since a
+    generator with a fixed seed gives the stored answer to the first call in every new worker.
+    """
+    rows = _choose_sample(stored, stored.usable(up_to=_MAX_REPEAT_NUMBER))
+    is_quick_success = (rows["kind"] == "ok") & (rows["cost"] < _MAX_REPEAT_SECONDS)
+    fits = _stored_fits(stored, rows[is_quick_success].drop_duplicates("method"))
+    for fit, now in zip(fits, _recompute(scheduler, fits, times=2), strict=True):
+        if _plainly_differs(fit.row, now):
             yield (
-                f"The method {check.unit.method} gave another result when it was run again on the same data, "
-                "so its numbers cannot be repeated, and the next run will compute them afresh. If it draws "
-                "random numbers, give it a parameter called rng and draw from that."
+                f"The method {fit.unit.method} gave another result when it was run again on the same data, "
+                "so its numbers cannot be repeated. If it draws random numbers, give it a parameter called "
+                "rng and draw from that."
             )
 
 
-def _set_aside(stock: Stock, units: Sequence[Unit], reason: str) -> None:
-    if count := stock.set_aside(units, reason):
+def _find_stale(stored: StoredRows, scheduler: Scheduler) -> tuple[dict[str, str], dict[str, str]]:
+    """The DGPs and the methods that have changed, each with the first fit that showed it."""
+    fits = _stored_fits(stored, _choose_sample(stored, stored.usable()))
+    dgps: dict[str, str] = {}
+    methods: dict[str, str] = {}
+    doubtful = []
+    for fit, now in zip(fits, _recompute(scheduler, fits), strict=True):
+        if fit.row.checksum and now.checksum and not same_data(fit.row.checksum, now.checksum):
+            dgps.setdefault(_dgp_of(fit.unit, stored), fit.describe())
+        elif _plainly_differs(fit.row, now):
+            methods.setdefault(fit.unit.method, fit.describe())
+        elif _differences(fit.row, now):
+            doubtful.append((fit, now))
+
+    # A score or an extra entry may be a time, which differs on every run and so tells nothing.
+    # A third run shows which entries are of that sort.
+    doubtful = [(fit, now) for fit, now in doubtful if fit.unit.method not in methods]
+    third_rows = _recompute(scheduler, [fit for fit, _ in doubtful])
+    for (fit, now), again in zip(doubtful, third_rows, strict=True):
+        if _differences(fit.row, now) - _differences(now, again):
+            methods.setdefault(fit.unit.method, fit.describe())
+    return dgps, methods
+
+
+def _dgp_of(unit: Unit, stored: StoredRows) -> str:
+    return stored.plan.spec.cells[unit.cell].factors["dgp"]
+
+
+def _set_aside(stored: StoredRows, units: Sequence[Unit], reason: str) -> None:
+    count = stored.set_aside(units, reason)
+    if count:
         cause = "A data file, a script or a library that the study uses may have changed."
         say(f"Warning: {reason} {cause} {count:,} stored fits are set aside, and computed afresh.")
 
 
-def _place(check: _Check) -> str:
-    levels = [f"{name}={level}" for name, level in check.unit.factors.items() if level is not None]
-    return " ".join([*levels, f"replicate={check.row.replicate}"])
+# Choosing the fits
 
 
-def _sample(stock: Stock, rows: pd.DataFrame) -> pd.DataFrame:
+def _choose_sample(stored: StoredRows, rows: pd.DataFrame) -> pd.DataFrame:
     """Of some usable rows, those to recompute, cheapest first.
 
     There is one for each method and DGP, and for each earlier run that began one of their cells. A failure
     is checked as well as a success, since a fix changes only those. Other cells are checked if cheap.
     """
-    units = stock.units
-    stored = rows.groupby("fit_key", observed=True)["worker_seconds"].sum()
-    methods = {key: unit.method for key, unit in units.items()}
-    spare = (_SPARE_SHARE * stored.groupby(methods).sum()).clip(lower=_SPARE_SECONDS)
+    methods = {fit_key: unit.method for fit_key, unit in stored.units.items()}
+    dgps = {fit_key: _dgp_of(unit, stored) for fit_key, unit in stored.units.items()}
+    unit_seconds = rows.groupby("fit_key", observed=True)["worker_seconds"].sum()
+    spare_seconds = (_SPARE_SHARE * unit_seconds.groupby(methods).sum()).clip(lower=_SPARE_SECONDS)
+
     rows = _one_of_each_kind(rows).astype({"fit_key": str, "kind": str, "run": str})
-    dgps = {key: stock.plan.recipe.cells[unit.cell].factors["dgp"] for key, unit in units.items()}
     rows = rows.assign(method=rows["fit_key"].map(methods), dgp=rows["fit_key"].map(dgps))
-    finished = (rows["kind"] != "lost").groupby([rows["method"], rows["dgp"]]).transform("any")
-    rows = rows[(rows["kind"] != "lost") | ~finished.astype(bool)]
-    rows = rows.sort_values("cost", kind="stable")
-    needed = ~rows.duplicated(["method", "dgp", "kind", "run"])
-    spent = rows["cost"].mask(needed, 0).groupby(rows["method"]).cumsum()
-    return rows[needed | (spent <= rows["method"].map(spare).astype(float))]
+    # A timeout or a crash is costly to repeat, so one is checked only if there is nothing else.
+    is_finished = rows["kind"] != "lost"
+    any_finished = is_finished.groupby([rows["method"], rows["dgp"]]).transform("any").astype(bool)
+    rows = rows[is_finished | ~any_finished].sort_values("cost", kind="stable")
+
+    is_needed = ~rows.duplicated(["method", "dgp", "kind", "run"])
+    extra_seconds = rows["cost"].mask(is_needed, 0).groupby(rows["method"]).cumsum()
+    is_affordable = extra_seconds <= rows["method"].map(spare_seconds).astype(float)
+    return rows[is_needed | is_affordable]
 
 
 def _one_of_each_kind(rows: pd.DataFrame) -> pd.DataFrame:
-    """Of a unit's rows of one `kind` and scoring, the first that was not slow. `cost` is their least."""
-    rows["kind"] = rows["status"].map(_KINDS).astype("category")
+    """Of a unit's rows of one `kind` and scoring, the first that was not slow. `cost` is their least time."""
+    rows["kind"] = rows["status"].map(_KIND_OF_STATUS).astype("category")
     alike = rows.groupby(["fit_key", "kind", "scoring"], observed=True)
-    slow = rows["seconds"] > 2 * alike["seconds"].transform("min") + 0.05
-    order = np.lexsort((rows["replicate"], slow, rows["run"].cat.codes))
+    is_slow = rows["seconds"] > 2 * alike["seconds"].transform("min") + 0.05
+    order = np.lexsort((rows["replicate"], is_slow, rows["run"].cat.codes))  # the last key sorts first
     first = order[~alike.ngroup().take(order).duplicated()]
-    return rows.take(first).assign(cost=alike["worker_seconds"].transform("min").take(first))
+    cost = alike["worker_seconds"].transform("min")
+    return rows.take(first).assign(cost=cost.take(first))
 
 
-def _checks(stock: Stock, labels: pd.DataFrame) -> list[_Check]:
-    stored = zip(stock.rows(labels), labels["scoring"], strict=True)
-    return [_Check(unit, row, stock.valid_measures(scoring)) for (unit, row), scoring in stored]
+def _stored_fits(stored: StoredRows, chosen: pd.DataFrame) -> list[_StoredFit]:
+    measures = map(stored.valid_measures, chosen["scoring"])
+    return [
+        _StoredFit(unit, row, valid) for (unit, row), valid in zip(stored.rows(chosen), measures, strict=True)
+    ]
 
 
-def _recompute(scheduler: Scheduler, checks: Sequence[_Check]) -> list[Row]:
+def _recompute(scheduler: Scheduler, fits: Sequence[_StoredFit], times: int = 1) -> list[Row]:
+    """The row that each of these fits gives now, on the last of so many calls."""
     wanted: dict[tuple[int, int, frozenset[str]], list[str]] = defaultdict(list)
-    for unit, row, measures in checks:
+    for unit, row, measures in fits:
         wanted[unit.cell, row.replicate, measures].append(row.method)
-    batches = [Batch(cell, [(k, names)], measures=measures) for (cell, k, measures), names in wanted.items()]
-    rows = {
-        (outcome.batch.cell, row.replicate, row.method): row
-        for outcome in scheduler.run(batches)
-        for row in outcome.rows
-    }
-    return [rows[unit.cell, row.replicate, row.method] for unit, row, _ in checks]
+    batches = [
+        Batch(cell, [(number, methods)] * times, measures=measures)
+        for (cell, number, measures), methods in wanted.items()
+    ]
+    new_rows = {}
+    for finished in scheduler.run(batches):
+        for row in finished.rows:
+            new_rows[finished.batch.cell, row.replicate, row.method] = row
+    return [new_rows[fit.unit.cell, fit.row.replicate, fit.row.method] for fit in fits]
+
+
+# Comparing two rows
 
 
 def _plainly_differs(one: Row, other: Row) -> bool:
     """Whether the status, the parameters, an estimand, or else every entry differs."""
-    if (one.status, set(one.parameters)) != (other.status, set(other.parameters)):
+    if one.status != other.status or set(one.parameters) != set(other.parameters):
         return True
-    differing, known = _differing(one, other), ~np.isnan(one.estimates[:, _TRUTH])
-    estimands = {name for name, has_truth in zip(one.parameters, known, strict=True) if has_truth}
-    return bool(differing & estimands) or bool(one.parameters) and differing >= set(one.parameters)
+    differences = _differences(one, other)
+    truths = zip(one.parameters, one.estimates[:, _TRUTH], strict=True)
+    estimands = {name for name, truth in truths if not np.isnan(truth)}
+    all_differ = bool(one.parameters) and differences >= set(one.parameters)
+    return bool(differences & estimands) or all_differ
 
 
-def _differing(one: Row, other: Row) -> set[Any]:
-    """The parameters and scores that differ by more than rounding error, and the error if it does."""
-    these, those = (dict(zip(row.parameters, row.estimates, strict=True)) for row in (one, other))
-    differing: set[Any] = these.keys() ^ those.keys()
-    differing |= {name for name in these.keys() & those.keys() if not _close(these[name], those[name])}
-    mine, theirs = ({score[:2]: score[2] for score in row.scores} for row in (one, other))
-    differing |= mine.keys() ^ theirs.keys()
-    differing |= {key for key in mine.keys() & theirs.keys() if not _near(mine[key], theirs[key])}
-    if one.status == "error" and len({re.sub(r"0x\w+|\d+", "", row.message) for row in (one, other)}) > 1:
-        differing.add(())
-    return differing
+def _differences(one: Row, other: Row) -> set[Any]:
+    """The parameters and scores that differ by more than rounding error, and the error message if it does."""
+    differences = _differing_keys(_estimates_of(one), _estimates_of(other), _estimates_agree)
+    differences |= _differing_keys(_scores_of(one), _scores_of(other), _numbers_agree)
+    if one.status == "error" and _without_numbers(one.message) != _without_numbers(other.message):
+        differences.add(_ERROR_MESSAGE)
+    return differences
 
 
-def _close(one: Any, other: Any) -> bool:
+def _differing_keys(one: dict[Any, Any], other: dict[Any, Any], agree: Any) -> set[Any]:
+    in_only_one = one.keys() ^ other.keys()
+    return in_only_one | {key for key in one.keys() & other.keys() if not agree(one[key], other[key])}
+
+
+def _estimates_of(row: Row) -> dict[str, Floats]:
+    return dict(zip(row.parameters, row.estimates, strict=True))
+
+
+def _scores_of(row: Row) -> dict[tuple[str, str], float]:
+    return {(measure, parameter): value for measure, parameter, value in row.scores}
+
+
+def _without_numbers(message: str) -> str:
+    """Addresses and other numbers in a message may differ between runs."""
+    return re.sub(r"0x\w+|\d+", "", message)
+
+
+def _estimates_agree(one: Floats, other: Floats) -> bool:
     """Two rows of ESTIMATE_COLUMNS. The SE gives the scale of an estimate near zero, or far from it."""
     scales = np.abs(one)
-    if 0 < (se := one[_SE]) < math.inf:
-        on_its_scale = [ESTIMATE_COLUMNS.index(name) for name in ("estimate", "lower", "upper")]
-        scales[on_its_scale] = np.clip(scales[on_its_scale], se, 1e3 * se) + 1e-6 * scales[on_its_scale]
+    se = one[_SE]
+    if 0 < se < math.inf:
+        sizes = scales[_ON_SCALE_OF_SE]
+        scales[_ON_SCALE_OF_SE] = np.clip(sizes, se, 1e3 * se) + 1e-6 * sizes
     scales[_P_VALUE] = 1
-    return all(map(_near, one, other, scales))
+    return all(map(_numbers_agree, one, other, scales))
 
 
-def _near(one: float, other: float, scale: float | None = None) -> bool:
+def _numbers_agree(one: float, other: float, scale: float | None = None) -> bool:
     if not math.isfinite(one):
-        return one == other or math.isnan(one) and math.isnan(other)
-    return abs(one - other) <= _ROUNDING * (abs(one) if scale is None else scale) + 1e-14
+        return one == other or (math.isnan(one) and math.isnan(other))
+    if scale is None:
+        scale = abs(one)
+    return abs(one - other) <= _RELATIVE_TOLERANCE * scale + _ABSOLUTE_TOLERANCE

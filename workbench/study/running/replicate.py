@@ -1,83 +1,38 @@
-"""One replicate: draw its data, fit each method, and turn each outcome into a row."""
+"""One replicate: draw its data, fit each method to them, and turn each fit into a row with its scores.
+
+This file, with all that it imports, decides what a row holds. So its code is part of every row's key.
+"""
 
 import sys
 import time
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from workbench.arrays import Floats
 from workbench.data.panel import Panel
 from workbench.dgp.generators import seed_globals
 from workbench.dgp.registry import data_and_truth
-from workbench.estimators.fit import Fit
-from workbench.study.plugins import Measure
-from workbench.study.running.caught import Caught, describe
-from workbench.study.running.checksum import Checksum, checksum
-from workbench.study.running.copies import private
-from workbench.study.running.estimates import ESTIMATE_COLUMNS, Estimate, Reading, entry, read_estimates
-from workbench.study.running.streams import code_of, sequence
+from workbench.estimators.common.fit import Fit
+from workbench.study.planning.spec import StudySpec
+from workbench.study.records import Checksum, Estimate, Row, Score
+from workbench.study.running.capture_warnings import WarningCapture, describe_error
+from workbench.study.running.checksum import checksum
+from workbench.study.running.estimates import ESTIMATE_COLUMN, read_converged, read_estimates, read_remark
+from workbench.study.running.isolation import integer_seed, name_code, private_copy, seed_sequence
 
-Score = tuple[str, str, float]  # measure, parameter, value
-CHECKSUMMED = 5  # how many of a cell's replicates have a checksum
-_REPEAT_BELOW = 1.0  # seconds
-
-
-class Cell(NamedTuple):
-    factors: dict[str, Any]
-    dgp: Callable[..., Any]
-    settings: dict[str, Any]
-    stream: str  # hex digits that stand for the DGP and its settings
+N_CHECKSUMMED = 5  # how many of a cell's replicates have a checksum
+_MAX_RETIME_SECONDS = 1.0  # a quicker fit is timed again if it imported something
+_DATA, _TRUTH = range(2)  # the places in what a DGP returns
+_SHARED_STREAM = ("", "shared")  # no method has an empty name, so this is no method's or measure's stream
 
 
-class Contender(NamedTuple):
-    """A method with its options."""
+class _SharedResult(NamedTuple):
+    """The result of a call that several methods make through their argument `shared`."""
 
-    function: Callable[..., Any]
-    options: dict[str, Any]
-    wants: tuple[str, ...]  # which of SUPPLIED it takes
-    requires: tuple[str, ...]
-    name: str = ""  # without the swept options; it names the method's random stream
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """All that a worker needs to compute any replicate of a study."""
-
-    cells: list[Cell]
-    methods: dict[str, Contender]
-    measures: dict[str, Measure]
-    seed: int
-    level: float
-    reading: Reading = Reading()
-
-    @cached_property
-    def shares_fits(self) -> bool:
-        """Whether several measures read what a method returned."""
-        return sum(measure.needs_fit for measure in self.measures.values()) > 1
-
-
-class Row(NamedTuple):
-    """One attempted fit."""
-
-    replicate: int
-    method: str
-    status: str  # ok, not_converged, error, timeout or crash
-    message: str = ""
-    seconds: float = np.nan
-    parameters: tuple[str, ...] = ()
-    estimates: Floats = np.empty((0, len(ESTIMATE_COLUMNS)))  # a row for each parameter
-    scores: tuple[Score, ...] = ()
-    warnings: str = ""  # a line for each
-    checksum: Checksum = ()  # of the data, in a cell's first few replicates
-
-
-class _Shared(NamedTuple):
     function: Callable[..., Any]  # kept alive, so that no other takes its address
     answer: Any
     seconds: float
@@ -92,184 +47,220 @@ class Replicate:
     """
 
     def __init__(
-        self, recipe: Recipe, cell: int, number: int, clock: Callable[[], float] = time.perf_counter
+        self, spec: StudySpec, cell: int, number: int, clock: Callable[[], float] = time.perf_counter
     ) -> None:
-        self.recipe, self.cell, self.number, self.clock = recipe, recipe.cells[cell], number, clock
+        self.spec = spec
+        self.cell = spec.cells[cell]
+        self.number = number
+        self.clock = clock
         self._cell_code = int(self.cell.stream, 16)
-        self._shared: dict[Any, _Shared] = {}
-        self._borrowed = 0.0
-        self._seeded = [np.random.default_rng(self.stream())]  # a second draw gets a new one
-        self._warnings: list[str] = []  # the DGP's
+        # Made now, since a worker seeds many replicates in a row more quickly than between fits.
+        self._unused_rng: np.random.Generator | None = np.random.default_rng(self.stream())
+        self._shared: dict[Any, _SharedResult] = {}
+        self._borrowed_seconds = 0.0  # of the shared results that the current fit did not compute itself
+        self._dgp_warnings: list[str] = []
         self._checksum: Checksum = ()
 
     def stream(self, *names: str) -> np.random.SeedSequence:
-        return sequence(self.recipe.seed, self._cell_code, self.number, *names)
+        """The seed of the data or, given a method's name, of that method's random numbers."""
+        return seed_sequence(self.spec.seed, self._cell_code, self.number, *names)
 
     @cached_property
     def data(self) -> tuple[Any, dict[str, Any]]:
         """The data and the truth. The DGP's exceptions pass through."""
         data, truth = self._draw()
-        return data, private(truth)  # the DGP may fill the same dict again
+        return data, private_copy(truth)  # the DGP may fill the same dict again
 
     def prepare(self) -> None:
         """Draw the data now, outside the time of any fit, and note what their rows should say of them."""
-        with Caught() as caught:
-            data = self.data[0]
-        self._warnings = [f"In the DGP, {line}" for line in caught.lines()]
-        if self.number <= CHECKSUMMED:
+        with WarningCapture() as drawing:
+            data = self.data[_DATA]
+        self._dgp_warnings = [f"In the DGP, {line}" for line in drawing.lines()]
+        if self.number <= N_CHECKSUMMED:
             self._checksum = checksum(data)
 
     def fit(self, name: str) -> Any:
         """Whatever the method returns. Its exceptions and warnings pass through."""
-        return self._call(name)()
+        return self._bind_method(name)()
 
     def attempt(self, name: str) -> Callable[[], Row]:
         """Fit a method now. The function that this returns gives its row; a failure is a row too."""
-        modules = len(sys.modules)
-        fit, seconds, caught = self._timed(name)
-        if len(sys.modules) > modules and seconds < _REPEAT_BELOW:  # the time went on imports
+        n_modules = len(sys.modules)
+        fit, seconds, fitting = self._timed_fit(name)
+        if len(sys.modules) > n_modules and seconds < _MAX_RETIME_SECONDS:  # the time went on imports
             self._shared.clear()
-            fit, seconds, caught = self._timed(name)
-        finish = partial(self._row, name, fit, seconds, caught)
+            fit, seconds, fitting = self._timed_fit(name)
+        make_row = partial(self._make_row, name, fit, seconds, fitting)
         if isinstance(fit, Fit | Estimate):  # it cannot change, so its scoring can wait
-            return finish
-        row = finish()
+            return make_row
+        row = make_row()
         return lambda: row
 
     def scored(self, name: str, fit: Any, seconds: float = np.nan) -> Row:
         """The row of what a method returned, with its scores. Exceptions and warnings pass through."""
-        return self._with_scores(self._read(name, fit, seconds), fit)
+        return self._with_scores(self._read_fit(name, fit, seconds), fit)
 
     def rescored(self, row: Row) -> Row:
-        """A stored row under the recipe's measures. It already has the scores of those that need the fit."""
+        """A stored row under the spec's measures. It already has the scores of those that need the fit."""
         scores: list[Score] = []
         try:
-            with Caught():
-                for name, measure in self.recipe.measures.items():
-                    stored = [score for score in row.scores if score[0] == name]
+            with WarningCapture():
+                for name, measure in self.spec.measures.items():
+                    stored = [(owner, key, value) for owner, key, value in row.scores if owner == name]
                     scores += stored if stored or measure.needs_fit else self._score(name, row)
         except RuntimeError as error:
-            return row._replace(status="error", message=describe(error), scores=())
+            return row._replace(status="error", message=describe_error(error), scores=())
         return row._replace(scores=tuple(scores))
 
+    # Drawing
+
     def _draw(self) -> tuple[Any, dict[str, Any]]:
-        rng = self._seeded.pop() if self._seeded else np.random.default_rng(self.stream())
+        rng = self._unused_rng or np.random.default_rng(self.stream())
+        self._unused_rng = None
         self._seed_globals()
         return data_and_truth(self.cell.dgp(rng, **self.cell.settings), self.cell.factors["dgp"])
 
-    def _own(self, part: int) -> Any:
-        """A copy of the data (0) or of the truth (1)."""
-        return private(self.data[part], lambda: self._draw()[part])
+    def _copy_of(self, part: int) -> Any:
+        """A copy of the _DATA or of the _TRUTH. If it cannot be copied, it is drawn again."""
+        return private_copy(self.data[part], lambda: self._draw()[part])
 
     def _data_for(self, function: Callable[..., Any]) -> Any:
         """Our own functions leave a Panel as it is, so they need no copy of one."""
         is_ours = str(getattr(function, "__module__", "")).startswith("workbench.")
-        return self.data[0] if is_ours and isinstance(self.data[0], Panel) else self._own(0)
+        if is_ours and isinstance(self.data[_DATA], Panel):
+            return self.data[_DATA]
+        return self._copy_of(_DATA)
 
     def _seed_globals(self, *names: str) -> None:
-        seed_globals(self.recipe.seed, (self._cell_code, code_of(""), *map(code_of, names)), self.number)
+        codes = (self._cell_code, name_code(""), *map(name_code, names))
+        seed_globals(self.spec.seed, codes, self.number)
 
-    def _call(self, name: str) -> Callable[[], Any]:
-        """A method with all its arguments, to be called at once."""
-        method = self.recipe.methods[name]
-        own = method.name or name
-        supplied = {each: self._supply(each, own) for each in method.wants}
-        options = {
-            k: private(v) if isinstance(v, dict | np.ndarray) else v for k, v in method.options.items()
-        }
-        call = partial(method.function, self._data_for(method.function), **options, **supplied)
-        self._seed_globals(own)
-        return call
+    # Fitting
 
-    def _supply(self, what: str, method: str) -> Any:
-        supplies: dict[str, Callable[[], Any]] = {
-            "rng": lambda: np.random.default_rng(self.stream(method)),
-            "seed": lambda: _integer(self.stream(method)),
-            "truth": lambda: self._own(1),
-            "settings": lambda: private(self.cell.settings),
-            "level": lambda: self.recipe.level,
-            "hypothesis": lambda: self.recipe.reading.hypothesis,
-            "shared": lambda: partial(self._share, [method]),
-        }
-        return supplies[what]()
-
-    def _timed(self, name: str) -> tuple[Any, float, Caught]:
-        with Caught(errors=True) as caught:
-            fit, self._borrowed, start = None, 0.0, np.nan
-            call = self._call(name)
+    def _timed_fit(self, name: str) -> tuple[Any, float, WarningCapture]:
+        """What a method returned, its seconds, and its warnings and error."""
+        fit = None
+        start = np.nan
+        self._borrowed_seconds = 0.0
+        with WarningCapture(errors=True) as fitting:
+            call = self._bind_method(name)
             start = self.clock()
             fit = call()
-        return fit, self.clock() - start + self._borrowed, caught
+        return fit, self.clock() - start + self._borrowed_seconds, fitting
 
-    def _row(self, name: str, fit: Any, seconds: float, fitting: Caught) -> Row:
-        if not fitting.error:
-            with Caught(errors=True) as reading:
-                row = self._read(name, fit, seconds)
+    def _bind_method(self, name: str) -> Callable[[], Any]:
+        """A method with all its arguments. It must be called at once, as the global generators are seeded."""
+        method = self.spec.methods[name]
+        stream_name = method.name or name
+        supplied = {argument: self._supply(argument, stream_name) for argument in method.wants}
+        options = {
+            option: private_copy(value) if isinstance(value, dict | np.ndarray) else value
+            for option, value in method.options.items()
+        }
+        call = partial(method.function, self._data_for(method.function), **options, **supplied)
+        self._seed_globals(stream_name)
+        return call
+
+    def _supply(self, argument: str, method: str) -> Any:
+        """The value of one of the arguments in `plugins.SUPPLIED`."""
+        makers: dict[str, Callable[[], Any]] = {
+            "rng": lambda: np.random.default_rng(self.stream(method)),
+            "seed": lambda: integer_seed(self.stream(method)),
+            "truth": lambda: self._copy_of(_TRUTH),
+            "settings": lambda: private_copy(self.cell.settings),
+            "level": lambda: self.spec.level,
+            "hypothesis": lambda: self.spec.reading.hypothesis,
+            "shared": lambda: partial(self._call_shared, [method]),
+        }
+        return makers[argument]()
+
+    def _call_shared(self, stream_names: list[str], function: Callable[..., Any], /, **options: Any) -> Any:
+        """`function(data, **options)`, computed once for all the methods that ask for it.
+
+        `stream_names` holds the name of the method that asks, and then a mark for each of its earlier calls.
+        """
+        in_order = dict(sorted(options.items()))
+        key = (repr((function, in_order)), checksum(in_order))  # the text of a long array omits its middle
+        if key in self._shared:
+            self._borrowed_seconds += self._shared[key].seconds  # every method pays, whichever came first
+        else:
+            self._shared[key] = self._compute_shared(function, options)
+        result = self._shared[key]
+        for warning in result.warned:
+            warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+        stream_names.append("")
+        self._seed_globals(*stream_names)  # the same, whether or not this method came first
+        return private_copy(result.answer)
+
+    def _compute_shared(self, function: Callable[..., Any], options: dict[str, Any]) -> _SharedResult:
+        data = self._data_for(function)
+        start = self.clock()
+        self._seed_globals(*_SHARED_STREAM)
+        with warnings.catch_warnings(record=True) as warned:
+            answer = function(data, seed=integer_seed(self.stream(*_SHARED_STREAM)), **options)
+        return _SharedResult(function, answer, self.clock() - start, warned)
+
+    # Reading and scoring
+
+    def _make_row(self, name: str, fit: Any, seconds: float, fitting: WarningCapture) -> Row:
+        error = fitting.error
+        reading_warnings = []
+        if not error:
+            with WarningCapture(errors=True) as reading:
+                row = self._read_fit(name, fit, seconds)
                 reading.stop_listening()  # a measure's warnings are not the fit's
                 row = self._with_scores(row, fit)
-        if error := fitting.error or reading.error:
+            error = reading.error
+            reading_warnings = reading.lines()
+        if error:
             row = Row(self.number, name, "error", error, seconds)
         # A Fit that did not converge warns of it, which its status already says.
-        lines = self._warnings + fitting.lines(convergence=row.status != "not_converged")
-        lines += [] if fitting.error else reading.lines()
+        fit_warnings = fitting.lines(convergence=row.status != "not_converged")
+        lines = self._dgp_warnings + fit_warnings + reading_warnings
         if not lines and not self._checksum:
             return row
-        said = " ".join(row.message.split())
-        message = " ".join([row.message, *(w for w in lines if w.partition(": ")[2] not in said)]).strip()
+        message = _with_new_warnings(row.message, lines)
         return row._replace(message=message, warnings="\n".join(lines), checksum=self._checksum)
 
-    def _read(self, name: str, fit: Any, seconds: float) -> Row:
-        notes = entry(fit, "notes", ())
+    def _read_fit(self, name: str, fit: Any, seconds: float) -> Row:
+        """The row of what a method returned, without scores."""
+        notes = read_remark(fit, "notes", ())
         message = notes if isinstance(notes, str) else " ".join(map(str, notes))
-        reading = self.recipe.reading
-        if not reading.hypothesis.is_usual and "hypothesis" not in self.recipe.methods[name].wants:
-            reading = reading.blind
-        parameters, estimates = read_estimates(fit, self.data[1], reading)
-        status = "ok" if entry(fit, "converged", True) else "not_converged"
+        rules = self.spec.reading
+        if not rules.hypothesis.is_usual and "hypothesis" not in self.spec.methods[name].wants:
+            rules = rules.for_uninformed_method
+        parameters, estimates = read_estimates(fit, self.data[_TRUTH], rules)
+        status = "ok" if read_converged(fit) else "not_converged"
         return Row(self.number, name, status, message, seconds, parameters, estimates)
 
     def _with_scores(self, row: Row, fit: Any) -> Row:
-        if row.status != "ok" or not self.recipe.measures:
+        if row.status != "ok" or not self.spec.measures:
             return row
-        scores = [score for measure in self.recipe.measures for score in self._score(measure, row, fit)]
+        scores = [score for measure in self.spec.measures for score in self._score(measure, row, fit)]
         return row._replace(scores=tuple(scores))
 
-    def _share(self, calls: list[str], function: Callable[..., Any], /, **options: Any) -> Any:
-        """`calls` is the method's name, and then a mark for each of its earlier calls."""
-        given = dict(sorted(options.items()))
-        key = repr((function, given)), checksum(given)  # the text of a long array leaves out its middle
-        if key in self._shared:
-            self._borrowed += self._shared[key].seconds  # every user pays for it, whoever came first
-        else:
-            data, start = self._data_for(function), self.clock()
-            self._seed_globals("", "shared")
-            with warnings.catch_warnings(record=True) as warned:
-                answer = function(data, seed=_integer(self.stream("", "shared")), **options)
-            self._shared[key] = _Shared(function, answer, self.clock() - start, warned)
-        for each in self._shared[key].warned:
-            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
-        calls.append("")
-        self._seed_globals(*calls)  # the same, whether or not this method came first
-        return private(self._shared[key].answer)
-
     def _score(self, name: str, row: Row, fit: Any = None) -> list[Score]:
-        measure, method = self.recipe.measures[name], self.recipe.methods[row.method]
-        supplies: dict[str, Callable[[], Any]] = {
-            "fit": lambda: private(fit) if self.recipe.shares_fits else fit,
-            "truth": lambda: self._own(1),
+        """Apply one measure. Whatever it raises becomes a RuntimeError that names it."""
+        measure = self.spec.measures[name]
+        method = self.spec.methods[row.method]
+        makers: dict[str, Callable[[], Any]] = {
+            "fit": lambda: private_copy(fit) if self.spec.shares_fits else fit,
+            "truth": lambda: self._copy_of(_TRUTH),
             "panel": lambda: self._data_for(measure.function),
-            "estimates": lambda: dict(zip(row.parameters, row.estimates[:, 1], strict=True)),
+            "estimates": lambda: dict(zip(row.parameters, row.estimates[:, ESTIMATE_COLUMN], strict=True)),
         }
         try:
-            arguments = {key: supplies[what]() for key, what in measure.inputs.items()}
+            arguments = {parameter: makers[what]() for parameter, what in measure.inputs.items()}
             self._seed_globals(method.name or row.method, name)
             score = measure.function(**arguments)
             entries = score.items() if isinstance(score, Mapping | pd.Series) else [("", score)]
             return [(name, str(key), float(value)) for key, value in entries if value is not None]
         except (Exception, SystemExit) as error:
-            raise RuntimeError(f"the measure {name} raised {describe(error)}") from error
+            raise RuntimeError(f"the measure {name} raised {describe_error(error)}") from error
 
 
-def _integer(stream: np.random.SeedSequence) -> int:
-    """A seed small enough for R and other libraries."""
-    return int(stream.generate_state(1)[0] >> 1)
+def _with_new_warnings(message: str, lines: list[str]) -> str:
+    """A row's message, followed by each line `Category: text` whose text it does not hold already."""
+    said = " ".join(message.split())
+    new_lines = [line for line in lines if line.partition(": ")[2] not in said]
+    return " ".join([message, *new_lines]).strip()

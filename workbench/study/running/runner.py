@@ -1,5 +1,9 @@
-"""Compute the fits that a result folder lacks."""
+"""Compute the fits that a result folder lacks, or forecast what they would cost.
 
+A run checks the stored rows, computes the missing ones, and adds replicates until it meets `target_mcse`.
+"""
+
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,20 +13,25 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from workbench.console import say
 from workbench.errors import InputError, require_choice
-from workbench.study.analysis.summary import summarise, summary_measures
-from workbench.study.analysis.unmatched import unmatched_estimands
-from workbench.study.planning.plan import Plan
-from workbench.study.running.progress import say
-from workbench.study.running.recheck import set_aside_stale, unrepeatable
-from workbench.study.running.replicate import CHECKSUMMED
+from workbench.study.analysis.summary import summarise_plan, summary_measures
+from workbench.study.analysis.unmatched import returned_parameters, unmatched_in_summary, unmatched_parameters
+from workbench.study.planning.plan import Plan, Unit
+from workbench.study.records import Checksum, Row
+from workbench.study.running.messages import Batch, FinishedBatch
+from workbench.study.running.recheck import set_aside_stale, unrepeatable_methods
+from workbench.study.running.replicate import N_CHECKSUMMED
 from workbench.study.running.scheduler import Scheduler
-from workbench.study.running.stock import Stock
-from workbench.study.running.supervisor import Batch
-from workbench.study.storage.store import shard_paths
+from workbench.study.running.stored_rows import StoredRows
+from workbench.study.storage.shards import shard_paths, unpack
+
+_MIN_IDENTICAL_DRAWS = 3  # fewer could be equal by chance
 
 
 class Completed(NamedTuple):
+    """A study whose rows have all been computed."""
+
     plan: Plan  # its units carry the keys of their rows
     table: pa.Table
     counts: dict[str, int]  # each key's number of replicates
@@ -30,84 +39,126 @@ class Completed(NamedTuple):
     cautions: list[str]  # what a reader of the results must know
 
 
+class Forecast(NamedTuple):
+    """What a pilot of one replicate shows."""
+
+    costs: pd.DataFrame  # a row for each cell that lacks fits
+    fits: list[tuple[Unit, Row]]  # one of each method with each DGP
+
+
 def complete(plan: Plan, folder: Path, quiet: bool = False) -> Completed:
     """Fill the store with every row of the plan, and summarise them."""
-    target, stock = _target_measure(plan), Stock(plan, folder)
+    target = _target_measure(plan)
+    stored = StoredRows(plan, folder)
     with Scheduler(plan, quiet) as scheduler:
-        _take_stock(stock, scheduler, quiet)
-        plan = stock.plan
-        checked = {stock.units[fit_key].method for fit_key in stock.usable()["fit_key"].unique()}
-        counts = {unit.key: unit.replicates for unit in plan.units}
-        while True:
-            stock.carry_over(counts)
-            scheduler.compute(stock.missing(counts), stock.keep)
-            if not target:
-                break
-            summary = summarise(plan, stock.table(), counts)
-            if not (longer := _imprecise(plan, summary[summary["measure"] == target], counts)):
-                break
-            counts.update(longer)
-        new, table = {unit.method for unit in plan.units} - checked, stock.table()
-        cautions = [*_identical_draws(plan, table), *unrepeatable(stock, scheduler, new)]
-    cautions += unmatched_estimands(plan, table)
-    summary = summarise(plan, table, counts)  # once the workers have freed their memory
+        _check_stored_rows(stored, scheduler, quiet)
+        plan = stored.plan
+        counts = _compute_rows(stored, scheduler, target)
+        table = stored.table()
+        cautions = [*_identical_draws(plan, table), *unrepeatable_methods(stored, scheduler)]
+    cautions += unmatched_parameters(plan, returned_parameters(plan, table))
+    summary = summarise_plan(plan, unpack(table, counts))  # once the workers have freed their memory
+    cautions += unmatched_in_summary(plan.source, summary)
     return Completed(plan, table, counts, summary, cautions)
 
 
-def forecast(plan: Plan, folder: Path) -> pd.DataFrame:
+def forecast(plan: Plan, folder: Path) -> Forecast:
     """What each cell's missing fits will cost, from a pilot of one replicate. Nothing is stored."""
-    stock = Stock(plan, folder)
+    stored = StoredRows(plan, folder)
     if plan.config["fresh"]:
-        stock.set_aside(stock.plan.units, "", record=False)
-    missing = stock.missing({unit.key: unit.replicates for unit in stock.plan.units})
-    fits = {
-        batch.cell: [name for k, names in batch.replicates for name in names if (k, name) not in batch.stored]
-        for batch in missing
-    }
-    trials = [
-        Batch(each.cell, [(each.replicates[0][0], [*dict.fromkeys(fits[each.cell])])]) for each in missing
-    ]
+        stored.set_aside(stored.plan.units, "", record=False)
+    missing = stored.missing({unit.key: unit.replicates for unit in stored.plan.units})
+
+    to_fit = {}  # in each cell, the method of every fit that needs more than new scores
+    pilots = []
+    for batch in missing:
+        methods = [method for number, method in batch.fits() if (number, method) not in batch.stored]
+        to_fit[batch.cell] = methods
+        pilots.append(Batch(batch.cell, [(batch.first_number, list(dict.fromkeys(methods)))]))
     with Scheduler(plan) as scheduler:
-        pilots = {outcome.batch.cell: outcome for outcome in scheduler.run(trials)}
+        finished = {pilot.batch.cell: pilot for pilot in scheduler.run(pilots)}
+    fits = _example_fits(stored, finished)
+
     rows = []
     for batch in missing:
-        pilot, count = pilots[batch.cell], len(batch.replicates)
-        seconds = {row.method: np.nan_to_num(row.seconds) for row in pilot.rows}
-        fitting = sum(seconds.values())  # work that methods shared counts in the time of each
-        overhead = max(pilot.seconds - fitting, 0)
-        share = pilot.seconds / fitting if fitting > pilot.seconds > 0 else 1
-        cost = count * overhead + share * sum(seconds[name] for name in fits[batch.cell])
-        failed = sum(row.status != "ok" for row in pilot.rows)
-        rows.append([*plan.recipe.cells[batch.cell].factors.values(), count, cost, failed])
-    factors = plan.recipe.cells[0].factors
-    return pd.DataFrame(rows, columns=[*factors, "replicates", "cpu_seconds", "pilot_failures"])
+        pilot = finished[batch.cell]
+        n_replicates = len(batch.replicates)
+        seconds = _forecast_seconds(pilot, n_replicates, to_fit[batch.cell])
+        n_failed = sum(row.status != "ok" for row in pilot.rows)
+        rows.append([*plan.spec.cells[batch.cell].factors.values(), n_replicates, seconds, n_failed])
+    factors = plan.spec.cells[0].factors
+    costs = pd.DataFrame(rows, columns=[*factors, "replicates", "cpu_seconds", "pilot_failures"])
+    return Forecast(costs, fits)
 
 
-def _take_stock(stock: Stock, scheduler: Scheduler, quiet: bool) -> None:
+def _example_fits(stored: StoredRows, pilots: Mapping[int, FinishedBatch]) -> list[tuple[Unit, Row]]:
+    """The first fit of each method with each DGP: the pilot's, or else a stored one."""
+    rows = {(cell, row.method): row for cell, pilot in pilots.items() for row in pilot.rows}
+    for unit, row in stored.rows(stored.usable(up_to=1)):
+        rows.setdefault((unit.cell, unit.variant), row)
+    examples: dict[tuple[str, str], tuple[Unit, Row]] = {}
+    for unit in stored.plan.units:
+        if (unit.cell, unit.variant) in rows:
+            examples.setdefault((unit.factors["dgp"], unit.variant), (unit, rows[unit.cell, unit.variant]))
+    return list(examples.values())
+
+
+def _forecast_seconds(pilot: FinishedBatch, n_replicates: int, methods: list[str]) -> float:
+    """The time of drawing and scoring so many replicates, and of one fit for each entry of `methods`."""
+    seconds = {row.method: np.nan_to_num(row.seconds) for row in pilot.rows}
+    fitting = sum(seconds.values())
+    overhead = max(pilot.seconds - fitting, 0)
+    # Work that methods share counts in the time of each, so their times can add up to more than the whole.
+    scale = pilot.seconds / fitting if fitting > pilot.seconds > 0 else 1
+    return n_replicates * overhead + scale * sum(seconds[method] for method in methods)
+
+
+def _check_stored_rows(stored: StoredRows, scheduler: Scheduler, quiet: bool) -> None:
     """Set aside the stored rows that must not be used, and say what was found."""
-    if stock.plan.config["fresh"]:
-        if count := stock.set_aside(stock.plan.units, "The run was made with fresh=true."):
-            say(f"Setting aside {count:,} stored fits, and computing afresh.")
-    elif count := len(stock.usable()):
+    if stored.plan.config["fresh"]:
+        n_set_aside = stored.set_aside(stored.plan.units, "The run was made with fresh=true.")
+        if n_set_aside:
+            say(f"Setting aside {n_set_aside:,} stored fits, and computing afresh.")
+        return
+    n_usable = len(stored.usable())
+    if n_usable:
         if not quiet:
-            say(f"Found {count:,} fits in {stock.folder}. Recomputing a few to check them.")
-        set_aside_stale(stock, scheduler)
-    elif shard_paths(stock.folder) and not quiet:
-        say(f"The fits in {stock.folder} are of other settings or code. They stay there, and are not used.")
+            say(f"Found {n_usable:,} fits in {stored.folder}. Recomputing a few to check them.")
+        set_aside_stale(stored, scheduler)
+    elif shard_paths(stored.folder) and not quiet:
+        say(f"The fits in {stored.folder} are of other settings or code. They stay there, and are not used.")
+
+
+def _compute_rows(stored: StoredRows, scheduler: Scheduler, target: str | None) -> dict[str, int]:
+    """Compute what is missing, and more until the `target` measure is precise. Returns each key's count."""
+    plan = stored.plan
+    counts = {unit.key: unit.replicates for unit in plan.units}
+    while True:
+        stored.carry_over(counts)
+        scheduler.compute(stored.missing(counts), stored.keep)
+        if not target:
+            return counts
+        summary = summarise_plan(plan, unpack(stored.table(), counts))
+        larger = _larger_counts(plan, summary[summary["measure"] == target], counts)
+        if not larger:
+            return counts
+        counts.update(larger)
 
 
 def _identical_draws(plan: Plan, table: pa.Table) -> Iterator[str]:
     """A caution for each DGP whose first replicates are all the same, unless it is meant to read a file."""
-    first = table.select(["key", "checksum"]).filter(pc.less_equal(table["replicate"], CHECKSUMMED))
-    drawn: dict[str, list[tuple[float, ...]]] = {}
-    for row in first.to_pylist():
-        drawn.setdefault(row["key"], []).extend([tuple(row["checksum"])] if row["checksum"] else [])
-    cells = [
-        plan.recipe.cells[unit.cell]
-        for unit in plan.units
-        if len(sums := drawn.get(unit.key, [])) >= 3 and len(set(sums)) == 1
-    ]
-    for dgp in dict.fromkeys(cell.factors["dgp"] for cell in cells if "file" not in cell.settings):
+    first_rows = table.select(["key", "checksum"]).filter(pc.less_equal(table["replicate"], N_CHECKSUMMED))
+    checksums: dict[str, list[Checksum]] = defaultdict(list)
+    for row in first_rows.to_pylist():
+        if row["checksum"]:
+            checksums[row["key"]].append(tuple(row["checksum"]))
+    dgps = []
+    for unit in plan.units:
+        cell = plan.spec.cells[unit.cell]
+        drawn = checksums[unit.key]
+        if len(drawn) >= _MIN_IDENTICAL_DRAWS and len(set(drawn)) == 1 and "file" not in cell.settings:
+            dgps.append(cell.factors["dgp"])
+    for dgp in dict.fromkeys(dgps):
         yield (
             f"The DGP {dgp} gave the same data in each of its first replicates, so the Monte Carlo SEs leave "
             "out the variation between data sets. If it sets its own seed, remove it and draw from rng."
@@ -115,6 +166,7 @@ def _identical_draws(plan: Plan, table: pa.Table) -> Iterator[str]:
 
 
 def _target_measure(plan: Plan) -> str | None:
+    """The measure whose Monte Carlo SE must come down to `target_mcse`, if the study sets that."""
     if plan.config["target_mcse"] is None:
         return None
     if plan.config["replicates"] < 2:
@@ -125,27 +177,30 @@ def _target_measure(plan: Plan) -> str | None:
     return target
 
 
-def _imprecise(plan: Plan, rows: pd.DataFrame, counts: Mapping[str, int]) -> dict[str, int]:
-    """The new replicate counts of the units whose target measure is not yet precise enough."""
+def _larger_counts(plan: Plan, rows: pd.DataFrame, counts: Mapping[str, int]) -> dict[str, int]:
+    """The new replicate counts of the units whose target measure, in these summary rows, is imprecise."""
     config = plan.config
     # A share of none or all has an SE of zero, which one other replicate would raise to 1 / n.
-    certain = (rows["mcse"] == 0) & rows["value"].isin([0, 1])
-    mcse = rows["mcse"].mask(certain, 1 / rows["n_used"])
+    is_none_or_all = (rows["mcse"] == 0) & rows["value"].isin([0, 1])
+    mcse = rows["mcse"].mask(is_none_or_all, 1 / rows["n_used"])
     labels = rows.loc[mcse > config["target_mcse"], [*plan.factors, "method"]]
-    wide = {_label(*row) for row in labels.itertuples(index=False, name=None)}
-    longer, capped = {}, 0
+    imprecise = {_unit_label(*levels) for levels in labels.itertuples(index=False, name=None)}
+
+    larger = {}
+    capped = 0
     for unit in plan.units:
-        if _label(*unit.factors.values(), unit.method) in wide:
-            most = min(config["max_replicates"], unit.limit or config["max_replicates"])
-            if counts[unit.key] < most:
-                longer[unit.key] = min(counts[unit.key] + config["replicates"], most)
-            else:
-                capped += 1
-    if capped and not longer:
+        if _unit_label(*unit.factors.values(), unit.method) not in imprecise:
+            continue
+        maximum = min(config["max_replicates"], unit.limit or config["max_replicates"])
+        if counts[unit.key] < maximum:
+            larger[unit.key] = min(counts[unit.key] + config["replicates"], maximum)
+        else:
+            capped += 1
+    if capped and not larger:
         say(f"Warning: {capped} of {len(plan.units)} cells reached their most replicates before target_mcse.")
-    return longer
+    return larger
 
 
-def _label(*levels: Any) -> tuple[Any, ...]:
+def _unit_label(*levels: Any) -> tuple[Any, ...]:
     """An option that a method does not sweep is None in its unit, but may be NaN in the summary."""
     return tuple(None if pd.isna(level) else level for level in levels)

@@ -1,29 +1,37 @@
-"""Cut fits into batches, and hand them to the back end."""
+"""Cut the missing fits into batches of about two seconds, hand them to the back end, and show progress."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Self
 
 import numpy as np
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
+from workbench.console import say
 from workbench.study.planning.plan import Plan
+from workbench.study.records import Checksum
 from workbench.study.running.backend import Backend, open_backend
-from workbench.study.running.checksum import Checksum
-from workbench.study.running.progress import progress_bar
-from workbench.study.running.supervisor import Batch, Outcome
+from workbench.study.running.messages import Batch, FinishedBatch
 
-_BATCH_SECONDS = 2.0  # what a kill can lose for each worker, unless one replicate takes longer
+_MAX_BATCH_SECONDS = 2.0  # what a kill can lose for each worker, unless one replicate takes longer
+_MIN_BATCH_SECONDS = 0.1
+_MIN_REPLICATE_SECONDS = 1e-4
+_BATCHES_PER_WORKER = 4  # into which the time that is left is cut
+_LOG_SECONDS = 30  # between lines of progress, where there is no terminal
 
 
 class Scheduler:
     """Runs the batches of one plan. Workers start only when there is work."""
 
     def __init__(self, plan: Plan, quiet: bool = False) -> None:
-        self._plan, self._quiet = plan, quiet
+        self._plan = plan
+        self._quiet = quiet
         self._stack = ExitStack()
         self._backend: Backend | None = None
-        self._seconds: dict[int, float] = {}  # of one replicate in each cell
-        self._first: dict[int, Checksum] = {}  # of each cell's first replicate
+        self._replicate_seconds: dict[int, float] = {}  # by cell
+        self._first_checksums: dict[int, Checksum] = {}  # of each cell's first replicate
 
     def __enter__(self) -> Self:
         return self
@@ -31,49 +39,88 @@ class Scheduler:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def run(self, batches: Sequence[Batch]) -> Iterator[Outcome]:
-        """Outcomes as they finish. The first batch runs alone, so that only one worker compiles kernels."""
-        for some in filter(None, (batches[:1], batches[1:])):
-            yield from self._open().run(some)
+    def run(self, batches: Sequence[Batch]) -> Iterator[FinishedBatch]:
+        """Batches as they finish. The first runs alone, so that only one worker compiles kernels."""
+        if batches:
+            yield from self._open_backend().run(batches[:1])
+        if len(batches) > 1:
+            yield from self._open_backend().run(batches[1:])
 
-    def compute(self, missing: Sequence[Batch], keep: Callable[[Outcome], None]) -> None:
+    def compute(self, missing: Sequence[Batch], keep: Callable[[FinishedBatch], None]) -> None:
         """Run each cell's missing fits, after a pilot of one replicate that shows how long they take."""
         if not missing:
             return
-        pilots = [_part(each, 0, 1) for each in missing if each.cell not in self._seconds]
-        backend = self._open()
-        fits = sum(len(names) for each in missing for _, names in each.replicates)
-        with progress_bar(self._plan.config["name"], fits, self._quiet) as advance:
+        pilots = [_part_of(whole, 0, 1) for whole in missing if whole.cell not in self._replicate_seconds]
+        backend = self._open_backend()
+        n_fits = sum(len(methods) for whole in missing for _, methods in whole.replicates)
+        with _progress_bar(self._plan.config["name"], n_fits, self._quiet) as advance:
 
-            def take(outcomes: Iterable[Outcome]) -> None:
-                for outcome in outcomes:
-                    keep(outcome)
-                    self._seconds[outcome.batch.cell] = outcome.seconds / len(outcome.batch.replicates)
-                    if outcome.rows[0].replicate == 1:
-                        self._first[outcome.batch.cell] = outcome.rows[0].checksum
-                    advance(len(outcome.rows))
+            def record(finished: FinishedBatch) -> None:
+                keep(finished)
+                self._learn_from(finished)
+                advance(len(finished.rows))
 
-            take(self.run(pilots))
-            take(backend.run(self._batches(missing, {each.cell for each in pilots}, backend.workers)))
+            for finished in self.run(pilots):
+                record(finished)
+            piloted = {pilot.cell for pilot in pilots}
+            for finished in backend.run(self._cut(missing, piloted, backend.workers)):
+                record(finished)
 
-    def _open(self) -> Backend:
-        self._backend = self._backend or self._stack.enter_context(open_backend(self._plan))
+    def _open_backend(self) -> Backend:
+        if self._backend is None:
+            self._backend = self._stack.enter_context(open_backend(self._plan))
         return self._backend
 
-    def _batches(self, missing: Sequence[Batch], piloted: set[int], workers: int) -> Iterator[Batch]:
+    def _learn_from(self, finished: FinishedBatch) -> None:
+        cell = finished.batch.cell
+        self._replicate_seconds[cell] = finished.seconds / len(finished.batch.replicates)
+        if finished.rows[0].replicate == 1:
+            self._first_checksums[cell] = finished.rows[0].checksum
+
+    def _cut(self, missing: Sequence[Batch], piloted: set[int], workers: int) -> Iterator[Batch]:
         """Expensive cells first, and smaller batches toward the end, so that the workers finish together."""
-        left = sum(self._seconds[each.cell] * len(each.replicates) for each in missing)
-        for whole in sorted(missing, key=lambda each: self._seconds[each.cell], reverse=True):
-            cost, start = max(self._seconds[whole.cell], 1e-4), int(whole.cell in piloted)
+        seconds = self._replicate_seconds
+        seconds_left = sum(seconds[whole.cell] * len(whole.replicates) for whole in missing)
+        for whole in sorted(missing, key=lambda batch: seconds[batch.cell], reverse=True):
+            cost = max(seconds[whole.cell], _MIN_REPLICATE_SECONDS)
+            start = 1 if whole.cell in piloted else 0
             while start < len(whole.replicates):
-                share = left / (4 * workers) if workers > 1 else _BATCH_SECONDS
-                size = max(1, int(np.clip(share, 0.1, _BATCH_SECONDS) / cost))
-                batch = _part(whole, start, start + size)
-                yield batch._replace(first=self._first.get(whole.cell, ()))
-                start, left = start + size, left - cost * len(batch.replicates)
+                size = max(1, int(_batch_seconds(seconds_left, workers) / cost))
+                batch = _part_of(whole, start, start + size)
+                yield batch._replace(first_checksum=self._first_checksums.get(whole.cell, ()))
+                start += size
+                seconds_left -= cost * len(batch.replicates)
 
 
-def _part(batch: Batch, start: int, stop: int) -> Batch:
-    replicates = batch.replicates[start:stop]
-    fits = ((number, name) for number, names in replicates for name in names) if batch.stored else ()
-    return Batch(batch.cell, replicates, {fit: batch.stored[fit] for fit in fits if fit in batch.stored})
+def _batch_seconds(seconds_left: float, workers: int) -> float:
+    if workers <= 1:
+        return _MAX_BATCH_SECONDS
+    return np.clip(seconds_left / (_BATCHES_PER_WORKER * workers), _MIN_BATCH_SECONDS, _MAX_BATCH_SECONDS)
+
+
+def _part_of(whole: Batch, start: int, stop: int) -> Batch:
+    part = Batch(whole.cell, whole.replicates[start:stop])
+    if not whole.stored:
+        return part
+    return part._replace(stored={fit: whole.stored[fit] for fit in part.fits() if fit in whole.stored})
+
+
+@contextmanager
+def _progress_bar(name: str, n_fits: int, quiet: bool) -> Iterator[Callable[[int], None]]:
+    """A function that counts finished fits: on a bar or, without a terminal, now and then on a line."""
+    console = Console(stderr=True, quiet=quiet)
+    writes_lines = not (quiet or console.is_terminal or console.is_jupyter)
+    title = TextColumn("{task.description}", markup=False)
+    columns = (title, BarColumn(), MofNCompleteColumn(), "fits", TimeElapsedColumn())
+    with Progress(*columns, console=console, refresh_per_second=2, redirect_stdout=False) as bar:
+        task = bar.add_task(name, total=n_fits)
+        last_line = time.monotonic()
+
+        def advance(count: int) -> None:
+            nonlocal last_line
+            bar.advance(task, count)
+            if writes_lines and time.monotonic() - last_line > _LOG_SECONDS:
+                say(f"{name}: {bar.tasks[0].completed:,.0f} of {n_fits:,} fits")
+                last_line = time.monotonic()
+
+        yield advance

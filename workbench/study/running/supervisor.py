@@ -1,100 +1,59 @@
-"""Run a batch of fits in a separate process, so that a hang or a crash costs one row and no more."""
+"""Run a batch of fits in a worker process, so that a hang or a crash costs one row and no more.
 
+`run_batch` is called on a thread of the back end. It borrows an idle process and reads its rows. If the
+process dies, or is killed at the time limit, a new one goes on from the fit at which it stopped.
+"""
+
+import os
 import pickle
+import signal
 import subprocess
 import threading
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
-from itertools import groupby
-from typing import NamedTuple
 
 import psutil
 
+from workbench.console import say
 from workbench.errors import InputError
-from workbench.study.planning.fingerprint import module_digest
-from workbench.study.running.checksum import Checksum
-from workbench.study.running.launch import launch
-from workbench.study.running.progress import say
-from workbench.study.running.replicate import Row
+from workbench.study.code.modules import module_digest
+from workbench.study.records import Row
+from workbench.study.running.launch import launch_worker
+from workbench.study.running.messages import COMPILING, START, Batch, FinishedBatch, Job, timeout_row
 
-START, PAUSE = "start", "pause"  # what a worker says to the clock of the time limit
-COMPILING = "compiling"  # a kernel was not in the cache
-_HOLD = 0.05  # seconds for which a worker may gather rows before it sends them
+_HOLD_SECONDS = 0.05  # for which a worker may gather rows before it sends them
 
 
-class Job(NamedTuple):
-    """A study as it travels to a worker."""
+class _WorkerProcess:
+    """The supervisor's handle on one worker. A worker serves only one run."""
 
-    run: str  # tells one run from another
-    recipe: bytes
-    time_limit: float | None
-    files: dict[str, bytes]  # the DGPs' files, for workers on other machines
-    modules: dict[str, str]  # the hashes that such a machine's workbench must have
-
-
-class Batch(NamedTuple):
-    cell: int
-    replicates: Sequence[tuple[int, list[str]]]  # each number with the methods that it lacks
-    stored: Mapping[tuple[int, str], Row] = {}  # the fits among them that only need new scores
-    measures: frozenset[str] | None = None  # the only ones to apply
-    first: Checksum = ()  # of the cell's first replicate, as some worker drew it
-
-
-class Outcome(NamedTuple):
-    batch: Batch
-    rows: list[Row]
-    seconds: float  # of the whole batch, drawing and scoring too, but not compiling
-
-
-class _Worker:
     def __init__(self, run: str) -> None:
-        self.process = launch()
-        self.run, self.has_job, self.timed_out = run, False, False
-        self._started: float | None = None
+        self.process = launch_worker()
+        self.run = run
+        self.timed_out = False
+        self._has_job = False
+        self._fit_started: float | None = None  # None while the time limit does not run
+        self._group_ended = threading.Event()
+        threading.Thread(target=self._end_group_after_worker, daemon=True).start()
 
     def compute(self, job: Job, batch: Batch, hold: float, rows: list[Row]) -> float | None:
         """Add to `rows` as fits end. Returns the batch's seconds, or None if the process died."""
-        with self._watching(job.time_limit), suppress(EOFError, OSError, pickle.UnpicklingError):
-            self.process.stdin.write(pickle.dumps((None if self.has_job else job, batch, hold)))
+        with self._enforcing(job.time_limit), suppress(EOFError, OSError, pickle.UnpicklingError):
+            request = (None if self._has_job else job, batch, hold)
+            self.process.stdin.write(pickle.dumps(request))
             self.process.stdin.flush()
-            self.has_job = True
-            while not isinstance(message := pickle.load(self.process.stdout), float):
-                if isinstance(message, InputError):
-                    raise message
-                if message == COMPILING:
-                    _announce_compiling(self.run)
-                    continue
-                self._started = time.monotonic() if message == START else None
-                if isinstance(message, list):
-                    rows += message
-            return message
+            self._has_job = True
+            return self._receive(rows)
         return None
-
-    @contextmanager
-    def _watching(self, limit: float | None) -> Iterator[None]:
-        done = threading.Event()
-
-        def watch() -> None:
-            while limit and not done.wait(min(0.1, limit / 10)):
-                if (started := self._started) and time.monotonic() - started > limit:
-                    self.timed_out = True
-                    return self.kill()
-            return None
-
-        if limit:
-            threading.Thread(target=watch, daemon=True).start()
-        try:
-            yield
-        finally:
-            done.set()
 
     def kill(self) -> None:
         if self.process.poll() is None:
             kill_children(self.process.pid)
             self.process.kill()
         self.process.wait()
+        self._group_ended.wait()
 
     def close(self) -> None:
         self.kill()
@@ -102,28 +61,69 @@ class _Worker:
             with suppress(OSError):
                 pipe.close()
 
+    def _end_group_after_worker(self) -> None:
+        """What a dead worker had started, such as a pool, is no longer its child, but is in its group."""
+        self.process.wait()
+        if hasattr(os, "killpg"):
+            with suppress(OSError):
+                os.killpg(self.process.pid, signal.SIGKILL)
+        self._group_ended.set()
 
+    def _receive(self, rows: list[Row]) -> float:
+        """Read the worker's messages, up to the seconds that end a batch."""
+        while True:
+            message = pickle.load(self.process.stdout)
+            if isinstance(message, float):
+                return message
+            if isinstance(message, InputError):
+                raise message
+            if message == COMPILING:
+                _announce_compiling(self.run)
+                continue
+            self._fit_started = time.monotonic() if message == START else None
+            if isinstance(message, list):
+                rows += message
+
+    @contextmanager
+    def _enforcing(self, limit: float | None) -> Iterator[None]:
+        """Within the block, a thread kills the worker if one fit takes longer than `limit` seconds."""
+        done = threading.Event()
+        if limit:
+            threading.Thread(target=self._watch, args=(limit, done), daemon=True).start()
+        try:
+            yield
+        finally:
+            done.set()
+
+    def _watch(self, limit: float, done: threading.Event) -> None:
+        interval = min(0.1, limit / 10)
+        while not done.wait(interval):
+            started = self._fit_started  # read once, as the other thread may clear it
+            if started and time.monotonic() - started > limit:
+                self.timed_out = True
+                self.kill()
+                return
+
+
+# The workers of all the runs in this process. They are global, as Dask calls `run_batch` with no context.
 _lock = threading.Lock()
-_idle: list[_Worker] = []
-_busy: set[_Worker] = set()
-_ended: set[str] = set()
-
-
-@cache
-def _announce_compiling(run: str) -> None:
-    say("Compiling kernels. This takes a while, and later runs use the cache.")
+_idle: list[_WorkerProcess] = []
+_busy: set[_WorkerProcess] = set()
+_stopped_runs: set[str] = set()
 
 
 def start_workers(run: str, count: int) -> None:
     """Have processes load their libraries ahead of their first batch."""
     with _lock:
-        _idle.extend(_Worker(run) for _ in range(count))
+        _idle.extend(_WorkerProcess(run) for _ in range(count))
 
 
 def stop_workers(run: str) -> None:
+    """End a run's workers. A busy one is closed by the thread that borrowed it."""
     with _lock:
-        _ended.add(run)
-        idle, busy = ([worker for worker in pool if worker.run == run] for pool in (_idle, _busy))
+        _stopped_runs.add(run)
+        idle = [worker for worker in _idle if worker.run == run]
+        busy = [worker for worker in _busy if worker.run == run]
         _idle[:] = [worker for worker in _idle if worker.run != run]
     for worker in idle:
         worker.close()
@@ -131,40 +131,19 @@ def stop_workers(run: str) -> None:
         worker.kill()
 
 
-@contextmanager
-def _worker(run: str) -> Iterator[_Worker]:
-    with _lock:
-        if run in _ended:
-            raise InterruptedError("the run was stopped")
-        worker = next((each for each in reversed(_idle) if each.run == run), None)
-        if worker:
-            _idle.remove(worker)
-        _busy.add(worker := worker or _Worker(run))
-    try:
-        yield worker
-    finally:
-        with _lock:
-            _busy.discard(worker)
-            if keep := worker.process.poll() is None and run not in _ended:
-                _idle.append(worker)
-        if not keep:
-            worker.close()
-
-
-def run_batch(job: Job, batch: Batch) -> Outcome:
+def run_batch(job: Job, batch: Batch) -> FinishedBatch:
     """A row for every fit of the batch, whatever becomes of the processes that compute them."""
-    if differing := [name for name, code in job.modules.items() if module_digest(name) != code]:
-        raise InputError(
-            f"A worker has another version of {differing[0]}. Install the same workbench on all."
-        )
-    fits = [(number, method) for number, methods in batch.replicates for method in methods]
+    _require_same_workbench(job)
+    fits = batch.fits()
     rows: list[Row] = []
-    seconds, crashed_at = 0.0, -1
+    seconds = 0.0
+    crashed_at: int | None = None  # the place of the fit in which a worker last died
     while len(rows) < len(fits):
-        left = [(n, [name for _, name in each]) for n, each in groupby(fits[len(rows) :], lambda fit: fit[0])]
-        with _worker(job.run) as worker:
-            hold = 0.0 if job.time_limit or crashed_at >= 0 else _HOLD
-            spent = worker.compute(job, batch._replace(replicates=left), hold, rows)
+        rest = batch.after(len(rows))
+        # Only if each row is sent alone do we know in which fit a worker hangs or dies.
+        hold = 0.0 if job.time_limit or crashed_at is not None else _HOLD_SECONDS
+        with _borrow_worker(job.run) as worker:
+            spent = worker.compute(job, rest, hold, rows)
             if spent is None:
                 with suppress(subprocess.TimeoutExpired):
                     worker.process.wait(1)  # for its own exit code
@@ -172,16 +151,16 @@ def run_batch(job: Job, batch: Batch) -> Outcome:
         seconds += spent or 0.0
         if len(rows) == len(fits):
             break
+        number, method = fits[len(rows)]
         if worker.timed_out and job.time_limit:
-            message = f"Stopped at the time limit of {job.time_limit:g} s."
-            rows.append(Row(*fits[len(rows)], "timeout", message, job.time_limit))
+            rows.append(timeout_row(number, method, job.time_limit))
             seconds += job.time_limit
         elif crashed_at == len(rows):
             message = f"The worker died twice in this fit (exit code {worker.process.returncode})."
-            rows.append(Row(*fits[len(rows)], "crash", message))
+            rows.append(Row(number, method, "crash", message))
         else:
             crashed_at = len(rows)  # once may be a kill from outside, and no fault of the method
-    return Outcome(batch, rows, seconds)
+    return FinishedBatch(batch, rows, seconds)
 
 
 def kill_children(pid: int) -> None:
@@ -190,3 +169,38 @@ def kill_children(pid: int) -> None:
         for child in psutil.Process(pid).children(recursive=True):
             with suppress(psutil.Error):
                 child.kill()
+
+
+@contextmanager
+def _borrow_worker(run: str) -> Iterator[_WorkerProcess]:
+    """An idle worker of this run, or else a new one. Afterwards it is idle again, if it is still alive."""
+    with _lock:
+        if run in _stopped_runs:
+            raise InterruptedError("the run was stopped")
+        worker = next((idle for idle in reversed(_idle) if idle.run == run), None)
+        if worker:
+            _idle.remove(worker)
+        else:
+            worker = _WorkerProcess(run)
+        _busy.add(worker)
+    try:
+        yield worker
+    finally:
+        with _lock:
+            _busy.discard(worker)
+            is_reusable = worker.process.poll() is None and run not in _stopped_runs
+            if is_reusable:
+                _idle.append(worker)
+        if not is_reusable:
+            worker.close()
+
+
+def _require_same_workbench(job: Job) -> None:
+    for name, digest in job.modules.items():
+        if module_digest(name) != digest:
+            raise InputError(f"A worker has another version of {name}. Install the same workbench on all.")
+
+
+@cache  # so that it is said once in a run
+def _announce_compiling(run: str) -> None:
+    say("Compiling kernels. This takes a while, and later runs use the cache.")

@@ -1,1 +1,1 @@
-"""The result folder: its shards, its provenance, and reading it back."""
+"""The result folder: how it is written, and how it is read back. docs/formats.md describes its files."""

@@ -1,32 +1,33 @@
-"""Run a study into its result folder: lock it, fill it, and write what describes it."""
+"""The one writer of the files that describe a result folder, with its lock and its guards.
+
+A run, an import, a merge and a revision all go through `write_results`, while they hold `locked`. The
+replicates are added by `shards.py`, and the tables and figures by `workbench.report`.
+"""
 
 import json
-import os
-import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import yaml
 from filelock import FileLock, Timeout
 
+from workbench.console import say
 from workbench.display.tables import to_csv
 from workbench.errors import InputError
-from workbench.locations import bundled, remove_partials, write_atomically, write_together
-from workbench.study.analysis.comparison import compare
-from workbench.study.analysis.performance import BUILT_IN
-from workbench.study.analysis.published import read_published
-from workbench.study.planning.catalogue import about, spelled
-from workbench.study.planning.plan import Plan
-from workbench.study.running.progress import say
-from workbench.study.running.runner import Completed, complete
-from workbench.study.storage.provenance import environment
-from workbench.study.storage.results import Results, load_results, read_provenance
-from workbench.study.storage.store import FORMAT_VERSION, labels, pooled_rows
+from workbench.locations import remove_partials, write_atomically, write_together
+from workbench.study.storage.provenance import Provenance, RunStart, require_known_format
 
-_OUR_FILES = ("config.yaml", "summary.csv", "comparison.csv", "report.html")
+PROVENANCE_FILE = "provenance.json"
+CONFIG_FILE = "config.yaml"
+SUMMARY_FILE = "summary.csv"
+COMPARISON_FILE = "comparison.csv"
+REPORT_FILE = "report.html"
+LABELS_FILE = "replicates/labels.json"  # an imported table's own names for its replicates
+
+_REPLACED_FILES = (PROVENANCE_FILE, CONFIG_FILE, SUMMARY_FILE, COMPARISON_FILE, REPORT_FILE)
 
 
 @contextmanager
@@ -50,117 +51,89 @@ def locked(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-def fill(plan: Plan, folder: Path, quiet: bool = False) -> Results:
-    """Compute what the folder lacks, then write its summary and comparison. Call it under `locked`."""
-    published = read_published(plan.source, plan.factors)
-    for name, reason in plan.skipped.items():
-        say(f"Skipping {name}: {reason}.")
-    started, clock = datetime.now(UTC).isoformat(timespec="seconds"), time.perf_counter()
-    record = {
-        "format_version": FORMAT_VERSION,
-        "seed": plan.config["seed"],
-        "started": started,
-        **environment(),
-    }
-    if (folder / "provenance.json").exists():
-        read_provenance(folder)
-        if plan.config["data"] is None and (file := data_behind(folder)):
+def prepare_for_run(folder: Path, start: RunStart, has_data_file: bool) -> None:
+    """Refuse a folder whose files a run must not replace. Mark a new one as a study's, and tidy it."""
+    if (folder / PROVENANCE_FILE).exists():
+        read_provenance(folder)  # refuses a damaged folder, or one of a later format
+        data_file = None if has_data_file else data_behind(folder)
+        if data_file:
             raise InputError(
-                f"{folder} holds results from the file {file}, which a run without data= would replace. "
+                f"{folder} holds results from the file {data_file}, which a run without data= would replace. "
                 "Give the file with data=, or choose another folder with out=."
             )
-    elif foreign := [name for name in _OUR_FILES if (folder / name).exists()]:
-        raise InputError(
-            f"{folder} holds a {foreign[0]} that no study wrote. Choose another folder with out=."
-        )
     else:
-        write_atomically(folder / "provenance.json", json.dumps(record, indent=1))
-    for place in (folder, *(folder / name for name in ("replicates", "tables", "figures"))):
+        _require_nothing_to_replace(folder, writer="study")
+        write_atomically(folder / PROVENANCE_FILE, json.dumps(start, indent=1))
+    for place in (folder, folder / "replicates", folder / "tables", folder / "figures"):
         remove_partials(place)
 
-    done = complete(plan, folder, quiet)
-    for caution in done.cautions:
-        say(f"Warning: {caution}")
-    if not len(done.summary):
-        say("Warning: no measure applies to what the methods return. Do their names match the truth's?")
-    elif published and not quiet and (left_out := published.left_out(done.summary)):
-        say(left_out)
-    record |= {"wall_seconds": round(time.perf_counter() - clock, 2), **_description(plan, folder, done)}
-    config = {**plan.config, "fresh": False}  # it was asked of this run, and not of the next
-    write_together(
-        {
-            folder / "summary.csv": to_csv(done.summary),
-            folder / "comparison.csv": to_csv(compare(plan.source, done.summary, published)),
-            folder / "config.yaml": yaml.safe_dump(config, sort_keys=False, allow_unicode=True),
-            folder / "provenance.json": json.dumps(record, indent=1, default=str) + "\n",
-        }
-    )
-    return load_results(folder)
+
+def require_free_for_import(folder: Path) -> None:
+    """An import replaces nothing but an earlier import."""
+    holds_import = (folder / PROVENANCE_FILE).exists() and read_provenance(folder).get("imported")
+    if not holds_import:
+        _require_nothing_to_replace(folder, writer="import")
+
+
+def _require_nothing_to_replace(folder: Path, writer: str) -> None:
+    for name in _REPLACED_FILES:
+        if (folder / name).exists():
+            raise InputError(
+                f"{folder} holds a {name} that no {writer} wrote. Choose another folder with out=."
+            )
+
+
+def write_results(
+    folder: Path,
+    *,
+    summary: pd.DataFrame | None = None,
+    comparison: pd.DataFrame | None = None,
+    config: dict[str, Any] | None = None,
+    replicate_labels: Mapping[str, list[Any]] | None = None,
+    provenance: Provenance | None = None,
+) -> None:
+    """Write the parts that are given, and leave the others. If one cannot be written, none is changed."""
+    texts = {}
+    if summary is not None:
+        texts[SUMMARY_FILE] = to_csv(summary)
+    if comparison is not None:
+        texts[COMPARISON_FILE] = to_csv(comparison)
+    if config is not None:
+        texts[CONFIG_FILE] = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
+    if replicate_labels is not None:
+        texts[LABELS_FILE] = json.dumps(replicate_labels)
+    if provenance is not None:  # last, since it is what marks a run as finished
+        texts[PROVENANCE_FILE] = json.dumps(provenance, indent=1, default=str) + "\n"
+    write_together({folder / name: text for name, text in texts.items()})
+
+
+def read_provenance(folder: Path) -> Provenance:
+    """If the folder's first run has not finished, the record has only the keys of a RunStart."""
+    path = folder / PROVENANCE_FILE
+    try:
+        provenance = json.loads(path.read_text(encoding="utf-8"))
+        version = provenance["format_version"]
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(
+            f"{folder} is not a study's result folder: it has no readable {path.name}."
+        ) from None
+    require_known_format(version, path)
+    return provenance
+
+
+def read_config(folder: Path) -> dict[str, Any]:
+    return yaml.safe_load((folder / CONFIG_FILE).read_text(encoding="utf-8"))
+
+
+def read_replicate_labels(folder: Path) -> dict[str, list[Any]]:
+    """By key, an imported table's names for the replicates 1, 2, ... of each unit that has other names."""
+    path = folder / LABELS_FILE
+    return json.loads(path.read_bytes()) if path.exists() else {}
 
 
 def data_behind(folder: Path) -> str | None:
     """The `data` file that a folder's results came from. None if they are simulated, or there are none."""
     try:
-        return yaml.safe_load((folder / "config.yaml").read_text(encoding="utf-8"))["data"]
+        return read_config(folder)["data"]
     except (OSError, ValueError, TypeError, KeyError, yaml.YAMLError):  # a run rewrites a damaged folder
         return None
-
-
-def _description(plan: Plan, folder: Path, done: Completed) -> dict[str, Any]:
-    """All that a report needs to know of the plan, so that it can be redrawn whatever the code becomes."""
-    counts = done.counts
-    fits = labels(done.table, ["key", "replicate", "status", "message", "worker_seconds"])
-    fits = fits.take(pooled_rows(done.table, counts))
-    seconds = fits.groupby("key", observed=True)["worker_seconds"].sum()
-    failures = dict(list(fits[fits["status"] != "ok"].groupby("key", observed=True)))
-    units = []
-    entry: dict[str, Any]
-    for asked, unit in zip(plan.units, done.plan.units, strict=True):
-        entry = {"cell": unit.factors, "method": unit.method, "key": unit.key, "hash": asked.key}
-        entry |= {"replicates": counts[unit.key], "cpu_seconds": round(seconds[unit.key], 3)}
-        if (rows := failures.get(unit.key)) is not None:
-            first = rows.iloc[0]
-            entry["failures"] = {"count": len(rows), **first[["replicate", "status", "message"]].to_dict()}
-        units.append(entry)
-
-    config, recipe = plan.config, plan.recipe
-    dgps = {cell.factors["dgp"]: (cell.dgp, cell.settings) for cell in recipe.cells}
-    swept = {unit.method: list(unit.options) for unit in plan.units}
-    methods = {
-        (name := method.name or key): _plugin(method.function, method.options, hidden=swept.get(name, []))
-        for key, method in recipe.methods.items()
-    }
-    return {
-        "cpu_seconds": round(seconds.sum(), 2),
-        "study_folder": _way_to(plan.source.folder, folder),
-        "factors": plan.factors,
-        "options": plan.options,
-        "dgps": {
-            name: _plugin(*each, hidden=[*recipe.cells[0].factors, "file"]) for name, each in dgps.items()
-        },
-        "methods": methods,
-        "measures": {
-            name: BUILT_IN.get(name) or about(recipe.measures[name].function) for name in config["measures"]
-        },
-        "measure_hashes": plan.measure_keys,
-        "cautions": done.cautions,
-        "skipped": plan.skipped,
-        "units": units,
-    }
-
-
-def _way_to(study: Path, folder: Path) -> str | None:
-    """A study's folder as seen from its results, in a form that any system reads. None if it is built in."""
-    if study == bundled("experiments"):
-        return None
-    try:
-        return Path(os.path.relpath(study.resolve(), folder.resolve())).as_posix()
-    except ValueError:  # on Windows, no relative path leads to another drive
-        return study.resolve().as_posix()
-
-
-def _plugin(function: Any, settings: Mapping[str, Any], hidden: list[str]) -> dict[str, str]:
-    return {
-        "about": about(function),
-        "settings": spelled({k: v for k, v in settings.items() if k not in hidden}),
-    }

@@ -1,46 +1,167 @@
-"""What made a result: the code, the packages and the machine."""
+"""The record of what made a result folder: the code, the machine, the design, and each unit's replicates.
+
+It is stored as `provenance.json`, and users get it as the dict `Results.provenance`. So its types are
+TypedDicts, whose keys mypy checks wherever they are read or written. The record holds all that a report needs
+to know of the study, so that the report can be redrawn whatever becomes of the study's code.
+"""
 
 import platform
 import subprocess
+from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import joblib
 
 import workbench
+from workbench.errors import InputError
 from workbench.locations import PACKAGE
 
+FORMAT_VERSION = 2  # of the whole folder
 _PACKAGES = ("numba", "numpy", "scipy", "pandas", "pyarrow", "formulaic", "joblib", "hydra-core")
 
 
-def environment() -> dict[str, Any]:
+class SoftwareAndMachine(TypedDict):
+    commit: str | None  # of the workbench's own checkout
+    versions: dict[str, str]
+    cpu: str
+    cores: int
+    system: str
+
+
+class RunStart(SoftwareAndMachine):
+    """What is known before the first fit. The folder of a first run that has not finished holds only this."""
+
+    format_version: int
+    imported: NotRequired[str]  # the name of the table, if other software made the replicates
+    seed: int | None
+    started: str
+
+
+class RunOrigin(TypedDict):
+    """When and where some fits were made."""
+
+    started: str
+    commit: str | None
+    cpu: str
+
+
+class FailureRecord(TypedDict):
+    """How many of a unit's fits failed, and the first of them."""
+
+    count: int
+    replicate: Any  # an imported table may have its own names for replicates
+    status: str
+    message: str
+
+
+class UnitRecord(TypedDict):
+    """One method in one cell."""
+
+    cell: dict[str, Any]  # the level of each factor
+    method: str
+    key: str  # which its stored rows carry
+    hash: NotRequired[str]  # of its settings and code; not in an import or in the oldest folders
+    replicates: int
+    cpu_seconds: float
+    failures: NotRequired[FailureRecord]
+    # Only a unit that was merged in from another run has a RunOrigin of its own.
+    started: NotRequired[str]
+    commit: NotRequired[str | None]
+    cpu: NotRequired[str]
+
+
+class PluginRecord(TypedDict):
+    """A DGP or a method, in words."""
+
+    about: str
+    settings: str
+
+
+class Provenance(RunStart):
+    """The record of a finished run. Format 1 may lack the keys that are not required."""
+
+    wall_seconds: float
+    cpu_seconds: float
+    study_folder: str | None  # the study's code, as seen from the results; None for a built-in experiment
+    factors: list[str]
+    options: NotRequired[list[str]]  # the factors that are options of methods
+    dgps: dict[str, PluginRecord]
+    methods: dict[str, PluginRecord]
+    measures: dict[str, str]  # what each means
+    measure_hashes: NotRequired[dict[str, str]]
+    cautions: NotRequired[list[str]]
+    skipped: dict[str, str]  # why each method that could not run was left out
+    units: list[UnitRecord]
+
+
+def require_known_format(version: int, path: Path) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format {version}, from a later workbench than this one. Upgrade to open it."
+        )
+
+
+def start_of_run(seed: int) -> RunStart:
+    return {"format_version": FORMAT_VERSION, "seed": seed, "started": timestamp(), **environment()}
+
+
+def start_of_import(source: str) -> RunStart:
+    return {
+        "format_version": FORMAT_VERSION,
+        "imported": source,
+        "seed": None,
+        "started": timestamp(),
+        **environment(),
+    }
+
+
+def origin_of(run: Provenance, unit: UnitRecord | None = None) -> RunOrigin:
+    """The origin of a run, or of one of its units, which may have been merged in from another run."""
+    if unit is not None and "started" in unit:
+        return {"started": unit["started"], "commit": unit["commit"], "cpu": unit["cpu"]}
+    return {"started": run["started"], "commit": run["commit"], "cpu": run["cpu"]}
+
+
+def timestamp() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
+
+
+def environment() -> SoftwareAndMachine:
+    """The software and the machine of this process."""
     versions = {"python": platform.python_version(), "workbench": workbench.__version__}
     versions |= {name: version(name) for name in _PACKAGES}
-    machine = {"cpu": _processor(), "cores": joblib.cpu_count(), "system": platform.system()}
-    return {"commit": _commit(), "versions": versions, **machine}
+    return {
+        "commit": _commit(),
+        "versions": versions,
+        "cpu": _processor(),
+        "cores": joblib.cpu_count(),
+        "system": platform.system(),
+    }
 
 
 def _commit() -> str | None:
-    """The checkout's commit, marked `-dirty` if the code differs from it; None when installed."""
+    """The checkout's commit, marked `-dirty` if the code differs from it. None when installed."""
     if not (PACKAGE.parent / ".git").exists():
         return None
-
-    def git(*arguments: str) -> str:
-        command = ["git", "--no-optional-locks", *arguments]
-        return subprocess.check_output(
-            command, cwd=PACKAGE.parent, text=True, stderr=subprocess.DEVNULL
-        ).strip()
-
     try:
-        edited = git("status", "--porcelain", "workbench", "conf", "experiments")
-        return git("rev-parse", "HEAD") + ("-dirty" if edited else "")
+        edits = _git("status", "--porcelain", "workbench", "conf", "experiments")
+        commit = _git("rev-parse", "HEAD")
     except (OSError, subprocess.CalledProcessError):
         return None
+    return f"{commit}-dirty" if edits else commit
+
+
+def _git(*arguments: str) -> str:
+    command = ["git", "--no-optional-locks", *arguments]
+    return subprocess.check_output(command, cwd=PACKAGE.parent, text=True, stderr=subprocess.DEVNULL).strip()
 
 
 def _processor() -> str:
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
-    return next(names, platform.processor() or platform.machine())
+    linux_info = Path("/proc/cpuinfo")
+    if linux_info.exists():
+        for line in linux_info.read_text().splitlines():
+            if line.startswith("model name"):
+                return line.partition(":")[2].strip()
+    return platform.processor() or platform.machine()

@@ -1,31 +1,39 @@
-"""A finished study, read back from its folder."""
+"""A finished study, read back from its folder: `Results`, and `load_results`, which opens one."""
 
-import json
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 import yaml
 
 from workbench.display.pivot import pivot
-from workbench.errors import InputError, require_choice
+from workbench.errors import InputError, require_choice, unknown
 from workbench.locations import bundled
-from workbench.study.analysis import denominators
-from workbench.study.analysis.comparison import COUNTS
-from workbench.study.analysis.summary import DIFFERENCE
-from workbench.study.planning.validation import listed
-from workbench.study.storage.store import read_shards, require_known_format, unpack
+from workbench.study.analysis.reading import LabelledFit
+from workbench.study.analysis.scores import ReplicateTables
+from workbench.study.planning.design import label
+from workbench.study.storage.csv_tables import in_current_format, read_csv_table
+from workbench.study.storage.folder import (
+    COMPARISON_FILE,
+    SUMMARY_FILE,
+    read_config,
+    read_provenance,
+    read_replicate_labels,
+)
+from workbench.study.storage.provenance import Provenance, UnitRecord
+from workbench.study.storage.shards import as_rows, read_shards, unpack
 
-LABELS_FILE = Path("replicates", "labels.json")  # an imported table's own names for its replicates
-_NUMBERS = {
-    **dict.fromkeys(("value", "mcse", "nominal", "published", "z", *COUNTS), float),
-    **dict.fromkeys(("n_used", "n_failed", "n_attempted", "n_warned"), int),
-}
+_MAX_EXAMPLE_NUMBER = 20  # of the replicates among which a fit that succeeded is looked for
+# A column of the replicates' tables gives way to a factor of its name, and takes one of these prefixes.
+_FIT_PREFIX = "fit_"
+_ESTIMATE_PREFIX = "estimate_"
 
 
 class MissingReplicates(InputError):
@@ -68,9 +76,11 @@ class Results:
 
     folder: Path
     config: dict[str, Any]
-    provenance: dict[str, Any]
+    provenance: Provenance
     summary: pd.DataFrame
     comparison: pd.DataFrame
+
+    _marks_cells: ClassVar[bool] = False  # whether a pivot has marks for the notes that a report puts beneath
 
     @property
     def factors(self) -> list[str]:
@@ -82,57 +92,20 @@ class Results:
 
     @property
     def fits(self) -> pd.DataFrame:
-        return self._replicates[0]
+        return self._replicates.fits
 
     @property
     def estimates(self) -> pd.DataFrame:
         """Of the fits that succeeded, under the names that the config gives its estimands."""
-        return self._replicates[1]
+        return self._replicates.estimates
 
     @property
     def scores(self) -> pd.DataFrame:
-        return self._replicates[2]
+        return self._replicates.scores
 
     @cached_property
-    def _replicates(self) -> list[pd.DataFrame]:
-        units = self.provenance["units"]
-        counts = {unit["key"]: unit["replicates"] for unit in units}
-        fits, estimates, scores = (
-            frame.astype(dict.fromkeys(frame.select_dtypes("category"), str))
-            for frame in unpack(read_shards(self.folder, counts), counts)
-        )
-        if len(fits) < sum(counts.values()):
-            raise MissingReplicates(
-                f"{self.folder} lacks some or all of its replicates. Run the study again."
-            )
-        names = {key: name for name, key in (self.config["estimands"] or {}).items()}
-        estimates = estimates[estimates["status"] == "ok"].replace({"parameter": names})
-        if self.provenance["format_version"] == 1:  # its tests were the stored p-values
-            p_values = estimates["p_value"]
-            estimates["rejected"] = np.where(p_values.isna(), np.nan, p_values < 1 - self.config["level"])
-        if "df" in self.factors:
-            estimates = estimates.rename(columns={"df": "estimate_df"})
-        labels = pd.DataFrame([{**unit["cell"], "method": unit["method"]} for unit in units])
-        keys = pd.DataFrame({"key": [unit["key"] for unit in units], "unit": range(len(units))})
-        frames = [
-            fits.drop(columns="worker_seconds"),
-            estimates.drop(columns="status"),
-            scores.drop(columns="status"),
-        ]
-        frames = [self._with_own_names(keys.merge(frame, on="key")) for frame in frames]
-        return [
-            labels.iloc[frame["unit"]].reset_index(drop=True).join(frame.drop(columns=["key", "unit"]))
-            for frame in frames
-        ]
-
-    def _with_own_names(self, frame: pd.DataFrame) -> pd.DataFrame:
-        path = self.folder / LABELS_FILE
-        if not (
-            self.provenance.get("imported") and path.exists() and (names := json.loads(path.read_bytes()))
-        ):
-            return frame
-        pairs = zip(frame["key"], frame["replicate"], strict=True)
-        return frame.assign(replicate=[names[key][k - 1] if key in names else k for key, k in pairs])
+    def _replicates(self) -> ReplicateTables:
+        return _read_replicates(self)
 
     def select(self, measure: str | Sequence[str], **where: Any) -> pd.DataFrame:
         """The summary's rows for a measure.
@@ -142,13 +115,34 @@ class Results:
         measure : str or list of str
             Such as `"coverage"`.
         **where
-            A column's value, or a list of them. None picks the rows in which an option is blank.
+            A column's value, or a list of them. None picks the rows in which an option is blank. There is a
+            warning for a measure, method, parameter or level that the summary does not have.
 
         Returns
         -------
         DataFrame
         """
-        return _where(self.summary, measure=measure, **where)
+        rows = self.summary
+        for column, wanted in {"measure": measure, **where}.items():
+            require_choice("column of the summary", column, rows.columns)
+            values = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
+            if column in (*self.factors, "method", "parameter", "measure"):
+                self._warn_of_absent(column, values)
+            rows = rows[_has_value(rows[column], values)]
+        return rows
+
+    def _warn_of_absent(self, column: str, values: list[Any]) -> None:
+        levels = self.summary[column].dropna().unique().tolist()
+        for value in values:
+            if value is None or value in levels or not self._is_mistake(value, levels):
+                continue
+            same_text = [level for level in levels if str(level) == str(label(value))]
+            problem = f"Write {column}={same_text[0]!r}." if same_text else unknown(column, value, levels)
+            warnings.warn(f"{column}={value!r} selects no rows. {problem}", stacklevel=3)
+
+    def _is_mistake(self, value: Any, levels: list[Any]) -> bool:
+        """Whether to warn of a value that is none of its column's levels."""
+        return True
 
     def pivot(
         self,
@@ -190,6 +184,7 @@ class Results:
             digits=digits,
             scale=scale,
             published=self.comparison if published else None,
+            marks=self._marks_cells,
         )
 
     def __repr__(self) -> str:
@@ -221,56 +216,14 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
     if "units" not in provenance:
         raise InputError(f"The run in {path} has not finished. Run the same command again, and it resumes.")
     try:
-        config = yaml.safe_load((path / "config.yaml").read_text(encoding="utf-8"))
-        tables = [_read_csv(path / f"{name}.csv", provenance) for name in ("summary", "comparison")]
+        config = read_config(path)
+        summary = read_csv_table(path / SUMMARY_FILE, provenance)
+        comparison = read_csv_table(path / COMPARISON_FILE, provenance)
     except (OSError, ValueError, yaml.YAMLError) as error:
         raise InputError(f"{path} is damaged ({error}). Run the study again to rewrite it.") from None
-    tables = [each if "unused" in each else _with_denominators(each, config, provenance) for each in tables]
-    return Results(path, config, provenance, *tables)
-
-
-def _with_denominators(
-    frame: pd.DataFrame, config: dict[str, Any], provenance: dict[str, Any]
-) -> pd.DataFrame:
-    """A table of format 1, with what its folder tells of the columns that came later."""
-    factors = provenance["factors"]
-    sizes = {
-        (*(unit["cell"][name] for name in factors), unit["method"]): unit["replicates"]
-        for unit in provenance["units"]
-    }
-    attempted, unused = [], []
-    for row in frame.to_dict("records"):
-        cell = [row[name] for name in factors]
-        size = sizes.get((*cell, row["method"]), row["n_used"] + row["n_failed"])
-        if row["measure"].endswith((DIFFERENCE, "relative_efficiency")):
-            size = min(size, sizes.get((*cell, config["reference"]), size))
-            counts = {denominators.UNPAIRED: size - row["n_used"]}
-        else:
-            failed = min(row["n_failed"], size - row["n_used"])
-            counts = {denominators.FAILED: failed, denominators.NO_VALUE: size - row["n_used"] - failed}
-        attempted.append(size)
-        unused.append(denominators.spelled(counts))
-    added = frame.assign(
-        n_attempted=np.array(attempted, dtype=int),
-        n_warned=0,
-        unused=pd.Series(unused, dtype=str),
-        nominal=np.where(frame["measure"] == "coverage", config["level"], np.nan),
-    )
-    split = list(frame).index("n_failed") + 1
-    return added[[*frame.columns[:split], *added.columns[-4:], *frame.columns[split:]]]
-
-
-def read_provenance(folder: Path) -> dict[str, Any]:
-    path = folder / "provenance.json"
-    try:
-        provenance = json.loads(path.read_text(encoding="utf-8"))
-        version = provenance["format_version"]
-    except (OSError, ValueError, KeyError, TypeError):
-        raise InputError(
-            f"{folder} is not a study's result folder: it has no readable {path.name}."
-        ) from None
-    require_known_format(version, path)
-    return provenance
+    summary = in_current_format(summary, config, provenance)
+    comparison = in_current_format(comparison, config, provenance)
+    return Results(path, config, provenance, summary, comparison)
 
 
 def study_folder(results: Results) -> Path:
@@ -279,26 +232,82 @@ def study_folder(results: Results) -> Path:
     return bundled("experiments") if relative is None else (results.folder / relative).resolve()
 
 
-def _read_csv(path: Path, provenance: dict[str, Any]) -> pd.DataFrame:
-    frame = pd.read_csv(path, dtype=str, keep_default_na=False)
-    for name, column in frame.items():
-        if name in _NUMBERS:  # by Python's own parser, which returns each float to its last bit
-            frame[name] = np.array([text or "nan" for text in column], dtype=_NUMBERS[name])
-        else:  # text that a spreadsheet would take for a formula was written behind an apostrophe
-            frame[name] = column.str.replace(r"^'(?=[=+\-@\t\r])", "", regex=True)
-    for name in provenance["factors"]:
-        levels = {str(unit["cell"][name]): unit["cell"][name] for unit in provenance["units"]}
-        levels.setdefault("", np.nan)  # an option that the method does not sweep
-        levels |= {str(float(each)): each for each in levels.values() if type(each) is int}
-        frame[name] = pd.Series(
-            [levels.get(each, each) for each in frame[name]], dtype=object
-        ).infer_objects()
-    return frame
+def without_factors(frame: pd.DataFrame, results: Results) -> pd.DataFrame:
+    """Rows of `fits` or `estimates` less their factors, so that every other column has its usual name."""
+    usual_names = {
+        prefix + name: name for prefix in (_FIT_PREFIX, _ESTIMATE_PREFIX) for name in results.factors
+    }
+    return frame.drop(columns=results.factors).rename(columns=usual_names)
 
 
-def _where(frame: pd.DataFrame, **where: Any) -> pd.DataFrame:
-    for name, values in where.items():
-        require_choice("column of the summary", name, frame.columns)
-        wanted = list(values) if isinstance(values, tuple) else listed(values)
-        frame = frame[frame[name].isin(wanted) | (frame[name].isna() & any(each is None for each in wanted))]
-    return frame
+def example_fits(results: Results) -> list[LabelledFit]:
+    """For each method and DGP, the first fit that succeeded in their first cell, or else the first."""
+    first_units: dict[str, UnitRecord] = {}
+    for unit in results.provenance["units"]:
+        levels = [unit["method"], *(unit["cell"].get(name) for name in ("dgp", *results.options))]
+        first_units.setdefault(repr(levels), unit)
+    table = read_shards(results.folder, [unit["key"] for unit in first_units.values()])
+    table = table.filter(pc.less_equal(table["replicate"], _MAX_EXAMPLE_NUMBER))
+    rows = list(zip(table["key"].to_pylist(), as_rows(table), strict=True))
+    fits: list[LabelledFit] = []
+    for unit in first_units.values():
+        own = [row for key, row in rows if key == unit["key"] and row.replicate <= unit["replicates"]]
+        if own:
+            first = min(own, key=lambda row: (row.status != "ok", row.replicate))
+            fits.append(({**unit["cell"], "method": unit["method"]}, first))
+    return fits
+
+
+def _has_value(column: pd.Series, values: list[Any]) -> pd.Series:
+    """Which entries equal one of the values. None stands for a blank."""
+    if any(value is None for value in values):
+        return column.isin(values) | column.isna()
+    return column.isin(values)
+
+
+def _read_replicates(results: Results) -> ReplicateTables:
+    """The tables of single replicates as a user sees them, with factors and methods in place of keys."""
+    counts = {unit["key"]: unit["replicates"] for unit in results.provenance["units"]}
+    fits, estimates, scores = map(_with_plain_text, unpack(read_shards(results.folder, counts), counts))
+    if len(fits) < sum(counts.values()):
+        raise MissingReplicates(f"{results.folder} lacks some or all of its replicates. Run the study again.")
+    return ReplicateTables(
+        fits=_with_unit_labels(fits.drop(columns="worker_seconds"), results, _FIT_PREFIX),
+        estimates=_with_unit_labels(_successful_estimates(estimates, results), results, _ESTIMATE_PREFIX),
+        scores=_with_unit_labels(scores.drop(columns="status"), results),
+    )
+
+
+def _with_plain_text(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.astype(dict.fromkeys(frame.select_dtypes("category"), str))
+
+
+def _successful_estimates(estimates: pd.DataFrame, results: Results) -> pd.DataFrame:
+    estimands = results.config["estimands"] or {}
+    estimand_of = {parameter: name for name, parameter in estimands.items()}
+    estimates = estimates[estimates["status"] == "ok"].replace({"parameter": estimand_of})
+    if results.provenance["format_version"] == 1:  # it stored only the p-values of its tests
+        p_values = estimates["p_value"]
+        estimates["rejected"] = np.where(p_values.isna(), np.nan, p_values < 1 - results.config["level"])
+    return estimates.drop(columns="status")
+
+
+def _with_unit_labels(frame: pd.DataFrame, results: Results, prefix: str = "") -> pd.DataFrame:
+    """The rows in the order of their units, with each unit's factors and method in place of its key."""
+    units = results.provenance["units"]
+    positions = pd.DataFrame({"key": [unit["key"] for unit in units], "unit": range(len(units))})
+    frame = positions.merge(frame, on="key")
+    if results.provenance.get("imported"):
+        frame = _with_imported_replicate_names(frame, read_replicate_labels(results.folder))
+    unit_labels = pd.DataFrame([{**unit["cell"], "method": unit["method"]} for unit in units])
+    row_labels = unit_labels.iloc[frame["unit"]].reset_index(drop=True)
+    own_columns = frame.drop(columns=["key", "unit"])
+    return row_labels.join(own_columns.rename(columns={name: prefix + name for name in results.factors}))
+
+
+def _with_imported_replicate_names(frame: pd.DataFrame, names: dict[str, list[Any]]) -> pd.DataFrame:
+    if not names:
+        return frame
+    pairs = zip(frame["key"], frame["replicate"], strict=True)
+    replicates = [names[key][number - 1] if key in names else number for key, number in pairs]
+    return frame.assign(replicate=replicates)

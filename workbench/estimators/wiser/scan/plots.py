@@ -1,4 +1,4 @@
-"""Q-Q and Manhattan plots of a scan."""
+"""The pictures of a scan: a Manhattan plot and a Q-Q plot of the p-values of each test."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,10 +16,11 @@ from workbench.display.coefficients import FitFigure
 from workbench.display.style import COLORS, house_style, literal
 from workbench.errors import InputError, require_choice, require_level
 
-_TESTS = {"mean": "Mean", "within": "Within-subject variance", "joint": "Joint"}
+_TITLES = {"mean": "Mean", "within": "Within-subject variance", "joint": "Joint"}
 _GRID = 600  # of the points in one cell of a grid this fine, one is drawn
-_MOST_NAMED = 3
-_POINTS: dict[str, Any] = {
+_MAX_NAMED_PEAKS = 3
+_MAX_NAMED_TICKS = 25
+_POINT_STYLE: dict[str, Any] = {
     "linestyle": "",
     "marker": "o",
     "ms": 2.2,
@@ -65,44 +66,53 @@ def plot_scan(
     2
     """
     require_level(level)
-    chosen = [tests] if isinstance(tests, str) else list(tests)
-    for test in chosen or [""]:
-        require_choice("test", test, _TESTS)
-        if not isinstance(scan, pd.DataFrame) or f"{test}_p" not in scan:
-            raise InputError(f"plot_scan needs the table of a scan, with its column {test}_p.")
+    chosen = _chosen_tests(scan, tests)
     groups = pd.Series("", scan.index) if chromosome is None else _column(scan, chromosome, "chromosome")
-    places = None if position is None else pd.to_numeric(_column(scan, position, "position"), errors="coerce")
-    if places is not None and not np.isfinite(places.to_numpy(float)).all():
-        raise InputError("position must be a number for each covariate.")
-    x, codes, ticks = _layout(groups, places)
+    positions = None if position is None else _positions(scan, position)
+    x, group_numbers, ticks = _horizontal_axis(groups, positions)
     with house_style():
         figure = FitFigure(figsize=(6.5, 0.4 + 1.75 * len(chosen)))
         grid = figure.subplots(len(chosen), 2, squeeze=False, width_ratios=[3, 1], sharey="row", sharex="col")
-        for (wide, square), test in zip(grid, chosen, strict=True):
+        for (manhattan, qq), test in zip(grid, chosen, strict=True):
             p = scan[f"{test}_p"].to_numpy(float, na_value=np.nan)
-            known = ~np.isnan(p)
-            wide.set_title(_TESTS[test], loc="left")
-            wide.set_ylabel(r"$-\log_{10} p$")
-            if not known.any():
-                wide.text(0.5, 0.5, "No p-values", transform=wide.transAxes, ha="center")
+            tested = ~np.isnan(p)
+            manhattan.set_title(_TITLES[test], loc="left")
+            manhattan.set_ylabel(r"$-\log_{10} p$")
+            if not tested.any():
+                manhattan.text(0.5, 0.5, "No p-values", transform=manhattan.transAxes, ha="center")
                 continue
-            heights = -np.log10(p[known].clip(np.finfo(float).tiny))
-            _manhattan(wide, x[known], heights, codes[known], scan.index[known], level)
-            _quantiles(square, heights, 2 if test == "joint" else 1, level)
-        wide.set_xlabel(
-            "Chromosome" if chromosome is not None else "Covariate" if places is None else "Position"
-        )
-        square.set_xlabel(r"Expected $-\log_{10} p$")
+            heights = -np.log10(p[tested].clip(np.finfo(float).tiny))
+            _draw_manhattan(manhattan, x[tested], heights, group_numbers[tested], scan.index[tested], level)
+            _draw_qq(qq, heights, df=2 if test == "joint" else 1, level=level)
+
+        manhattan, qq = grid[-1]  # only the last row labels its x axes
+        qq.set_xlabel(r"Expected $-\log_{10} p$")
         if chromosome is not None:
-            wide.set_xticks(list(ticks.values()), list(ticks))
-        elif places is None and len(scan) <= 25:
-            wide.set_xticks(x, map(literal, scan.index), rotation=45, ha="right", rotation_mode="anchor")
+            manhattan.set_xlabel("Chromosome")
+            manhattan.set_xticks(list(ticks.values()), list(ticks))
+        elif positions is not None:
+            manhattan.set_xlabel("Position")
+        else:
+            manhattan.set_xlabel("Covariate")
+            if len(scan) <= _MAX_NAMED_TICKS:
+                names = map(literal, scan.index)
+                manhattan.set_xticks(x, names, rotation=45, ha="right", rotation_mode="anchor")
         figure.align_ylabels()
         figure.draw_without_rendering()  # ticks are made on the first draw, in the style then in force
     return figure
 
 
+def _chosen_tests(scan: pd.DataFrame, tests: str | Sequence[str]) -> list[str]:
+    chosen = [tests] if isinstance(tests, str) else list(tests)
+    for test in chosen or [""]:  # an empty list is refused like an unknown test
+        require_choice("test", test, _TITLES)
+        if not isinstance(scan, pd.DataFrame) or f"{test}_p" not in scan:
+            raise InputError(f"plot_scan needs the table of a scan, with its column {test}_p.")
+    return chosen
+
+
 def _column(scan: pd.DataFrame, given: Any, option: str) -> pd.Series:
+    """A value for each covariate, from a column's name, a Series by covariate, or values in order."""
     if isinstance(given, str):
         require_choice(f"column for {option}", given, scan.columns)
         given = scan[given]
@@ -113,62 +123,93 @@ def _column(scan: pd.DataFrame, given: Any, option: str) -> pd.Series:
     return pd.Series(np.asarray(given), scan.index)
 
 
-def _layout(groups: pd.Series, places: pd.Series | None) -> tuple[Floats, Any, dict[str, float]]:
-    """Each covariate's x and the number of its group, and the x of each group's label that has room."""
-    codes, labels = pd.factorize(groups, sort=groups.dtype.kind in "iuf")
-    within = pd.Series(codes).groupby(codes).cumcount() + 1 if places is None else places
-    x = within.to_numpy(float)
+def _positions(scan: pd.DataFrame, given: Any) -> pd.Series:
+    positions = pd.to_numeric(_column(scan, given, "position"), errors="coerce")
+    if not np.isfinite(positions.to_numpy(float)).all():
+        raise InputError("position must be a number for each covariate.")
+    return positions
+
+
+def _horizontal_axis(groups: pd.Series, positions: pd.Series | None) -> tuple[Floats, Any, dict[str, float]]:
+    """Lay the groups end to end.
+
+    The results are each covariate's x, the number of its group, and the x of each label that has room.
+    """
+    group_numbers, labels = pd.factorize(groups, sort=groups.dtype.kind in "iuf")
+    if positions is None:
+        positions = pd.Series(group_numbers).groupby(group_numbers).cumcount() + 1
+    x = positions.to_numpy(float)
     if len(labels) < 2:
-        return x, codes, {literal(label): (x.min() + x.max()) / 2 for label in labels}
-    ends = pd.Series(x).groupby(codes).agg(["min", "max"]).to_numpy()
-    widths = ends[:, 1] - ends[:, 0]
-    widths += max(widths.sum(), 1) / 200
+        return x, group_numbers, {literal(label): (x.min() + x.max()) / 2 for label in labels}
+
+    lowest, highest = pd.Series(x).groupby(group_numbers).agg(["min", "max"]).to_numpy().T
+    widths = highest - lowest
+    widths += max(widths.sum(), 1) / 200  # the gap between groups
     starts = np.cumsum(widths) - widths
-    ticks, taken = {}, -np.inf
+    ticks = {}
+    end_of_last_label = -np.inf
     for label, middle in zip(map(literal, labels), starts + widths / 2, strict=True):
-        half = (len(label) + 0.6) * widths.sum() / 120
-        if middle - half > taken:
-            ticks[label], taken = middle, middle + half
-    return x + (starts - ends[:, 0])[codes], codes, ticks
+        half_width = (len(label) + 0.6) * widths.sum() / 120  # the axis has room for about 60 characters
+        if middle - half_width > end_of_last_label:
+            ticks[label] = middle
+            end_of_last_label = middle + half_width
+    return x + (starts - lowest)[group_numbers], group_numbers, ticks
 
 
 def _visible(x: Floats, y: Floats) -> Any:
     """The points that others do not hide, so that a million covariates make a small file."""
-    column, row = (np.round(_GRID * (each - each.min()) / (np.ptp(each) or 1)) for each in (x, y))
-    return np.unique(column * _GRID + row // 4, return_index=True)[1]
+    column, row = (np.round(_GRID * (values - values.min()) / (np.ptp(values) or 1)) for values in (x, y))
+    _, first_in_cell = np.unique(column * _GRID + row // 4, return_index=True)  # a panel is wide and low
+    return first_in_cell
 
 
-def _manhattan(axes: Axes, x: Floats, heights: Floats, codes: Any, names: pd.Index, level: float) -> None:
-    drawn, threshold = _visible(x, heights), -np.log10((1 - level) / len(x))
-    for parity, color in enumerate((COLORS[0], COLORS[5])):
-        own = drawn[codes[drawn] % 2 == parity]
-        axes.plot(x[own], heights[own], color=color, **_POINTS)
+def _draw_manhattan(
+    axes: Axes, x: Floats, heights: Floats, group_numbers: Any, names: pd.Index, level: float
+) -> None:
+    visible = _visible(x, heights)
+    for parity, color in enumerate((COLORS[0], COLORS[5])):  # neighbouring groups differ in colour
+        drawn = visible[group_numbers[visible] % 2 == parity]
+        axes.plot(x[drawn], heights[drawn], color=color, **_POINT_STYLE)
+    threshold = -np.log10((1 - level) / len(x))  # Bonferroni's
     axes.axhline(threshold, color=COLORS[1], linewidth=0.7, linestyle="--")
     axes.set_ylim(0, 1.12 * max(heights.max(), threshold))
     axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     axes.margins(x=0.02)
-    free = heights > threshold
-    for _ in range(_MOST_NAMED):  # the highest peaks, if they are far enough apart for their names
-        if free.any():
-            k = np.where(free, heights, 0).argmax()
-            side = -1 if x[k] > x.min() + 0.8 * np.ptp(x) else 1
-            style: dict[str, Any] = {"ha": "left" if side > 0 else "right", "va": "center", "fontsize": 7}
-            axes.annotate(
-                literal(names[k]), (x[k], heights[k]), (3 * side, 0), textcoords="offset points", **style
-            )
-            free &= np.abs(x - x[k]) > 0.15 * np.ptp(x)
+    _name_peaks(axes, x, heights, names, threshold)
 
 
-def _quantiles(axes: Axes, heights: Floats, df: int, level: float) -> None:
+def _name_peaks(axes: Axes, x: Floats, heights: Floats, names: pd.Index, threshold: float) -> None:
+    """Name the highest points above the threshold, if they are far enough apart for their names."""
+    eligible = heights > threshold
+    for _ in range(_MAX_NAMED_PEAKS):
+        if not eligible.any():
+            break
+        peak = np.where(eligible, heights, 0).argmax()
+        near_right_edge = x[peak] > x.min() + 0.8 * np.ptp(x)
+        axes.annotate(
+            literal(names[peak]),
+            (x[peak], heights[peak]),
+            (-3 if near_right_edge else 3, 0),
+            textcoords="offset points",
+            ha="right" if near_right_edge else "left",
+            va="center",
+            fontsize=7,
+        )
+        eligible &= np.abs(x - x[peak]) > 0.15 * np.ptp(x)
+
+
+def _draw_qq(axes: Axes, heights: Floats, df: int, level: float) -> None:
     """The band holds each order statistic of independent uniform p-values with the chance `level`."""
-    n, observed = len(heights), np.sort(heights)[::-1]
+    n = len(heights)
+    observed = np.sort(heights)[::-1]
     expected = -np.log10(np.arange(1, n + 1) / (n + 1))
     ranks = np.unique(np.geomspace(1, n, 100).round().astype(int))
-    band = (-np.log10(betaincinv(ranks, n + 1 - ranks, (1 + side * level) / 2)) for side in (-1, 1))
-    axes.fill_between(expected[ranks - 1], *band, color="#E5E5E5", linewidth=0)
+    upper = -np.log10(betaincinv(ranks, n + 1 - ranks, (1 - level) / 2))
+    lower = -np.log10(betaincinv(ranks, n + 1 - ranks, (1 + level) / 2))
+    axes.fill_between(expected[ranks - 1], upper, lower, color="#E5E5E5", linewidth=0)
     axes.plot([0, expected[0]], [0, expected[0]], color=COLORS[7], linewidth=0.6)
-    drawn = _visible(expected, observed)
-    axes.plot(expected[drawn], observed[drawn], color=COLORS[0], **_POINTS)
+    visible = _visible(expected, observed)
+    axes.plot(expected[visible], observed[visible], color=COLORS[0], **_POINT_STYLE)
     axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
-    inflation = chdtri(df, 10 ** -np.median(heights)) / chdtri(df, 0.5)
+    inflation = chdtri(df, 10 ** -np.median(heights)) / chdtri(df, 0.5)  # the genomic control factor
     axes.set_title(rf"$\lambda$ = {inflation:.2f}", loc="left")

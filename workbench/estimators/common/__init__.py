@@ -1,0 +1,1 @@
+"""What all models share: the Fit, inference, families, sandwiches, notes and the optimiser."""

@@ -1,0 +1,149 @@
+"""Maximise a smooth function from its exact gradient: the optimiser for a model that has none of its own.
+
+It takes BFGS steps, and now and then renews the Hessian by differences of the gradient. The parameters should
+be scaled so that a change of 1 is large, as it is in a linear predictor.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from workbench.arrays import Floats
+from workbench.data.size_limits import show_step
+
+MAX_STEPS = 400
+_TOLERANCE = 1e-10  # the squared distance from the maximum, in standard errors
+_SMALL_INCREASE = 1e-3  # below this, slopes measure an increase better than two large values do
+_SUFFICIENT_INCREASE = 0.05  # the part of its predicted increase that a step must achieve
+_MAX_STEP_LENGTH = 1.5
+_MAX_STEP_CUTS = 25
+_DIFFERENCE = 1e-4  # the step of a finite difference, in standard errors
+_MAX_DIFFERENCE = 1e-5  # the same, in the parameters' own units
+_MIN_CURVATURE = 1e-9
+
+
+class Point(NamedTuple):
+    """The function at some parameters."""
+
+    parameters: Floats  # (k,)
+    value: float
+    gradient: Floats  # (k,)
+    state: Any = None  # what the model keeps for a warm start nearby, such as the modes of random effects
+
+
+Evaluate = Callable[[Floats, Point], Point]  # the function at these parameters, given a nearby point
+
+
+class Maximum(NamedTuple):
+    """Where the search ended."""
+
+    point: Point
+    covariance: Floats  # (k, k) minus the inverse Hessian
+    steps: int
+    converged: bool
+
+
+def maximise(evaluate: Evaluate, start: Point, covariance: Floats, *, good_guess: bool = False) -> Maximum:
+    """Search from `start`. `covariance` is a guess that sets the size of the first differences.
+
+    A `good_guess` takes the place of the first Hessian. Convergence is judged only with a fresh Hessian, and
+    never at a saddle.
+    """
+    if not math.isfinite(start.value):
+        return Maximum(start, covariance, 0, converged=False)
+    max_age = max(15, 4 * len(covariance))
+    age = 1 if good_guess else max_age  # BFGS steps since the Hessian was computed
+    current = start
+    for steps in range(MAX_STEPS):
+        show_step(f"iteration {steps + 1}")
+        if age >= max_age or _squared_distance(current, covariance) < _TOLERANCE:
+            covariance, upward = _inverse_curvature(evaluate, current, covariance)
+            age = 0
+            if _squared_distance(current, covariance) < 100 * _TOLERANCE:
+                higher = None if upward is None else _leave_saddle(evaluate, current, upward)
+                if higher is None:
+                    return Maximum(current, covariance, steps, converged=True)
+                current = higher
+                age = max_age
+                continue
+        higher = _line_search(evaluate, current, covariance @ current.gradient)
+        if higher is not None:
+            covariance = _bfgs_update(covariance, current, higher)
+            current = higher
+            age += 1
+        elif age == 0:
+            return Maximum(current, covariance, steps, converged=False)
+        else:
+            age = max_age  # try again with a fresh Hessian
+    return Maximum(current, covariance, MAX_STEPS, converged=False)
+
+
+def _squared_distance(point: Point, covariance: Floats) -> float:
+    """From `point` to the maximum of the quadratic approximation, in standard errors."""
+    return float(point.gradient @ covariance @ point.gradient)
+
+
+def _inverse_curvature(evaluate: Evaluate, point: Point, guess: Floats) -> tuple[Floats, Floats | None]:
+    """Minus the inverse Hessian, made positive definite, and a direction of upward curvature if there is one.
+
+    Differences follow the principal axes of `guess`, because with large counts the curvature within subjects
+    is millions of times that between them.
+    """
+    variances, axes = np.linalg.eigh(guess)
+    sds = np.sqrt(np.maximum(variances, 1e-16 * variances[-1]))
+    differences = np.minimum(_DIFFERENCE * sds, _MAX_DIFFERENCE)
+    moves = (axes * differences).T
+    gradients = np.array([evaluate(point.parameters + move, point).gradient for move in moves])
+    if not np.isfinite(gradients).all():
+        return guess, None
+    scale = np.minimum(sds, 1.0)
+    curvature = scale[:, None] * ((point.gradient - gradients) / differences[:, None]) @ (axes * scale)
+    values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+    root = (axes * scale) @ vectors / np.sqrt(np.maximum(np.abs(values), _MIN_CURVATURE))
+    upward = root[:, 0] if values[0] < 0 else None
+    return root @ root.T, upward
+
+
+def _line_search(evaluate: Evaluate, point: Point, step: Floats) -> Point | None:
+    """Cut the step until it achieves enough of its predicted increase. None if it never does."""
+    max_length = _MAX_STEP_LENGTH * max(1.0, math.hypot(*point.parameters) / 4)
+    step = step * min(1.0, max_length / math.hypot(*step))
+    for _ in range(_MAX_STEP_CUTS):
+        trial = evaluate(point.parameters + step, point)
+        predicted_increase = float(point.gradient @ step)
+        increase = trial.value - point.value
+        if predicted_increase < _SMALL_INCREASE and abs(increase) < 10 * _SMALL_INCREASE:
+            increase = (predicted_increase + float(trial.gradient @ step)) / 2
+        if increase > _SUFFICIENT_INCREASE * predicted_increase:
+            return trial
+        if math.isfinite(increase):  # go to the top of the parabola through both points
+            step = step * max(0.1, predicted_increase / (predicted_increase - increase) / 2)
+        else:
+            step = step * 0.1
+    return None
+
+
+def _leave_saddle(evaluate: Evaluate, point: Point, upward: Floats) -> Point | None:
+    """A higher point along `upward`. None if its curvature was only the rounding error of a flat ridge."""
+    step = upward / max(1.0, math.hypot(*upward))
+    for length in (1.0, 0.3, 0.1, 0.03, 0.01):
+        trial = evaluate(point.parameters + length * step, point)
+        if trial.value > point.value + 1e-7:
+            return trial
+    return None
+
+
+def _bfgs_update(covariance: Floats, before: Point, after: Point) -> Floats:
+    """Minus the inverse Hessian, changed to agree with what one step did to the gradient."""
+    step = after.parameters - before.parameters
+    gradient_drop = before.gradient - after.gradient
+    curvature = step @ gradient_drop
+    predicted_step = covariance @ gradient_drop
+    predicted_curvature = gradient_drop @ predicted_step
+    if not curvature > 1e-10 * predicted_curvature:  # the function is convex along this step: go faster
+        return 2 * covariance
+    stretch = 0.5 + 0.5 * predicted_curvature / curvature
+    half_update = (step / curvature)[:, None] * (stretch * step - predicted_step)
+    return covariance + half_update + half_update.T

@@ -1,0 +1,86 @@
+"""The data of an MMRM in internal units, and the way back to the user's.
+
+The internal X has orthogonal columns of mean square 1 (X'X = N I). The internal y is the residual of least
+squares, scaled likewise. So neither units nor origins change what the search sees.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from workbench.arrays import Floats, Ints
+from workbench.data.checks import require_full_rank
+from workbench.data.panel import Panel
+from workbench.data.size_limits import require_memory
+from workbench.estimators.common.scaling import ColumnScaling
+from workbench.estimators.common.weights import subject_weights
+from workbench.estimators.mmrm.visits import CovarianceModel, arm_of
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The change between the user's units and the internal ones."""
+
+    transform: Floats  # (p + 1, p + 1) internal [X y] = the user's [X y] @ transform
+
+    @property
+    def unit(self) -> float:
+        """One unit of the internal response, in the units of y."""
+        return float(1 / self.transform[-1, -1])
+
+    @property
+    def beta_map(self) -> Floats:
+        """The Jacobian of the user's β with respect to the internal β."""
+        return self.transform[:-1, :-1] * self.unit
+
+    def original_beta(self, beta: Floats) -> Floats:
+        return self.beta_map @ beta - self.transform[:-1, -1] * self.unit
+
+    def original_loglik(self, loglik: float, n_obs: float, reml: bool) -> float:
+        """The log-likelihood depends on the units of y, and REML's log|X'V⁻¹X| on those of X too."""
+        restriction = np.log(self.beta_map.diagonal()).sum() if reml else 0
+        return float(loglik - n_obs * np.log(self.unit) + restriction)
+
+
+@dataclass(frozen=True)
+class ScaledRows:
+    """The rows in internal units, and the subject and visit that each belongs to."""
+
+    rows: Floats  # (N + 1, p + 1) the internal [X y], and last a row of zeros
+    places: Ints  # (m, T) each subject's row at each visit, or -1, which is the row of zeros
+    arm: Ints  # (m,) which covariance the subject has
+    weights: Floats  # (m,) how many times it counts
+    subjects: np.ndarray  # (m,) its label
+    scaling: Scaling
+
+
+def scale_rows(panel: Panel, model: CovarianceModel) -> ScaledRows:
+    _require_memory(panel, model)
+    columns = ColumnScaling.of(panel.x, panel.y)
+    zeros = np.zeros((1, len(columns.centre)))
+    rows = np.concatenate((columns.apply(panel.x, panel.y), zeros))
+    squared_lengths = np.einsum("np,np->p", rows, rows)[:-1]
+    if squared_lengths.min() < 0.999 * panel.n_obs:  # only a collinear column has a smaller sum of squares
+        require_full_rank(panel.x, panel.x_names)
+    return ScaledRows(
+        rows=rows,
+        places=model.visits.places(panel),
+        arm=arm_of(panel, model.arms),
+        weights=subject_weights(panel),
+        subjects=panel.subjects,
+        scaling=Scaling(columns.matrix),
+    )
+
+
+def _require_memory(panel: Panel, model: CovarianceModel) -> None:
+    """The largest arrays hold a T x T matrix for each pattern, pair of columns, or parameter."""
+    n_visits = len(model.visits.labels)
+    max_patterns = min(panel.n_subjects, 2**n_visits)
+    n_matrices = 8 * max_patterns + 2 * panel.x.shape[1] ** 2
+    if model.covariance in ("toeplitz", "heterogeneous_ar1"):
+        n_matrices += 8 * n_visits
+    require_memory(
+        8 * n_matrices * n_visits**2,
+        f"This covariance of {n_visits} visits",
+        "Use fewer visits or a simpler structure.",
+    )

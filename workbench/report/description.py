@@ -1,0 +1,56 @@
+"""Facts about a finished study that several tables, figures and pages state: its factors, caveat and runs."""
+
+import pandas as pd
+
+from workbench.display.words import Labels
+from workbench.study.measures.performance import DIFFERENCE
+from workbench.study.storage.provenance import RunOrigin, origin_of
+from workbench.study.storage.results import Results
+
+
+def labels_of(results: Results) -> Labels:
+    """The text that the config asks to show in place of a name."""
+    return results.config.get("labels") or {}
+
+
+def varying_factors(results: Results) -> list[str]:
+    """The factors that have more than one level. Lacking an option counts as a level of it."""
+    return [name for name in results.factors if results.summary[name].nunique(dropna=False) > 1]
+
+
+def is_difference(summary: pd.DataFrame) -> pd.Series:
+    """Which rows of a summary are paired differences from the reference method."""
+    return summary["measure"].str.endswith(DIFFERENCE)
+
+
+def is_simulated(results: Results) -> bool:
+    """Whether a study of a real data file ran on simulated data instead, because no file was given."""
+    return bool(results.config["stand_in"]) and results.config["data"] is None
+
+
+def caveat(results: Results) -> str:
+    """What must be said beside every table and figure. Empty if there is nothing."""
+    sentences = []
+    if is_simulated(results):
+        sentences.append(results.config["stand_in"])
+    if results.config["caveat"]:
+        sentences.append(results.config["caveat"])
+    return " ".join(sentences)
+
+
+def fit_counts(results: Results) -> tuple[int, int]:
+    """How many fits were attempted, and how many failed."""
+    units = results.provenance["units"]
+    attempted = sum(unit["replicates"] for unit in units)
+    failed = sum(unit["failures"]["count"] for unit in units if "failures" in unit)
+    return attempted, failed
+
+
+def origins(results: Results) -> list[RunOrigin]:
+    """The runs that the summary's cells come from. There are several after a merge."""
+    found = []
+    for unit in results.provenance["units"]:
+        origin = origin_of(results.provenance, unit)
+        if origin not in found:
+            found.append(origin)
+    return found

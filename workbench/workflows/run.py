@@ -1,0 +1,77 @@
+"""`run_study`: a whole study, from its config to its report.
+
+This file imports almost nothing at its top, so that a worker process can start while the rest is imported.
+"""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from workbench.imports import without_collecting
+from workbench.study.running.launch import head_start
+
+if TYPE_CHECKING:
+    from workbench.report.draw import DrawnReport
+    from workbench.study.storage.results import Results
+
+
+def run_study(study: Any, /, *overrides: str, **options: Any) -> "Results":
+    """Run a simulation study, or resume it, and write its result folder.
+
+    Parameters
+    ----------
+    study : str, path or dict
+        A built-in experiment's name, the path of a study's folder or YAML file, or a config as a dict.
+    *overrides : str
+        Changes to the config, as on the command line, such as `"sweep.m=[100,200]"`.
+    **options
+        The same as keywords, such as `replicates=50`, `methods=[my_method, "lmm"]` or `fresh=True`.
+
+    Returns
+    -------
+    Results
+        The summary, and the estimates and scores of each replicate, as DataFrames.
+
+    Examples
+    --------
+    >>> import workbench as wb
+    >>> @wb.register_dgp
+    ... def normal_sample(rng, n: int = 25):
+    ...     return rng.normal(size=n), {"mu": 0.0}
+    >>> @wb.register_method
+    ... def sample_mean(y):
+    ...     return {"mu": (y.mean(), y.std(ddof=1) / len(y) ** 0.5)}
+    >>> study = {"sweep": {"dgp": normal_sample, "n": [25, 100]}, "methods": [sample_mean]}
+    >>> results = wb.run_study(study, measures=["empirical_se"], replicates=200, jobs=1, plots=[])
+    >>> results.summary[["n", "value", "mcse"]].round(2)
+         n  value  mcse
+    0   25   0.19  0.01
+    1  100   0.10  0.01
+    """
+    results, report = run_and_report(study, overrides, options)
+    for problem in report.problems:
+        warnings.warn(problem, stacklevel=2)
+    return results
+
+
+def run_and_report(
+    study: Any, overrides: Sequence[str], options: Mapping[str, Any]
+) -> "tuple[Results, DrawnReport]":
+    """As `run_study`, and also what was drawn, for `workbench run` to print."""
+    with head_start():
+        with without_collecting():
+            from workbench.report.draw import draw_report
+            from workbench.study.code.loading import loading_once
+            from workbench.study.planning.config import load_source
+            from workbench.study.planning.plan import make_plan
+            from workbench.study.storage.folder import locked
+            from workbench.workflows.execute import execute_plan
+
+        source = load_source(study, overrides, options)
+        with loading_once():
+            plan = make_plan(source)
+            folder = Path(source.config["out"])
+            with locked(folder):
+                results = execute_plan(plan, folder)
+                return results, draw_report(results)
