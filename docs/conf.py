@@ -23,7 +23,7 @@ html_copy_source = False
 
 def api_reference(app: Any, page: str, source: list[str]) -> None:
     """Fill the API page with every public name, and the classes that the functions return."""
-    if page != "docs/api":
+    if page != "docs/reference/api":
         return
     public = {f"workbench.{name}": getattr(wb, name) for name in wb.__all__}
     functions = {name: each for name, each in public.items() if inspect.isfunction(each)}

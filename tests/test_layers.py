@@ -1,4 +1,4 @@
-"""Imports point down the layers of docs/architecture.md, and only down."""
+"""Imports point down the layers of docs/reference/architecture.md, and only down."""
 
 import ast
 import subprocess

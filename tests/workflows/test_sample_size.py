@@ -74,7 +74,7 @@ def test_the_worked_example(tmp_path, cli):
     folder = ROOT / "examples" / "sample_size"
     files = [(folder / name).read_text() for name in ("study.py", "study.yaml")]
     assert sum(len(text.splitlines()) for text in files) <= 60
-    assert all(text in (ROOT / "docs" / "power.md").read_text(encoding="utf-8") for text in files)
+    assert all(text in (ROOT / "docs/studies/power.md").read_text(encoding="utf-8") for text in files)
     code, out, _ = cli(
         "sample-size", folder, "--between", 10, 200, "scale=smoke", "jobs=1", f"out={tmp_path}"
     )

@@ -1,1 +1,1 @@
-"""The result folder: how it is written, and how it is read back. docs/formats.md describes its files."""
+"""The result folder: how it is written and read back. docs/reference/formats.md describes its files."""
