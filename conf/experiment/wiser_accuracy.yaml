@@ -2,13 +2,20 @@ title: Accuracy of WiSER
 aim: >-
   Measure the error, interval coverage and run time of WiSER under normal and heavy-tailed data, as in
   Figures 2 and 3 and Tables S.1 and S.2 of German et al. (2022). `wiser_two_rounds` is the paper's procedure,
-  and is compared with the authors' results; `wiser` is our default, which runs to convergence.
+  and is compared with the authors' results, except in the four cells where they ran one round; `wiser` is our
+  default, which runs to convergence.
 code: [wiser/accuracy.py]
 sweep:
   dgp: [normal_normal_lognormal, mvt_gamma_invgamma]
   m: [250, 500, 1000, 2000, 3000, 4000, 5000, 6000]
   n_i: [10, 25, 50, 100, 1000]
-methods: [wiser, wiser_two_rounds]
+methods: [wiser, wiser_two_rounds, wiser_one_round]
+method:
+  wiser_one_round: {use: wiser, rounds: 1}
+limits:
+  # The authors' runs took one round where n_i is 1000 and m is at most 500.
+  - {when: {method: wiser_one_round, n_i: [10, 25, 50, 100]}, replicates: 0}
+  - {when: {method: wiser_one_round, m: [1000, 2000, 3000, 4000, 5000, 6000]}, replicates: 0}
 estimands:
   beta1: Intercept
   beta2: x2
@@ -37,15 +44,15 @@ notes:
     comparable: false
   - when: {measure: failed_or_mse_above_1}
     note: >-
-      The cause is not proved, as we have not run the authors' software on our data. Two rounds fail where the start lands
-      far from the solution, and what follows depends on the optimiser. The authors' script also tries a second optimiser,
-      and then another start, when a fit raises an error. We try once.
+      Two rounds fail where the start lands far from the solution. From such a start, the authors' optimiser or its retries
+      sometimes get through the first round, and our scoring steps do not.
 labels:
   dgp: Data
   normal_normal_lognormal: Normal
   mvt_gamma_invgamma: Heavy-tailed
   wiser: Default
   wiser_two_rounds: Two rounds
+  wiser_one_round: One round
   sigma_gamma: Σ
 scales:
   smoke:
