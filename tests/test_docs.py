@@ -2,11 +2,10 @@
 
 import re
 import shlex
-import shutil
 
 import pytest
 
-from tests.support import EXAMPLES, ROOT
+from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 TUTORIAL = ROOT / "docs" / "studies" / "tutorial.md"
@@ -28,8 +27,7 @@ def run_commands(script, cli):
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    for file in EXAMPLES.glob("*.csv"):
-        shutil.copy(file, tmp_path)
+    """An empty folder, as a reader who pastes an example has."""
     monkeypatch.chdir(tmp_path)
     return tmp_path
 
@@ -43,8 +41,19 @@ def test_the_examples_run(page, folder, cli):
         exec(compile(code, page, "exec"), names) if language == "python" else run_commands(code, cli)
 
 
+def prose(page):
+    return re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
-    prose = re.sub(r"```.*?```|`.*?`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", prose)
-    assert not [target for target in targets if not (page.parent / target).exists()]
+    without_code = re.sub(r"`.*?`", "", prose(page), flags=re.DOTALL)
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", without_code):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        assert not anchor or anchor in anchors(target), f"{file}#{anchor}"

@@ -38,7 +38,7 @@ def test_the_tutorial_word_for_word(tmp_path, monkeypatch, cli):
     assert "subject_means" in (results.folder / "report.html").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("name", ["dropout_trial", "stepped_wedge", "crossed_items", "welch"])
+@pytest.mark.parametrize("name", ["dropout_trial", "stepped_wedge", "diary", "crossed_items", "welch"])
 def test_an_example_is_short_and_the_docs_show_it_whole(name):
     files = [file.read_text(encoding="utf-8") for file in (EXAMPLES / name).glob("study.*")]
     assert 0 < sum(len(text.splitlines()) for text in files) <= 60
@@ -79,3 +79,8 @@ def test_the_three_t_tests_are_scipys(tmp_path):
         ours = METHODS["t_test"].function(table, trim, pooled)["difference"]
         theirs = stats.ttest_ind(a, b, equal_var=pooled, trim=trim)
         assert (ours.estimate / ours.se, ours.df) == pytest.approx((theirs.statistic, theirs.df))
+
+
+def test_the_diary_model_with_serial_correlation_is_the_more_precise(tmp_path):
+    errors = smoke("diary", tmp_path).estimates.query("parameter == 'stress'").groupby("method")["se"].mean()
+    assert errors["days_and_ar1"] < errors["persons"]

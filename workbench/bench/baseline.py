@@ -1,6 +1,6 @@
 """Save the gate's measurements in a JSON file, the baseline, and load them to compare with a later run.
 
-docs/speed/benchmarks.md describes the format.
+docs/reference/formats.md describes the format.
 """
 
 import json
