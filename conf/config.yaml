@@ -14,6 +14,7 @@ stand_in: null
 methods: []
 method: {}
 estimands: null
+own_estimands: {}
 measures: [bias, empirical_se, model_se, coverage, runtime]
 level: 0.95
 null_value: 0

@@ -16,6 +16,7 @@ from workbench.report.tables import in_words
 from workbench.report.unused_replicates import count_warned, unused_replicates_table, warnings_table
 from workbench.report.verdicts import by_measure, causes_of_disagreement, in_a_sentence
 from workbench.study.analysis.reading import reading_table
+from workbench.study.planning.own_estimands import describe_own_estimands
 from workbench.study.storage.results import Results, example_fits
 
 _MAX_READING_ROWS = 200
@@ -85,7 +86,8 @@ def _levels_by_factor(results: Results) -> dict[str, list[str]]:
 def _estimands(results: Results) -> list[str]:
     """Each estimand's name, followed by the parameter that it stands for if that has another name."""
     estimands = results.config["estimands"] or {name: name for name in results.summary["parameter"] if name}
-    return [name if name == parameter else f"{name} ({parameter})" for name, parameter in estimands.items()]
+    usual = [name if name == parameter else f"{name} ({parameter})" for name, parameter in estimands.items()]
+    return usual + describe_own_estimands(results.config)
 
 
 def _reading(results: Results) -> pd.DataFrame:

@@ -35,6 +35,14 @@ class Cell(NamedTuple):
     stream: str  # hex digits that stand for the DGP and its settings, and go into the seed
 
 
+class OwnTruth(NamedTuple):
+    """Where one method's parameter gets its true value."""
+
+    parameter: str
+    source: str | float  # an entry of the DGP's truth, or the value itself
+    is_required: bool  # the config names this source, so a DGP that lacks it is a mistake
+
+
 class Row(NamedTuple):
     """One attempted fit: one method on one replicate."""
 

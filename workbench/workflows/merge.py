@@ -26,6 +26,7 @@ _SHARED_KEYS = (
     "data",
     "method",
     "estimands",
+    "own_estimands",
     "measures",
     "level",
     "null_value",

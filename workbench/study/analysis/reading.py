@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from workbench.study.hypothesis import Hypothesis
+from workbench.study.planning.own_estimands import config_of
 from workbench.study.records import ESTIMATE_COLUMNS, Row
 
 _NUMBERS = {
@@ -30,14 +31,14 @@ LabelledFit = tuple[Mapping[str, Any], Row]  # the levels of its factors and its
 def reading_table(config: Mapping[str, Any], fits: Iterable[LabelledFit]) -> pd.DataFrame:
     """A row of text for each estimand of each fit. Factors are shown only if they differ between the fits."""
     fits = list(fits)
-    hypothesis = Hypothesis.of(config)
     all_levels = pd.DataFrame([levels for levels, _ in fits], dtype=object)
     shown = [
         name for name, column in all_levels.items() if name == "method" or column.nunique(dropna=False) > 1
     ]
     records = []
     for levels, fit in fits:
-        for reading in _readings(fit, config["estimands"], hypothesis):
+        own_config = config_of(config, levels["method"])
+        for reading in _readings(fit, own_config["estimands"], Hypothesis.of(own_config)):
             records.append([*(levels[str(name)] for name in shown), *reading])
     table = pd.DataFrame(
         records, columns=[*shown, "parameter", *_NUMBERS.values(), "Rejects", "Remark"], dtype=object

@@ -24,6 +24,7 @@ from workbench.study.analysis.scores import (
 from workbench.study.measures import statistics
 from workbench.study.measures.performance import DIFFERENCE, RELATIVE_EFFICIENCY, RUNTIME
 from workbench.study.measures.statistics import PooledValue
+from workbench.study.planning.own_estimands import config_of
 from workbench.study.planning.plan import Plan, Unit
 from workbench.study.plugins import Measure
 
@@ -80,10 +81,11 @@ def summarise_units(
 ) -> pd.DataFrame:
     """The summary of any units, such as imported ones. It uses up `tables`."""
     stored = split_by_unit(tables, [unit.key for unit in units])
-    scorer = Scorer(config, measures, list(stored.values()))
+    methods = dict.fromkeys(unit.method for unit in units)
+    scorers = {name: Scorer(config_of(config, name), measures, list(stored.values())) for name in methods}
     rows = []
     with np.errstate(all="ignore"):
-        scores = {key: scorer.score(unit_rows) for key, unit_rows in stored.items()}
+        scores = {unit.key: scorers[unit.method].score(stored[unit.key]) for unit in units}
         for unit in units:
             pooled = _pool_unit(unit, reference_of(unit), stored, scores)
             for columns in _summary_rows(unit.method, stored[unit.key], pooled):

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from workbench.errors import unknown
 from workbench.study.planning.config import StudySource
+from workbench.study.planning.own_estimands import config_of, estimands_of
 from workbench.study.planning.plan import Plan
 from workbench.study.planning.unused import declared_levels
 from workbench.study.planning.validation import listed
@@ -26,7 +27,11 @@ Returned = Mapping[str, list[str]]  # the names of the parameters, for each meth
 
 def unmatched_parameters(plan: Plan, by_method: Returned) -> list[str]:
     """Cautions for the `estimands` and the keys of `null_value`."""
-    return [*_unmatched_estimands(plan, by_method), *_unmatched_null_values(plan, by_method)]
+    return [
+        *_unmatched_estimands(plan, by_method),
+        *_unmatched_null_values(plan, by_method),
+        *_unmatched_own_parameters(plan, by_method),
+    ]
 
 
 def unmatched_in_summary(source: StudySource, summary: pd.DataFrame) -> Iterator[str]:
@@ -98,7 +103,8 @@ def _unmatched_estimands(plan: Plan, by_method: Returned) -> Iterator[str]:
     """A caution for each estimand that no method returned, and each method that returned no estimand."""
     if not plan.config["estimands"] or not plan.spec.reading.needs_estimates:
         return
-    wanted = list(plan.config["estimands"].values())
+    wanted_of = {name: list(config_of(plan.config, name)["estimands"].values()) for name in by_method}
+    wanted = list(dict.fromkeys(name for names in wanted_of.values() for name in names))
     returned = list(dict.fromkeys(name for names in by_method.values() for name in names))
     if not returned:
         return
@@ -110,9 +116,17 @@ def _unmatched_estimands(plan: Plan, by_method: Returned) -> Iterator[str]:
     if len(absent) == len(wanted) or plan.spec.measures:
         return
     for method, names in by_method.items():
-        if set(names).isdisjoint(wanted):
-            nearest = _nearest_names(wanted[0], names)
+        if set(names).isdisjoint(wanted_of[method]):
+            nearest = _nearest_names(wanted_of[method][0], names)
             yield f"The method {method} returned none of the estimands. Its nearest names are {nearest}."
+
+
+def _unmatched_own_parameters(plan: Plan, by_method: Returned) -> Iterator[str]:
+    for method, names in by_method.items():
+        for name, own in estimands_of(plan.config, method).items():
+            if own.parameter not in (*names, plan.config["estimands"][name]):
+                nearest = _nearest_names(own.parameter, names)
+                yield f"The method {method} returned no {own.parameter}. Its nearest names are {nearest}."
 
 
 def returned_parameters(plan: Plan, table: pa.Table) -> Returned:

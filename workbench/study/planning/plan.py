@@ -28,7 +28,8 @@ from workbench.study.planning.design import (
     pair_with_reference,
     with_file_hash,
 )
-from workbench.study.planning.spec import StudySpec
+from workbench.study.planning.own_estimands import check_own_estimands, config_of, own_truths
+from workbench.study.planning.spec import MethodCall, StudySpec
 from workbench.study.planning.unused import unused_in_config
 from workbench.study.planning.validation import listed
 from workbench.study.plugins import Measure
@@ -101,14 +102,15 @@ def make_plan(source: StudySource) -> Plan:
     factors = {"dgp", *config["sweep"]}.union(*scenarios)
     variants, skipped = make_variants(source, factors)
     _check_sweep(source, variants)
+    check_own_estimands(source)
 
     n_cells = len(scenarios) * math.prod(map(len, config["sweep"].values()))
     n_fits = n_cells * len(variants) * config["replicates"]
     remedy = "Ask for fewer cells or replicates."
     require_memory(n_fits * _MIN_BYTES_OF_A_FIT, f"A study of {n_fits:,} fits", remedy)
 
-    methods = {name: method.call for name, method in variants.items()}
     measures = _registered_measures(source)
+    methods = {name: _with_own_truths(method.call, config, measures) for name, method in variants.items()}
     rules = reading_rules(config, measures)
     spec = StudySpec(make_cells(source), methods, measures, config["seed"], config["level"], rules)
 
@@ -139,6 +141,14 @@ def reading_rules(config: Mapping[str, Any], measures: Mapping[str, Measure]) ->
     )
 
 
+def _with_own_truths(call: MethodCall, config: Config, measures: Mapping[str, Measure]) -> MethodCall:
+    truths = own_truths(config, call.name)
+    own_config = config_of(config, call.name)
+    if own_config is config:
+        return call
+    return call._replace(own_truths=truths, reading=reading_rules(own_config, measures))
+
+
 def matches(when: Mapping[str, Any], row: Mapping[str, Any]) -> bool:
     """Whether `row` has one of the values that a rule's `when` lists, for each of its keys."""
     return all(row.get(name) in map(label, listed(values)) for name, values in when.items())
@@ -153,8 +163,8 @@ def _make_units(
 
     study_part = digest(repr([spec.seed, spec.reading.identity, fingerprint(ROW_MAKER)]))
     method_parts = {
-        name: [method.method, fingerprint(method.call.function, method.call.options)]
-        for name, method in variants.items()
+        name: [call.name, fingerprint(call.function, call.options), *_own_part(call, spec)]
+        for name, call in spec.methods.items()
     }
     dgps = {id(cell.dgp): cell.dgp for cell in spec.cells}
     dgp_hashes = {dgp_id: fingerprint(dgp) for dgp_id, dgp in dgps.items()}
@@ -174,6 +184,15 @@ def _make_units(
             replicates = config["replicates"] if limit is None else min(config["replicates"], limit)
             units.append(Unit(position, method.method, key, replicates, limit, name, factors, method.levels))
     return units
+
+
+def _own_part(call: MethodCall, spec: StudySpec) -> list[Any]:
+    """What `own_estimands` add to a method's key: each true value, and each null value, that they change."""
+    if call.reading is None:
+        return []
+    usual_null = spec.reading.hypothesis.null
+    nulls = {parameter: call.reading.hypothesis.null(parameter) for parameter in call.reading.estimands}
+    return [*call.own_truths, *((name, null) for name, null in nulls.items() if null != usual_null(name))]
 
 
 def _limit(config: Config, levels: Mapping[str, Any]) -> int | None:

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from workbench.study.plugins import Measure
-from workbench.study.records import Cell, ReadingRules
+from workbench.study.records import Cell, OwnTruth, ReadingRules
 
 
 class MethodCall(NamedTuple):
@@ -20,6 +20,8 @@ class MethodCall(NamedTuple):
     wants: tuple[str, ...]  # which of the arguments in `plugins.SUPPLIED` it takes
     requires: tuple[str, ...]  # the Python and R packages that it needs
     name: str = ""  # without the swept options; it names the method's random stream
+    own_truths: tuple[OwnTruth, ...] = ()
+    reading: ReadingRules | None = None  # if it has other rules than the study's
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,7 @@ def unused_in_config(source: StudySource) -> list[str]:
         *_keys_without_effect(source),
         *_idle_entries(source, "dgp"),
         *_idle_entries(source, "method"),
+        *_idle_own_estimands(source),
         *_replaced_built_ins(source, "dgp"),
         *_replaced_built_ins(source, "method"),
         *_shadowed_measures(source),
@@ -159,6 +160,16 @@ def _idle_entries(source: StudySource, kind: str) -> Iterator[str]:
         if not is_in_reserve and not is_read(name, entry):
             running = ", ".join(_names_run(source.config, kind))
             yield f"{kind}.{name} is not used, since the study runs only {running}."
+
+
+def _idle_own_estimands(source: StudySource) -> Iterator[str]:
+    def is_run(name: str) -> bool:
+        return _in_some_version(source, lambda version: name in _entries_read(version, "method"))
+
+    for name in source.config["own_estimands"]:
+        if not is_run(name):
+            running = ", ".join(source.config["methods"])
+            yield f"own_estimands.{name} is not used, since the study runs only {running}."
 
 
 def _replaced_built_ins(source: StudySource, kind: str) -> Iterator[str]:

@@ -10,7 +10,7 @@ from workbench.errors import InputError, require_choice, require_count, require_
 Config = dict[str, Any]
 
 PLOTS = ("lollipop", "zip", "nested_loop", "curve", "power")
-_MAPPING_KEYS = ("sweep", "dgp", "method", "estimands", "labels", "reference_options")
+_MAPPING_KEYS = ("sweep", "dgp", "method", "estimands", "own_estimands", "labels", "reference_options")
 _LIST_KEYS = ("code", "methods", "measures", "limits", "notes")
 _BACKEND_KEYS = {"local": ("name",), "dask": ("name", "address", "wait")}
 

@@ -7,18 +7,20 @@ is one that the study needs and cannot read. Other entries are passed over, as a
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from workbench.arrays import Floats
+from workbench.errors import InputError
 from workbench.estimators.common.fit import Fit
 from workbench.study.hypothesis import Hypothesis
 from workbench.study.records import (
     ESTIMATE_COLUMNS,
     Estimate,
+    OwnTruth,
     ReadingRules,
     as_number,
     describe_value,
@@ -74,6 +76,24 @@ def read_estimates(
             if not is_legitimate:
                 raise ValueError(f"the estimate of {names[k]} is infinite")
     return names, table
+
+
+def with_own_truths(truth: Mapping[str, Any], own: Sequence[OwnTruth], method: str) -> dict[str, Any]:
+    """The DGP's truth, in which some parameters have the true values that one method is judged against."""
+    changed = dict(truth)
+    for parameter, source, is_required in own:
+        value = _true_number(truth.get(source)) if isinstance(source, str) else float(source)
+        if value is not None:
+            changed[parameter] = value
+        elif is_required:
+            numbers = [str(name) for name, entry in truth.items() if _true_number(entry) is not None]
+            raise InputError(
+                f"own_estimands judges {method} against {source}, but the DGP's truth has no number of that "
+                f"name. It has {shortened(numbers, _MAX_NAMES_SHOWN) or 'none'}."
+            )
+        else:
+            changed.pop(parameter, None)  # an entry of that name would be the truth of something else
+    return changed
 
 
 def read_remark(returned: Any, name: str, default: Any) -> Any:

@@ -17,11 +17,17 @@ from workbench.data.panel import Panel
 from workbench.dgp.generators import seed_globals
 from workbench.dgp.registry import data_and_truth
 from workbench.estimators.common.fit import Fit
-from workbench.study.planning.spec import StudySpec
+from workbench.study.planning.spec import MethodCall, StudySpec
 from workbench.study.records import Checksum, Estimate, Row, Score
 from workbench.study.running.capture_warnings import WarningCapture, describe_error
 from workbench.study.running.checksum import checksum
-from workbench.study.running.estimates import ESTIMATE_COLUMN, read_converged, read_estimates, read_remark
+from workbench.study.running.estimates import (
+    ESTIMATE_COLUMN,
+    read_converged,
+    read_estimates,
+    read_remark,
+    with_own_truths,
+)
 from workbench.study.running.isolation import integer_seed, name_code, private_copy, seed_sequence
 
 N_CHECKSUMMED = 5  # how many of a cell's replicates have a checksum
@@ -85,6 +91,7 @@ class Replicate:
 
     def attempt(self, name: str) -> Callable[[], Row]:
         """Fit a method now. The function that this returns gives its row; a failure is a row too."""
+        self._truth_for(self.spec.methods[name], self.data[_TRUTH])  # a fault here is the config's
         n_modules = len(sys.modules)
         fit, seconds, fitting = self._timed_fit(name)
         if len(sys.modules) > n_modules and seconds < _MAX_RETIME_SECONDS:  # the time went on imports
@@ -124,6 +131,9 @@ class Replicate:
         """A copy of the _DATA or of the _TRUTH. If it cannot be copied, it is drawn again."""
         return private_copy(self.data[part], lambda: self._draw()[part])
 
+    def _truth_for(self, method: MethodCall, truth: dict[str, Any]) -> dict[str, Any]:
+        return with_own_truths(truth, method.own_truths, method.name) if method.own_truths else truth
+
     def _data_for(self, function: Callable[..., Any]) -> Any:
         """Our own functions leave a Panel as it is, so they need no copy of one."""
         is_ours = str(getattr(function, "__module__", "")).startswith("workbench.")
@@ -152,7 +162,7 @@ class Replicate:
         """A method with all its arguments. It must be called at once, as the global generators are seeded."""
         method = self.spec.methods[name]
         stream_name = method.name or name
-        supplied = {argument: self._supply(argument, stream_name) for argument in method.wants}
+        supplied = {argument: self._supply(argument, method, stream_name) for argument in method.wants}
         options = {
             option: private_copy(value) if isinstance(value, dict | np.ndarray) else value
             for option, value in method.options.items()
@@ -161,16 +171,16 @@ class Replicate:
         self._seed_globals(stream_name)
         return call
 
-    def _supply(self, argument: str, method: str) -> Any:
+    def _supply(self, argument: str, method: MethodCall, stream_name: str) -> Any:
         """The value of one of the arguments in `plugins.SUPPLIED`."""
         makers: dict[str, Callable[[], Any]] = {
-            "rng": lambda: np.random.default_rng(self.stream(method)),
-            "seed": lambda: integer_seed(self.stream(method)),
-            "truth": lambda: self._copy_of(_TRUTH),
+            "rng": lambda: np.random.default_rng(self.stream(stream_name)),
+            "seed": lambda: integer_seed(self.stream(stream_name)),
+            "truth": lambda: self._truth_for(method, self._copy_of(_TRUTH)),
             "settings": lambda: private_copy(self.cell.settings),
             "level": lambda: self.spec.level,
-            "hypothesis": lambda: self.spec.reading.hypothesis,
-            "shared": lambda: partial(self._call_shared, [method]),
+            "hypothesis": lambda: (method.reading or self.spec.reading).hypothesis,
+            "shared": lambda: partial(self._call_shared, [stream_name]),
         }
         return makers[argument]()
 
@@ -226,10 +236,11 @@ class Replicate:
         """The row of what a method returned, without scores."""
         notes = read_remark(fit, "notes", ())
         message = notes if isinstance(notes, str) else " ".join(map(str, notes))
-        rules = self.spec.reading
-        if not rules.hypothesis.is_usual and "hypothesis" not in self.spec.methods[name].wants:
+        method = self.spec.methods[name]
+        rules = method.reading or self.spec.reading
+        if not rules.hypothesis.is_usual and "hypothesis" not in method.wants:
             rules = rules.for_uninformed_method
-        parameters, estimates = read_estimates(fit, self.data[_TRUTH], rules)
+        parameters, estimates = read_estimates(fit, self._truth_for(method, self.data[_TRUTH]), rules)
         status = "ok" if read_converged(fit) else "not_converged"
         return Row(self.number, name, status, message, seconds, parameters, estimates)
 
@@ -245,7 +256,7 @@ class Replicate:
         method = self.spec.methods[row.method]
         makers: dict[str, Callable[[], Any]] = {
             "fit": lambda: private_copy(fit) if self.spec.shares_fits else fit,
-            "truth": lambda: self._copy_of(_TRUTH),
+            "truth": lambda: self._truth_for(method, self._copy_of(_TRUTH)),
             "panel": lambda: self._data_for(measure.function),
             "estimates": lambda: dict(zip(row.parameters, row.estimates[:, ESTIMATE_COLUMN], strict=True)),
         }

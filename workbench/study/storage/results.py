@@ -19,6 +19,7 @@ from workbench.locations import bundled
 from workbench.study.analysis.reading import LabelledFit
 from workbench.study.analysis.scores import ReplicateTables
 from workbench.study.planning.design import label
+from workbench.study.planning.own_estimands import config_of
 from workbench.study.storage.csv_tables import in_current_format, read_csv_table
 from workbench.study.storage.folder import (
     COMPARISON_FILE,
@@ -283,13 +284,24 @@ def _with_plain_text(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _successful_estimates(estimates: pd.DataFrame, results: Results) -> pd.DataFrame:
-    estimands = results.config["estimands"] or {}
-    estimand_of = {parameter: name for name, parameter in estimands.items()}
-    estimates = estimates[estimates["status"] == "ok"].replace({"parameter": estimand_of})
+    estimates = estimates[estimates["status"] == "ok"]
+    estimates = estimates.assign(parameter=_estimand_names(estimates, results))
     if results.provenance["format_version"] == 1:  # it stored only the p-values of its tests
         p_values = estimates["p_value"]
         estimates["rejected"] = np.where(p_values.isna(), np.nan, p_values < 1 - results.config["level"])
     return estimates.drop(columns="status")
+
+
+def _estimand_names(estimates: pd.DataFrame, results: Results) -> pd.Series:
+    """Each row's parameter, under the name that the summary gives it for that row's method."""
+    units = results.provenance["units"]
+    names = estimates["parameter"].copy()
+    for method in dict.fromkeys(unit["method"] for unit in units):
+        estimands = config_of(results.config, method)["estimands"]
+        if estimands:
+            is_own = estimates["key"].isin([unit["key"] for unit in units if unit["method"] == method])
+            names[is_own] = names[is_own].replace({parameter: name for name, parameter in estimands.items()})
+    return names
 
 
 def _with_unit_labels(frame: pd.DataFrame, results: Results, prefix: str = "") -> pd.DataFrame:
