@@ -13,7 +13,7 @@ from workbench.vech import vech_indices
 class Term(NamedTuple):
     """One parameter, which is one row of a fit's table."""
 
-    component: str  # mean, within, random, scale, noise, process or correlation
+    component: str  # mean, within, random, scale, noise, process, correlation or mixture
     name: str
     group: int | None = None  # from 1, in grouped fits
 
@@ -28,7 +28,7 @@ class Term(NamedTuple):
         """Whether zero is a boundary: then the interval is made on the log scale, with no p-value."""
         if self.component in ("mean", "within"):
             return False
-        return self.name.startswith("var(") or self.name in ("variance", "kappa", "nu", "theta")
+        return self.name.startswith("var(") or self.name in ("variance", "kappa", "nu", "theta", "share")
 
     @property
     def may_be_infinite(self) -> bool:

@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from workbench.arrays import Floats
+from workbench.arrays import Floats, Ints
 from workbench.data.checks import require_repeats, require_subjects
 from workbench.data.formulas.formula import as_panel
 from workbench.data.panel import Panel
@@ -23,7 +23,13 @@ from workbench.estimators.gee.solve import fit_glm
 from workbench.estimators.grouped_gee.bic import bic
 from workbench.estimators.grouped_gee.labels import in_order_of_appearance
 from workbench.estimators.grouped_gee.likelihood import likelihood_for
-from workbench.estimators.grouped_gee.notes import choice_notes, fitting_notes, small_group_notes
+from workbench.estimators.grouped_gee.mixture_fit import MixtureFit, require_mixture
+from workbench.estimators.grouped_gee.notes import (
+    choice_notes,
+    fitting_notes,
+    mixture_notes,
+    small_group_notes,
+)
 from workbench.estimators.grouped_gee.refits import GroupRefitter, StartRecord, estimates
 from workbench.estimators.grouped_gee.result import GroupedGeeFit
 from workbench.estimators.grouped_gee.solve import Grouping, GroupSolver
@@ -31,7 +37,7 @@ from workbench.estimators.grouped_gee.starts import Start, subject_points
 
 Errors = Literal["sandwich", "bootstrap"]
 Criterion = Literal["instability", "bic"]
-Assignment = Literal["residuals", "likelihood"]
+Assignment = Literal["residuals", "likelihood", "mixture"]
 
 _STARTS, _SPLITS, _RESAMPLES = range(3)  # each has a random stream of its own
 
@@ -83,6 +89,8 @@ def grouped_gee(
     assignment
         How a subject's group is found: by raw `residuals`, as in the paper, or by `likelihood`, which
         misplaces fewer subjects. The default is `likelihood` for the gamma family, and otherwise `residuals`.
+        `mixture` goes on from the fit by likelihood to the maximum likelihood of a mixture. That removes the
+        bias from misplaced subjects, and gives each subject's probabilities of `membership`.
     correlation_by_group
         Give each group a working correlation of its own.
     start
@@ -92,7 +100,8 @@ def grouped_gee(
     splits
         How many random splits the cross-validation averages over.
     errors
-        `sandwich` takes the groups as known. `bootstrap` resamples the subjects and groups them again.
+        `sandwich` takes the groups as known, except in a mixture. `bootstrap` resamples the subjects and
+        groups them again.
     resamples
         How many resamples the bootstrap takes.
     seed
@@ -132,7 +141,9 @@ def grouped_gee(
     panel = as_panel(formula, data, subject=subject, time=time, random=False, offset=True)
     candidates = _candidates(groups, criterion, panel)
     problem = prepare(panel, family, correlation)
-    likelihood = likelihood_for(family, panel.y, counts=False) if assignment == "likelihood" else None
+    if assignment == "mixture":
+        require_mixture(panel, family, correlation)
+    likelihood = None if assignment == "residuals" else likelihood_for(family, panel.y, counts=False)
     solver = GroupSolver(problem.model, problem.schedule, correlation_by_group, likelihood)
     refitter = GroupRefitter(problem, solver, subject_points(problem), start, jobs)
 
@@ -154,14 +165,23 @@ def grouped_gee(
     if state.penalties.any():
         fit_glm(problem)  # says so if the data are separated before any grouping
     panel_order = np.argsort(problem.order)
-    state = state.reordered(in_order_of_appearance(state.labels[panel_order]))
+    mixture = None
+    if assignment == "mixture":
+        mixture = refitter.mixture(problem.blocks, state)
+        mixture = mixture.reordered(in_order_of_appearance(mixture.state.labels[panel_order], n_groups))
+        state = mixture.state
+    else:
+        state = state.reordered(in_order_of_appearance(state.labels[panel_order]))
     labels = state.labels[panel_order]
+    sizes = np.bincount(labels, minlength=n_groups)
     estimate = estimates(problem, state)
-    notes = fitting_notes(state) + choice_notes(n_groups, candidates, bics)
-    notes += small_group_notes(panel, labels, errors == "sandwich")
+    notes = fitting_notes(state) + choice_notes(n_groups, candidates, bics) + mixture_notes(mixture)
+    notes += small_group_notes(panel, sizes, errors == "sandwich")
 
     covariance = np.full((len(estimate), len(estimate)), np.nan)
-    if state.converged and errors == "sandwich":
+    if state.converged and errors == "sandwich" and mixture is not None:
+        covariance = _mixture_sandwich(problem, mixture, sizes)
+    elif state.converged and errors == "sandwich":
         n_coefficients = state.coefficients.size
         covariance[:n_coefficients, :n_coefficients] = _sandwich(problem, solver, state)
     elif state.converged:
@@ -174,24 +194,30 @@ def grouped_gee(
                 f"{n_failed} of {resamples} resamples did not converge, and the errors leave them out."
             )
 
-    dispersion = state.dispersion * problem.unit**2
+    scale = problem.unit**2
+    in_user_units = replace(
+        state, coefficients=problem.to_user_units(state.coefficients), dispersion=state.dispersion * scale
+    )
+    name = "Grouped GEE" if mixture is None else "Mixture of groups"
     return GroupedGeeFit(
         **fitted_data(panel),
-        title=f"Grouped GEE ({family}, {FAMILIES[family].link} link, {correlation}, {errors} errors)",
-        terms=_terms(problem, n_groups, correlation_by_group),
+        title=f"{name} ({family}, {FAMILIES[family].link} link, {correlation}, {errors} errors)",
+        terms=_terms(problem, state, correlation_by_group),
         estimate=estimate,
         covariance=covariance,
         converged=state.converged,
         iterations=state.iterations,
+        loglik=None if mixture is None else float(mixture.loglik - panel.n_obs * np.log(problem.unit)),
         notes=tuple(notes),
         family=family,
         correlation=correlation,
-        dispersion=dispersion,
+        dispersion=scale * (state if mixture is None else mixture).dispersion,
         n_groups=n_groups,
         assignment=assignment,
         _schedule=problem.schedule,
         _labels=labels,
-        _state=replace(state, coefficients=problem.to_user_units(state.coefficients), dispersion=dispersion),
+        _state=in_user_units,
+        _probabilities=None if mixture is None else mixture.probabilities.T[panel_order],
         _solver=solver,
         _starts=starts,
         _candidates=candidates,
@@ -236,16 +262,16 @@ def _candidates(groups: int | Sequence[int] | None, criterion: Criterion, panel:
     return candidates
 
 
-def _terms(problem: Problem, n_groups: int, correlation_by_group: bool) -> tuple[Term, ...]:
-    """Each group's coefficients, and then the correlations."""
-    numbers = range(1, n_groups + 1)
+def _terms(problem: Problem, state: Grouping, correlation_by_group: bool) -> tuple[Term, ...]:
+    """Each group's coefficients, then the correlations, and a mixture's shares."""
+    numbers = range(1, len(state.coefficients) + 1)
     listed: list[Term] = []
     for number in numbers:
         listed += terms("mean", problem.panel.x_names, number)
-    if not correlation_by_group:
-        return (*listed, *correlation_terms(problem.schedule))
-    for number in numbers:
-        listed += correlation_terms(problem.schedule, number)
+    for group in numbers if correlation_by_group else [None]:
+        listed += correlation_terms(problem.schedule, group)
+    if state.shares is not None:
+        listed += [Term("mixture", "share", number) for number in numbers]
     return tuple(listed)
 
 
@@ -267,4 +293,16 @@ def _sandwich(problem: Problem, solver: GroupSolver, state: Grouping) -> Floats:
         prior = state.penalties[g] * np.eye(p)
         scaled = sandwich_covariance(information[g] + prior, own_scores.T @ own_scores + prior)
         covariance[block, block] = problem.transform @ scaled @ problem.transform.T
+    return covariance
+
+
+def _mixture_sandwich(problem: Problem, mixture: MixtureFit, sizes: Ints) -> Floats:
+    """The covariance of all the estimates. A group with too few subjects gets NaN, as in `_sandwich`."""
+    n_groups, p = mixture.state.coefficients.shape
+    of_coefficients, of_others = np.split(mixture.influences, [n_groups * p])
+    by_group = problem.transform @ of_coefficients.reshape(n_groups, p, -1)
+    too_small = np.repeat(sizes <= p, p).nonzero()[0]
+    influences = np.vstack([*by_group, of_others])
+    covariance = influences @ influences.T
+    covariance[np.ix_(too_small, too_small)] = np.nan
     return covariance

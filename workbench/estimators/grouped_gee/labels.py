@@ -40,6 +40,6 @@ def _together(first: Ints, second: Ints) -> Floats:
     return (np.array(squares) - m) / (m * (m - 1))
 
 
-def in_order_of_appearance(labels: Ints) -> Ints:
-    """The distinct labels, as they first occur."""
-    return np.argsort(np.unique(labels, return_index=True)[1])
+def in_order_of_appearance(labels: Ints, n_groups: int = 0) -> Ints:
+    """The distinct labels, as they first occur, and then those below `n_groups` that do not."""
+    return np.argsort(np.unique(np.append(labels, np.arange(n_groups)), return_index=True)[1])

@@ -35,7 +35,11 @@ def group_means(family: str, blocks: BlockLayout, coefficients: Floats, labels: 
         eta = coefficients @ design
     else:
         eta = np.einsum("swp,spw->sw", coefficients[blocks.at_each_visit(labels).astype(np.int64)], design)
-    eta += blocks.data[:, OFFSET]
+    return bounded_means(family, eta + blocks.data[:, OFFSET])
+
+
+def bounded_means(family: str, eta: Floats) -> Floats:
+    """Means at which every response has a finite log density."""
     if family == "gaussian":
         return eta
     means = FAMILIES[family].mean(eta.clip(-_MAX_LINEAR, _MAX_LINEAR))
@@ -100,10 +104,7 @@ class Copula:
     def scores(self, blocks: BlockLayout, means: Floats, dispersion: float) -> Floats:
         """(2, slots, WIDTH) the lower and the upper limits."""
         y = blocks.data[:, Y]
-        if self.family == "binomial":
-            cut = -ndtri(means)
-            return np.array([np.where(y > 0, cut, -np.inf), np.where(y > 0, np.inf, cut)])
-        return _count_limits(y, means, dispersion)
+        return binary_limits(y, means) if self.family == "binomial" else count_limits(y, means, dispersion)
 
     def misfit(
         self, blocks: BlockLayout, scores: Floats, correlation: str, alpha: Floats, dispersion: float
@@ -157,11 +158,17 @@ def misfits(
     return by_group
 
 
-def _count_limits(y: Floats, means: Floats, excess: float) -> Floats:
+def binary_limits(y: Floats, means: Floats) -> Floats:
+    """The normal quantiles of P(Y < y) and P(Y ≤ y), for responses of 0 and 1."""
+    cut = -ndtri(means)
+    return np.array([np.where(y > 0, cut, -np.inf), np.where(y > 0, np.inf, cut)])
+
+
+def count_limits(y: Floats, means: Floats, excess: float) -> Floats:
     """The normal quantiles of P(Y < y) and P(Y ≤ y), each count's from the tail that it lies in."""
     above = y > means
     below = ~above & (y > 0)
-    tail = np.zeros_like(y)  # the probability of a count further out than y
+    tail = np.zeros_like(means)  # the probability of a count further out than y
     if excess < _MIN_EXCESS:
         mass = np.exp(xlogy(y, means) - means - gammaln(y + 1))
         tail[above] = pdtrc(y[above], means[above])

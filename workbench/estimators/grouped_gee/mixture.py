@@ -64,13 +64,13 @@ def fit_mixture(
         else:
             log_joint = np.add.reduceat(log_density, offsets[:-1], axis=1) - np.log(n_components)
         previous = loglik
-        posterior, loglik = _normalised(log_joint)
+        posterior, loglik = normalised(log_joint)
         if abs(loglik - previous) < _TOLERANCE * n:
             return Mixture(coefficients, posterior, loglik, iteration, converged=True)
     return Mixture(coefficients, posterior, loglik, max_iterations, converged=False)
 
 
-def _normalised(log_joint: Floats) -> tuple[Floats, float]:
+def normalised(log_joint: Floats) -> tuple[Floats, float]:
     """The posterior and the log-likelihood, from the log density of each component and unit together."""
     largest = log_joint.max(axis=0)
     posterior = np.exp(log_joint - largest)

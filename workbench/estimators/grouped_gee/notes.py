@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from workbench.arrays import Floats, Ints
 from workbench.data.panel import Panel
 from workbench.estimators.common.few_subjects import SANDWICH_SUBJECTS, rare_term_notes
+from workbench.estimators.grouped_gee.mixture_fit import MixtureFit
 from workbench.estimators.grouped_gee.solve import Grouping
 
 
@@ -57,10 +58,24 @@ def choice_notes(count: int, candidates: Sequence[int], bics: Floats | None) -> 
     return notes
 
 
-def small_group_notes(panel: Panel, labels: Ints, sandwich: bool) -> list[str]:
+def mixture_notes(mixture: MixtureFit | None) -> list[str]:
+    """On a mixture with more groups than the data can show."""
+    if mixture is None or mixture.distinct:
+        return []
+    return ["The data do not determine the shares: two groups are alike, or one is empty. Use fewer groups."]
+
+
+def small_group_notes(panel: Panel, sizes: Ints, sandwich: bool) -> list[str]:
     """On groups with too few subjects for their errors, and terms that are rare in all of the data."""
-    sizes = np.bincount(labels)
     notes = []
+    if (sizes == 0).any():
+        notes.append(f"No subject is most likely to be in {_named(sizes == 0)}. Use fewer groups.")
+    if (sizes == 1).any():
+        where = _named(sizes == 1) if (sizes == 1).sum() == 1 else f"each of {_named(sizes == 1)}"
+        notes.append(
+            f"There is only one subject in {where}, so the coefficients there describe that subject and no "
+            "group. It may be an outlier, or the start was poor: try random_starts, or fewer groups."
+        )
     no_errors = sandwich & (sizes <= len(panel.x_names))
     if no_errors.any():
         notes.append(

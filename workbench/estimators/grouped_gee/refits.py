@@ -12,6 +12,8 @@ from workbench.estimators.gee.blocks import BlockLayout
 from workbench.estimators.gee.correlation import correlation_estimates
 from workbench.estimators.gee.problem import Problem
 from workbench.estimators.grouped_gee.labels import adjusted_rand, disagreement, match
+from workbench.estimators.grouped_gee.mixture_fit import MixtureFit, maximise_mixture
+from workbench.estimators.grouped_gee.mixture_likelihood import SeriesLikelihood
 from workbench.estimators.grouped_gee.solve import Grouping, GroupSolver
 from workbench.estimators.grouped_gee.starts import Start, first_labels, random_labels
 
@@ -103,9 +105,10 @@ class GroupRefitter:
 
         def one_resample(rng: np.random.Generator) -> Floats | None:
             chosen = np.sort(rng.integers(n_subjects, size=n_subjects))
-            state = self._fit(
-                self._subset(chosen), n_groups, rng, _BOOTSTRAP_TOLERANCE, _BOOTSTRAP_ITERATIONS
-            )
+            subset = self._subset(chosen)
+            state = self._fit(subset, n_groups, rng, _BOOTSTRAP_TOLERANCE, _BOOTSTRAP_ITERATIONS)
+            if fitted.shares is not None:
+                state = self.mixture(subset.blocks, state).state
             if not state.converged:
                 return None
             partners = match(fitted.labels[chosen], state.labels, n_groups)
@@ -113,6 +116,13 @@ class GroupRefitter:
 
         draws = map_blocks(one_resample, rng.spawn(resamples), self._threads)
         return np.array([draw for draw in draws if draw is not None])
+
+    def mixture(self, blocks: BlockLayout, grouped: Grouping) -> MixtureFit:
+        """Go on from a grouped fit of these subjects to the maximum of the mixture's likelihood."""
+        problem = self.problem
+        return maximise_mixture(
+            SeriesLikelihood(problem.family, problem.schedule.correlation, blocks), grouped
+        )
 
     @property
     def _threads(self) -> int | None:
@@ -138,6 +148,7 @@ class GroupRefitter:
 
 
 def estimates(problem: Problem, state: Grouping) -> Floats:
-    """The coefficients of each group in the user's units, and then the correlations."""
+    """The coefficients of each group in the user's units, then the correlations, and a mixture's shares."""
     correlations = [correlation_estimates(problem.schedule, alpha) for alpha in state.alpha]
-    return np.concatenate([problem.to_user_units(state.coefficients).ravel(), *correlations])
+    shares = [] if state.shares is None else state.shares
+    return np.concatenate([problem.to_user_units(state.coefficients).ravel(), *correlations, shares])

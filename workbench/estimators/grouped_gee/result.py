@@ -15,6 +15,8 @@ from workbench.estimators.gee.blocks import BlockLayout
 from workbench.estimators.gee.problem import tabulate
 from workbench.estimators.gee.result import MarginalFit
 from workbench.estimators.grouped_gee.likelihood import Copula
+from workbench.estimators.grouped_gee.mixture_fit import membership, require_mixture
+from workbench.estimators.grouped_gee.mixture_likelihood import SeriesLikelihood
 from workbench.estimators.grouped_gee.refits import StartRecord
 from workbench.estimators.grouped_gee.solve import Grouping, GroupSolver
 
@@ -31,13 +33,15 @@ class GroupedGeeFit(MarginalFit):
     Attributes
     ----------
     groups, n_groups
-        Each subject's group, numbered from 1 by first appearance; and how many there are.
+        Each subject's group, numbered from 1 by first appearance; and how many there are. In a mixture it is
+        the most probable group, and `membership` gives the probabilities.
     coefficients
         A row for each group, and a column for each term.
     family, correlation, assignment
         The model that was fitted, and how subjects were assigned.
     dispersion
-        The mean squared Pearson residual; 1 in the binomial family.
+        The mean squared Pearson residual; 1 in the binomial family. In a gaussian or gamma mixture, it is
+        estimated by maximum likelihood.
     instability, bic
         The criterion for each candidate number of groups, or None if it was not used.
     starts
@@ -58,6 +62,7 @@ class GroupedGeeFit(MarginalFit):
     assignment: str
     _labels: Ints  # (m,) from 0
     _state: Grouping  # in the user's units
+    _probabilities: Floats | None  # (m, groups) of a mixture
     _solver: GroupSolver
     _starts: tuple[StartRecord, ...]
     _candidates: tuple[int, ...]
@@ -112,16 +117,33 @@ class GroupedGeeFit(MarginalFit):
         panel = self._new_panel(data, response=True)
         if data is None:
             return self.groups
+        if self._probabilities is not None:
+            return _group_numbers(self._new_probabilities(panel).argmax(axis=1), panel)
         require_range(panel, self.family)
         if isinstance(self._solver.likelihood, Copula):
             rule = "This fit assigns responses of 0 and 1"
             require_response(panel, panel.y % 1 == 0, rule, "Fit with assignment='residuals'.")
-        table = tabulate(panel, self._schedule)
-        order = np.argsort(-panel.counts, kind="stable")
-        blocks = BlockLayout(table, panel.offsets[order], panel.counts[order])
-        labels = np.empty_like(order)
-        labels[order] = self._solver.distances(blocks, self._state).argmin(axis=1)
-        return _group_numbers(labels, panel)
+        blocks, positions = self._blocks(panel)
+        return _group_numbers(self._solver.distances(blocks, self._state).argmin(axis=1)[positions], panel)
+
+    def membership(self, data: Any = None) -> pd.DataFrame:
+        """Each subject's probability of belonging to each group of a mixture, given its responses.
+
+        Parameters
+        ----------
+        data
+            A table or a Panel, with the subjects' responses; by default, the fitted subjects.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each subject, and a column for each group.
+        """
+        if self._probabilities is None:
+            raise InputError("Only a fit with assignment='mixture' has probabilities of membership.")
+        panel = self._new_panel(data, response=True)
+        probabilities = self._probabilities if data is None else self._new_probabilities(panel)
+        return pd.DataFrame(probabilities, _subject_index(panel), self.coefficients.index)
 
     def predict(
         self, data: Any = None, *, history: Any = None, interval: Interval | None = None, level: float = 0.95
@@ -134,7 +156,7 @@ class GroupedGeeFit(MarginalFit):
             A table or a Panel; by default, the fitted rows.
         history
             Rows with responses, from which their subjects' groups are found. Other subjects keep their
-            fitted group. A subject with neither gets the mean over groups, weighted by their sizes.
+            fitted group. A subject with neither gets the mean over groups, weighted by their shares.
         interval, level
             `confidence` adds limits at that level. They take the groups as known, and need every subject's.
 
@@ -150,13 +172,18 @@ class GroupedGeeFit(MarginalFit):
         if interval is not None:
             return self._labelled_columns(self._group_limits(panel, labels, interval, level), panel, data)
         in_each_group = np.array([self._means(panel, beta) for beta in self._beta])
-        averaged = self._sizes @ in_each_group / self.n_subjects
+        shares = self._sizes / self.n_subjects if self._state.shares is None else self._state.shares
+        averaged = shares @ in_each_group
         means = np.vstack([in_each_group, averaged])  # the last row is for the label `_UNKNOWN`
         return self._labelled(means[np.repeat(labels, panel.counts), np.arange(panel.n_obs)], panel, data)
 
     def facts(self) -> dict[str, object]:
         facts = {**super().facts(), "group sizes": ", ".join(map(str, self._sizes))}
         facts["assigned by"] = self.assignment
+        if self._probabilities is not None:
+            facts["mean probability of the own group"] = float(self._probabilities.max(axis=1).mean())
+            if self.family == "poisson":
+                facts["negative binomial theta"] = 1 / self._state.dispersion
         if len(self._candidates) > 1:
             facts["groups chosen from"] = ", ".join(map(str, self._candidates))
             facts["chosen by"] = "instability" if self._bic is None else "BIC"
@@ -168,12 +195,15 @@ class GroupedGeeFit(MarginalFit):
         return facts
 
     def details(self) -> dict[str, object]:
-        return {
+        details: dict[str, object] = {
             "groups": self.groups,
             "starts": self.starts,
             "instability": self.instability,
             "bic": self.bic,
         }
+        if self._probabilities is not None:
+            details["membership"] = self.membership().rename(columns="group{}".format).reset_index()
+        return details
 
     def draw(self, figure: "SubFigure") -> None:
         from workbench.estimators.grouped_gee.plots import draw_grouped_gee
@@ -188,7 +218,28 @@ class GroupedGeeFit(MarginalFit):
 
     @property
     def _sizes(self) -> Ints:
-        return np.bincount(self._labels)
+        return np.bincount(self._labels, minlength=self.n_groups)
+
+    def _blocks(self, panel: Panel) -> tuple[BlockLayout, Ints]:
+        """New subjects as the kernels read them, and the position of each there."""
+        order = np.argsort(-panel.counts, kind="stable")
+        blocks = BlockLayout(tabulate(panel, self._schedule), panel.offsets[order], panel.counts[order])
+        return blocks, np.argsort(order)
+
+    def _new_probabilities(self, panel: Panel) -> Floats:
+        require_range(panel, self.family)
+        require_mixture(panel, self.family, self.correlation)
+        blocks, positions = self._blocks(panel)
+        return membership(SeriesLikelihood(self.family, self.correlation, blocks), self._state).T[positions]
+
+    def _require_nests(self, smaller: "GroupedGeeFit") -> None:
+        if smaller.n_groups != self.n_groups:
+            raise InputError(
+                "The likelihood ratio of two numbers of groups has no chi-square law. Use criterion='bic'."
+            )
+        models = [(fit.family, fit.correlation, len(fit._state.alpha)) for fit in (self, smaller)]
+        if models[0] != models[1]:
+            raise InputError("A likelihood-ratio test of two mixtures needs the same family and correlation.")
 
     def _labels_of(self, panel: Panel, data: Any, history: Any) -> Ints:
         """(m,) the group, from 0, of each subject that is to be predicted."""
@@ -227,5 +278,8 @@ class GroupedGeeFit(MarginalFit):
 
 
 def _group_numbers(labels: Ints, panel: Panel) -> pd.Series:
-    name = "subject" if panel.design is None else panel.design.model.subject
-    return pd.Series(labels + 1, index=pd.Index(panel.subjects, name=name), name="group")
+    return pd.Series(labels + 1, index=_subject_index(panel), name="group")
+
+
+def _subject_index(panel: Panel) -> pd.Index:
+    return pd.Index(panel.subjects, name="subject" if panel.design is None else panel.design.model.subject)

@@ -22,8 +22,8 @@ from workbench.kernels.links import BINOMIAL, GAUSSIAN
 
 _MAX_ALPHA = 0.95
 _LOOSE_TOLERANCE = 1e-2  # of the scoring while subjects may still move
-_DIVERGED = 10.0  # a group has diverged when its linear predictor is this far (RMS) from the pooled one
-_FIRST_PENALTY = 0.25  # a normal prior with SD 2 on that distance, in each direction
+DIVERGED = 10.0  # a group has diverged when its linear predictor is this far (RMS) from the pooled one
+FIRST_PENALTY = 0.25  # a normal prior with SD 2 on that distance, in each direction
 _MAX_PENALTY_RISES = 10
 _MAX_REFILLS = 5
 _PATIENCE = 12  # iterations with the same groups, after which slow scoring is taken for divergence
@@ -46,6 +46,9 @@ class Grouping:
     iterations: int = 0
     converged: bool = False
     visited: Counter[bytes] = field(default_factory=Counter)  # how often each partition has been reached
+    shares: Floats | None = (
+        None  # (groups,) of a mixture, whose `alpha` and `dispersion` are its likelihood's
+    )
 
     def reordered(self, order: Ints) -> "Grouping":
         """The same fit, in which group `order[g]` has become group g."""
@@ -57,6 +60,7 @@ class Grouping:
             alpha=self.alpha[order] if by_group else self.alpha,
             penalties=self.penalties[order],
             latent_alpha=self.latent_alpha[order] if by_group else self.latent_alpha,
+            shares=None if self.shares is None else self.shares[order],
         )
 
 
@@ -145,7 +149,7 @@ class GroupSolver:
 
         A group that diverges starts again from the pooled fit, with a stronger penalty.
         """
-        bound = np.inf if self.model.family == GAUSSIAN else _DIVERGED
+        bound = np.inf if self.model.family == GAUSSIAN else DIVERGED
         for attempt in range(_MAX_PENALTY_RISES):
             failed = np.zeros(len(state.penalties), np.int64)
             step = solve_groups(
@@ -164,7 +168,7 @@ class GroupSolver:
                 return step if attempt == 0 else np.inf
             diverged = failed > 0
             state.coefficients[diverged] = 0.0
-            state.penalties[diverged] = np.maximum(4 * state.penalties[diverged], _FIRST_PENALTY)
+            state.penalties[diverged] = np.maximum(4 * state.penalties[diverged], FIRST_PENALTY)
         return np.inf
 
     def _update_groups(self, blocks: BlockLayout, state: Grouping) -> bool:

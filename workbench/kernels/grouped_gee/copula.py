@@ -15,7 +15,8 @@ from workbench.kernels.jit import kernel
 from workbench.kernels.lanes import WIDTH, inner
 
 _FARTHEST = 30.0  # standard deviations; not far beyond this, erfc underflows
-_LOWER, _UPPER = range(2)  # the rows of `limits`
+_ENDLESS = 40.0  # as good as infinite
+LOWER, UPPER = range(2)  # the rows of `limits`
 
 
 @kernel
@@ -40,31 +41,37 @@ def copula_logliks(
 
 
 @inner
+def normal_interval(a: float, b: float) -> tuple[float, float, float, float, float]:
+    """log P(a < z < b) for a standard normal z; finite limits; and the density at each, over that chance.
+
+    An interval far out in a tail is moved in, and its log chance falls in proportion to the distance.
+    """
+    beyond = max(a - _FARTHEST, 0.0) + min(b + _FARTHEST, 0.0)
+    a = max(a - beyond, -_ENDLESS)
+    b = min(b - beyond, _ENDLESS)
+    side = -1.0 if a + b < 0 else 1.0  # erfc is accurate in the upper tail, so mirror the interval
+    tail_a, density_a = _tail_and_density(side * a)
+    tail_b, density_b = _tail_and_density(side * b)
+    chance = side * (tail_a - tail_b)
+    return math.log(chance) - _FARTHEST * abs(beyond), a, b, density_a / chance, density_b / chance
+
+
+@inner
+def _tail_and_density(z: float) -> tuple[float, float]:
+    if z >= _ENDLESS:
+        return 0.0, 0.0
+    return 0.5 * math.erfc(z / math.sqrt(2.0)), math.exp(-0.5 * z * z) / math.sqrt(2.0 * math.pi)
+
+
+@inner
 def _observe(lower: float, upper: float, mean: float, variance: float) -> tuple[float, float, float]:
     """log P(lower < z < upper) for a normal z, its slope in the mean, and minus its curvature."""
     scale = 1.0 / math.sqrt(variance)
-    a = (lower - mean) * scale
-    b = (upper - mean) * scale
-    if a + b < 0:  # erfc is accurate in the upper tail, so mirror the interval
-        a, b = -b, -a
-        scale = -scale
-    beyond = max(a - _FARTHEST, 0.0)
-    a -= beyond
-    b -= beyond
-
-    # P(a < z < b), and the mean of z and of z² - 1 over that interval.
-    chance = 0.5 * math.erfc(a / math.sqrt(2.0))
-    first_moment = math.exp(-0.5 * a * a)
-    second_moment = a * first_moment if first_moment > 0 else 0.0
-    if b < math.inf:
-        density = math.exp(-0.5 * b * b)
-        chance -= 0.5 * math.erfc(b / math.sqrt(2.0))
-        first_moment -= density
-        second_moment -= b * density
-    first_moment /= math.sqrt(2.0 * math.pi) * chance
-    second_moment /= math.sqrt(2.0 * math.pi) * chance
+    log_chance, a, b, at_a, at_b = normal_interval((lower - mean) * scale, (upper - mean) * scale)
+    first_moment = at_a - at_b  # the means of z and of z² - 1 over the interval
+    second_moment = a * at_a - b * at_b
     curvature = min(first_moment * first_moment - second_moment, 1.0) / variance
-    return math.log(chance) - _FARTHEST * beyond, scale * first_moment, curvature
+    return log_chance, scale * first_moment, curvature
 
 
 @inner
@@ -84,7 +91,7 @@ def _by_filter(visits: Floats, limits: Floats, structure: int, alpha: float) -> 
             state = rho * state
             uncertainty = 1.0 + rho * rho * (uncertainty - 1.0)
         variance = uncertainty + 1.0 - signal
-        loglik, slope, curvature = _observe(limits[_LOWER, t], limits[_UPPER, t], state, variance)
+        loglik, slope, curvature = _observe(limits[LOWER, t], limits[UPPER, t], state, variance)
         total += loglik
         state += uncertainty * slope
         uncertainty -= uncertainty * uncertainty * curvature
@@ -101,7 +108,7 @@ def _by_elimination(visits: Floats, limits: Floats, alpha: Floats, means: Floats
         for s in range(t + 1):
             cov[t, s] = alpha[int(visits[t, OCCASION]), int(visits[s, OCCASION])]
     for t in range(n):
-        loglik, slope, curvature = _observe(limits[_LOWER, t], limits[_UPPER, t], means[t], cov[t, t])
+        loglik, slope, curvature = _observe(limits[LOWER, t], limits[UPPER, t], means[t], cov[t, t])
         total += loglik
         for a in range(t + 1, n):
             means[a] += cov[a, t] * slope
