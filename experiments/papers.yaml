@@ -56,7 +56,7 @@ grouped_gee:
     - {label: Table 4, shows: prediction against four competitors, experiment: ggee_prediction, outputs: [table4_prediction], cells: {}}
     - {label: Table 5, shows: Health and Retirement Study, experiment: ggee_health, outputs: [table5_coefficients, stability], cells: {}}
     - {label: Figure 1, shows: its groups by age, experiment: ggee_health, outputs: [figure1_groups]}
-    - {label: "(not in it)", shows: coverage of sandwich and bootstrap intervals, experiment: ggee_coverage, outputs: [coverage], status: added}
+    - {label: "(ours; its supplement has another)", shows: coverage of intervals, experiment: ggee_coverage, outputs: [coverage], status: added}
     - {label: "(not in it)", shows: assignment by a copula, experiment: ggee_assignment, outputs: [misplaced, loss], status: added}
 
 blb:

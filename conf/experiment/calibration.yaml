@@ -59,7 +59,8 @@ scenarios:
 sweep:
   model: [own, wrong]
 methods: [lmm, lmm_satterthwaite, mmrm, bootstrap, blb, glmm_poisson, gee, gee_corrected, glmm_binary,
-          grouped_gee, grouped_gee_residuals, wiser, wiser_corrected, location_scale, blb_wiser, ngme, ngme_t, blb_sites,
+          grouped_gee, grouped_gee_residuals, grouped_gee_mixture,
+          wiser, wiser_corrected, location_scale, blb_wiser, ngme, ngme_t, blb_sites,
           lmm_nested, glmm_nested, lmm_crossed, glmm_crossed, lmm_ar1, glmm_negative_binomial, glm_clustered,
           impute_multiple, weighted_gee, impute_jackknife]
 method:
@@ -75,6 +76,7 @@ method:
   glmm_binary: {use: glmm, formula: *intercepts, family: binomial}
   grouped_gee: {formula: &doses "y ~ dose + placebo", family: gamma}
   grouped_gee_residuals: {use: grouped_gee, formula: *doses, family: gamma, assignment: residuals}
+  grouped_gee_mixture: {use: grouped_gee, formula: *doses, family: gamma, assignment: mixture}
   wiser: {formula: *intercepts, variance: &variance "~ arm + age"}
   wiser_corrected: {use: wiser, formula: *intercepts, variance: *variance, errors: mancl_derouen, df: satterthwaite}
   location_scale: {formula: *intercepts, variance: *variance}
@@ -118,7 +120,9 @@ limits:
     replicates: 0
   - when: {method: glmm_binary, dgp: [linear, counts, groups, scales, serial, outliers, sites]}
     replicates: 0
-  - when: {method: [grouped_gee, grouped_gee_residuals], dgp: [linear, counts, binary, scales, serial, outliers, sites]}
+  - when:
+      method: [grouped_gee, grouped_gee_residuals, grouped_gee_mixture]
+      dgp: [linear, counts, binary, scales, serial, outliers, sites]
     replicates: 0
   - when:
       method: [wiser, wiser_corrected, location_scale, blb_wiser]
@@ -132,7 +136,8 @@ limits:
     replicates: 0
   - when:
       method: [lmm, lmm_satterthwaite, mmrm, bootstrap, blb, glmm_poisson, gee, gee_corrected, glmm_binary, grouped_gee,
-               grouped_gee_residuals, wiser, wiser_corrected, location_scale, blb_wiser, ngme, ngme_t, blb_sites]
+               grouped_gee_residuals, grouped_gee_mixture,
+               wiser, wiser_corrected, location_scale, blb_wiser, ngme, ngme_t, blb_sites]
       dgp: [nested, nested_binary, crossed, crossed_binary, autoregressive, overdispersed, dropout, jumps]
     replicates: 0
   - when:
@@ -181,6 +186,8 @@ limits:
     replicates: 200
   - when: {method: [bootstrap, blb, blb_wiser, blb_sites]}
     replicates: 300
+  - when: {method: grouped_gee_mixture, m: 600}
+    replicates: 600
   - when: {method: ngme_t}
     replicates: 100
 scales:

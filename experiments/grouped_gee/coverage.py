@@ -1,4 +1,4 @@
-"""The coverage of intervals after grouping, which Ito and Sugasawa (2023) do not study."""
+"""The coverage of intervals after grouping. Ito and Sugasawa (2023) study it in a supplement that we lack."""
 
 import pandas as pd
 
