@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from workbench.arrays import Floats
+from workbench.arrays import Floats, all_true
 from workbench.data.orthonormal import well_conditioned_cholesky
 from workbench.data.panel import Panel
 from workbench.errors import InputError
@@ -37,7 +37,7 @@ def _is_start_of_x(panel: Panel, matrix: Floats, names: tuple[str, ...]) -> bool
     width = len(names)
     if width == 0:
         return True
-    return names == panel.x_names[:width] and bool((matrix == panel.x[:, :width]).all())
+    return names == panel.x_names[:width] and all_true(matrix == panel.x[:, :width])
 
 
 def require_full_rank(matrix: Floats, names: Sequence[str], part: str = "mean") -> None:
@@ -96,7 +96,7 @@ def dependent_columns(matrix: Floats) -> list[int]:
 
 
 def _has_intercept(matrix: Floats) -> bool:
-    return bool((matrix[:, 0] == 1).all())
+    return all_true(matrix[:, 0] == 1)
 
 
 def _scaled_triangle(matrix: Floats) -> Floats:
@@ -184,7 +184,7 @@ def require_repeats(panel: Panel) -> None:
 
 def require_varying_response(panel: Panel) -> None:
     """Refuse a constant response. A constant count of successes is allowed if the trials vary."""
-    if panel.y.min() == panel.y.max() and (panel.trials is None or np.ptp(panel.trials) == 0):
+    if all_true(panel.y == panel.y[0]) and (panel.trials is None or np.ptp(panel.trials) == 0):
         name = "" if panel.design is None else f" {panel.design.model.response.label}"
         raise InputError(f"The response{name} is constant: it is always {panel.y[0]:g}. Check that column.")
 
@@ -196,7 +196,7 @@ def require_distinct_times(panel: Panel) -> None:
     tied_with_next = panel.time[1:] == panel.time[:-1]
     last_rows = panel.offsets[1:-1] - 1
     tied_with_next[last_rows] = False  # the next row is another subject's
-    if tied_with_next.any():
+    if np.count_nonzero(tied_with_next):
         k = int(tied_with_next.argmax())
         rows = "" if panel.rows is None else f" (rows {panel.rows[k] + 1} and {panel.rows[k + 1] + 1})"
         raise InputError(

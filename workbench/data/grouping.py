@@ -7,16 +7,21 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from workbench.arrays import Floats, Ints, read_only
+from workbench.arrays import Floats, Ints, all_true, read_only
 from workbench.data.terms import Term, random_terms
 from workbench.errors import InputError
+
+_SLOTS_PER_ROW = 4  # whole numbers that span no more than this are looked up in an array, and others hashed
+_SPARE_SLOTS = 4096
+_NO_TIMES = read_only(np.empty(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +43,7 @@ class GroupingFactor:
             raise InputError(
                 f"The factor {self.name} needs a row of z for each code, and a name for each column."
             )
-        if codes.min() < 0 or not np.bincount(codes).all():
+        if codes[codes.argmin()] < 0 or not all_true(np.bincount(codes)):
             raise InputError(f"The codes of the factor {self.name} must be 0, 1, 2, ..., with none left out.")
         object.__setattr__(self, "codes", read_only(codes))
         object.__setattr__(self, "z", read_only(z))
@@ -75,18 +80,47 @@ class GroupingFactor:
         return replace(self, codes=codes, z=self.z[rows], labels=labels)
 
 
+@cache
+def _kernels() -> ModuleType:
+    """Imported on first use, since that loads Numba."""
+    from workbench.kernels import group_codes
+
+    return group_codes
+
+
+def number_levels(numbers: Ints) -> tuple[Ints, Ints]:
+    """`pandas.factorize` for one or more whole numbers: their codes, and the distinct ones."""
+    keys = np.ascontiguousarray(numbers, dtype=np.int64)
+    lowest = keys.item(keys.argmin())
+    span = keys.item(keys.argmax()) - lowest + 1
+    if span > _SLOTS_PER_ROW * len(keys) + _SPARE_SLOTS:
+        return pd.factorize(keys)
+    codes = np.empty(len(keys), np.int64)
+    distinct = np.empty(min(span, len(keys)), np.int64)
+    code_of = np.zeros(span, np.int64)
+    n_distinct = _kernels().number_by_appearance(read_only(keys), lowest, code_of, codes, distinct)
+    return codes, distinct[:n_distinct]
+
+
+def subject_offsets(codes: Ints, time: Floats | None) -> tuple[Ints, bool]:
+    """Each subject's first row once the rows are sorted by subject and time, and whether they are already."""
+    offsets = np.zeros(codes[codes.argmax()] + 2, np.int64)
+    times = _NO_TIMES if time is None else read_only(np.ascontiguousarray(time))
+    is_sorted = _kernels().count_sorted_rows(read_only(codes), times, offsets)
+    return offsets, is_sorted
+
+
 def is_within(inner: Ints, outer: Ints) -> bool:
     """Whether rows that have the same `inner` code always have the same `outer` code."""
-    from workbench.kernels.group_codes import has_one_outer_code  # loads Numba
-
     if len(inner) != len(outer):
         raise ValueError("Both factors need a code for each row.")
-    return has_one_outer_code(read_only(inner), read_only(outer), np.zeros(inner.max() + 1, np.int64))
+    outer_of = np.zeros(inner[inner.argmax()] + 1, np.int64)
+    return _kernels().has_one_outer_code(read_only(inner), read_only(outer), outer_of)
 
 
 def value_at_levels(codes: Ints, values: NDArray[Any]) -> NDArray[Any]:
     """For each level, the value in one of its rows."""
-    at_levels = np.zeros(codes.max() + 1, dtype=values.dtype)
+    at_levels = np.zeros(codes[codes.argmax()] + 1, dtype=values.dtype)
     at_levels[codes] = values
     return at_levels
 

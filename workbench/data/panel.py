@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from workbench.arrays import Floats, Ints, read_only
+from workbench.arrays import Floats, Ints, all_true, read_only
 from workbench.data.grouping import GroupingFactor, is_within
 from workbench.errors import InputError
 
@@ -90,7 +90,8 @@ class Panel:
         offsets = np.ascontiguousarray(self.offsets, dtype=np.int64)
         n_obs = len(self.y)
         n_subjects = len(offsets) - 1
-        if n_subjects < 1 or offsets[0] != 0 or offsets[-1] != n_obs or (offsets[1:] <= offsets[:-1]).any():
+        rises = offsets[1:] > offsets[:-1]
+        if n_subjects < 1 or offsets[0] != 0 or offsets[-1] != n_obs or not all_true(rises):
             raise InputError(f"A Panel's offsets must rise from 0 to its number of rows, {n_obs}.")
         self._set("offsets", offsets, n_subjects + 1)
         subjects = np.asarray(self.subjects) if len(self.subjects) else np.arange(1, n_subjects + 1)

@@ -1,6 +1,6 @@
 """The codes of grouping factors: for each row, the number of its level, from 0."""
 
-from workbench.arrays import Ints
+from workbench.arrays import Floats, Ints
 from workbench.kernels.jit import kernel
 
 
@@ -36,3 +36,22 @@ def has_one_outer_code(inner: Ints, outer: Ints, outer_of: Ints) -> bool:
         elif outer_of[level] != code:
             return False
     return True
+
+
+@kernel
+def count_sorted_rows(codes: Ints, time: Floats, offsets: Ints) -> bool:
+    """Whether the rows are in order of code and then of `time`, which is empty if there is none.
+
+    `offsets` is zeros, one for each level and one more. It gets the number of rows with a lower code.
+    """
+    is_sorted = True
+    offsets[codes[0] + 1] = 1
+    for row in range(1, len(codes)):
+        offsets[codes[row] + 1] += 1
+        if codes[row] != codes[row - 1]:
+            is_sorted &= codes[row] > codes[row - 1]
+        elif len(time):
+            is_sorted &= time[row] >= time[row - 1]
+    for level in range(1, len(offsets)):
+        offsets[level] += offsets[level - 1]
+    return is_sorted

@@ -106,7 +106,7 @@ class Label(str):
 
 def codes_of(levels: pd.Index) -> Floats | None:
     """The code of each level, or None unless all of them are value labels with numeric codes."""
-    if len(levels) == 0 or levels.dtype != object:
+    if len(levels) == 0 or not isinstance(levels.dtype, np.dtypes.ObjectDType):
         return None
     if not all(isinstance(getattr(level, "code", None), Real) for level in levels):
         return None
@@ -128,9 +128,9 @@ class Unreadable:
         return "<unreadable>"
 
 
-def read_failure(column: pd.Series) -> Unreadable | None:
-    """Why this column could not be read, or None if it could."""
-    first = column.iloc[0] if column.dtype == object and len(column) else None
+def read_failure(column: Any) -> Unreadable | None:
+    """Why this Series or array could not be read, or None if it could."""
+    first = next(iter(column), None) if isinstance(column.dtype, np.dtypes.ObjectDType) else None
     return first if isinstance(first, Unreadable) else None
 
 

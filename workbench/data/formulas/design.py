@@ -9,12 +9,13 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from workbench.arrays import Floats, Ints
+from workbench.arrays import Floats, Ints, all_true
 from workbench.data.files.cells import codes_of
 from workbench.data.formulas import columns
 from workbench.data.formulas.design_matrix import panel_matrices
@@ -24,7 +25,8 @@ from workbench.data.formulas.group_columns import GroupColumns, joined_labels
 from workbench.data.formulas.label_checks import warn_of_near_duplicates
 from workbench.data.formulas.model_formula import ModelFormula
 from workbench.data.formulas.structure import FormulaStructure
-from workbench.data.formulas.user_tables import as_table, select
+from workbench.data.formulas.table_column import NOT_TEXT, Column, labels_of
+from workbench.data.formulas.user_tables import as_table, select_columns
 from workbench.data.formulas.values import NO_LEVEL, find_levels
 from workbench.data.formulas.variables import (
     Variable,
@@ -33,8 +35,8 @@ from workbench.data.formulas.variables import (
     first_in_table,
     require_finite,
 )
-from workbench.data.grouping import GroupingFactor
-from workbench.data.panel import Panel, offsets_from_counts
+from workbench.data.grouping import GroupingFactor, subject_offsets
+from workbench.data.panel import Panel
 from workbench.errors import InputError, unknown
 from workbench.wording import shortened
 
@@ -72,22 +74,22 @@ class Design:
         model = self.model
         data = as_table(data)
         expressions = model.expressions if response else model.predictors
-        needed = list(dict.fromkeys(name for expression in expressions for name in expression.columns))
+        needed = list(model.uses) if response else model.predictor_columns
         time_columns = model.time.columns if model.time else ()
         optional = (*model.group_columns, *time_columns)
-        raw = select(data, model.columns if response else needed, optional=optional)
-        n_table_rows = len(next(iter(raw.values()))) if raw else len(data)
+        raw = select_columns(data, model.columns if response else needed, optional)
+        n_table_rows = len(next(iter(raw.values())).values) if raw else len(data)
         if n_table_rows == 0:
             raise InputError("The table has no rows.")
-        groups = GroupColumns(model.groupings, raw, n_table_rows)
+        groups = GroupColumns(model, raw, n_table_rows)
         table, time_key = self._typed_columns(raw, needed)
 
         complete = _complete_rows(table, groups.codes)
         if response and model.failures:
             complete = self._rows_with_trials(model.failures, table, complete, n_table_rows)
         subject, subject_codes = groups.subject(complete)
-        rows, offsets = _sort_rows(subject_codes, complete, table.get(time_key))
-        if len(rows) < n_table_rows or (rows[1:] < rows[:-1]).any():
+        rows, offsets, was_sorted = _sort_rows(subject_codes, complete, table.get(time_key))
+        if len(rows) < n_table_rows or not was_sorted:
             table = {name: column.take(rows) for name, column in table.items()}
         subjects = joined_labels(groups.labels(subject, rows[offsets[:-1]]))
         self._count_days_from_origin(table)
@@ -189,57 +191,60 @@ class Design:
             self.notes += (f"Rows with no trials are left out, and counted as missing: row {listed}.",)
         return rows[has_trials]
 
-    def _typed_columns(self, raw: dict[str, pd.Series], needed: list[str]) -> tuple[dict[str, Any], str]:
+    def _typed_columns(self, raw: dict[str, Column], needed: list[str]) -> tuple[dict[str, Any], str]:
         """The needed columns and the time, typed; and the time's key, which is empty if there is no time."""
         uses = self.model.uses
         response = self.model.response
         if response.is_column and response.columns[0] in needed and not self.model.failures:
             (name,) = response.columns
-            raw = {**raw, name: self._coded_response(name, raw[name])}
-        table = {name: self._typed(name, name, raw[name], uses[name]) for name in needed}
+            raw = {**raw, name: self._coded_response(raw[name])}
+        table = {name: self._typed(name, raw[name], uses[name]) for name in needed}
         time_name = self.model.time.columns[0] if self.model.time else None
         if time_name is None or time_name not in raw:
             return table, ""
         time_key = f"time={time_name}"
-        table[time_key] = self._typed_time(time_key, time_name, raw[time_name])
+        table[time_key] = self._typed_time(time_key, raw[time_name])
         return table, time_key
 
-    def _coded_response(self, name: str, column: pd.Series) -> pd.Series:
+    def _coded_response(self, column: Column) -> Column:
         """A factor with two levels becomes 0 and 1, as in R. Any other response is left as it is."""
-        if column.dtype.kind in columns.NOT_TEXT:
+        if column.dtype.kind in NOT_TEXT:
             return column
+        name = column.name
         if name not in self.kinds:
-            self.response_levels = columns.response_levels(name, column)
+            self.response_levels = columns.response_levels(column)
             if self.response_levels:
                 zero, one = self.response_levels
                 self.notes += (f"The response is 1 where {name} is {one!r}, and 0 where it is {zero!r}.",)
         if not self.response_levels:
             return column
-        return pd.Series(columns.as_level_numbers(name, column, self.response_levels) - 1)
+        return Column(name, columns.as_level_numbers(column, self.response_levels) - 1)
 
-    def _typed_time(self, key: str, name: str, column: pd.Series) -> Floats:
+    def _typed_time(self, key: str, column: Column) -> Floats:
         if key not in self.kinds:
-            self.visits = columns.visit_labels(name, column)
+            self.visits = columns.visit_labels(column)
         if not self.visits:
-            return self._typed(key, name, column, "numbers")
+            return self._typed(key, column, "numbers")
         self.kinds[key] = "numbers"
-        return columns.as_level_numbers(name, column, self.visits)
+        return columns.as_level_numbers(column, self.visits)
 
-    def _typed(self, key: str, name: str, column: pd.Series, use: ColumnUse) -> Any:
+    def _typed(self, key: str, column: Column, use: ColumnUse) -> Any:
         """The column, read as the kind that it had in the first table."""
         if key not in self.kinds:
-            self.kinds[key] = columns.kind_of(name, column, use)
-        typed = columns.read_as(self.kinds[key], name, column)
+            self.kinds[key] = columns.kind_of(column, use)
+        typed = columns.read_as(self.kinds[key], column)
         if self.kinds[key] != "labels":
             return typed
         if key in self.value_labels:
-            return _with_value_labels(name, typed, self.value_labels[key])
+            return _with_value_labels(column.name, typed, self.value_labels[key])
         if codes_of(typed.categories) is not None:
             self.value_labels[key] = typed.categories
         return typed
 
     def _count_days_from_origin(self, table: dict[str, Any]) -> None:
         """All dates share one origin, the earliest, so that the difference of two columns is right."""
+        if "dates" not in self.kinds.values():
+            return
         date_columns = [name for name in table if self.kinds[name] == "dates"]
         if date_columns and self.first_day is None:
             self.first_day = min(float(table[name].min()) for name in date_columns)
@@ -258,8 +263,7 @@ class Design:
 
     def _predictors_outside_x(self, table: dict[str, Any], x_names: tuple[str, ...]) -> dict[str, Any]:
         """Copies of the columns, such as factors, that marginal means cannot get back from the Panel."""
-        names = (name for expression in self.model.predictors for name in expression.columns)
-        return {name: table[name].copy() for name in names if name not in x_names}
+        return {name: table[name].copy() for name in self.model.predictor_columns if name not in x_names}
 
 
 def _kept_columns(aliases: Aliases, x: Floats, names: tuple[str, ...], rows: Ints) -> dict[str, Any]:
@@ -277,7 +281,8 @@ def _kept_columns(aliases: Aliases, x: Floats, names: tuple[str, ...], rows: Int
 def _check_levels(table: dict[str, Any]) -> None:
     for name, column in table.items():
         if isinstance(column, pd.Categorical):
-            warn_of_near_duplicates(name, column.categories, column.codes, "levels")
+            levels = column.categories
+            warn_of_near_duplicates(name, levels, labels_of(levels), column.codes, "levels")
 
 
 def _with_value_labels(name: str, column: pd.Categorical, labels: pd.Index) -> pd.Categorical:
@@ -297,42 +302,39 @@ def _complete_rows(table: dict[str, Any], group_codes: dict[str, Ints]) -> Ints 
         if isinstance(column, pd.Categorical):
             has_no_level = column.codes < 0
             missing[name] = missing[name] | has_no_level if name in missing else has_no_level
-        elif not np.isfinite(column).all():
+        elif not all_true(np.isfinite(column)):
             missing[name] = np.isnan(column)
-            is_present = ~missing[name]
-            require_finite(f"Column {name!r}", column[is_present], np.flatnonzero(is_present))
+            if np.count_nonzero(np.isinf(column)):
+                is_present = ~missing[name]
+                require_finite(f"Column {name!r}", column[is_present], np.flatnonzero(is_present))
     if not any(map(np.count_nonzero, missing.values())):
         return None
-    is_incomplete = np.logical_or.reduce(list(missing.values()))
-    if is_incomplete.all():
+    is_incomplete = reduce(np.logical_or, missing.values())
+    if all_true(is_incomplete):
         worst = max(missing, key=lambda name: missing[name].sum())
         raise InputError(
             f"No row is complete: {worst!r} is missing in {missing[worst].sum():,} of "
             f"{len(is_incomplete):,} rows. Fill it in, or take it out of the model."
         )
-    return np.flatnonzero(~is_incomplete)
+    return (~is_incomplete).nonzero()[0]
 
 
-def _sort_rows(codes: Ints, complete: Ints | None, time: Floats | None) -> tuple[Ints, Ints]:
-    """From the complete rows' subjects: those rows by subject and time, and the subjects' offsets."""
+def _sort_rows(codes: Ints, complete: Ints | None, time: Floats | None) -> tuple[Ints, Ints, bool]:
+    """The complete rows by subject and time, the subjects' offsets, and whether the rows were in order."""
     if complete is None:
         rows = np.arange(len(codes))
     else:
         rows = complete
         time = None if time is None else time[complete]
-    offsets = offsets_from_counts(np.bincount(codes))
-
-    in_order = codes[1:] >= codes[:-1]
-    if time is not None:
-        in_order &= (codes[1:] != codes[:-1]) | (time[1:] >= time[:-1])
-    if not in_order.all():
+    offsets, is_sorted = subject_offsets(codes, time)
+    if not is_sorted:
         keys: list[Any] = [] if time is None else [time]  # `lexsort` sorts by its last key first
         # NumPy sorts 16-bit keys by radix, several times faster than it sorts wider ones.
         keys.append(codes.astype(np.uint16))
         if len(offsets) > 2**16:
             keys.append((codes >> 16).astype(np.uint16))
         rows = rows[np.lexsort(keys)]
-    return rows, offsets
+    return rows, offsets, is_sorted
 
 
 def _single_column(variable: Variable) -> Floats:

@@ -1,8 +1,7 @@
 """Multiply the variables of a formula's terms out into design matrices, as R's `model.matrix` does."""
 
 from collections.abc import Mapping
-from itertools import product
-from math import prod
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -25,11 +24,13 @@ def panel_matrices(
     """x and w with their names, and each grouping factor's z with its names, all as keyword arguments."""
     for grouping in model.groupings:
         _require_single_columns(grouping.uncorrelated, variables)
-    x, x_names = design_matrix(model.mean, variables, n_rows)
+    coded_mean = code_terms(model.mean, variables)
+    widths = list(map(term_width, coded_mean))
+    x, x_names = _filled(coded_mean, n_rows, sum(widths))
 
     def matrix_of(terms: FormulaTerms) -> tuple[Floats, tuple[str, ...]]:
-        if terms == model.mean[: len(terms)]:  # these are the first columns of x, and a view saves a copy
-            width = count_columns(code_terms(terms, variables))
+        if _is_start_of(model.mean, terms):  # these are the first columns of x, and a view saves a copy
+            width = sum(widths[: len(terms)])
             return x[:, :width], x_names[:width]
         return design_matrix(terms, variables, n_rows)
 
@@ -47,6 +48,11 @@ def panel_matrices(
     effects = [effects_of(grouping.blocks) for grouping in model.groupings]
     w, w_names = matrix_of(model.variance)
     return {"x": x, "x_names": x_names, "w": w, "w_names": w_names}, effects
+
+
+@lru_cache(maxsize=256)
+def _is_start_of(mean: FormulaTerms, terms: FormulaTerms) -> bool:
+    return terms == mean[: len(terms)]
 
 
 def _require_single_columns(uncorrelated: FormulaTerms, variables: Variables) -> None:
@@ -68,30 +74,41 @@ def design_matrix(terms: FormulaTerms, variables: Variables, n_rows: int) -> tup
 
 def multiply_out(coded_terms: list[CodedTerm], n_rows: int) -> tuple[Floats, tuple[str, ...]]:
     """The same, for terms whose coding is settled."""
-    width = count_columns(coded_terms)
+    return _filled(coded_terms, n_rows, sum(map(term_width, coded_terms)))
+
+
+def _filled(coded_terms: list[CodedTerm], n_rows: int, width: int) -> tuple[Floats, tuple[str, ...]]:
     _require_room(n_rows, width)
-    matrix = np.empty((n_rows, width), order="F")
+    columns = np.empty((width, n_rows))
     names: list[str] = []
     for term in coded_terms:
-        # Each column takes one column of every variable. In R the first variable varies fastest, and in
-        # `product` the last one does.
-        choices = [variable.columns(reduced) for variable, reduced in reversed(term)]
-        for reversed_choice in product(*choices):
-            choice = reversed_choice[::-1]
-            _multiply_into(matrix[:, len(names)], term, choice)
-            names.append(":".join(name for name, _ in choice) or "Intercept")
+        names += _fill_term(columns[len(names) :], term)
     if len(set(names)) < len(names):
         repeated = next(name for name in names if names.count(name) > 1)
         raise InputError(f"Two columns of the design would be called {repeated!r}. Rename one in the table.")
-    return matrix, tuple(names)
+    return columns.T, tuple(names)
 
 
-def _multiply_into(target: Floats, term: CodedTerm, choice: tuple[tuple[str, Any], ...]) -> None:
-    """Fill `target` with the product of the chosen column of each variable."""
-    columns = [variable.by_row(values) for (variable, _), (_, values) in zip(term, choice, strict=True)]
-    target[:] = columns[0] if columns else 1.0
-    for column in columns[1:]:
-        target *= column
+def _fill_term(columns: Floats, term: CodedTerm) -> list[str]:
+    """Write a term's columns into the first rows of `columns`, and return their names.
+
+    Each is a product of one column of every variable. As in R, the first variable varies fastest.
+    """
+    if not term:
+        columns[0] = 1.0
+        return ["Intercept"]
+    variable, reduced = term[0]
+    names = []
+    for name, values in variable.columns(reduced):
+        columns[len(names)] = variable.by_row(values)
+        names.append(name)
+    for variable, reduced in term[1:]:
+        own = variable.columns(reduced)
+        width = len(names)
+        for k in reversed(range(len(own))):  # the first block is the source of all, so it changes last
+            np.multiply(columns[:width], variable.by_row(own[k][1]), out=columns[k * width : (k + 1) * width])
+        names = [f"{earlier}:{name}" for name, _ in own for earlier in names]
+    return names
 
 
 def _require_room(n_rows: int, width: int) -> None:
@@ -102,21 +119,33 @@ def _require_room(n_rows: int, width: int) -> None:
     require_width(n_rows, width)
 
 
-def count_columns(coded_terms: list[CodedTerm]) -> int:
-    return sum(prod(variable.width(reduced) for variable, reduced in term) for term in coded_terms)
+def term_width(term: CodedTerm) -> int:
+    width = 1
+    for variable, reduced in term:
+        width *= variable.width(reduced)
+    return width
 
 
 def code_terms(terms: FormulaTerms, variables: Variables) -> list[CodedTerm]:
+    """Each term's variables, and whether each drops a level."""
+    own = [variables[expression] for term in terms for expression in term]
+    reductions = _reductions(terms, tuple([variable.has_levels for variable in own]))
+    return [[(own[k], reduced) for k, reduced in term] for term in reductions]
+
+
+@lru_cache(maxsize=256)
+def _reductions(terms: FormulaTerms, has_levels: tuple[bool, ...]) -> list[list[tuple[int, bool]]]:
     """Decide which factors drop a level: those whose term, without them, is spanned by an earlier term.
 
     With no intercept, the first factor keeps all of its levels, unless that would repeat an earlier term.
+    Variables are numbered through all terms in turn, in `has_levels` and in the result.
     """
     constant_is_spanned = () in terms
-    coded_terms = []
+    numbered = enumerate(has_levels)
+    reductions = []
     for k, term in enumerate(terms):
-        coded_term = []
+        of_term = []
         for expression in term:
-            variable = variables[expression]
             others = set(term) - {expression}
             if not others:
                 reduced = constant_is_spanned
@@ -124,8 +153,8 @@ def code_terms(terms: FormulaTerms, variables: Variables) -> list[CodedTerm]:
                 reduced = any(others <= set(earlier) for earlier in terms[:k])
             else:
                 reduced = any(others == set(earlier) for earlier in terms[:k])
-            coded_term.append((variable, reduced))
-            if variable.has_levels:
-                constant_is_spanned = True
-        coded_terms.append(coded_term)
-    return coded_terms
+            number, is_factor = next(numbered)
+            of_term.append((number, reduced))
+            constant_is_spanned |= is_factor
+        reductions.append(of_term)
+    return reductions

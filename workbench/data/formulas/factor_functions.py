@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from workbench.data.files.cells import YES_NO, codes_of
+from workbench.data.formulas.table_column import Labels, remembered
 from workbench.data.formulas.values import (
     NO_LEVEL,
     CallContext,
@@ -37,8 +38,20 @@ def to_factor(x: Any) -> Factor:
     values = x if is_text else to_column(x)
     if np.ndim(values) != 1:
         raise ValueError("a factor needs one value for each row")
-    codes, levels = pd.factorize(values, sort=True)
-    return Factor(pd.Categorical.from_codes(codes, levels, validate=False))
+    if is_text:
+        codes, levels = pd.factorize(values, sort=True)
+        return Factor(pd.Categorical.from_codes(codes, levels, validate=False))
+    distinct = np.sort(pd.unique(values))
+    distinct = distinct[~np.isnan(distinct)]
+    codes = distinct.searchsorted(values)
+    codes[codes == len(distinct)] = NO_LEVEL  # NaN sorts last
+    dtype = _numeric_levels(tuple(map(float.hex, distinct.tolist())))
+    return Factor(pd.Categorical.from_codes(codes, dtype=dtype, validate=False))
+
+
+@remembered
+def _numeric_levels(exact_text: Labels) -> pd.CategoricalDtype:
+    return pd.CategoricalDtype(pd.Index([float.fromhex(text) for text in exact_text], dtype=float))
 
 
 def factor(
@@ -58,7 +71,7 @@ def factor(
         contrasts = given.contrasts
     if isinstance(contrasts, type):
         contrasts = contrasts()
-    return replace(given, values=values, contrasts=contrasts, is_text=False)
+    return Factor(values, contrasts, given.name)
 
 
 def _with_levels(values: pd.Categorical, levels: tuple[Any, ...], labels: Any) -> pd.Categorical:

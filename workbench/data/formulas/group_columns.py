@@ -1,42 +1,43 @@
 """Read the columns that group a table's rows: the subject, and any other grouping factors."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import reduce
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from workbench.arrays import Ints, read_only
-from workbench.data.formulas.columns import NOT_TEXT, label_codes
+from workbench.arrays import Ints, all_true
 from workbench.data.formulas.label_checks import warn_of_near_duplicates, warn_of_summary_rows
-from workbench.data.formulas.model_formula import Grouping
-from workbench.data.grouping import is_within, value_at_levels
-
-_SLOTS_PER_ROW = 4  # whole numbers that span no more than this are looked up in an array, and others hashed
+from workbench.data.formulas.model_formula import Grouping, ModelFormula
+from workbench.data.formulas.table_column import Column, Labels
+from workbench.data.grouping import is_within, number_levels, value_at_levels
 
 
 class GroupColumns:
     """The grouping columns of one table, as codes. If a column is absent, each row has its own value."""
 
-    def __init__(self, groupings: Sequence[Grouping], raw: Mapping[str, pd.Series], n_rows: int) -> None:
+    def __init__(self, model: ModelFormula, raw: Mapping[str, Column], n_rows: int) -> None:
         self.codes: dict[str, Ints] = {}  # by column; -1 where the cell is missing
         self._values: dict[str, Any] = {}
+        self._labels: dict[str, Labels] = {}  # of the columns that hold text
         self._absent = set()
-        for name in dict.fromkeys(name for grouping in groupings for name in grouping.columns):
+        for name in model.group_columns:
             if name not in raw:
                 self._absent.add(name)
-            column = raw[name] if name in raw else pd.Series(range(n_rows))
-            self.codes[name], self._values[name] = _codes_and_values(name, column)
-        self._groupings = groupings
+            column = raw[name] if name in raw else Column(name, np.arange(n_rows))
+            self.codes[name], distinct, labels = column.coded()
+            self._values[name] = np.asarray(distinct)
+            if labels:
+                self._labels[name] = labels
+        self._groupings = model.groupings
         self._n_rows = n_rows
         self._codes_of_all_rows: dict[tuple[str, ...], Ints] = {}
 
     def subject(self, complete: Ints | None) -> tuple[Grouping, Ints]:
         """The grouping that holds the most others, and its codes for the complete rows."""
+        if len(self._groupings) == 1:
+            return self._groupings[0], self.level_codes(self._groupings[0], complete)
         codes = [self.level_codes(grouping, complete) for grouping in self._groupings]
-        if len(codes) == 1:
-            return self._groupings[0], codes[0]
         codes_of = {grouping.columns: own for grouping, own in zip(self._groupings, codes, strict=True)}
 
         def holds(outer: Grouping, inner: Grouping) -> bool:
@@ -52,7 +53,7 @@ class GroupColumns:
         """The level of each of some complete rows, or of all rows, numbered by first appearance."""
         if rows is not None:
             columns = [self.codes[name][rows] for name in grouping.columns]
-            return reduce(_combination_codes, columns) if len(columns) > 1 else _factorize(columns[0])[0]
+            return reduce(_combination_codes, columns) if len(columns) > 1 else number_levels(columns[0])[0]
         if grouping.columns not in self._codes_of_all_rows:
             columns = [self.codes[name] for name in grouping.columns]
             self._codes_of_all_rows[grouping.columns] = reduce(_combination_codes, columns)
@@ -67,7 +68,7 @@ class GroupColumns:
 
     def levels(self, grouping: Grouping, rows: Ints) -> dict[str, Any]:
         """The `codes` and `labels` of a GroupingFactor. The labels of an absent column are all None."""
-        is_whole_table = len(rows) == self._n_rows and (rows[1:] > rows[:-1]).all()
+        is_whole_table = len(rows) == self._n_rows and all_true(rows[1:] > rows[:-1])
         codes = self.level_codes(grouping, None if is_whole_table else rows)
         labels = self.labels(grouping, value_at_levels(codes, rows))
         for name in self._absent.intersection(labels):
@@ -75,12 +76,10 @@ class GroupColumns:
         return {"codes": codes, "labels": labels}
 
     def warn_of_mistakes(self, complete: Ints | None) -> None:
-        for name, values in self._values.items():
+        for name, labels in self._labels.items():
             codes = self.codes[name]
-            warn_of_near_duplicates(name, values, codes, "subjects")
-            warn_of_summary_rows(
-                name, values if complete is None else values.take(pd.unique(codes[complete]))
-            )
+            warn_of_near_duplicates(name, self._values[name], labels, codes, "subjects")
+            warn_of_summary_rows(name, labels, codes if complete is None else codes[complete])
 
 
 def joined_labels(labels: Mapping[str, Any]) -> Any:
@@ -90,37 +89,8 @@ def joined_labels(labels: Mapping[str, Any]) -> Any:
     return np.array([":".join(map(str, parts)) for parts in zip(*labels.values(), strict=True)], dtype=object)
 
 
-def _codes_and_values(name: str, column: pd.Series) -> tuple[Ints, Any]:
-    """`label_codes`, with the values as a plain array, which is far quicker to use than an Index."""
-    dtype = column.dtype
-    if isinstance(dtype, np.dtype) and dtype == np.int64:
-        return _factorize(np.asarray(column.values))
-    if isinstance(dtype, pd.CategoricalDtype):  # with no missing or blank cell, its own codes serve
-        categories = np.asarray(dtype.categories)
-        codes, kept = _factorize(column.array.codes)
-        if kept.min() >= 0 and (categories.dtype.kind in NOT_TEXT or all(str(x).strip() for x in categories)):
-            return codes, categories[kept]
-    codes, values = label_codes(name, column)
-    return codes, np.asarray(values)
-
-
 def _combination_codes(first: Ints, second: Ints) -> Ints:
-    return _factorize(first * (int(second.max()) + 1) + second)[0]
-
-
-def _factorize(numbers: Ints) -> tuple[Ints, Ints]:
-    """`pandas.factorize` for one or more whole numbers: their codes, and the distinct ones."""
-    from workbench.kernels.group_codes import number_by_appearance  # loads Numba
-
-    keys = np.ascontiguousarray(numbers, dtype=np.int64)
-    lowest = int(keys.min())
-    span = int(keys.max()) - lowest + 1
-    if span > _SLOTS_PER_ROW * len(keys):
-        return pd.factorize(keys)
-    codes = np.empty(len(keys), np.int64)
-    distinct = np.empty(span, np.int64)
-    n_distinct = number_by_appearance(read_only(keys), lowest, np.zeros(span, np.int64), codes, distinct)
-    return codes, distinct[:n_distinct]
+    return number_levels(first * (second.item(second.argmax()) + 1) + second)[0]
 
 
 def _restore_integers(labels: Any) -> Any:

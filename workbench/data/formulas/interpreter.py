@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
-from functools import cache, reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -51,8 +51,6 @@ _COMPARISONS = {
     ">=": np.greater_equal,
 }
 _SWAP_LESS_AND_GREATER = str.maketrans("<>", "><")
-
-_signature = cache(inspect.signature)
 
 
 @dataclass(frozen=True)
@@ -122,20 +120,36 @@ def _make_contrasts(context: CallContext, name: str, positional: list[Any], name
 def _call_as_in_r(context: CallContext, name: str, positional: list[Any], named: dict[str, Any]) -> Any:
     """Call one of `FUNCTIONS`. As in R, arguments by position fill the parameters that were not named."""
     function = _find_function(name, context.label)
-    signature = _signature(function)
+    keywords = _keywords_by_position(function, name, len(positional), tuple(named))
+    named["context"] = context
+    for position, keyword in keywords:
+        positional.insert(position, named.pop(keyword))
+    named.pop("context", None)
+    return function(*positional, **named)
+
+
+@lru_cache(maxsize=256)
+def _keywords_by_position(
+    function: Callable[..., Any], name: str, n_positional: int, keywords: tuple[str, ...]
+) -> tuple[tuple[int, str], ...]:
+    """Check a call's arguments. Return the named ones that Python must be given by position, and where."""
+    signature = inspect.signature(function)
+    named = dict.fromkeys(keywords)
     if "context" in signature.parameters:
-        named["context"] = context
+        named["context"] = None
+    moved: list[tuple[int, str]] = []
     for position, parameter in enumerate(signature.parameters.values()):
         may_be_positional = parameter.kind is parameter.POSITIONAL_OR_KEYWORD
-        if may_be_positional and parameter.name in named and position <= len(positional):
-            positional.insert(position, named.pop(parameter.name))
+        if may_be_positional and parameter.name in named and position <= n_positional + len(moved):
+            moved.append((position, parameter.name))
+            del named[parameter.name]
     try:
-        signature.bind(*positional, **named)
+        signature.bind(*range(n_positional + len(moved)), **named)
     except TypeError:
         shown = [parameter for parameter in signature.parameters.values() if parameter.name != "context"]
         takes = ", ".join(map(_r_parameter_name, shown))
         raise ValueError(f"here {name} takes the arguments ({takes}), and no others") from None
-    return function(*positional, **named)
+    return tuple(moved)
 
 
 def _find_function(name: str, call_label: str) -> Callable[..., Any]:

@@ -4,36 +4,34 @@ import warnings
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from workbench.data.files.summary_rows import SUMMARY_WORD
-from workbench.data.formulas.columns import NOT_TEXT
+from workbench.data.formulas.table_column import Labels, remembered
 
 _MAX_PAIRS_SHOWN = 3
 
 
-def warn_of_near_duplicates(name: str, labels: pd.Index | np.ndarray, codes: Any, what: str) -> None:
+def warn_of_near_duplicates(name: str, values: Any, labels: Labels, codes: Any, what: str) -> None:
     """Warn of a label that differs from a commoner one only in case, spacing or a final stop.
 
-    `codes` has each row's position among the labels, and `what` is "subjects" or "levels".
+    `labels` are the distinct `values` as text, and `codes` has each row's position among them.
+    `what` is "subjects" or "levels".
     """
-    if labels.dtype.kind in NOT_TEXT:
-        return
-    text = labels.tolist()
-    simplified = ["".join(str(label).split()).casefold().rstrip(".") for label in text]
-    if len(set(simplified)) == len(simplified):
+    if not _has_near_duplicates(labels):
         return
 
-    counts = np.bincount(codes[codes >= 0], minlength=len(text))
+    spellings = values.tolist()
+    simplified = list(map(_simplified, labels))
+    counts = np.bincount(codes[codes >= 0], minlength=len(labels))
     commonest_spelling: dict[str, Any] = {}
     pairs = []
     for k in np.argsort(-counts, kind="stable"):
         if counts[k] == 0:
             break
         if simplified[k] in commonest_spelling:
-            pairs.append(f"{text[k]!r} and {commonest_spelling[simplified[k]]!r}")
+            pairs.append(f"{spellings[k]!r} and {commonest_spelling[simplified[k]]!r}")
         else:
-            commonest_spelling[simplified[k]] = text[k]
+            commonest_spelling[simplified[k]] = spellings[k]
     if not pairs:
         return
     shown = "; ".join(pairs[:_MAX_PAIRS_SHOWN])
@@ -46,14 +44,30 @@ def warn_of_near_duplicates(name: str, labels: pd.Index | np.ndarray, codes: Any
     )
 
 
-def warn_of_summary_rows(name: str, subjects: np.ndarray) -> None:
-    """Warn of a subject called Mean or the like. `read_table` leaves such rows out only at a table's end."""
-    if subjects.dtype.kind in NOT_TEXT:
-        return
-    for subject in subjects.tolist():
-        if SUMMARY_WORD.fullmatch(str(subject).strip()):
+def _simplified(label: str) -> str:
+    return "".join(label.split()).casefold().rstrip(".")
+
+
+@remembered
+def _has_near_duplicates(labels: Labels) -> bool:
+    return len(set(map(_simplified, labels))) < len(labels)
+
+
+def warn_of_summary_rows(name: str, labels: Labels, codes: Any) -> None:
+    """Warn of a subject called Mean or the like. `read_table` leaves such rows out only at a table's end.
+
+    `codes` has the position among the labels of each row that is fitted.
+    """
+    for position in _summary_positions(labels):
+        if position in codes:
+            subject = labels[position]
             warnings.warn(
                 f"Column {name!r} has a subject called {subject!r}. If that row is a summary, remove it.",
                 stacklevel=2,
             )
             return
+
+
+@remembered
+def _summary_positions(labels: Labels) -> tuple[int, ...]:
+    return tuple(k for k, label in enumerate(labels) if SUMMARY_WORD.fullmatch(label.strip()))

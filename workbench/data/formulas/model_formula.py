@@ -76,6 +76,10 @@ class ModelFormula:
         return list(dict.fromkeys(variable for term in terms for variable in term))
 
     @cached_property
+    def predictor_columns(self) -> list[str]:
+        return list(dict.fromkeys(name for expression in self.predictors for name in expression.columns))
+
+    @cached_property
     def expressions(self) -> list[Expression]:
         """Every variable that a fit evaluates."""
         optional = (self.failures, self.weights, self.sampling_weights)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from workbench.arrays import Floats, Ints
-from workbench.data.formulas.design_matrix import CodedTerm, code_terms, count_columns, design_matrix
+from workbench.data.formulas.design_matrix import CodedTerm, code_terms, design_matrix, term_width
 from workbench.data.formulas.empty_cells import Aliases
 from workbench.data.formulas.expressions import Expression
 from workbench.data.formulas.term_algebra import FormulaTerms
@@ -42,7 +42,7 @@ class FormulaStructure:
     @cached_property
     def term_of_column(self) -> Ints:
         """(P,)"""
-        widths = [count_columns([term]) for term in self.coded_terms]
+        widths = [term_width(term) for term in self.coded_terms]
         return np.repeat(np.arange(len(widths)), widths)
 
     @cached_property

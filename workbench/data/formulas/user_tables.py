@@ -1,17 +1,24 @@
 """Take named columns from whatever the user gave as data: pandas, Polars, Arrow, a dict or a file."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import pandas as pd
 
 from workbench.data.files.cells import column_name, read_failure, require_one_column
+from workbench.data.formulas.table_column import Column, as_list
 from workbench.errors import InputError
+
+# A column's array, without the Series that takes twenty times as long to make. It is private to pandas.
+_COLUMN_ARRAY = getattr(pd.DataFrame, "_get_column_array", None)
 
 
 def as_table(data: Any) -> Any:
     """A pandas, Polars or Arrow table, from one of those, a dict of columns or a file."""
+    if isinstance(data, pd.DataFrame):
+        return data
     if isinstance(data, str | os.PathLike):
         from workbench.data.files.read import read_leniently
 
@@ -33,28 +40,56 @@ def header(table: Any) -> list[Any]:
     """The labels of a table's columns, and of the named levels of its index."""
     if not isinstance(table, pd.DataFrame):
         return list(getattr(table, "column_names", table.columns))
-    labels = table.columns.tolist()
+    labels = as_list(table.columns)
     return labels + [name for name in table.index.names if name is not None and name not in labels]
 
 
-def select(data: Any, names: list[str], optional: tuple[str, ...] = ()) -> dict[str, pd.Series]:
+def select(data: Any, names: Sequence[str], optional: Sequence[str] = ()) -> dict[str, pd.Series]:
     """The columns `names`, and those of `optional` that exist, of anything that `as_table` takes."""
     table = as_table(data)
     labels = header(table)
+    selected = {}
+    for name, position in _positions(tuple(map(str, labels)), tuple(names), tuple(optional)):
+        selected[name] = _column_as_series(table, labels[position], position)
+        _require_readable(selected[name])
+    return selected
+
+
+def select_columns(table: Any, names: Sequence[str], optional: Sequence[str] = ()) -> dict[str, Column]:
+    """The same as Columns, which may share the table's memory and so must not be kept or written to."""
+    labels = header(table)
+    # A subclass of DataFrame may have its own idea of what a column is.
+    n_arrays = len(table.columns) if type(table) is pd.DataFrame and _COLUMN_ARRAY else 0
+    selected = {}
+    for name, position in _positions(tuple(map(str, labels)), tuple(names), tuple(optional)):
+        if position < n_arrays:
+            column = Column(name, _COLUMN_ARRAY(table, position))  # type: ignore[misc]
+        else:
+            column = Column(name, _column_as_series(table, labels[position], position))
+        if not column.is_plain_numbers:
+            _require_readable(column.values)
+        selected[name] = column
+    return selected
+
+
+@lru_cache(maxsize=64)
+def _positions(
+    labels: tuple[str, ...], names: tuple[str, ...], optional: tuple[str, ...]
+) -> tuple[tuple[str, int], ...]:
+    """Each wanted name, with its position in the header."""
     present = [column_name(label) for label in labels]
     if set(names).isdisjoint(present):  # the whole header may be in another case, as SAS and SQL write it
         present = _in_case_of(present, {*names, *optional})
-    wanted = [*names, *(name for name in optional if name in present)]
-
-    selected = {}
-    for name in dict.fromkeys(wanted):
+    wanted = dict.fromkeys([*names, *(name for name in optional if name in present)])
+    for name in wanted:
         require_one_column(name, present)
-        position = present.index(name)
-        selected[name] = _column_as_series(table, labels[position], position)
-        failure = read_failure(selected[name])
-        if failure:
-            raise InputError(failure.message)
-    return selected
+    return tuple((name, present.index(name)) for name in wanted)
+
+
+def _require_readable(values: Any) -> None:
+    failure = read_failure(values)
+    if failure:
+        raise InputError(failure.message)
 
 
 def _in_case_of(present: list[str], wanted: set[str]) -> list[str]:

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from workbench.arrays import Floats, Ints
+from workbench.arrays import Floats, Ints, all_true
 from workbench.data.formulas.expressions import Expression
 from workbench.data.formulas.factor_functions import to_factor
 from workbench.data.formulas.interpreter import Interpreter
 from workbench.data.formulas.parser import FormulaNode
+from workbench.data.formulas.table_column import as_list
 from workbench.data.formulas.values import NO_LEVEL, Factor, Logical, find_levels, level_name
 from workbench.errors import InputError, unknown
 
@@ -105,7 +106,7 @@ class Variable:
         return column if self.factor is None else column.take(self.factor.values.codes)
 
     def _factor_columns(self, factor: Factor, reduced: bool) -> list[tuple[str, Any]]:
-        levels = factor.values.categories.tolist()
+        levels = as_list(factor.values.categories)
         if len(levels) < 2:
             raise InputError(
                 f"{self.label} is constant: it is always {levels[0]!r}. Take it out of the formula."
@@ -133,15 +134,25 @@ def evaluate(
 ) -> Variable:
     """The variable on a table with no missing cell. `rows` are the user's row positions, for messages."""
     label = expression.label
-    interpreter = Interpreter(table, state.transforms, state.is_first, first_day)
+    is_first = state.is_first
+    state.is_first = False
+    if expression.is_column:  # the table's own columns have been checked, and most need no interpreter
+        values = table[expression.columns[0]]
+        if isinstance(values, pd.Categorical):
+            factor = Factor(values, name=repr(expression.columns[0]))
+            return Variable(label, factor=_with_first_levels(label, factor, state, rows))
+        if values.dtype.kind == "f":
+            state.names = (label,)
+            state.is_logical = False
+            return Variable(label, {label: values})
+
     try:
         with np.errstate(all="ignore"):
-            result = interpreter.evaluate(expression.tree)
+            result = Interpreter(table, state.transforms, is_first, first_day).evaluate(expression.tree)
     except InputError:
         raise
     except Exception as error:  # a formula may call all of NumPy, and so may raise anything
         raise InputError(f"Cannot evaluate {label}: {str(error).rstrip('.')}.") from None
-    state.is_first = False
 
     values = result.values if isinstance(result, Factor | Logical) else result
     is_column_or_matrix = isinstance(values, np.ndarray | pd.Categorical) and values.ndim in (1, 2)
@@ -150,9 +161,8 @@ def evaluate(
     if isinstance(result, Factor) or values.dtype.kind not in "iuf":
         return Variable(label, factor=_with_first_levels(label, to_factor(result), state, rows))
     numbers = _name_columns(label, values.astype(float, copy=False))
-    if not expression.is_column:  # the table's own columns have been checked
-        for column in numbers.values():
-            require_finite(label, column, rows)
+    for column in numbers.values():
+        require_finite(label, column, rows)
     state.names = tuple(numbers)
     state.is_logical = isinstance(result, Logical)
     return Variable(label, numbers, is_logical=state.is_logical)
@@ -161,7 +171,7 @@ def evaluate(
 def require_finite(label: str, column: Floats, rows: Ints) -> None:
     """Refuse NaN and infinity, and name the first such row of the user's table."""
     is_finite = np.isfinite(column)
-    if not is_finite.all():
+    if not all_true(is_finite):
         first = first_in_table(~is_finite, rows)
         fault = "undefined" if np.isnan(column[first]) else "infinite"
         raise InputError(f"{label} is {fault} in row {rows[first] + 1}. Correct that row, or leave it out.")
@@ -182,12 +192,12 @@ def _with_first_levels(label: str, factor: Factor, state: VariableState, rows: I
     """The factor with the levels that occur in the first table. Any other level is refused."""
     values = factor.values
     has_no_level = values.codes == NO_LEVEL
-    if has_no_level.any():
+    if np.count_nonzero(has_no_level):
         raise InputError(f"{label} has no level for row {rows[has_no_level].min() + 1}. Add one for it.")
     if state.levels is None:
         state.contrasts = factor.contrasts
         occurs = np.bincount(values.codes, minlength=len(values.categories)) > 0
-        if occurs.all():
+        if all_true(occurs):
             state.levels = values.categories
             return factor
         state.levels = values.categories[occurs]

@@ -18,6 +18,7 @@ from workbench.data.formulas import columns
 from workbench.data.formulas.design import Design
 from workbench.data.formulas.expressions import Expression
 from workbench.data.formulas.model_formula import ModelFormula
+from workbench.data.formulas.table_column import Column
 from workbench.data.formulas.variables import Variable, VariableState, evaluate, require_finite
 from workbench.data.size_limits import require_memory
 from workbench.errors import InputError
@@ -126,11 +127,12 @@ class FirstPass:
         return complete
 
     def _typed(self, name: str, column: pd.Series) -> Any:
+        own = Column(name, column)
         if name not in self._kinds:
-            self._kinds[name] = columns.kind_of(name, column, self.model.uses[name])
+            self._kinds[name] = columns.kind_of(own, self.model.uses[name])
         if isinstance(column.dtype, pd.CategoricalDtype):
             self._ordered_labels[name] |= dict.fromkeys(column.cat.categories.astype(str))
-        typed = columns.read_as(self._kinds[name], name, column)
+        typed = columns.read_as(self._kinds[name], own)
         if self._kinds[name] == "labels":
             self._labels[name] |= set(typed.categories.astype(str))
         return typed

@@ -15,6 +15,7 @@ from workbench.data.files.cells import codes_of
 from workbench.data.formulas import columns
 from workbench.data.formulas.design import Design
 from workbench.data.formulas.expressions import Expression
+from workbench.data.formulas.table_column import Column
 from workbench.data.formulas.values import NO_LEVEL, find_levels, level_numbers
 from workbench.data.panel import Panel
 from workbench.errors import InputError, unknown
@@ -163,9 +164,9 @@ class ReferenceGrid:
         is_date = self.design.kinds[name] == "dates"
         try:
             if is_date and series.dtype.kind not in "iuf":
-                values = columns.as_dates(name, series) - self._first_day
+                values = columns.as_dates(Column(name, series)) - self._first_day
             else:
-                values = columns.as_numbers(name, series)
+                values = columns.as_numbers(Column(name, series))
         except InputError:
             values = np.array([np.nan])
         if not np.isfinite(values).all():

@@ -17,6 +17,7 @@ from workbench.arrays import Floats, Ints
 from workbench.data.formulas import columns
 from workbench.data.formulas.design import Design
 from workbench.data.formulas.expressions import ColumnUse
+from workbench.data.formulas.table_column import Column
 from workbench.data.formulas.user_tables import select
 from workbench.data.panel import Panel
 from workbench.errors import InputError
@@ -118,7 +119,8 @@ class Schedule:
 
 def value_codes(name: str, column: pd.Series, use: ColumnUse) -> Ints:
     """(rows,) a number for each distinct value, as a formula reads them, and -1 where it is missing."""
-    return pd.factorize(columns.read_as(columns.kind_of(name, column, use), name, column))[0]
+    own = Column(name, column)
+    return pd.factorize(columns.read_as(columns.kind_of(own, use), own))[0]
 
 
 def design_of_cells(design: Design, raw: dict[str, pd.Series], rows: dict[str, Ints]) -> Floats:
@@ -151,7 +153,7 @@ def require_known_order(visits: Visits, observed: Panel, column: pd.Series) -> N
 
 def _sorted_codes(name: str, column: pd.Series) -> tuple[Ints, np.ndarray]:
     """Each row's position among the sorted labels, or -1, and those labels."""
-    codes, labels = columns.label_codes(name, column)
+    codes, labels, _ = Column(name, column).coded()
     used = np.unique(codes[codes >= 0])
     names = np.asarray(labels)[used]
     order = np.argsort(names if names.dtype.kind in "iuf" else names.astype(str))

@@ -14,6 +14,7 @@ from workbench.data.formulas import columns
 from workbench.data.formulas.design import Design
 from workbench.data.formulas.expressions import Expression
 from workbench.data.formulas.model_formula import ModelFormula, parse_model
+from workbench.data.formulas.table_column import Column
 from workbench.data.formulas.user_tables import header, select
 from workbench.data.formulas.values import NO_LEVEL, find_levels, level_name
 from workbench.data.panel import Panel
@@ -213,7 +214,7 @@ def _require_constant(name: str, codes: Ints, schedule: Schedule) -> None:
 
 def _read_arms(name: str, column: pd.Series, kind: columns.ColumnKind, reference: Any) -> Arms:
     """`column` has a value for each subject."""
-    values = columns.read_as(kind, name, column)
+    values = columns.read_as(kind, Column(name, column))
     arms = pd.Categorical(values != 0 if kind == "logical" else values).remove_unused_categories()
     levels = arms.categories
     if reference is None:

@@ -11,6 +11,7 @@ from workbench.arrays import Floats, Ints
 from workbench.data.formulas import user_tables
 from workbench.data.formulas.columns import as_dates, as_numbers
 from workbench.data.formulas.design import Design
+from workbench.data.formulas.table_column import Column
 from workbench.data.panel import Panel, offsets_from_counts
 from workbench.data.subjects import ABSENT, match_subjects
 from workbench.errors import InputError
@@ -125,7 +126,8 @@ def column_slopes(
         )
 
     is_date = design.kinds[f"time={name}"] == "dates"
-    time = as_dates(name, table[name]) if is_date else as_numbers(name, table[name])
+    column = Column(name, table[name])
+    time = as_dates(column) if is_date else as_numbers(column)
 
     def matrix_at(times: Floats) -> Floats:
         """The matrix with a row for each of the table's, if its times were these."""
