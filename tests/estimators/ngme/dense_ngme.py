@@ -87,7 +87,7 @@ def _mixture(law, values, component, log_v):
     variance = values["noise.variance" if component == "noise" else "random.var(Intercept)"]
     if law == "normal":
         return np.zeros(1), np.sqrt([variance]), np.ones(1)
-    mu, nu, v = values[f"{component}.mu"], values[f"{component}.nu"], np.exp(log_v)
+    mu, nu, v = values.get(f"{component}.mu", 0.0), values[f"{component}.nu"], np.exp(log_v)
     mixing = invgauss(1 / nu, scale=nu) if law == "nig" else invgamma(nu / 2, scale=nu / 2)
     return mu * (v - mixing.mean()), np.sqrt(variance * v), mixing.pdf(v) * v * (log_v[1] - log_v[0])
 

@@ -23,7 +23,6 @@ from workbench.estimators.ngme.parameters import (
     variance_inflation,
 )
 
-MIN_GAIN = 2.0  # Akaike's criterion: μ and ν together must add this much to the log-likelihood
 AT_BOUND = 1e-9  # a coordinate that is this near to a bound counts as on it
 _MAX_RELATIVE_SKEW = 3.0  # the skewing term then carries nine tenths of the variance
 _EFFECTS_NU_FACTOR = 10  # the effects' ν may grow this much further, since its score has no sampling noise
@@ -36,7 +35,8 @@ class SearchCoordinates:
     """The map between a vector and parameters shaped like `template`: β, each part in turn, then log κ.
 
     A part has the lower triangle of a matrix L, with its diagonal as logarithms. If its law has a shape, the
-    relative skew η and log ν follow. Its root is L / √(1 + η'η), so that L sets the variance whatever η is.
+    relative skew η and log ν follow; a symmetric law has no η. The part's root is L / √(1 + η'η), so that L
+    sets the variance whatever η is.
     """
 
     template: NgmeParameters
@@ -50,7 +50,7 @@ class SearchCoordinates:
         for part in self.template.parts:
             size = triangle_size(part.size)
             if part.law.has_shape:
-                size += part.size + 1
+                size += part.n_skews + 1
             slices.append(slice(start, start + size))
             start += size
         return slices
@@ -66,7 +66,7 @@ class SearchCoordinates:
         for name, part in zip(PARTS, self.template.parts, strict=True):
             keys += [f"{name}.variance"] * triangle_size(part.size)
             if part.law.has_shape:
-                keys += [f"{name}.mu"] * part.size
+                keys += [f"{name}.mu"] * part.n_skews
                 keys.append(f"{name}.nu")
         if self.template.kappa:
             keys.append("process.kappa")
@@ -104,8 +104,8 @@ class SearchCoordinates:
             if not part.law.has_shape:
                 continue
             nu = self.nu_position(index)
-            lower[nu - part.size : nu] = -_MAX_RELATIVE_SKEW
-            upper[nu - part.size : nu] = _MAX_RELATIVE_SKEW
+            lower[nu - part.n_skews : nu] = -_MAX_RELATIVE_SKEW
+            upper[nu - part.n_skews : nu] = _MAX_RELATIVE_SKEW
             unit = self.time_unit if index == PROCESS else 1.0
             lower[nu], upper[nu] = np.log(np.subtract(part.law.nu_range, part.law.nu_floor) / unit)
             if index == EFFECTS:
@@ -146,7 +146,8 @@ def _part_from(values: Floats, template: RandomPart) -> RandomPart:
         return RandomPart(total_root, template.skew, law)
     eta = values[triangle_size(d) : -1]
     nu = law.nu_floor + math.exp(values[-1])
-    return RandomPart(total_root / math.sqrt(variance_inflation(eta)), eta * law.skew_unit(nu), law, nu)
+    skew = eta * law.skew_unit(nu) if law.has_skew else np.zeros(d)
+    return RandomPart(total_root / math.sqrt(variance_inflation(eta)), skew, law, nu)
 
 
 def part_scores(part: RandomPart, by_root: Floats, by_skew: Floats, by_nu: Floats) -> Floats:
@@ -165,6 +166,8 @@ def part_scores(part: RandomPart, by_root: Floats, by_skew: Floats, by_nu: Float
     if not law.has_shape:
         return by_triangle
     by_shape = (by_nu + law.skew_unit_slope(part.nu) * by_skew @ part.skew) * (1 - law.nu_floor / part.nu)
+    if not law.has_skew:
+        return np.column_stack([by_triangle, by_shape])
     by_eta = law.skew_unit(part.nu) * by_skew - np.einsum("iaa,b->ib", by_root, eta / inflation)
     return np.column_stack([by_triangle, by_eta, by_shape])
 

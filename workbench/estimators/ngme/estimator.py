@@ -2,7 +2,8 @@
 
 import math
 import os
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Literal, get_args
 
@@ -20,8 +21,13 @@ from workbench.estimators.ngme.coordinates import SearchLog
 from workbench.estimators.ngme.fitted import FittedModel
 from workbench.estimators.ngme.kalman_fit import fit_by_kalman
 from workbench.estimators.ngme.mesh import automatic_spacing, require_times_from_zero
-from workbench.estimators.ngme.notes import ReportedFit, report_normal_fit, report_search
-from workbench.estimators.ngme.parameters import PARTS
+from workbench.estimators.ngme.notes import (
+    ReportedFit,
+    already_symmetric_notes,
+    report_normal_fit,
+    report_search,
+)
+from workbench.estimators.ngme.parameters import KEYWORD_PARTS, LAWS, PARTS, MixingLaw
 from workbench.estimators.ngme.predict_inputs import model_table
 from workbench.estimators.ngme.quadrature_fit import fit_by_quadrature
 from workbench.estimators.ngme.quadrature_likelihood import Integrand, has_quadrature
@@ -50,6 +56,7 @@ def ngme(
     effects_law: VariableLaw = "normal",
     process_law: ProcessLaw = "normal",
     noise_law: VariableLaw = "normal",
+    symmetric: str | Sequence[str] | None = None,
     noise_mixing: NoiseMixing = "row",
     mesh: float | None = None,
     exact: bool = True,
@@ -84,6 +91,8 @@ def ngme(
         The law of the process's shocks. `gal` is generalised asymmetric Laplace.
     noise_law
         The law of the noise. `t` is the usual choice against outliers.
+    symmetric
+        The parts whose law has no skewness, of `effects`, `process` and `noise`. They have no `mu`.
     noise_mixing
         Whether non-normal noise has a variance of its own in each row, or in each subject.
     mesh
@@ -137,7 +146,7 @@ def ngme(
     if isinstance(data, str | os.PathLike):
         data = read_table(data)
     panel = as_panel(formula, data, subject=subject, time=time, random=None)
-    laws: list[str] = [effects_law, process_law, noise_law]
+    laws = _laws([effects_law, process_law, noise_law], symmetric)
     _require_parts(panel, process, laws)
 
     options = SamplerOptions(
@@ -153,7 +162,7 @@ def ngme(
     log = SearchLog(max_sweeps)
     solution = _solve(panel, laws, exact, options, log)
     report = solution.report
-    notes = report.notes
+    notes = report.notes + already_symmetric_notes(laws)
     if panel.z_names or process:
         notes += few_subjects_notes(panel, "model")
     return NgmeFit(
@@ -168,6 +177,7 @@ def ngme(
         notes=notes,
         process=process,
         laws={name: part.law.name for name, part in zip(PARTS, report.parameters.parts, strict=True)},
+        symmetric=tuple(name for name, law in zip(PARTS, laws, strict=True) if law.symmetric),
         noise_mixing=noise_mixing,
         mesh=solution.fitted.spacing if solution.sampled and process else None,
         monte_carlo_se=report.monte_carlo_se,
@@ -189,14 +199,16 @@ class Solution:
     sampled: bool  # whether the estimates are the sampler's
 
 
-def _solve(panel: Panel, laws: list[str], exact: bool, options: SamplerOptions, log: SearchLog) -> Solution:
+def _solve(
+    panel: Panel, laws: list[MixingLaw], exact: bool, options: SamplerOptions, log: SearchLog
+) -> Solution:
     """Fit normal laws by the Kalman filter, and go on from there by quadrature or by the sampler."""
     operator = options.operator
     _, process_law, noise_law = laws
-    if set(laws) == {"normal"}:
-        outliers = Outliers.none(panel.n_obs)
+    if any(law.non_normal for law in laws):
+        outliers = Outliers.find(panel, single_rows=process_law.non_normal or noise_law.non_normal)
     else:
-        outliers = Outliers.find(panel, single_rows=process_law != "normal" or noise_law != "normal")
+        outliers = Outliers.none(panel.n_obs)
     without_outliers = outliers.removed_from(panel)
     scaling = Scaling.of(without_outliers)
     data = scaling.scale(panel)
@@ -204,7 +216,7 @@ def _solve(panel: Panel, laws: list[str], exact: bool, options: SamplerOptions, 
     start = StartingValues(gaussian.interior(), outliers.in_units_of(scaling.spread), laws)
     spacing = automatic_spacing(data, operator, start.gaussian)
 
-    shared_noise = options.shared_noise and noise_law != "normal"
+    shared_noise = options.shared_noise and noise_law.non_normal
     method = _choose_method(panel, laws, exact, operator, shared_noise)
     result = None  # it stays None if all laws are normal, or end so; then `gaussian` is the answer
     loglik = None
@@ -233,11 +245,11 @@ def _solve(panel: Panel, laws: list[str], exact: bool, options: SamplerOptions, 
 
 
 def _choose_method(
-    panel: Panel, laws: list[str], exact: bool, operator: int, shared_noise: bool
+    panel: Panel, laws: list[MixingLaw], exact: bool, operator: int, shared_noise: bool
 ) -> Literal["kalman", "quadrature", "sampler"]:
     if not exact:
         return "sampler"
-    if set(laws) == {"normal"}:
+    if not any(law.non_normal for law in laws):
         return "kalman"
     if (
         has_quadrature(operator, len(panel.z_names))
@@ -258,21 +270,41 @@ def _require_positive(option: str, value: object, most: float = math.inf) -> Non
         raise InputError(f"{option} must be a positive number{limit}, not {value!r}.")
 
 
-def _require_parts(panel: Panel, process: str | None, laws: list[str]) -> None:
+def _laws(names: list[str], symmetric: str | Sequence[str] | None) -> list[MixingLaw]:
+    """Each part's law. `symmetric` may also name the effects as a fit's table does, as `random`."""
+    if symmetric is None:
+        symmetric = []
+    if isinstance(symmetric, str):
+        symmetric = [symmetric]
+    if not isinstance(symmetric, Collection) or isinstance(symmetric, Mapping):
+        raise InputError(f'symmetric must list parts of the model, as in ["noise"], not {symmetric!r}.')
+    held = ["effects" if part == "random" else part for part in symmetric]
+    for part in held:
+        require_choice("part in symmetric", part, KEYWORD_PARTS)
+    return [
+        replace(LAWS[name], symmetric=part in held) for part, name in zip(KEYWORD_PARTS, names, strict=True)
+    ]
+
+
+def _require_parts(panel: Panel, process: str | None, laws: list[MixingLaw]) -> None:
     """Refuse a part that the data cannot show, and a law for a part that is not there."""
     effects_law, process_law, _ = laws
     if panel.weights is not None:
         raise InputError("ngme takes no weights. Make the Panel without them, and repeat subjects instead.")
     if not panel.x_names:
         raise InputError("The mean model has no columns. Keep its intercept.")
-    if effects_law != "normal" and not panel.z_names:
+    if effects_law.non_normal and not panel.z_names:
         raise InputError(
-            f"A {effects_law} law of the effects needs random effects. Add a term such as (1 | id)."
+            f"A {effects_law.name} law of the effects needs random effects. Add a term such as (1 | id)."
         )
-    if process_law != "normal" and process is None:
+    if process_law.non_normal and process is None:
         raise InputError(
-            f"A {process_law} law of the process needs a process. Choose one, as in process='matern'."
+            f"A {process_law.name} law of the process needs a process. Choose one, as in process='matern'."
         )
+    if effects_law.symmetric and not panel.z_names:
+        raise InputError("symmetric= names the effects, but there are none. Add a term such as (1 | id).")
+    if process_law.symmetric and process is None:
+        raise InputError("symmetric= names the process, but there is none. Choose one with process=.")
     if panel.z_names or process:
         require_repeats(panel)
     if process is None:
@@ -288,8 +320,13 @@ def _require_parts(panel: Panel, process: str | None, laws: list[str]) -> None:
     require_times_from_zero(panel, OPERATORS.index(process))
 
 
-def _title(panel: Panel, process: str | None, laws: list[str], sampled: bool) -> str:
-    effects_law, process_law, noise_law = (_LAW_TITLES.get(law, law) for law in laws)
+def _law_title(law: MixingLaw) -> str:
+    title = _LAW_TITLES.get(law.name, law.name)
+    return f"symmetric {title}" if law.symmetric and law.has_shape else title
+
+
+def _title(panel: Panel, process: str | None, laws: list[MixingLaw], sampled: bool) -> str:
+    effects_law, process_law, noise_law = map(_law_title, laws)
     parts = []
     if panel.z_names:
         parts.append(f"{effects_law} effects")

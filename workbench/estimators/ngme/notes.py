@@ -10,7 +10,14 @@ from workbench.arrays import Floats
 from workbench.estimators.common.notes import variance_notes
 from workbench.estimators.ngme.coordinates import SearchResult
 from workbench.estimators.ngme.kalman_fit import KalmanFit
-from workbench.estimators.ngme.parameters import EFFECTS, PARTS, NgmeParameters, variance_inflation
+from workbench.estimators.ngme.parameters import (
+    EFFECTS,
+    KEYWORD_PARTS,
+    PARTS,
+    MixingLaw,
+    NgmeParameters,
+    variance_inflation,
+)
 from workbench.estimators.ngme.scaling import TermReporter
 
 _VANISHED = 1e-4  # an entry of the effects' root that is this small, also beside its SE, is 0
@@ -112,7 +119,21 @@ def _bound_note(key: str, parameters: NgmeParameters) -> str:
     component, _, name = key.partition(".")
     part = parameters.parts[PARTS.index(component)]
     cause = _BOUND_NOTES[name].format(part=component, percent=100 / variance_inflation(part.relative_skew))
-    return f"{cause} That part's terms have no standard errors, and the other terms' take the bound as known."
+    note = f"{cause} That part's terms have no standard errors, and the other terms' take the bound as known."
+    if name == "mu":
+        keyword = KEYWORD_PARTS[PARTS.index(component)]
+        note += f' An outlier or a wrong mean can cause this. Try symmetric=["{keyword}"].'
+    return note
+
+
+def already_symmetric_notes(laws: list[MixingLaw]) -> tuple[str, ...]:
+    """A note for each part that was held symmetric to no effect."""
+    return tuple(
+        f"symmetric= changes nothing for the {part}, whose {law.name} law is never skewed. Choose another "
+        f"with {part}_law=."
+        for part, law in zip(KEYWORD_PARTS, laws, strict=True)
+        if law.symmetric and not law.has_shape
+    )
 
 
 def _limit_notes(reporter: TermReporter, parameters: NgmeParameters) -> list[str]:
@@ -120,7 +141,7 @@ def _limit_notes(reporter: TermReporter, parameters: NgmeParameters) -> list[str
     return [
         f"{component}.nu is at its limit, or too near it to estimate, so that part's law is {part.law.name}."
         for component, asked, part in zip(PARTS, reporter.laws, parameters.parts, strict=True)
-        if asked != part.law.name
+        if asked.name != part.law.name
     ]
 
 

@@ -7,6 +7,7 @@ generalised inverse Gaussian (GIG) law, most of them with a shape ν: the smalle
 
 import math
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import digamma
@@ -15,11 +16,13 @@ from workbench.arrays import Floats
 from workbench.kernels.ngme.mixing import gamma_quantile_slope, inverse_gaussian_quantile_slope
 
 PARTS = ("random", "process", "noise")  # as the fit's table names them
+KEYWORD_PARTS = ("effects", "process", "noise")  # as the keywords of `ngme` name them
 EFFECTS, PROCESS, NOISE = range(3)  # their positions in `NgmeParameters.parts`
 
 GigParameters = tuple[Floats | float, float, Floats | float]
 
 
+@dataclass(frozen=True)
 class MixingLaw:
     """The law of V. This base class is the normal law, V = h, and the others override what differs.
 
@@ -27,14 +30,25 @@ class MixingLaw:
     lets V move with ν as its quantiles do, which gives far less Monte Carlo noise.
     """
 
+    symmetric: bool = False  # whether μ is held at 0
+
     name = "normal"
     non_normal = False
-    has_shape = False  # whether it has μ and ν
+    has_shape = False  # whether it has ν, and μ too unless it is symmetric
     nu_range = (math.nan, math.nan)
     nu_start = math.nan
     nu_floor = 0.0  # the search moves log(ν − nu_floor)
-    heavy_limit: str | None = None  # the law that this one tends to as ν falls
+    heavy_limit: ClassVar[str | None] = None  # the law that this one tends to as ν falls
     normal_share = 0.0  # this share of h is added to V
+
+    @property
+    def has_skew(self) -> bool:
+        return self.has_shape and not self.symmetric
+
+    @property
+    def min_gain(self) -> float:
+        """Akaike's criterion: each of μ and ν must add 1 to the log-likelihood of the normal law."""
+        return float(self.has_shape + self.has_skew)
 
     def gig(self, h: Floats, nu: float) -> GigParameters:
         """p, a and b of V's GIG law."""
@@ -182,9 +196,14 @@ class RandomPart:
         return len(self.root)
 
     @property
+    def n_skews(self) -> int:
+        """How many entries of `skew` are estimated."""
+        return self.size if self.law.has_skew else 0
+
+    @property
     def relative_skew(self) -> Floats:
-        """η, the skew over the law's `skew_unit`. It is empty for a law with no shape."""
-        return self.skew / self.law.skew_unit(self.nu) if self.law.has_shape else np.empty(0)
+        """η, the skew over the law's `skew_unit`. It is empty for a law that cannot be skewed."""
+        return self.skew / self.law.skew_unit(self.nu) if self.law.has_skew else np.empty(0)
 
     @property
     def scale(self) -> float:

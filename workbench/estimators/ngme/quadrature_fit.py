@@ -12,16 +12,15 @@ from itertools import product
 
 import numpy as np
 
-from workbench.arrays import Floats
+from workbench.arrays import Floats, Ints
 from workbench.estimators.ngme.coordinates import (
-    MIN_GAIN,
     SearchCoordinates,
     SearchLog,
     SearchResult,
     absolute_curvature,
 )
 from workbench.estimators.ngme.kalman_fit import KalmanFit
-from workbench.estimators.ngme.parameters import EFFECTS, NOISE, NgmeParameters, RandomPart
+from workbench.estimators.ngme.parameters import EFFECTS, NOISE, NORMAL, MixingLaw, NgmeParameters, RandomPart
 from workbench.estimators.ngme.quadrature_likelihood import (
     Integral,
     Integrand,
@@ -75,26 +74,27 @@ def _first_parameters(start: StartingValues, gaussian: KalmanFit) -> list[NgmePa
     noise_laws = _candidate_laws(start.laws[NOISE])
     firsts = []
     for effects_law, noise_law in product(effects_laws, noise_laws):
-        if effects_law == noise_law == "normal":
+        if not (effects_law.non_normal or noise_law.non_normal):
             continue
-        laws = [effects_law, "normal", noise_law]
-        can_explain_outliers = noise_law != "normal" or not start.outliers.rows.any()
+        laws = [effects_law, NORMAL, noise_law]
+        can_explain_outliers = noise_law.non_normal or not start.outliers.rows.any()
         if has_outliers and can_explain_outliers:
             firsts.append(replace(start, laws=laws).parameters(time_unit=1.0))
         firsts.append(replace(plain, laws=laws).parameters(time_unit=1.0))
     return firsts
 
 
-def _candidate_laws(asked: str) -> list[str]:
-    return ["normal"] if asked == "normal" else ["normal", asked]
+def _candidate_laws(asked: MixingLaw) -> list[MixingLaw]:
+    return [NORMAL, asked] if asked.non_normal else [NORMAL]
 
 
 def _penalised_loglik(result: SearchResult, loglik: float) -> float:
     """The figure by which fits with different laws are compared."""
     effects, _, noise = result.parameters.parts
     # A law must earn its μ and ν, by Akaike's criterion, if it is the noise's or if its ν is at the top.
-    n_charged = int(noise.law.non_normal) + int(effects.nu > 0.99 * _MAX_NU)
-    merit = loglik - MIN_GAIN * n_charged
+    merit = loglik - noise.law.min_gain
+    if effects.nu > 0.99 * _MAX_NU:
+        merit -= effects.law.min_gain
     # A tie goes to the normal law, and to a search that converged.
     if effects.law.non_normal:
         merit -= _NEGLIGIBLE_INCREASE
@@ -114,8 +114,8 @@ class _WideCoordinates(SearchCoordinates):
     unit_shifts: Floats  # (2, p) the change of β that acts as adding 1 to the effect, and 1 to the noise
 
     @cached_property
-    def skew_positions(self) -> list[int]:
-        return [position for position, key in enumerate(self.keys) if key.endswith(".mu")]
+    def skew_positions(self) -> Ints:
+        return np.flatnonzero([key.endswith(".mu") for key in self.keys])
 
     def vector(self, parameters: NgmeParameters) -> Floats:
         at_modes = replace(parameters, beta=parameters.beta + self._mean_to_mode(parameters))
@@ -133,7 +133,7 @@ class _WideCoordinates(SearchCoordinates):
 
     def _stretch(self, vector: Floats) -> Floats:
         """asinh η over its coordinate. With heavier tails, η must go further to shape the bulk as well."""
-        log_nu = vector[np.add(self.skew_positions, 1)]
+        log_nu = vector[self.skew_positions + 1]
         max_skew = _MAX_RELATIVE_SKEW * (1 + np.exp(-log_nu))
         return np.arcsinh(max_skew) / math.asinh(_MAX_RELATIVE_SKEW)
 
@@ -157,7 +157,7 @@ class _WideCoordinates(SearchCoordinates):
 
 def _rough_mode(part: RandomPart) -> float:
     """The mean of a part, given that its V is at its mode."""
-    if not part.law.has_shape:
+    if not part.law.has_skew:
         return 0.0
     p, a, b = part.unit_gig()
     mode_of_v = np.sum(b / (np.sqrt((1 - p) ** 2 + a * b) + 1 - p))

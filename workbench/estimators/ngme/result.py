@@ -41,6 +41,8 @@ class NgmeFit(Fit):
         The kind of process, or None.
     laws
         The law of `random`, `process` and `noise`. A limit stands in for the law that reached it.
+    symmetric
+        Those of the three parts whose skewness was held at 0.
     noise_mixing
         Whether non-normal noise has a variance of its own in each `row` or each `subject`.
     mesh
@@ -75,6 +77,7 @@ class NgmeFit(Fit):
     _table: pd.DataFrame | None  # what `panel` was made from, for the slopes of its columns
     _trace: Floats  # each row is a sweep, a chain, and the estimates
     _fitted: FittedModel
+    symmetric: tuple[str, ...] = ()
 
     @property
     def random_cov(self) -> Floats:
@@ -326,6 +329,12 @@ class NgmeFit(Fit):
                 "These fits differ in their process or laws, where the likelihood ratio is not chi-square. "
                 "Compare their log-likelihoods or their forecast scores."
             )
+        for part in self.symmetric:
+            if self.laws[part] != "normal" and part not in smaller.symmetric:
+                raise InputError(
+                    f"These fits are not nested: only the smaller lets the {part} part be skewed. Give both "
+                    "the same symmetric=."
+                )
 
     def facts(self) -> dict[str, object]:
         facts = super().facts()
@@ -336,7 +345,12 @@ class NgmeFit(Fit):
         return facts
 
     def details(self) -> dict[str, object]:
-        return {"process": self.process, "laws": dict(self.laws), "monte_carlo_se": self.monte_carlo_se}
+        return {
+            "process": self.process,
+            "laws": dict(self.laws),
+            "symmetric": list(self.symmetric),
+            "monte_carlo_se": self.monte_carlo_se,
+        }
 
 
 def _response(

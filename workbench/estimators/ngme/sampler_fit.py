@@ -15,13 +15,12 @@ from numpy.random import Generator
 from workbench.arrays import Floats, Ints
 from workbench.estimators.ngme.coordinates import (
     AT_BOUND,
-    MIN_GAIN,
     SearchCoordinates,
     SearchLog,
     SearchResult,
 )
 from workbench.estimators.ngme.mesh import Mesh, automatic_spacing, build_mesh, time_unit
-from workbench.estimators.ngme.parameters import LAWS, NOISE, PROCESS, NgmeParameters, RandomPart
+from workbench.estimators.ngme.parameters import LAWS, NOISE, PROCESS, MixingLaw, NgmeParameters, RandomPart
 from workbench.estimators.ngme.sampler_chain import GibbsChain, MeshModel
 from workbench.estimators.ngme.sampler_mixing import MixingState
 from workbench.estimators.ngme.sampler_newton import newton_rounds
@@ -89,11 +88,11 @@ class _Stages:
         """The start, with a normal law for each part that has no outliers and looks normal."""
         gaussian = self.start.gaussian
         with_outliers = self.start.outlier_variances()
-        candidates = [
-            index
+        candidates = {
+            index: part.law
             for index, part in enumerate(first.parts)
             if part.law.has_shape and index not in with_outliers
-        ]
+        }
         without_outliers = replace(self.data, y=self.data.y - self.start.outliers.total)
         model = MeshModel.on(self.mesh(without_outliers, gaussian), without_outliers, gaussian)
         chain = GibbsChain.start(self.rng, model, self.options.shared_noise)
@@ -105,7 +104,7 @@ class _Stages:
         """Run both stages until neither a law nor the mesh must change. None if all laws end as normal."""
         options = self.options
         m = self.data.n_subjects
-        asked_for_normal = set(self.start.laws) == {"normal"}
+        asked_for_normal = not any(law.non_normal for law in self.start.laws)
         if parameters.non_normal or asked_for_normal:
             parameters = self.search_subsample(parameters)
         n_meshes = 1
@@ -131,12 +130,14 @@ class _Stages:
             n_meshes += 1
         return None
 
-    def lighter_than_at_start(self, parameters: NgmeParameters) -> list[int]:
-        """The parts whose ν has grown, and which may therefore be on their way to the normal law."""
+    def lighter_than_at_start(self, parameters: NgmeParameters) -> dict[int, MixingLaw]:
+        """The laws whose ν has grown, and which may therefore be on their way to the normal law."""
         unit = time_unit(self.spacing)
-        return [
-            index for index, part in enumerate(parameters.parts) if part.nu > self.start.first_nu(index, unit)
-        ]
+        return {
+            index: part.law
+            for index, part in enumerate(parameters.parts)
+            if part.nu > self.start.first_nu(index, unit)
+        }
 
     def needs_restart(self, coordinates: SearchCoordinates, may_remesh: bool, vector: Floats) -> bool:
         """Whether a law has reached its limit, or the mesh has become too coarse."""
@@ -237,22 +238,22 @@ def _normal_limit(part: RandomPart) -> RandomPart:
     return RandomPart.with_covariance(of_normal_term + of_skewing_term)
 
 
-def _normal_looking(chain: GibbsChain, candidates: list[int], log: SearchLog) -> list[int]:
-    """Those of the parts whose skewness and kurtosis would add too little to the likelihood of a normal law.
+def _normal_looking(chain: GibbsChain, candidates: dict[int, MixingLaw], log: SearchLog) -> list[int]:
+    """The parts whose candidate law would add too little to the likelihood of a normal law.
 
     Near that law the mixing variables hide almost all that the data say of μ and ν, so the sampler would need
     thousands of sweeps to place them. The scores at the normal law itself have no such noise.
     """
     found = []
-    for index in candidates:
+    for index, law in candidates.items():
         testable = index in _MAX_INFLATION and not chain.mixings[index].layout.shared
-        if testable and _gain_over_normal(chain, index, log) < MIN_GAIN:
+        if testable and _gain_over_normal(chain, index, law.has_skew, log) < law.min_gain:
             found.append(index)
     return found
 
 
-def _gain_over_normal(chain: GibbsChain, index: int, log: SearchLog) -> float:
-    """A score test's estimate of the log-likelihood that one part gains by skewness and heavy tails."""
+def _gain_over_normal(chain: GibbsChain, index: int, may_skew: bool, log: SearchLog) -> float:
+    """A score test's estimate of the log-likelihood that one part gains by heavy tails, and by skewness."""
     mixings = list(chain.mixings)
     tested = mixings[index]
     if tested.part.law.non_normal:
@@ -275,7 +276,8 @@ def _gain_over_normal(chain: GibbsChain, index: int, log: SearchLog) -> float:
     floor = independent_variances.sum(axis=1)
     variances = np.sum(scores**2, axis=1).clip(floor, _MAX_INFLATION[index] * floor)
     skewness, kurtosis = scores.sum(axis=1) / np.sqrt(variances)
-    return (skewness**2 + max(kurtosis, 0.0) ** 2) / 2  # no law here has tails lighter than the normal
+    by_tails = max(kurtosis, 0.0) ** 2 / 2  # no law here has tails lighter than the normal
+    return by_tails + skewness**2 / 2 if may_skew else by_tails
 
 
 def cumulant_scores(chain: GibbsChain, index: int) -> Floats:

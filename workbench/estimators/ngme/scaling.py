@@ -15,7 +15,14 @@ from workbench.arrays import Floats, Ints
 from workbench.data.panel import Panel, offsets_from_counts
 from workbench.data.terms import Term, random_terms, skew_terms, terms
 from workbench.errors import InputError
-from workbench.estimators.ngme.parameters import EFFECTS, LAWS, PARTS, PROCESS, NgmeParameters, RandomPart
+from workbench.estimators.ngme.parameters import (
+    EFFECTS,
+    PARTS,
+    PROCESS,
+    MixingLaw,
+    NgmeParameters,
+    RandomPart,
+)
 from workbench.vech import vech
 
 _DIFFERENCE = 1e-6  # the step of a numerical derivative
@@ -126,7 +133,7 @@ class TermReporter:
 
     panel: Panel
     scaling: Scaling
-    laws: list[str]  # as asked for, in the order of PARTS
+    laws: list[MixingLaw]  # as asked for, in the order of PARTS
     template: NgmeParameters  # any parameters with the model's parts
 
     @cached_property
@@ -141,8 +148,10 @@ class TermReporter:
                 found += terms(component, names)
             if index == PROCESS and self.template.kappa:
                 found += terms(component, ["kappa"])
-            if LAWS[self.laws[index]].has_shape:
-                found += skew_terms(component, names) + terms(component, ["nu"])
+            if self.laws[index].has_skew:
+                found += skew_terms(component, names)
+            if self.laws[index].has_shape:
+                found += terms(component, ["nu"])
         return found
 
     def values(self, parameters: NgmeParameters) -> Floats:
@@ -154,10 +163,12 @@ class TermReporter:
             values += vech(root @ root.T).tolist()
             if index == PROCESS and parameters.kappa:
                 values.append(parameters.kappa)
-            if LAWS[self.laws[index]].has_shape:
+            if self.laws[index].has_skew:
                 # As in the paper, the operator carries the process's scale, so that its μ has none.
                 mu = part.skew if index == PROCESS else root @ part.skew
-                values += [*mu.tolist(), _reported_nu(part)]
+                values += mu.tolist()
+            if self.laws[index].has_shape:
+                values.append(_reported_nu(part))
         return np.array(values)
 
     def jacobian(self, to_parameters: Callable[[Floats], NgmeParameters], vector: Floats) -> Floats:

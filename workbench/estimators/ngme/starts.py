@@ -11,7 +11,14 @@ import numpy as np
 
 from workbench.arrays import Floats, Ints
 from workbench.data.panel import Panel
-from workbench.estimators.ngme.parameters import EFFECTS, LAWS, NOISE, PROCESS, NgmeParameters, RandomPart
+from workbench.estimators.ngme.parameters import (
+    EFFECTS,
+    NOISE,
+    PROCESS,
+    MixingLaw,
+    NgmeParameters,
+    RandomPart,
+)
 
 _GROSS = 6.0  # an outlier lies more than this many robust SDs away
 _QUARTILE_OF_SIZE = 1.15  # the upper quartile of |N|, for a standard normal N
@@ -109,7 +116,7 @@ class StartingValues:
 
     gaussian: NgmeParameters  # fitted to the responses with the outliers removed
     outliers: Outliers  # in internal units
-    laws: list[str]  # in the order of PARTS
+    laws: list[MixingLaw]  # in the order of PARTS
 
     def ignoring_outliers(self, gaussian: NgmeParameters) -> "StartingValues":
         """The start from a normal fit to the responses as they are."""
@@ -120,7 +127,7 @@ class StartingValues:
 
         Outlying subjects go to the first part that is not normal, and outlying rows to the last.
         """
-        heavy = [index for index, name in enumerate(self.laws) if LAWS[name].non_normal]
+        heavy = [index for index, law in enumerate(self.laws) if law.non_normal]
         if not heavy:
             return {}
         variances: dict[int, float] = {}
@@ -131,21 +138,21 @@ class StartingValues:
 
     def first_nu(self, index: int, time_unit: float) -> float:
         """A ν that gives moderate tails. For the process, they are moderate over its unit of time."""
-        return LAWS[self.laws[index]].nu_start / (time_unit if index == PROCESS else 1.0)
+        return self.laws[index].nu_start / (time_unit if index == PROCESS else 1.0)
 
     def parameters(self, time_unit: float) -> NgmeParameters:
         outlier_variances = self.outlier_variances()
         parts = []
-        for index, (part, name) in enumerate(zip(self.gaussian.parts, self.laws, strict=True)):
+        for index, (part, law) in enumerate(zip(self.gaussian.parts, self.laws, strict=True)):
             root = part.root
             nu = self.first_nu(index, time_unit)
-            if name == "cauchy":
+            if law.name == "cauchy":
                 root = root / math.sqrt(time_unit)
-            if name == "nig" and index in outlier_variances:
+            if law.name == "nig" and index in outlier_variances:
                 # The far tails of this law are exponential. This widens them, and leaves its core as it is.
                 bulk_variance = self.gaussian.parts[EFFECTS if index == EFFECTS else NOISE].scale ** 2
                 widening = min(1 + outlier_variances[index] / bulk_variance, _MAX_WIDENING)
                 root = root * math.sqrt(widening)
                 nu = nu / widening
-            parts.append(RandomPart(root, part.skew, LAWS[name], nu))
+            parts.append(RandomPart(root, part.skew, law, nu))
         return replace(self.gaussian, parts=tuple(parts))
