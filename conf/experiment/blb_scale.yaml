@@ -10,7 +10,8 @@ dgp:
   lmm_normal: {n_i: 20, p: 20, on_demand: true}
 methods: [blb_paper, blb, bootstrap]
 method:
-  blb_paper: {use: blb, centre: subsets}
+  blb_paper: {use: blb, gamma: 0.6, centre: subsets}
+  blb: {gamma: 0.6}
   bootstrap: {resamples: 400}
 limits:
   - {when: {m: 10000000, method: [blb, bootstrap]}, replicates: 0}

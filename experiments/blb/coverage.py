@@ -22,8 +22,8 @@ Shared = Callable[..., Any]
 
 @wb.register_method
 def blb_full(panel: wb.Panel, shared: Shared) -> wb.Fit:
-    """The bag of little bootstraps with its defaults, centred on the full-data estimate."""
-    return shared(wb.blb, progress=False)
+    """The bag of little bootstraps with the paper's subsets of N^0.6, centred on the full-data estimate."""
+    return shared(wb.blb, subset_size=round(panel.n_subjects**0.6), progress=False)
 
 
 @wb.register_method

@@ -105,8 +105,7 @@ def test_listing_1(sleep):
 
 
 def test_the_centrings_differ_only_by_a_shift(panel):
-    full, paper = wb.blb(panel), wb.blb(panel, centre="subsets")
-    assert full.subset_size == round(4000**0.6)
+    full, paper = (wb.blb(panel, subset_size=145, centre=centre) for centre in ("full", "subsets"))
     assert_allclose(np.diff(full.interval(), axis=0), np.diff(paper.interval(), axis=0), rtol=1e-8)
     assert_allclose(paper.estimate, paper.draws.mean(axis=(0, 1)))
 

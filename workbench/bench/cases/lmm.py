@@ -181,7 +181,7 @@ def statsmodels_fit() -> Work:
 
 UNCORRELATED = partial(sleepstudy, "(1 + Days || Subject)")
 CORRELATED = partial(sleepstudy, "(1 + Days | Subject)")
-SMALL_BLB = partial(resampled, "blb", m=5000, subsets=2, resamples=100)
+SMALL_BLB = partial(resampled, "blb", m=5000, subset_size=166, subsets=2, resamples=100)
 
 MIXEDLM = Peer("mixedlm", mixedlm_fit, requires=["mixedlm"], twin=from_panel)
 LME4 = Peer("lme4", lme4_fit, requires=["R:lme4"], twin=from_panel)

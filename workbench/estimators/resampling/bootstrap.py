@@ -116,7 +116,7 @@ def subsampling(
     require_resamples(resamples, 1, seed)
     source = PanelSource(unweighted_panel(panel, None, variance_formula(estimator, None, False)))
     n = source.n_subjects
-    size = choose_subset_size(subset_size, n)
+    size = choose_subset_size(subset_size, source)
     if size == n:
         raise InputError(f"Subsampling needs a subset_size below the number of subjects, {n:,}.")
     full_fit = refitter_of(source.panel, estimator)

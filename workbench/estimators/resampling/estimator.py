@@ -24,7 +24,12 @@ from workbench.estimators.resampling.draws import (
     resample,
     resampling_progress,
 )
-from workbench.estimators.resampling.notes import blb_notes, sample_size_notes, subset_size_notes
+from workbench.estimators.resampling.notes import (
+    blb_notes,
+    default_size_notes,
+    sample_size_notes,
+    subset_size_notes,
+)
 from workbench.estimators.resampling.refitters import (
     ESTIMATOR_NAMES,
     AnyRefitter,
@@ -81,7 +86,8 @@ def blb(
         A table; or the path of a CSV file, a Parquet file or folder or a DuckDB database, which is read in
         batches, however large it is.
     subset_size
-        The subjects in a subset. The default is N^0.6 of the N subjects, or all of them if that is under 30.
+        The subjects in a subset. The default is the larger of 2,000 and the paper's N^0.6, but at most all
+        N subjects. It is less than 2,000 if so many would hold over 130 MB.
     subsets
         How many subsets to draw.
     resamples
@@ -119,7 +125,7 @@ def blb(
     >>> panel, truth = wb.simulate("lmm_normal", m=3000, p=2)
     >>> fit = wb.blb(panel, subsets=4, resamples=50)
     >>> fit.subset_size, round(float(fit.params["x2"]), 1)
-    (122, 1.0)
+    (2000, 1.0)
     """
     require_resamples(resamples, subsets, seed)
     require_choice("centre", centre, ("full", "subsets"))
@@ -136,7 +142,7 @@ def blb(
     ):
         first_subject = source.take(np.arange(1))
         model = {} if save_site is None else describe_model(first_subject)  # it may refuse, so it comes first
-        sampler = SubsetSampler.of(source, choose_subset_size(subset_size, source.n_subjects))
+        sampler = SubsetSampler.of(source, choose_subset_size(subset_size, source))
 
         def run_subset(number: int) -> _ResampledSubset:
             rng = random_stream(seed, number)
@@ -156,6 +162,8 @@ def blb(
         draws = np.array([subset.draws for subset in bag])
 
         notes = sampler.notes + subset_size_notes(sampler.size, source.n_subjects, first_fit.terms, draws)
+        if subset_size is None:
+            notes += default_size_notes(sampler.size, source.n_subjects)
         # Of data that are too large to hold, the sampler's note on rare levels says as much.
         is_held = isinstance(source, PanelSource) or sampler.size == source.n_subjects
         if is_held or source.n_values <= _MAX_VALUES_IN_MEMORY:

@@ -10,6 +10,7 @@ from workbench.data.panel import Panel
 from workbench.data.terms import Term
 from workbench.estimators.common.few_subjects import SANDWICH_SUBJECTS, Inference, few_subjects_notes
 from workbench.estimators.resampling.refitters import Estimator
+from workbench.estimators.resampling.subsets import SUBJECTS_FOR_VARIANCES
 from workbench.wording import shortened
 
 FULL_FIT_FAILED = "The fit to all of the data did not converge."
@@ -51,6 +52,17 @@ def subset_size_notes(size: int, n_subjects: int, terms: Sequence[Term], draws: 
     if not disagree.any():
         return []
     return [f"The subsets disagree widely on the standard error of {_names(terms, disagree)}. {remedy}"]
+
+
+def default_size_notes(size: int, n_subjects: int) -> list[str]:
+    """Long series keep the default subset below the size that variances need."""
+    wanted = min(SUBJECTS_FOR_VARIANCES, n_subjects)
+    if size >= wanted:
+        return []
+    return [
+        f"To save memory, a subset has only {size:,} subjects, so the intervals of variances may be too "
+        f"short. If memory allows, raise subset_size to {wanted}."
+    ]
 
 
 def blb_notes(*, redraws: int, converged: bool, centred_on_subsets: bool) -> list[str]:

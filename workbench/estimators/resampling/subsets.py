@@ -19,6 +19,10 @@ from workbench.estimators.common.few_subjects import SANDWICH_SUBJECTS
 from workbench.estimators.resampling.draws import Stratum
 from workbench.wording import shortened
 
+# A subset seldom holds the extreme subjects on which the SE of a variance depends. Under exponential effects
+# that SE is 15% too small from 63 subjects, and 1% from 2,000. N^0.6 reaches 2,000 at N = 317,000.
+SUBJECTS_FOR_VARIANCES = 2000
+_MAX_SUBSET_VALUES = 2**24  # a default subset grows beyond N^0.6 only while it holds no more numbers
 _RARE_SUBJECTS = 20  # of each rare level in a subset; its interval is then within 3% of its true width
 _PROBE_SUBJECTS = 101  # a first look at this many shows each column's usual value
 _SURELY_COMMON = 0.75  # a level that this share of them has is not counted in the rest of the data
@@ -27,21 +31,28 @@ _MAX_NAMED = 5
 LevelTest = Callable[[Panel], np.ndarray]  # (N,) whether each row is of the level
 
 
-def choose_subset_size(subset_size: int | None, n_subjects: int) -> int:
-    """The user's size, once checked; or else the paper's N^0.6, or all subjects if that would be too few."""
+def choose_subset_size(subset_size: int | None, source: Source) -> int:
+    """The user's size, once checked, or else the default."""
+    n_subjects = source.n_subjects
     if n_subjects < 2:
         raise InputError(
             "Resampling needs two or more subjects, and the data have one. Check the subject column."
         )
     if subset_size is None:
-        size = round(n_subjects**0.6)
-        return size if size >= SANDWICH_SUBJECTS else n_subjects
+        return _default_subset_size(n_subjects, source.n_values)
     require_count("subset_size", subset_size, least=2)
     if subset_size > n_subjects:
         raise InputError(
             f"subset_size is {subset_size:,}, but there are only {n_subjects:,} subjects. Lower it."
         )
     return int(subset_size)
+
+
+def _default_subset_size(n_subjects: int, n_values: int) -> int:
+    """The paper's N^0.6, raised to what variances need as far as the data and the memory allow."""
+    affordable = _MAX_SUBSET_VALUES * n_subjects // n_values
+    size = max(round(n_subjects**0.6), min(SUBJECTS_FOR_VARIANCES, n_subjects, affordable))
+    return size if size >= SANDWICH_SUBJECTS else n_subjects
 
 
 @dataclass(frozen=True)
