@@ -60,7 +60,7 @@ sweep:
   model: [own, wrong]
 methods: [lmm, lmm_satterthwaite, mmrm, bootstrap, blb, glmm_poisson, gee, gee_corrected, glmm_binary,
           grouped_gee, grouped_gee_residuals, grouped_gee_mixture,
-          wiser, wiser_corrected, location_scale, blb_wiser, ngme, ngme_t, blb_sites,
+          wiser, wiser_corrected, location_scale, blb_wiser, ngme, ngme_t, ngme_symmetric_t, blb_sites,
           lmm_nested, glmm_nested, lmm_crossed, glmm_crossed, lmm_ar1, glmm_negative_binomial, glm_clustered,
           impute_multiple, weighted_gee, impute_jackknife]
 method:
@@ -72,7 +72,7 @@ method:
   glmm_poisson: {use: glmm, formula: &intercepts "y ~ arm + age + t + (1 | id)", family: poisson}
   gee: {formula: *marginal, family: poisson, correlation: exchangeable}
   gee_corrected:
-    {use: gee, formula: *marginal, family: poisson, correlation: exchangeable, errors: mancl_derouen, df: satterthwaite}
+    {use: gee, formula: *marginal, family: poisson, correlation: exchangeable, errors: kauermann_carroll, df: satterthwaite}
   glmm_binary: {use: glmm, formula: *intercepts, family: binomial}
   grouped_gee: {formula: &doses "y ~ dose + placebo", family: gamma}
   grouped_gee_residuals: {use: grouped_gee, formula: *doses, family: gamma, assignment: residuals}
@@ -83,6 +83,7 @@ method:
   blb_wiser: {use: blb, formula: *intercepts, variance: *variance, estimator: wiser, subsets: 3, resamples: 100}
   ngme: {formula: *intercepts, time: t, process: exponential}
   ngme_t: {use: ngme, formula: *intercepts, process: null, noise_law: t}
+  ngme_symmetric_t: {use: ngme, formula: *intercepts, process: null, noise_law: t, symmetric: [noise]}
   blb_sites: {formula: *intercepts, subsets: 3, resamples: 100}
   lmm_nested: {use: lmm, formula: &nested "y ~ arm + age + t + (1 | id/visit)", reml: true, df: satterthwaite}
   glmm_nested: {use: glmm, formula: *nested, family: binomial}
@@ -111,7 +112,7 @@ estimands:
 measures: [coverage, rejection_rate, failed, noted]
 replicates: 1000
 limits:
-  # Each method meets only its own design, and only BLB meets thousands of subjects.
+  # Each method meets only its own design, and only the bootstraps meet thousands of subjects.
   - when:
       method: [lmm, lmm_satterthwaite, mmrm, bootstrap, blb]
       dgp: [counts, binary, groups, scales, serial, outliers, sites]
@@ -130,14 +131,14 @@ limits:
     replicates: 0
   - when: {method: ngme, dgp: [linear, counts, binary, groups, scales, outliers, sites]}
     replicates: 0
-  - when: {method: ngme_t, dgp: [linear, counts, binary, groups, scales, serial, sites]}
+  - when: {method: [ngme_t, ngme_symmetric_t], dgp: [linear, counts, binary, groups, scales, serial, sites]}
     replicates: 0
   - when: {method: blb_sites, dgp: [linear, counts, binary, groups, scales, serial, outliers]}
     replicates: 0
   - when:
       method: [lmm, lmm_satterthwaite, mmrm, bootstrap, blb, glmm_poisson, gee, gee_corrected, glmm_binary, grouped_gee,
                grouped_gee_residuals, grouped_gee_mixture,
-               wiser, wiser_corrected, location_scale, blb_wiser, ngme, ngme_t, blb_sites]
+               wiser, wiser_corrected, location_scale, blb_wiser, ngme, ngme_t, ngme_symmetric_t, blb_sites]
       dgp: [nested, nested_binary, crossed, crossed_binary, autoregressive, overdispersed, dropout, jumps]
     replicates: 0
   - when:
@@ -177,19 +178,25 @@ limits:
       method: impute_jackknife
       dgp: [nested, nested_binary, crossed, crossed_binary, autoregressive, overdispersed, dropout]
     replicates: 0
-  - when: {method: [lmm, lmm_satterthwaite, mmrm, bootstrap, wiser, wiser_corrected, location_scale], m: [1000, 5000]}
+  - when: {method: [lmm, lmm_satterthwaite, mmrm, wiser, wiser_corrected, location_scale], m: [1000, 5000]}
     replicates: 0
   - when: {method: [blb, blb_wiser], m: [10, 20, 40, 60]}
     replicates: 0
   # The expensive methods and designs get fewer replicates.
   - when: {dgp: [nested, nested_binary, crossed, crossed_binary, autoregressive, overdispersed, dropout, jumps]}
     replicates: 200
-  - when: {method: [bootstrap, blb, blb_wiser, blb_sites]}
+  - when: {method: [bootstrap, blb], m: [10, 40, 200]}
+    replicates: 300
+  - when: {method: [blb_wiser, blb_sites]}
     replicates: 300
   - when: {method: grouped_gee_mixture, m: 600}
     replicates: 600
   - when: {method: ngme_t}
     replicates: 100
+  - when: {method: ngme_symmetric_t, model: wrong}
+    replicates: 100
+  - when: {method: ngme_symmetric_t, m: [15, 200]}
+    replicates: 500
 scales:
   smoke:
     replicates: 2
