@@ -1,69 +1,16 @@
 """Figures 1 and 2 of Zhou et al. (2022): the error of interval widths, against time."""
 
-from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from blb.true_widths import TITLES, relative_error
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator
-from scipy.special import ndtri
 
 import workbench as wb
-
-LEVEL = 0.95
-TITLES = {"lmm_normal": "Normal design", "lmm_skewed": "Skewed design"}
-_DESIGNS_AVERAGED = 20_000  # draws of Z; the true widths are then good to about 0.3%
-
-Design = Any  # the entry `design` of the truth of lmm_normal or lmm_skewed, which makes subjects on demand
-
-
-@cache
-def _sandwich_sds(design: Design) -> np.ndarray:
-    """The limiting SD of the root of N times each ML variance component, with dense matrices.
-
-    The score for a derivative D of V is r'Ar / 2, with A = V⁻¹DV⁻¹. Its variance is the information,
-    plus a term in the noise's fourth cumulant, which is 6σ⁴ for the skewed design.
-    """
-    n_components = design.q * (design.q + 1) // 2 + 1
-    cumulant = 6 * design.noise_variance**2 if design.skewed else 0.0
-    information = np.zeros((n_components, n_components))
-    kurtosis_term = np.zeros((n_components, n_components))
-    for positions in np.split(np.arange(_DESIGNS_AVERAGED), 20):
-        z = design.take(positions).z.reshape(-1, design.n_i, design.q)
-        covariance = z * design.random_variances @ z.mT + design.noise_variance * np.eye(design.n_i)
-        precision = np.linalg.inv(covariance)
-        # V⁻¹D for each component. For the last, the noise's variance, D is the identity.
-        products = np.array([*(precision @ derivative for derivative in _derivatives(z)), precision])
-        diagonals = (products * precision).sum(axis=3)  # of A
-        information += np.tensordot(products, products.mT, ([1, 2, 3], [1, 2, 3])) / 2
-        kurtosis_term += cumulant * np.tensordot(diagonals, diagonals, ([1, 2], [1, 2])) / 4
-    inverse = np.linalg.inv(information)
-    return np.sqrt(_DESIGNS_AVERAGED * np.diag(inverse @ (information + kurtosis_term) @ inverse))
-
-
-def _derivatives(z: np.ndarray) -> list[np.ndarray]:
-    """The derivative of V = ZΣZ' + σ²I by each entry of Σ's upper triangle, for z of (subjects, n_i, q)."""
-    derivatives = []
-    for a, b in zip(*np.triu_indices(z.shape[2]), strict=True):
-        outer = z[:, :, [a]] * z[:, None, :, b]
-        derivatives.append(outer if a == b else outer + outer.mT)
-    return derivatives
-
-
-def true_widths(design: Design) -> np.ndarray:
-    """The width of the central 95% of the distribution of each variance component's estimate."""
-    sds = _sandwich_sds(replace(design, key=0, m=_DESIGNS_AVERAGED, p=1))
-    return 2 * ndtri(0.5 + LEVEL / 2) * sds / np.sqrt(design.m)
-
-
-def _relative_error(fit: Any, draws: np.ndarray, design: Design) -> float:
-    """That of the variance components' widths, if the fit had only these (subsets, resamples, k) draws."""
-    lower, upper = replace(fit, draws=draws[:, :, design.p :]).interval(LEVEL)
-    return float(np.abs((upper - lower) / true_widths(design) - 1).mean())
 
 
 @wb.register_measure
@@ -71,7 +18,7 @@ def width_error(fit: Any, truth: dict[str, Any]) -> float | None:
     """|width - true width| / true width of 95% intervals, averaged over the variance components."""
     if not hasattr(fit, "draws"):
         return None
-    return _relative_error(fit, fit.draws, truth["design"])
+    return relative_error(fit, fit.draws, truth["design"])
 
 
 @wb.register_measure
@@ -82,9 +29,9 @@ def width_error_so_far(fit: Any, truth: dict[str, Any]) -> dict[int, float] | No
     design = truth["design"]
     subsets, resamples, _ = fit.draws.shape
     if subsets > 1:
-        return {k * resamples: _relative_error(fit, fit.draws[:k], design) for k in range(1, subsets + 1)}
+        return {k * resamples: relative_error(fit, fit.draws[:k], design) for k in range(1, subsets + 1)}
     counts = np.unique(np.geomspace(min(10, resamples), resamples, 12).round().astype(int))
-    return {int(count): _relative_error(fit, fit.draws[:, :count], design) for count in counts}
+    return {int(count): relative_error(fit, fit.draws[:, :count], design) for count in counts}
 
 
 def _options(results: wb.Results, method: str) -> dict[str, Any]:
@@ -104,6 +51,23 @@ def _label(results: wb.Results, method: str) -> str:
     return names.get(options["use"], method)
 
 
+def _seconds(results: wb.Results, method: str, cell: dict[str, Any]) -> float:
+    """The mean time of a method in one cell, or NaN if it was not run there."""
+    return float(results.select("mean_seconds", method=method, **cell)["value"].mean())
+
+
+def _recentring_seconds(results: wb.Results, method: str, cell: dict[str, Any]) -> float:
+    """How much longer a recentred BLB took than the same BLB with the paper's centre. For others it is 0."""
+    options = _options(results, method)
+    if options["use"] != "blb" or options["centre"] != "full":
+        return 0.0
+    total = _seconds(results, method, cell)
+    for other in _methods_using(results, ("blb",)):
+        if _options(results, other) == options | {"centre": "subsets"}:
+            return float(np.fmax(total - _seconds(results, other, cell), 0.0))
+    return total  # with nothing to subtract, all that is known is when the run ended
+
+
 def _draw_paths(axes: Axes, results: wb.Results, kind: str, **cell: Any) -> None:
     """The error against time in one cell, for the methods of one kind and for the bootstrap."""
     paths = results.select("width_error_so_far", **cell).dropna(subset="value")
@@ -112,9 +76,10 @@ def _draw_paths(axes: Axes, results: wb.Results, kind: str, **cell: Any) -> None
         if path.empty:
             continue
         path = path.assign(done=path["parameter"].astype(int)).sort_values("done")
-        total_seconds = results.select("mean_seconds", method=method, **cell)["value"].iloc[0]
-        # Subsets and resamples cost alike, so the time to a point is its share of the whole fit's.
-        seconds = total_seconds * path["done"] / path["done"].max()
+        recentring = _recentring_seconds(results, method, cell)
+        resampling = _seconds(results, method, cell) - recentring
+        # Subsets and resamples cost alike, but no recentred interval exists until all the data are fitted.
+        seconds = recentring + resampling * path["done"] / path["done"].max()
         value = path["value"]
         mcse = path["mcse"].fillna(0)
         color = "black" if _options(results, method)["use"] == "bootstrap" else wb.house_color(k)
@@ -149,7 +114,9 @@ def _panels(results: wb.Results, kind: str) -> Figure | None:
 
 @wb.register_figure(
     "Relative error of the variance components' interval widths against time on one core, with one "
-    "Monte Carlo SE. Each of BLB's points adds a subset. A point's time is its share of the whole run's."
+    "Monte Carlo SE. Each of BLB's points adds a subset. A point's time is its share of the whole run's, "
+    "but a recentred curve starts once all the data are fitted. The bootstrap's first fit is not timed "
+    "apart, so its first points are drawn too early."
 )
 def error_against_time(results: wb.Results) -> Figure | None:
     return _panels(results, "blb")

@@ -15,13 +15,13 @@ def study_file(name):
 def test_the_true_widths_are_those_that_the_bootstrap_finds(dgp):
     panel, truth = wb.simulate(dgp, m=6000, n_i=4, p=1)
     widths = 2 * 1.96 * wb.bootstrap(panel).se[1:]
-    assert_allclose(study_file("widths").true_widths(truth["design"]), widths, rtol=0.1)
+    assert_allclose(study_file("true_widths").true_widths(truth["design"]), widths, rtol=0.1)
 
 
 def test_shifting_the_default_back_gives_the_papers_centring():
     panel, _ = wb.simulate("lmm_normal", m=2000)
     shifted = study_file("coverage").blb_subsets(panel, lambda fit, **options: fit(panel, **options))
-    paper = wb.blb(panel, centre="subsets")
+    paper = wb.blb(panel, subset_size=96, centre="subsets")
     assert_allclose(np.vstack([shifted.estimate, *shifted.interval()]), [paper.estimate, *paper.interval()])
 
 
