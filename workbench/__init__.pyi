@@ -33,6 +33,7 @@ from .study.analysis.proportions import error_bars as error_bars
 from .study.formula_dgp import formula_dgp as formula_dgp
 from .study.plugins import register_measure as register_measure
 from .study.plugins import register_method as register_method
+from .study.r.dgp import r_dgp as r_dgp
 from .study.r.method import r_method as r_method
 from .study.records import Estimate as Estimate
 from .study.resimulate import resimulate as resimulate

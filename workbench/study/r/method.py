@@ -9,7 +9,6 @@ import re
 import sys
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any
@@ -18,26 +17,15 @@ import numpy as np
 import pandas as pd
 
 from workbench.data.panel import Panel
-from workbench.errors import InputError
 from workbench.study.hypothesis import UNINFORMED, Hypothesis
 from workbench.study.plugins import register_method
 from workbench.study.r.columns import is_positional, read_row, read_test
-from workbench.study.r.session import RError, RSession
+from workbench.study.r.script import RScript, RWarning, attached_packages, read_script, script_path
 from workbench.study.records import EstimateList
 
-_LIBRARY_CALL = re.compile(r"""\blibrary\(\s*["']?([A-Za-z][\w.]*)["']?\s*\)""")
-_R_SIDE = Path(__file__).with_suffix(".R")
 
-
-class RWarning(UserWarning):
-    """A warning that R gave."""
-
-
-class RMethod:
-    """Calls the function `fit` of a script, in one R process that lives on across replicates.
-
-    It holds the script's text, and not its path: so an edit changes the method's fingerprint, and a
-    worker needs no copy of the file. `r_method` makes one.
+class RMethod(RScript):
+    """Calls the function `fit` of a script. `r_method` makes one.
 
     Attributes
     ----------
@@ -54,21 +42,8 @@ class RMethod:
     'fit <- function(data) mean(data$y)'
     """
 
-    def __init__(self, script: str, name: str, module: str) -> None:
-        self.script = script
-        self.__name__ = name
-        self.__module__ = module
-        self.__doc__ = _opening_comment(script) or "A method written in R."
-        self.harness = _R_SIDE.read_text(encoding="utf-8")
-        self._session: RSession | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_session": None}  # each worker starts its own R
-
-    def prepare(self) -> None:
-        """Start R ahead of the first fit, which is timed. A fault in the script shows in that fit."""
-        with suppress(RError):
-            self._live_session()
+    harness_file = Path(__file__).with_suffix(".R")
+    usual_doc = "A method written in R."
 
     def __call__(
         self,
@@ -104,14 +79,6 @@ class RMethod:
             values[parameter] = value
         return values
 
-    def _live_session(self) -> RSession:
-        """The R process with the script loaded. A new one is started if there is none, or if it has died."""
-        if self._session is None or not self._session.alive:
-            session = RSession()
-            session.run(self.harness, **{".script": self.script})
-            self._session = session
-        return self._session
-
 
 def r_method(script: str | os.PathLike[str], name: str | None = None) -> RMethod:
     """Register an R script that defines `fit <- function(data, ...)` as a method of studies.
@@ -141,28 +108,15 @@ def r_method(script: str | os.PathLike[str], name: str | None = None) -> RMethod
     'least_squares'
     """
     caller = sys._getframe(1).f_globals
-    folder = Path(caller["__file__"]).parent if "__file__" in caller else Path()  # a notebook has no file
-    path = folder / script
+    path = script_path(script, caller)
     return register_script(RMethod, path, name or path.stem, caller.get("__name__", "__main__"))
 
 
 def register_script(kind: type[RMethod], path: Path, name: str, module: str) -> RMethod:
     """Read a script, and register it as a method that requires R and the packages that it loads."""
-    try:
-        text = path.read_text(encoding="utf-8-sig")
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", "save it as UTF-8")
-        raise InputError(f"Cannot read the R script {str(path)[:200]!r}: {cause}.") from None
-    without_comments = re.sub(r"#.*", "", text)
-    packages = [f"R:{package}" for package in _LIBRARY_CALL.findall(without_comments)]
+    text = read_script(path)
+    packages = [f"R:{package}" for package in attached_packages(text)]
     return register_method(kind(text, name, module), requires=["R", *packages])
-
-
-def _opening_comment(script: str) -> str:
-    """The comment at the top of a script, without its `#` or `#'` marks."""
-    opening = re.match(r"\s*((?:#.*\n)*)", script)
-    comment = opening[1] if opening else ""
-    return re.sub(r"(?m)^#+'? ?", "", comment).strip()
 
 
 # From a Panel to R
