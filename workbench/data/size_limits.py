@@ -9,11 +9,9 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
-
-import psutil
 
 from workbench.errors import InputError
+from workbench.resources import usable_bytes
 
 WIDE = 24  # from this many columns, BLAS forms products faster than a kernel's own loops
 _MAX_COLUMNS = 5000
@@ -24,18 +22,18 @@ _SLOW_WORK = 1e11  # from here a fit may take a minute
 _slow_fit: ContextVar[tuple[str, float] | None] = ContextVar("slow_fit", default=None)
 
 
-@cache
-def _installed_bytes() -> int:
-    return int(psutil.virtual_memory().total)
-
-
 def require_memory(n_bytes: float, what: str, remedy: str = "Ask for less.") -> None:
-    """Refuse a job that needs more memory than the machine has. `what` names the job in the message."""
-    if n_bytes > _installed_bytes():
+    """Refuse a job that needs more memory than it may use. `what` names the job in the message."""
+    if n_bytes > usable_bytes():
         raise InputError(
-            f"{what} needs about {n_bytes / 1e9:,.0f} GB of memory, "
-            f"and this machine has {_installed_bytes() / 1e9:,.0f} GB. {remedy}"
+            f"{what} needs about {_gigabytes(n_bytes)} of memory, "
+            f"and this machine or job has {_gigabytes(usable_bytes())}. {remedy}"
         )
+
+
+def _gigabytes(n_bytes: float) -> str:
+    decimals = 1 if n_bytes < 1e10 else 0
+    return f"{n_bytes / 1e9:,.{decimals}f} GB"
 
 
 def require_width(rows: int, columns: int) -> None:

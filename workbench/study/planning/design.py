@@ -8,10 +8,9 @@ import hashlib
 import itertools
 import json
 from collections.abc import Callable, Collection, Iterator, Mapping
+from inspect import Parameter
 from pathlib import Path
 from typing import Any, NamedTuple
-
-import joblib
 
 from workbench.errors import InputError, require_choice
 from workbench.settings import defaults, resolve
@@ -118,6 +117,8 @@ def canonical(value: Any) -> str:
     """The text of some settings. It seeds their data, so it must never change."""
 
     def hash_of(item: Any) -> Any:
+        import joblib  # which is slow to import, and seldom needed
+
         return Fingerprinter()(item) if callable(item) else joblib.hash(item)
 
     return json.dumps(value, sort_keys=True, default=hash_of)
@@ -164,6 +165,8 @@ def _stream(dgp: Callable[..., Any], settings: dict[str, Any]) -> str:
 def _is_same(a: Any, b: Any) -> bool:
     if isinstance(a, int | float) and isinstance(b, int | float):
         return a == b
+    if b is Parameter.empty:  # the setting has no default
+        return False
     return a is b or canonical(a) == canonical(b)
 
 

@@ -12,11 +12,10 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict
 
-import joblib
-
 import workbench
 from workbench.errors import InputError
 from workbench.locations import PACKAGE
+from workbench.resources import usable_cores
 
 FORMAT_VERSION = 2  # of the whole folder
 _PACKAGES = ("numba", "numpy", "scipy", "pandas", "pyarrow", "formulaic", "joblib", "hydra-core")
@@ -136,7 +135,7 @@ def environment() -> SoftwareAndMachine:
         "commit": _commit(),
         "versions": versions,
         "cpu": _processor(),
-        "cores": joblib.cpu_count(),
+        "cores": usable_cores(),
         "system": platform.system(),
     }
 
