@@ -1,9 +1,14 @@
 """A failure is a result."""
 
+import subprocess
+import sys
+import time
+
+import psutil
 import pytest
 
 import workbench as wb
-from tests.studies import edit, write_study
+from tests.studies import COMMAND, edit, stored, wait_for, write_study
 
 FAULTS = {
     "raise": ("error", "ArithmeticError: too large"),
@@ -94,3 +99,28 @@ def test_without_a_time_limit_a_crash_is_still_pinned_on_its_own_fit(tmp_path):
     failed = results.fits.query("status != 'ok'")
     assert len(results.fits) == 16 and max(doomed) > 2  # so some fits before it had not been sent
     assert failed[["method", "status", "replicate"]].values.tolist() == [["die", "crash", k] for k in doomed]
+
+
+WAITS = """
+@wb.register_method
+def waits(panel):
+    open(os.path.join({folder!r}, "busy"), "w").close()
+    while not os.path.exists(os.path.join({folder!r}, "go")):
+        time.sleep(0.01)
+    return means(panel)
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGSTOP")
+def test_a_suspension_does_not_count_against_the_time_limit(tmp_path):
+    study = write_study(tmp_path, sweep={"dgp": "toy"}, methods=["waits"], replicates=1, time_limit=1)
+    with (study / "study.py").open("a") as code:
+        code.write(WAITS.format(folder=str(tmp_path)))
+    with psutil.Popen([*COMMAND, "run", study], stdout=subprocess.DEVNULL) as run:
+        wait_for((tmp_path / "busy").exists, run)
+        run.suspend()  # as by Ctrl-Z; the method waits meanwhile, as a suspended one would
+        time.sleep(1.2)
+        run.resume()
+        time.sleep(0.1)
+        (tmp_path / "go").touch()
+    assert stored(study / "out")["status"].tolist() == ["ok"]

@@ -9,7 +9,6 @@ import pickle
 import signal
 import subprocess
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -24,6 +23,8 @@ from workbench.study.running.launch import launch_worker
 from workbench.study.running.messages import COMPILING, START, Batch, FinishedBatch, Job, timeout_row
 
 _HOLD_SECONDS = 0.05  # for which a worker may gather rows before it sends them
+_MAX_TICK_SECONDS = 0.05
+_MIN_TICKS = 20  # within a time limit
 
 
 class _WorkerProcess:
@@ -34,7 +35,7 @@ class _WorkerProcess:
         self.run = run
         self.timed_out = False
         self._has_job = False
-        self._fit_started: float | None = None  # None while the time limit does not run
+        self._timed_fit: object = None  # a token of the current fit; None while the time limit does not run
         self._group_ended = threading.Event()
         threading.Thread(target=self._end_group_after_worker, daemon=True).start()
 
@@ -80,7 +81,7 @@ class _WorkerProcess:
             if message == COMPILING:
                 _announce_compiling(self.run)
                 continue
-            self._fit_started = time.monotonic() if message == START else None
+            self._timed_fit = object() if message == START else None
             if isinstance(message, list):
                 rows += message
 
@@ -96,10 +97,15 @@ class _WorkerProcess:
             done.set()
 
     def _watch(self, limit: float, done: threading.Event) -> None:
-        interval = min(0.1, limit / 10)
-        while not done.wait(interval):
-            started = self._fit_started  # read once, as the other thread may clear it
-            if started and time.monotonic() - started > limit:
+        """This counts ticks and reads no clock, so that a suspension of the job counts as one tick."""
+        tick = min(_MAX_TICK_SECONDS, limit / _MIN_TICKS)
+        watched = None
+        n_ticks = 0
+        while not done.wait(tick):
+            current = self._timed_fit  # read once, as the other thread may change it
+            n_ticks = n_ticks + 1 if current is watched else 0
+            watched = current
+            if current is not None and n_ticks * tick >= limit:
                 self.timed_out = True
                 self.kill()
                 return
