@@ -1,28 +1,29 @@
 """Where batches run: on this machine, or on a Dask cluster; or in this process, if the code cannot be sent.
 
-joblib hands the batches to threads, its own or Dask's. Those threads only supervise: each drives a worker
-process, which does the fitting. See `supervisor.py`.
+Batches go to threads, ours or Dask's. Those threads only supervise: each drives a worker process, which does
+the fitting. See `supervisor.py`.
 """
 
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
+from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import joblib
+from typing import NamedTuple, Protocol
 
 from workbench.console import say
-from workbench.errors import InputError
+from workbench.resources import usable_cores
 from workbench.study.code.modules import module_digest
 from workbench.study.planning.plan import Plan
+from workbench.study.running.cluster import open_cluster
 from workbench.study.running.messages import Batch, FinishedBatch, Job
 from workbench.study.running.pickling import CannotSend, pickle_with_code
 from workbench.study.running.supervisor import run_batch, start_workers, stop_workers
 
-_LOOPBACK_ONLY = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": None}
-_MAX_CONNECT_SECONDS = 30
+_BATCHES_PER_THREAD = 2  # one waits behind each that runs, so that no worker is idle while rows are stored
+_RECOUNT_SECONDS = 1.0  # after which the threads are counted again, as those of a cluster come and go
 
 
 class Backend(NamedTuple):
@@ -30,9 +31,36 @@ class Backend(NamedTuple):
     run: Callable[[Iterable[Batch]], Iterator[FinishedBatch]]  # batches come back as they finish
 
 
+class _Threads(Protocol):
+    """The threads that supervise workers."""
+
+    def count(self) -> int: ...
+
+    def submit(self, batch: Batch) -> Future[FinishedBatch]: ...
+
+    def was_lost(self, future: Future[FinishedBatch], batch: Batch) -> bool:
+        """Whether a batch that has ended must be submitted again."""
+
+
+class _LocalThreads:
+    def __init__(self, job: Job, workers: int, pool: ThreadPoolExecutor) -> None:
+        self._job = job
+        self._workers = workers
+        self._pool = pool
+
+    def count(self) -> int:
+        return self._workers
+
+    def submit(self, batch: Batch) -> Future[FinishedBatch]:
+        return self._pool.submit(run_batch, self._job, batch)
+
+    def was_lost(self, future: Future[FinishedBatch], batch: Batch) -> bool:
+        return False
+
+
 def local_workers(plan: Plan) -> int:
     jobs = plan.config["jobs"]
-    return joblib.cpu_count() if jobs in (None, -1) else jobs
+    return usable_cores() if jobs in (None, -1) else jobs
 
 
 def open_backend(plan: Plan) -> AbstractContextManager[Backend]:
@@ -45,33 +73,45 @@ def open_backend(plan: Plan) -> AbstractContextManager[Backend]:
 
         say(f"The study runs in this process, on one core, because {obstacle}")
         return nullcontext(Backend(1, OwnProcess(plan.spec, plan.config["time_limit"]).run))
-    return _open_workers(plan, job, is_local)
+    n_fits = sum(unit.replicates for unit in plan.units)
+    workers = min(local_workers(plan), n_fits)
+    if is_local:
+        return _as_backend(_open_local(job, workers))
+    return _as_backend(open_cluster(job, workers, plan.config["backend"]))
 
 
 @contextmanager
-def _open_workers(plan: Plan, job: Job, is_local: bool) -> Iterator[Backend]:
-    n_fits = sum(unit.replicates for unit in plan.units)
-    workers = min(local_workers(plan), n_fits)
-    with ExitStack() as stack:
-        if is_local:
-            stack.callback(stop_workers, job.run)
+def _open_local(job: Job, workers: int) -> Iterator[_LocalThreads]:
+    with ThreadPoolExecutor(workers) as pool:
+        try:
             start_workers(job.run, workers)
-            run = partial(_run_batches, job, "threading", n_jobs=workers)
-        else:
-            client = stack.enter_context(_dask_client(plan.config["backend"], workers))
-            stack.callback(client.run, stop_workers, job.run, on_error="ignore")
-            workers = sum(client.nthreads().values())
-            # Everything is handed over at once, for the sake of workers that join later.
-            run = partial(_run_batches, job, "dask", n_jobs=-1, pre_dispatch="all")
-        yield Backend(workers, run)
+            yield _LocalThreads(job, workers, pool)
+        finally:
+            stop_workers(job.run)  # which ends the batches that the pool still holds
 
 
-def _run_batches(
-    job: Job, joblib_backend: str, batches: Iterable[Batch], **options: Any
-) -> Iterator[FinishedBatch]:
-    with joblib.parallel_config(joblib_backend):
-        parallel = joblib.Parallel(return_as="generator_unordered", batch_size=1, **options)
-        yield from parallel(joblib.delayed(run_batch)(job, batch) for batch in batches)
+@contextmanager
+def _as_backend(opening: AbstractContextManager[_Threads]) -> Iterator[Backend]:
+    with opening as threads:
+        yield Backend(threads.count(), partial(_run_batches, threads))
+
+
+def _run_batches(threads: _Threads, batches: Iterable[Batch]) -> Iterator[FinishedBatch]:
+    """Keep the threads busy, and yield each batch as it finishes."""
+    waiting = iter(batches)
+    submitted: dict[Future[FinishedBatch], Batch] = {}
+    while True:
+        room = max(_BATCHES_PER_THREAD * threads.count() - len(submitted), 0)
+        submitted |= {threads.submit(batch): batch for batch in islice(waiting, room)}
+        if not submitted:
+            return
+        ended, _ = wait(submitted, _RECOUNT_SECONDS, FIRST_COMPLETED)
+        for future in [future for future in submitted if future in ended]:  # in the order of submission
+            batch = submitted.pop(future)
+            if threads.was_lost(future, batch):
+                submitted[threads.submit(batch)] = batch
+            else:
+                yield future.result()
 
 
 def _make_job(plan: Plan, is_local: bool) -> Job:
@@ -83,25 +123,3 @@ def _make_job(plan: Plan, is_local: bool) -> Job:
         files = {path: Path(path).read_bytes() for path in paths if path}
         modules = {name: module_digest(name) for name in plan.code.own_modules}
     return Job(uuid.uuid4().hex, pickled_spec, plan.config["time_limit"], files, modules)
-
-
-@contextmanager
-def _dask_client(options: dict[str, Any], workers: int) -> Iterator[Any]:
-    """A client of the cluster at `address`. Without an address, a cluster is started on this machine."""
-    try:
-        from distributed import Client, LocalCluster
-    except ImportError:
-        raise InputError("backend=dask needs Dask: pip install 'longitudinal-workbench[cluster]'.") from None
-    with ExitStack() as stack:
-        cluster = options["address"]
-        if not cluster:
-            local = LocalCluster(
-                n_workers=workers, threads_per_worker=1, processes=False, protocol="tcp", **_LOOPBACK_ONLY
-            )
-            cluster = stack.enter_context(local)
-        try:
-            client = stack.enter_context(Client(cluster, timeout=min(_MAX_CONNECT_SECONDS, options["wait"])))
-            client.wait_for_workers(1, timeout=options["wait"])
-        except (OSError, ValueError) as error:
-            raise InputError(f"No Dask worker answers at {options['address']}: {error}") from None
-        yield client
