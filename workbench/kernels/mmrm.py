@@ -56,19 +56,27 @@ def solve_patterns(
 
 
 @kernel
-def pattern_products(columns: Floats, bounds: Ints, products: Floats) -> None:
-    """Fill `products` (2, G, T, T) with each pattern's sums of AA' (`DESIGN`) and of uu' (`RESIDUAL`).
+def pattern_products(
+    columns: Floats, bounds: Ints, counts: Floats, precisions: Floats, reml: bool,
+    lefts: Floats, sigma_score: Floats,
+) -> None:  # fmt: skip
+    """Fill `lefts` (2, G, T, T) with the left factors of the information's traces, and add to the score of Σ.
 
-    `columns` (R, T, k) holds each pseudo-subject's [A u], where u is the last column.
+    `columns` (R, T, k) holds each pseudo-subject's [A u], where u is the last column. A pattern's `RESIDUAL`
+    is its sum of uu'. Its `DESIGN` is the sum of V⁻¹, less twice that of AA' under REML.
     """
     last = np.uint64(columns.shape[2] - 1)
+    n_design = last if reml else np.uint64(0)
     for g in range(len(bounds) - 1):
         for a in range(columns.shape[1]):
             for b in range(a + 1):
                 design = residual = 0.0
                 for s in range(np.uint64(bounds[g]), np.uint64(bounds[g + 1])):
                     residual += columns[s, a, last] * columns[s, b, last]
-                    for c in range(last):
+                    for c in range(n_design):
                         design += columns[s, a, c] * columns[s, b, c]
-                products[DESIGN, g, a, b] = products[DESIGN, g, b, a] = design
-                products[RESIDUAL, g, a, b] = products[RESIDUAL, g, b, a] = residual
+                kept = counts[g] * precisions[g, a, b] - design
+                lefts[DESIGN, g, a, b] = lefts[DESIGN, g, b, a] = kept - design
+                lefts[RESIDUAL, g, a, b] = lefts[RESIDUAL, g, b, a] = residual
+                sigma_score[a, b] += (residual - kept) / 2
+                sigma_score[b, a] = sigma_score[a, b]

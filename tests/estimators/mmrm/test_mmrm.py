@@ -10,8 +10,10 @@ from scipy import stats
 
 import workbench as wb
 from tests.support import ROOT, expected, reference_data
+from workbench.estimators.mmrm import likelihood
+from workbench.estimators.mmrm.arms import DenseArm
 from workbench.estimators.mmrm.patterns import pool
-from workbench.estimators.mmrm.structures import CovarianceName
+from workbench.estimators.mmrm.structures import CovarianceName, structure_of
 
 FORMULA = "y ~ base + arm * factor(visit)"
 STRUCTURES = get_args(CovarianceName)
@@ -86,7 +88,8 @@ def dense(panel, covariance, theta, reml):
 
 @pytest.mark.parametrize("reml", [False, True])
 @pytest.mark.parametrize(
-    ("covariance", "m", "visits"), [*((name, 30, 3) for name in STRUCTURES), ("ar1", 6, 18)]
+    ("covariance", "m", "visits"),
+    [*((name, 30, 3) for name in STRUCTURES), ("ar1", 6, 18), ("exchangeable", 12, 18)],
 )
 def test_dense_twin(covariance, m, visits, reml):
     fit = fit_of(trial(m, visits, gaps=0.15), "y ~ base + arm * t", covariance=covariance, reml=reml)
@@ -137,6 +140,24 @@ def test_kenward_and_rogers_joint_test_is_hotellings():
     squared = 12 * wide.mean(axis=0) @ np.linalg.solve(np.cov(wide.T), wide.mean(axis=0))
     test = fit_of(table, "y ~ 0 + factor(visit)", df="kenward_roger").wald("factor(visit)")
     assert_allclose([test.statistic, test.denominator_df], [squared * 8 / (4 * 11), 8], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"df": "kenward_roger", "covariance_by": "arm"},
+        {"reml": False, "weights": "w"},
+        {"errors": "sandwich"},
+    ],
+)
+@pytest.mark.parametrize(("m", "visits", "sign"), [(200, 3, 1), (24, 20, -1)])
+def test_the_recursion_for_ar1_takes_the_steps_of_the_dense_algebra(m, visits, sign, options, monkeypatch):
+    table = trial(m, visits, gaps=0.3).assign(w=lambda d: d.id % 3 / 2, y=lambda d: d.y * sign**d.visit)
+    fit = fit_of(table, "y ~ base + arm * t", covariance="ar1", **options)
+    monkeypatch.setattr(likelihood, "Ar1Arm", lambda arm: DenseArm(arm, structure_of("ar1", visits)))
+    twin = fit_of(table, "y ~ base + arm * t", covariance="ar1", **options)
+    assert fit.converged and fit.iterations == twin.iterations
+    assert_same(fit, twin, rtol=1e-9)
 
 
 def test_pseudo_subjects_keep_the_cross_products_and_do_not_grow():

@@ -9,7 +9,7 @@ import pandas as pd
 
 import workbench as wb
 from workbench.arrays import Floats
-from workbench.bench.case import Case, Gate, Peer, Speedup, Work
+from workbench.bench.case import Case, Cost, Gate, Peer, Speedup, Work
 from workbench.bench.r_peer import in_r
 
 MakeTable = Callable[[], pd.DataFrame]  # data are made only when a case that needs them runs
@@ -38,6 +38,14 @@ def from_panel(make_table: MakeTable, **options: Any) -> Work:
 
 def from_table(make_table: MakeTable, **options: Any) -> Work:
     return Work(partial(wb.mmrm, _FORMULA, make_table(), **_COLUMNS, **options))
+
+
+def long_ar1(visits: int) -> Work:
+    """100 subjects who each miss a tenth of the visits at random, so that no two share a pattern."""
+    table: Any
+    table, _ = wb.simulate("longitudinal_trial", m=100, visits=visits, covariance="ar1", dropout=0)
+    attended = table[np.random.default_rng(1).random(len(table)) > 0.1]
+    return Work(partial(wb.mmrm, "y ~ arm * visit", attended, **_COLUMNS, covariance="ar1"))
 
 
 def r_fit(make_table: MakeTable) -> Work:
@@ -74,4 +82,11 @@ CASES: list[Case] = [
     Gate("mmrm_sandwich_by_arm", partial(from_table, SMALL, covariance_by="arm", errors="sandwich")),
     target_against_r("`mmrm`, the `fev` trial", fev_trial, at_least=20),
     target_against_r("`mmrm`, 1,000 subjects by 10 visits, with dropout", LARGE, at_least=50),
+    Cost(
+        "`mmrm`, AR(1), 100 visits with some missed",
+        partial(long_ar1, 100),
+        at_most=6,
+        yardstick=partial(long_ar1, 25),
+        unit="fits of 25 visits",
+    ),
 ]

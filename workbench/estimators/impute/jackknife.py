@@ -38,7 +38,8 @@ def leave_one_out(trial: Trial, model: MmrmFit, estimates: Parameters) -> tuple[
     sigma = np.linalg.inv(estimates.precision).repeat(len(trial.y), axis=0)
     failed = []
     for subject, others in _patterns_without_each(data):
-        problem = Problem([others], structure, True, float(panel.n_obs - (data.places[subject] >= 0).sum()))
+        n_obs = float(panel.n_obs - np.count_nonzero(data.places[subject] >= 0))
+        problem = Problem.of([others], structure, True, n_obs)
         solution = maximise_from(problem, start)
         position = subject_in_trial[subject]
         if solution.converged:

@@ -19,7 +19,7 @@ from workbench.estimators.mmrm.likelihood import Problem
 from workbench.estimators.mmrm.notes import covariance_notes, many_parameters_notes, sample_size_notes
 from workbench.estimators.mmrm.patterns import pool_arm
 from workbench.estimators.mmrm.result import MmrmFit
-from workbench.estimators.mmrm.scaling import ScaledRows, scale_rows
+from workbench.estimators.mmrm.scaling import ScaledRows, require_room, scale_rows
 from workbench.estimators.mmrm.solve import solve
 from workbench.estimators.mmrm.structures import CovarianceName
 from workbench.estimators.mmrm.visits import CovarianceModel, Visits, with_arms
@@ -91,6 +91,7 @@ def mmrm(
     require_repeats(panel)
 
     model = CovarianceModel(covariance, Visits.of(panel), arms)
+    require_room(panel, model, options.is_robust)
     rows = scale_rows(panel, model)
     problem = _prepare(panel, rows, model, bool(reml))
     solution = solve(problem)
@@ -146,7 +147,7 @@ def _prepare(panel: Panel, rows: ScaledRows, model: CovarianceModel, reml: bool)
     pooled = [pool_arm(rows, arm) for arm in range(len(model.arms) or 1)]
     for arm, patterns in enumerate(pooled):
         require_enough_data(model, arm, patterns)
-    return Problem(pooled, model.structure, reml, float(rows.weights @ panel.counts))
+    return Problem.of(pooled, model.structure, reml, float(rows.weights.dot(panel.counts)))
 
 
 def _title(covariance: str, by: str | None, reml: bool, options: ErrorOptions) -> str:

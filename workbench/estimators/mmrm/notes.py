@@ -27,11 +27,11 @@ def covariance_notes(model: CovarianceModel, problem: Problem, solution: Solutio
     """On a search that failed, a Σ that is not positive definite, or lags that may not be what was meant."""
     notes = []
     for arm, patterns in enumerate(problem.arms):
-        sigma = problem.structure.matrix(solution.gls.theta[arm])
+        theta = solution.gls.theta[arm]
         if solution.converged:
-            notes += _indefinite_notes(model, arm, patterns, sigma)
+            notes += _indefinite_notes(model, arm, patterns, theta)
         else:
-            notes += _singular_notes(model, arm, patterns, sigma)
+            notes += _singular_notes(model, arm, patterns, model.structure.matrix(theta))
     if not solution.converged and not notes:
         notes.append(f"No maximum was found in {solution.iterations} steps. {remedy(model)}")
     counts_lags = model.covariance not in ("unstructured", "exchangeable")
@@ -40,10 +40,15 @@ def covariance_notes(model: CovarianceModel, problem: Problem, solution: Solutio
     return notes
 
 
-def _indefinite_notes(model: CovarianceModel, arm: int, patterns: Patterns, sigma: Floats) -> list[str]:
+def _indefinite_notes(model: CovarianceModel, arm: int, patterns: Patterns, theta: Floats) -> list[str]:
     """The likelihood keeps Σ positive definite only on the sets of visits that some subject has."""
     has_complete_subject = patterns.seen.all(axis=1).any()
-    if has_complete_subject or np.linalg.eigvalsh(sigma)[0] >= 0:
+    is_always_definite = model.covariance in ("ar1", "heterogeneous_ar1")
+    if (
+        has_complete_subject
+        or is_always_definite
+        or np.linalg.eigvalsh(model.structure.matrix(theta))[0] >= 0
+    ):
         return []
     return [
         f"The fitted covariance{in_arm(model, arm)} is positive definite for the visits of each subject, but "

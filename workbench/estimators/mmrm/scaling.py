@@ -4,7 +4,9 @@ The internal X has orthogonal columns of mean square 1 (X'X = N I). The internal
 squares, scaled likewise. So neither units nor origins change what the search sees.
 """
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -23,12 +25,12 @@ class Scaling:
 
     transform: Floats  # (p + 1, p + 1) internal [X y] = the user's [X y] @ transform
 
-    @property
+    @cached_property
     def unit(self) -> float:
         """One unit of the internal response, in the units of y."""
         return float(1 / self.transform[-1, -1])
 
-    @property
+    @cached_property
     def beta_map(self) -> Floats:
         """The Jacobian of the user's β with respect to the internal β."""
         return self.transform[:-1, :-1] * self.unit
@@ -38,8 +40,8 @@ class Scaling:
 
     def original_loglik(self, loglik: float, n_obs: float, reml: bool) -> float:
         """The log-likelihood depends on the units of y, and REML's log|X'V⁻¹X| on those of X too."""
-        restriction = np.log(self.beta_map.diagonal()).sum() if reml else 0
-        return float(loglik - n_obs * np.log(self.unit) + restriction)
+        restriction = sum(map(math.log, self.beta_map.diagonal().tolist())) if reml else 0
+        return float(loglik - n_obs * math.log(self.unit) + restriction)
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,6 @@ class ScaledRows:
 
 
 def scale_rows(panel: Panel, model: CovarianceModel) -> ScaledRows:
-    _require_memory(panel, model)
     columns = ColumnScaling.of(panel.x, panel.y)
     zeros = np.zeros((1, len(columns.centre)))
     rows = np.concatenate((columns.apply(panel.x, panel.y), zeros))
@@ -72,12 +73,16 @@ def scale_rows(panel: Panel, model: CovarianceModel) -> ScaledRows:
     )
 
 
-def _require_memory(panel: Panel, model: CovarianceModel) -> None:
+def require_room(panel: Panel, model: CovarianceModel, robust: bool) -> None:
     """The largest arrays hold a T x T matrix for each pattern, pair of columns, or parameter."""
     n_visits = len(model.visits.labels)
     max_patterns = min(panel.n_subjects, 2**n_visits)
     n_matrices = 8 * max_patterns + 2 * panel.x.shape[1] ** 2
-    if model.covariance in ("toeplitz", "heterogeneous_ar1"):
+    if (
+        model.covariance == "ar1" and not robust
+    ):  # only the start has such matrices, but all visits have a row
+        n_matrices = 12 + 3 * panel.n_subjects * (panel.x.shape[1] + 1) // n_visits
+    elif model.covariance in ("toeplitz", "heterogeneous_ar1"):
         n_matrices += 8 * n_visits
     require_memory(
         8 * n_matrices * n_visits**2,

@@ -69,7 +69,7 @@ def maximise_from(problem: Problem, theta: Floats) -> Solution:
         step, is_newton = _next_step(derivatives)
         if step is None:
             break
-        predicted_increase = float(step @ derivatives.score)
+        predicted_increase = float(step.dot(derivatives.score))
         if predicted_increase < _TOLERANCE**2:
             # Without Newton's step the observed information is not positive definite: this is no maximum.
             return Solution(gls, derivatives, is_newton, iteration)
@@ -86,12 +86,13 @@ def _start(structure: Structure, arm: Patterns, moments: Floats) -> Floats:
 
     Moments from different subjects need not fit together, so the covariances are shrunk until they do.
     """
-    variances = np.diag(moments.diagonal())
+    identity = np.eye(len(moments))
+    variances = moments * identity
     margin = 1e-6 if len(arm.counts) == 1 else 0.02  # the smallest eigenvalue of the correlations
     for share in (1, 0.9, 0.7, 0.4, 0.1, 0):
         theta = structure.start(share * moments + (1 - share) * variances, arm.together)
         sigma = structure.matrix(theta)
-        _, failed = dpotrf(sigma - margin * np.diag(sigma.diagonal()))
+        _, failed = dpotrf(sigma * (1 - margin * identity))
         if not failed:
             break
     return theta
@@ -100,7 +101,7 @@ def _start(structure: Structure, arm: Patterns, moments: Floats) -> Floats:
 def _next_step(derivatives: ThetaDerivatives) -> tuple[Floats | None, bool]:
     """The step, or None if the expected information is singular, and whether it is Newton's."""
     scoring = _solve_definite(derivatives.expected, derivatives.score)
-    if scoring is not None and scoring @ derivatives.score < _NEWTON_DISTANCE**2:
+    if scoring is not None and scoring.dot(derivatives.score) < _NEWTON_DISTANCE**2:
         newton = _solve_definite(derivatives.observed, derivatives.score)
         if newton is not None:
             return newton, True
@@ -116,8 +117,7 @@ def _line_search(problem: Problem, gls: GlsFit, step: Floats, predicted_increase
     """Halve the step until it raises the likelihood enough. None if it never does."""
     for halvings in range(_MAX_HALVINGS):
         length = 0.5**halvings
-        with np.errstate(invalid="ignore"):  # the root of a negative variance
-            trial = evaluate(problem, gls.theta + length * step)
+        trial = evaluate(problem, gls.theta + length * step)
         if trial is None:
             continue
         increase = trial.loglik - gls.loglik

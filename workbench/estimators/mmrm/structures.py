@@ -31,6 +31,7 @@ class Structure(ABC):
 
     n_variances: int
     size: int  # k
+    is_ar1 = False  # with one variance
 
     @abstractmethod
     def terms(self, visits: Sequence[str], arm: str | None) -> list[Term]:
@@ -86,7 +87,8 @@ class Stationary(Structure):
     for the entries that it has no part in. If `heterogeneous`, each visit has its own variance v.
     """
 
-    def __init__(self, powers: Floats, heterogeneous: bool = False) -> None:
+    def __init__(self, powers: Floats, heterogeneous: bool = False, is_ar1: bool = False) -> None:
+        self.is_ar1 = is_ar1
         n_visits = powers.shape[1]
         self._powers = powers
         self._heterogeneous = heterogeneous
@@ -137,8 +139,9 @@ class Stationary(Structure):
         return result + np.diag(np.append(variance_diagonal, correlation_diagonal))
 
     def _sd_products(self, theta: Floats) -> Floats:
-        """(T, T) √(v[a] v[b])."""
-        sds = np.sqrt(theta[: self.n_variances]) @ self._visits_of
+        """(T, T) √(v[a] v[b]), or NaN if a step has made a variance negative."""
+        variances = theta[: self.n_variances]
+        sds = np.sqrt(np.where(variances < 0, np.nan, variances)).dot(self._visits_of)
         return sds[:, None] * sds
 
     def _by_correlation(self, theta: Floats, order: int) -> Floats:
@@ -158,7 +161,7 @@ def structure_of(name: CovarianceName, n_visits: int) -> Structure:
         return Stationary((lags == visits[1:, None, None]).astype(float))
     if name == "exchangeable":
         return Stationary(np.minimum(lags, 1))
-    return Stationary(lags, heterogeneous=name == "heterogeneous_ar1")
+    return Stationary(lags, heterogeneous=name == "heterogeneous_ar1", is_ar1=name == "ar1")
 
 
 def _in_arm(arm: str | None, name: str) -> str:

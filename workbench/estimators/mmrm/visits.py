@@ -6,6 +6,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -38,8 +39,9 @@ class Visits:
         if panel.time is None:
             raise InputError("An MMRM needs the visit of each row. Name its column with time=.")
         name = panel.design.model.time.label if panel.design and panel.design.model.time else "time"
-        times = np.unique(panel.time)
-        if len(times) > max(_MAX_SPARSE, 4 * panel.counts.max()):
+        ordered = np.sort(panel.time)
+        times = ordered[np.concatenate(([True], ordered[1:] != ordered[:-1]))]
+        if len(times) > _MAX_SPARSE and len(times) > 4 * panel.counts.max():
             raise InputError(
                 f"{name} has {len(times):,} different values, but no subject has more than "
                 f"{panel.counts.max()} rows. An MMRM needs visits that subjects share: give the scheduled "
@@ -65,8 +67,8 @@ class Visits:
 
     def positions(self, time: Floats) -> Ints:
         """(N,) each row's visit, from 0."""
-        order = np.argsort(self.times)
-        return order[np.searchsorted(self.times[order], time)]
+        order = self.times.argsort()
+        return order.take(self.times[order].searchsorted(time))
 
     def places(self, panel: Panel) -> Ints:
         """(m, T) the row of each subject at each visit, or -1."""
@@ -77,9 +79,8 @@ class Visits:
         places = np.full((panel.n_subjects, len(self.times)), -1)
         places[subjects, positions] = rows
 
-        overwritten = np.flatnonzero(places[subjects, positions] != rows)
-        if len(overwritten):
-            row = overwritten[0]
+        if np.count_nonzero(places >= 0) < len(rows):
+            row = (places[subjects, positions] != rows).argmax()  # the first that was overwritten
             subject = subjects[row]
             visit = positions[row]
             pair = [row, places[subject, visit]]
@@ -104,10 +105,9 @@ class CovarianceModel:
         return structure_of(self.covariance, len(self.visits.labels))
 
     @property
-    def terms(self) -> list[Term]:
+    def terms(self) -> tuple[Term, ...]:
         """The parameters of the covariances, arm after arm."""
-        arms = self.arms or [None]
-        return [term for arm in arms for term in self.structure.terms(self.visits.labels, arm)]
+        return _terms(self.structure, self.visits.labels, self.arms)
 
     def matrices(self, parameters: Mapping[str, float]) -> Floats:
         """(arms, T, T) each Σ, from the parameters by their keys."""
@@ -130,6 +130,11 @@ class CovarianceModel:
         assert cohort.time is not None
         mean = cohort.x @ np.array([parameters[name] for name in cohort.x_names])
         return mean + noise[cohort.subject_index, self.visits.positions(cohort.time)]
+
+
+@lru_cache(maxsize=8)
+def _terms(structure: Structure, visits: tuple[str, ...], arms: tuple[str, ...]) -> tuple[Term, ...]:
+    return tuple(term for arm in arms or [None] for term in structure.terms(visits, arm))
 
 
 def with_arms(panel: Panel, by: str | None) -> tuple[Panel, tuple[str, ...]]:
@@ -187,8 +192,8 @@ def _order_note(name: str, labels: list[str]) -> str:
 
 def _spacing_note(name: str, times: Floats, labels: list[str]) -> str:
     """A note if the gaps between visits differ by more than a tenth."""
-    gaps = np.abs(times[1:] - times[:-1])
-    if not len(gaps) or gaps.max() < 1.1 * gaps.min():
+    gaps = np.abs(times[1:] - times[:-1]).tolist()
+    if not gaps or max(gaps) < 1.1 * min(gaps):
         return ""
     return (
         f"The visits ({name} = {listed(labels)}) are not equally spaced, but this covariance counts each "
