@@ -1,5 +1,6 @@
 """Benchmark cases for the generalised linear mixed model, with lme4, glmmTMB and PyPI's glmm as peers."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,6 +15,7 @@ from workbench.bench.shapes import lopsided, lopsided_targets
 
 _OHIO_FORMULA = "resp ~ age + smoke + (1 | id)"
 _EPILEPSY_FORMULA = "y ~ trt + lbase + period + (1 + period | subject)"
+_SMALL_FORMULA = "y ~ t + arm + (1 | id)"
 _VERBAGG_FORMULA = "y ~ Anger + Gender + btype + situ + (1 | id) + (1 | item)"
 
 
@@ -56,11 +58,33 @@ def verbagg_from_table(**options: Any) -> Work:
     return Work(partial(wb.glmm, _VERBAGG_FORMULA, wb.example("verbagg"), **options))
 
 
-def rust_glmm_fit() -> Work:
+def small_trial() -> pd.DataFrame:
+    """A binary response of 60 subjects at 6 visits, which is a usual size in a simulation study."""
+    rng = np.random.default_rng(1)
+    subject, t = np.divmod(np.arange(360), 6)
+    arm = subject % 2
+    odds = np.exp(-0.5 + 0.2 * t + 0.5 * arm + rng.normal(size=60)[subject])
+    return pd.DataFrame({"id": subject, "t": t, "arm": arm, "y": rng.binomial(1, odds / (1 + odds))})
+
+
+def small_from_table() -> Work:
+    return Work(partial(wb.glmm, _SMALL_FORMULA, small_trial()))
+
+
+def small_from_panel() -> Work:
+    panel = wb.make_panel(_SMALL_FORMULA, small_trial())
+    return Work(partial(wb.glmm, panel), panel=panel)
+
+
+def rust_glmm_fit(formula: str, make_table: Callable[[], pd.DataFrame]) -> Work:
     import glmm
 
-    table = wb.example("verbagg").astype({"id": str})
-    return Work(partial(glmm.fit, table, _VERBAGG_FORMULA, family="binomial"), answer=lambda fit: fit.beta)
+    table = make_table().astype({"id": str})
+    return Work(partial(glmm.fit, table, formula, family="binomial"), answer=lambda fit: fit.beta)
+
+
+def rust_glmm(formula: str, make_table: Callable[[], pd.DataFrame], twin: Callable[[], Work]) -> Peer:
+    return Peer("the package glmm", partial(rust_glmm_fit, formula, make_table), requires=["glmm"], twin=twin)
 
 
 def glmer_fit() -> Work:
@@ -77,7 +101,7 @@ OHIO = partial(example_from_panel, _OHIO_FORMULA, "ohio")
 EPILEPSY = partial(example_from_panel, _EPILEPSY_FORMULA, "epilepsy", family="poisson")
 VERBAGG = partial(verbagg_from_table, df="satterthwaite")
 
-RUST_GLMM = Peer("the package glmm", rust_glmm_fit, requires=["glmm"], twin=VERBAGG)
+RUST_GLMM = rust_glmm(_VERBAGG_FORMULA, partial(wb.example, "verbagg"), VERBAGG)
 GLMER = Peer("glmer", glmer_fit, requires=["R:lme4"], twin=OHIO)
 GLMMTMB = Peer("glmmTMB", glmmtmb_fit, requires=["R:glmmTMB"], twin=OHIO)
 
@@ -88,6 +112,14 @@ CASES: list[Case] = [
     Gate("glmm_negative_binomial", partial(EPILEPSY, family="negative_binomial"), tolerance=1e-4),
     Gate("glmm_nested", partial(nested_counts, m=200, n_i=5, df="satterthwaite"), tolerance=1e-4),
     Gate("glmm_crossed", verbagg_from_table, tolerance=1e-4),
+    Speedup(
+        "GLMM, logistic, 60 subjects by 6",
+        rust_glmm(_SMALL_FORMULA, small_trial, small_from_table),
+        kernel=small_from_panel,
+        whole=small_from_table,
+        at_least=2,
+        judged="whole",
+    ),
     Speedup("GLMM, crossed, verbagg", RUST_GLMM, whole=VERBAGG, at_least=2, judged="whole"),
     Speedup("GLMM, logistic, ohio", GLMER, kernel=OHIO, whole=ohio_from_table, at_least=50),
     Speedup("GLMM, logistic, ohio", GLMMTMB, kernel=OHIO, whole=ohio_from_table, at_least=50),

@@ -9,9 +9,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dsyevd
 
 from workbench.arrays import Floats
 from workbench.data.size_limits import show_step
+from workbench.kernels.bfgs import update_covariance
 
 MAX_STEPS = 400
 _TOLERANCE = 1e-10  # the squared distance from the maximum, in standard errors
@@ -56,6 +58,7 @@ def maximise(evaluate: Evaluate, start: Point, covariance: Floats, *, good_guess
     max_age = max(15, 4 * len(covariance))
     age = 1 if good_guess else max_age  # BFGS steps since the Hessian was computed
     current = start
+    covariance = covariance.copy()  # BFGS steps change it in place
     for steps in range(MAX_STEPS):
         show_step(f"iteration {steps + 1}")
         if age >= max_age or _squared_distance(current, covariance) < _TOLERANCE:
@@ -68,9 +71,10 @@ def maximise(evaluate: Evaluate, start: Point, covariance: Floats, *, good_guess
                 current = higher
                 age = max_age
                 continue
-        higher = _line_search(evaluate, current, covariance @ current.gradient)
+        higher = _line_search(evaluate, current, covariance.dot(current.gradient))
         if higher is not None:
-            covariance = _bfgs_update(covariance, current, higher)
+            step = higher.parameters - current.parameters
+            update_covariance(covariance, step, current.gradient - higher.gradient, np.empty(len(step)))
             current = higher
             age += 1
         elif age == 0:
@@ -82,7 +86,7 @@ def maximise(evaluate: Evaluate, start: Point, covariance: Floats, *, good_guess
 
 def _squared_distance(point: Point, covariance: Floats) -> float:
     """From `point` to the maximum of the quadratic approximation, in standard errors."""
-    return float(point.gradient @ covariance @ point.gradient)
+    return float(point.gradient.dot(covariance).dot(point.gradient))
 
 
 def _inverse_curvature(evaluate: Evaluate, point: Point, guess: Floats) -> tuple[Floats, Floats | None]:
@@ -91,31 +95,40 @@ def _inverse_curvature(evaluate: Evaluate, point: Point, guess: Floats) -> tuple
     Differences follow the principal axes of `guess`, because with large counts the curvature within subjects
     is millions of times that between them.
     """
-    variances, axes = np.linalg.eigh(guess)
+    variances, axes = eigen(guess)
     sds = np.sqrt(np.maximum(variances, 1e-16 * variances[-1]))
     differences = np.minimum(_DIFFERENCE * sds, _MAX_DIFFERENCE)
-    moves = (axes * differences).T
-    gradients = np.array([evaluate(point.parameters + move, point).gradient for move in moves])
-    if not np.isfinite(gradients).all():
+    neighbours = np.add(point.parameters, (axes * differences).T, order="C")
+    gradients = np.array([evaluate(neighbour, point).gradient for neighbour in neighbours])
+    if not math.isfinite(gradients.sum()):
         return guess, None
     scale = np.minimum(sds, 1.0)
-    curvature = scale[:, None] * ((point.gradient - gradients) / differences[:, None]) @ (axes * scale)
-    values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
-    root = (axes * scale) @ vectors / np.sqrt(np.maximum(np.abs(values), _MIN_CURVATURE))
+    scaled_axes = axes * scale
+    half_curvature = (point.gradient - gradients).dot(scaled_axes).T * (0.5 * scale / differences)
+    values, vectors = eigen(half_curvature + half_curvature.T)
+    root = scaled_axes.dot(vectors) / np.sqrt(np.maximum(np.abs(values), _MIN_CURVATURE))
     upward = root[:, 0] if values[0] < 0 else None
-    return root @ root.T, upward
+    return root.dot(root.T), upward
+
+
+def eigen(matrix: Floats) -> tuple[Floats, Floats]:
+    """`numpy.linalg.eigh`, whose wrapper would cost more than the work."""
+    values, vectors, _ = dsyevd(matrix, lower=True)
+    return values, vectors
 
 
 def _line_search(evaluate: Evaluate, point: Point, step: Floats) -> Point | None:
     """Cut the step until it achieves enough of its predicted increase. None if it never does."""
-    max_length = _MAX_STEP_LENGTH * max(1.0, math.hypot(*point.parameters) / 4)
-    step = step * min(1.0, max_length / math.hypot(*step))
+    max_length = _MAX_STEP_LENGTH * max(1.0, math.hypot(*point.parameters.tolist()) / 4)
+    length = math.hypot(*step.tolist())
+    if length > max_length:
+        step = step * (max_length / length)
     for _ in range(_MAX_STEP_CUTS):
         trial = evaluate(point.parameters + step, point)
-        predicted_increase = float(point.gradient @ step)
+        predicted_increase = float(point.gradient.dot(step))
         increase = trial.value - point.value
         if predicted_increase < _SMALL_INCREASE and abs(increase) < 10 * _SMALL_INCREASE:
-            increase = (predicted_increase + float(trial.gradient @ step)) / 2
+            increase = (predicted_increase + float(trial.gradient.dot(step))) / 2
         if increase > _SUFFICIENT_INCREASE * predicted_increase:
             return trial
         if math.isfinite(increase):  # go to the top of the parabola through both points
@@ -133,17 +146,3 @@ def _leave_saddle(evaluate: Evaluate, point: Point, upward: Floats) -> Point | N
         if trial.value > point.value + 1e-7:
             return trial
     return None
-
-
-def _bfgs_update(covariance: Floats, before: Point, after: Point) -> Floats:
-    """Minus the inverse Hessian, changed to agree with what one step did to the gradient."""
-    step = after.parameters - before.parameters
-    gradient_drop = before.gradient - after.gradient
-    curvature = step @ gradient_drop
-    predicted_step = covariance @ gradient_drop
-    predicted_curvature = gradient_drop @ predicted_step
-    if not curvature > 1e-10 * predicted_curvature:  # the function is convex along this step: go faster
-        return 2 * covariance
-    stretch = 0.5 + 0.5 * predicted_curvature / curvature
-    half_update = (step / curvature)[:, None] * (stretch * step - predicted_step)
-    return covariance + half_update + half_update.T

@@ -125,7 +125,8 @@ def _assemble_fit(problem: Problem, solution: Solution, nodes: int, corrected: b
     panel = problem.panel
     p = problem.p
     model_terms = (*terms("mean", panel.x_names), *factor_terms(problem.factors))
-    estimate = np.append(solution.coefficients, solution.random_cov[problem.entries])
+    random_cov = solution.random_cov
+    estimate = np.concatenate((solution.coefficients, random_cov[problem.entries]))
     if problem.has_theta:
         model_terms += (THETA,)
         estimate = np.append(estimate, 1 / solution.alpha if solution.alpha else np.inf)
@@ -143,7 +144,8 @@ def _assemble_fit(problem: Problem, solution: Solution, nodes: int, corrected: b
     else:
         without_error[:p] = failure.undetermined
         notes = (failure.note,)
-    covariance[without_error] = covariance[:, without_error] = np.nan
+    if np.count_nonzero(without_error):
+        covariance[without_error] = covariance[:, without_error] = np.nan
 
     return GlmmFit(
         **fitted_data(panel),
@@ -159,7 +161,7 @@ def _assemble_fit(problem: Problem, solution: Solution, nodes: int, corrected: b
         singular=solution.singular,
         effects=by_factor(panel, solution.effects),
         effect_sds=by_factor(panel, solution.effect_sds),
-        random_cov=by_factor(panel, [solution.random_cov[own, own] for own in problem.columns]),
+        random_cov=by_factor(panel, [random_cov[own, own] for own in problem.columns]),
         family=problem.family.name,
         link=problem.link,
         nodes=int(nodes),

@@ -17,13 +17,13 @@ def covariance_of_estimates(problem: Problem, maximum: Maximum) -> Floats:
     rows, columns = problem.entries
     directions = problem.directions.reshape(-1, problem.q, problem.q)
     # Σ = T RR T', so along a direction E of R it changes by T ER T' plus the transpose of that.
-    halves = problem.to_effects @ directions @ problem.root(parameters) @ problem.to_effects.T
-    jacobian = np.zeros_like(maximum.covariance)
+    halves = problem.to_effects @ directions @ problem.root(parameters).dot(problem.to_effects.T)
+    jacobian = np.zeros(maximum.covariance.shape)
     jacobian[:p, :p] = problem.to_coefficients
     jacobian[problem.of_root, problem.of_root] = (halves + halves.mT)[:, rows, columns].T
     if problem.alpha(parameters) > 0:
         jacobian[-1, -1] = -2 / parameters[-1] ** 3
-    return jacobian @ maximum.covariance @ jacobian.T / problem.weight_unit
+    return jacobian.dot(maximum.covariance).dot(jacobian.T) / problem.weight_unit
 
 
 def is_identified(problem: Problem) -> bool:

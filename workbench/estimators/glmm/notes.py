@@ -82,7 +82,7 @@ def _separation_by_terms(problem: Problem, maximum: Maximum) -> FailedSearch | N
     """Name the terms that predict some rows perfectly, if the other rows leave some coefficients free."""
     p = problem.p
     panel = problem.panel
-    well_determined = np.trace(maximum.covariance[:p, :p]) * panel.n_obs < _SUSPECT_VARIANCE
+    well_determined = sum(maximum.covariance.diagonal()[:p].tolist()) * panel.n_obs < _SUSPECT_VARIANCE
     if maximum.converged and well_determined:
         return None
     free = _free_directions(problem)
@@ -160,10 +160,9 @@ def _levels_never_vary(problem: Problem, factor: GroupingFactor) -> bool:
     """Whether each level has only successes or only failures, which an infinite variance fits best."""
     if problem.link == "log":
         return False
-    totals = _level_totals(factor, problem.counts * problem.row_weights)
-    both_occur = totals.any(axis=1).all()
-    some_level_has_both = totals.all(axis=0).any()
-    return bool(both_occur and not some_level_has_both)
+    successes, failures = _level_totals(factor, problem.counts * problem.row_weights)
+    some_level_has_both = successes.dot(failures) > 0
+    return not some_level_has_both and bool(successes.any() and failures.any())
 
 
 def _level_totals(factor: GroupingFactor, counts: Floats) -> Floats:
@@ -175,7 +174,7 @@ def _quadrature_notes(problem: Problem, maximum: Maximum, nodes: int) -> list[st
     """Check the approximation: see how far the maximum would move with more nodes."""
     point = maximum.point
     gradient = problem.evaluate(point.parameters, point, max(2 * nodes + 1, 9)).gradient
-    squared_distance = problem.weight_unit * (gradient @ maximum.covariance @ gradient)
+    squared_distance = problem.weight_unit * gradient.dot(maximum.covariance).dot(gradient)
     if squared_distance < _MAX_BIAS**2:
         return []
     rule = "Laplace's approximation" if nodes == 1 else f"Quadrature with {nodes} nodes"

@@ -1,18 +1,18 @@
 """The prepared data of a GLMM, and its log-likelihood, in internal units on which no answer depends."""
 
+from functools import cache
 from itertools import accumulate, pairwise
-from typing import Any
 
 import numpy as np
 
-from workbench.arrays import Floats, Ints
+from workbench.arrays import Floats, Ints, read_only
 from workbench.data.checks import require_full_ranks
 from workbench.data.panel import Panel
 from workbench.estimators.common.families import DISCRETE_FAMILIES, LINKS, DiscreteFamily, NegativeBinomial
 from workbench.estimators.common.optimiser import Point
 from workbench.estimators.common.weights import subject_weights
 from workbench.estimators.glmm.one_factor import OneFactor
-from workbench.estimators.glmm.rows import Parameters, Rows
+from workbench.estimators.glmm.rows import Rows
 from workbench.estimators.glmm.several_factors import SeveralFactors
 from workbench.kernels.gram_schmidt import orthonormalise
 from workbench.vech import vech_indices
@@ -59,22 +59,22 @@ class Problem:
         self.q = self.columns[-1].stop
         widths = [width for factor in self.factors for width in factor.widths]
         self.blocks = _slices(widths)
-        self.entries = vech_indices(self.q, tuple(widths))
-        self.directions = _directions(*self.entries, self.q)
+        self.entries, self.directions = _free_entries(tuple(widths))
         self.of_root = slice(self.p, self.p + len(self.directions))
 
         weights = subject_weights(panel)
-        self.weight_unit = float(weights[weights > 0].mean())
+        self.weight_unit = float(weights.sum() / np.count_nonzero(weights))
         weights = weights / self.weight_unit
-        self.row_weights = np.repeat(weights, panel.counts)
+        self.row_weights = weights.repeat(panel.counts)
         self.counts = _counts(panel, self.family)
-        self.offset = np.zeros(panel.n_obs) if panel.linear_offset is None else panel.linear_offset
+        self.offset = np.zeros(panel.n_obs) if panel.linear_offset is None else np.array(panel.linear_offset)
         self.x, self.to_coefficients = _orthonormal(panel.x, panel)
         z = np.concatenate([factor.z for factor in self.factors], axis=1)
         self.z, self.to_effects = _orthonormal_by_block(z, self.blocks, panel)
 
-        counts = self.counts * (self.row_weights > 0)
-        rows = Rows(self.family.code, LINKS[link].code, self.x, self.z, self.offset, counts, weights)
+        counts = self.counts if panel.weights is None else self.counts * (self.row_weights > 0)
+        law = self.family.code, LINKS[link].code
+        rows = Rows(*law, self.x, self.z, self.offset, counts, weights, self.directions)
         self.integrator = SeveralFactors(panel, rows) if panel.several_factors else OneFactor(panel, rows)
         if self.has_theta:
             self._distinct_counts, codes = np.unique(panel.y, return_inverse=True)
@@ -106,20 +106,17 @@ class Problem:
         The search for the modes starts from those of `near`.
         """
         alpha = self.alpha(parameters)
-        at = Parameters(parameters[: self.p], self.root(parameters), alpha)
-        state: Any = None if near is None else near.state
-        value, derivatives, state = self.integrator.integrate(at, state, nodes)
-        gradient = np.concatenate((derivatives.coefficients, self.directions @ derivatives.root.ravel()))
-        if self.has_theta:
-            of_alpha, slopes = NegativeBinomial(alpha).loglik_of_alpha(self._distinct_counts)
-            value += float(self._count_weights @ of_alpha)
-            d_alpha = derivatives.alpha + self._count_weights @ slopes
-            gradient = np.append(gradient, 2 * parameters[-1] * d_alpha)
-        return Point(parameters, value, gradient, state)
+        point = self.integrator.integrate(parameters, alpha, near, nodes)
+        if not self.has_theta:
+            return point
+        of_alpha, slopes = NegativeBinomial(alpha).loglik_of_alpha(self._distinct_counts)
+        d_alpha = point.gradient[-1] + self._count_weights @ slopes
+        point.gradient[-1] = 2 * parameters[-1] * d_alpha
+        return point._replace(value=point.value + float(self._count_weights @ of_alpha))
 
     def root(self, parameters: Floats) -> Floats:
         """(q, q) R."""
-        return (parameters[self.of_root] @ self.directions).reshape(self.q, self.q)
+        return parameters[self.of_root].dot(self.directions).reshape(self.q, self.q)
 
     def alpha(self, parameters: Floats) -> float:
         """1 / θ, or zero in a family that has no θ."""
@@ -132,7 +129,7 @@ class Problem:
 
     def loglik(self, point: Point) -> float:
         """The log-likelihood with its constant, under the user's weights."""
-        constant = self.family.loglik_constant(self.panel.y, self.panel.trials) @ self.row_weights
+        constant = self.family.loglik_constant(self.panel.y, self.panel.trials).dot(self.row_weights)
         return float(self.weight_unit * (point.value + constant))
 
 
@@ -147,20 +144,22 @@ def _counts(panel: Panel, family: DiscreteFamily) -> Floats:
     return np.array([panel.y, trials - panel.y])
 
 
-def _directions(rows: Ints, columns: Ints, q: int) -> Floats:
-    """(k, q²) an orthonormal basis of the symmetric matrices that have only these entries."""
+@cache
+def _free_entries(widths: tuple[int, ...]) -> tuple[tuple[Ints, Ints], Floats]:
+    """The rows and columns of vech in blocks of these widths, and (k, q²) an orthonormal basis for them."""
+    q = sum(widths)
+    rows, columns = vech_indices(q, widths)
     directions = np.zeros((len(rows), q, q))
     for k, (a, b) in enumerate(zip(rows, columns, strict=True)):
         directions[k, a, b] = directions[k, b, a] = 1 if a == b else np.sqrt(0.5)
-    return directions.reshape(len(rows), -1)
+    return (rows, columns), read_only(directions.reshape(len(rows), -1))
 
 
 def _orthonormal(design: Floats, panel: Panel) -> tuple[Floats, Floats]:
     """(columns, N) orthonormal columns, and the matrix that takes their coefficients to the design's."""
     columns = np.array(design.T, order="C")
     triangle, inverse, _ = orthonormalise(columns, np.zeros(len(design)))
-    clearly_independent = triangle.diagonal() > 1e-7 * np.abs(triangle).max(axis=0, initial=0)
-    if not clearly_independent.all():
+    if not all(column[j] > 1e-7 * max(map(abs, column)) for j, column in enumerate(triangle.T.tolist())):
         require_full_ranks(panel)
     return columns, inverse
 

@@ -1,6 +1,6 @@
 """What passes between a GLMM's `Problem` and its two ways to integrate over the random effects."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from workbench.arrays import Floats
 
@@ -15,22 +15,7 @@ class Rows(NamedTuple):
     offset: Floats  # (N,)
     counts: Floats  # (2, N) as the kernels take them, with zeros in the rows of weight zero
     weights: Floats  # (m,) of the subjects
-
-
-class Parameters(NamedTuple):
-    """The model's parameters, or the derivatives in them."""
-
-    coefficients: Floats  # (p,)
-    root: Floats  # (q, q) R, which has zeros between factors
-    alpha: float  # of the negative binomial; zero in other families
-
-
-class Integral(NamedTuple):
-    """The part of the log-likelihood that depends on the linear predictor."""
-
-    value: float
-    gradient: Parameters
-    state: Any  # the modes, as the integrator keeps them
+    directions: Floats  # (k, q²) the symmetric matrix that each parameter of R stands for
 
 
 class Modes(NamedTuple):

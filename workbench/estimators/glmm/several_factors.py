@@ -12,8 +12,9 @@ import numpy as np
 
 from workbench.arrays import Floats
 from workbench.data.panel import Panel
+from workbench.estimators.common.optimiser import Point
 from workbench.estimators.glmm.design import RandomDesign
-from workbench.estimators.glmm.rows import Integral, Modes, Parameters, Rows
+from workbench.estimators.glmm.rows import Modes, Rows
 from workbench.estimators.glmm.sparse_cholesky import Cholesky
 from workbench.kernels.glmm.rows import (
     CURVATURE,
@@ -66,18 +67,21 @@ class SeveralFactors:
         # (6, N) of each row's ℓ, at the latest trial
         self._derivatives = self._derivative_lanes.reshape(N_DERIVATIVES, -1)[:, : panel.n_obs]
 
-    def integrate(self, parameters: Parameters, near: _State | None, nodes: int) -> Integral:
+    def integrate(self, parameters: Floats, alpha: float, near: Point | None, nodes: int) -> Point:
         """The search for the mode starts from that of `near`. There is always one node."""
         design = self.design
-        a = design.scaled(parameters.root)
-        fixed = parameters.coefficients @ self._rows.x + self._rows.offset
-        mode, cholesky, found = self._find_mode(fixed, a, parameters.alpha, near)
+        rows = self._rows
+        p = len(rows.x)
+        root = parameters[p : p + len(rows.directions)] @ rows.directions
+        a = design.scaled(root.reshape(len(rows.z), -1))
+        fixed = parameters[:p] @ rows.x + rows.offset
+        mode, cholesky, found = self._find_mode(fixed, a, alpha, None if near is None else near.state)
         state = _State(mode.u, a, self._derivatives[CURVATURE].copy(), cholesky)
         if not found:
-            unknown = Parameters(parameters.coefficients * math.nan, parameters.root * math.nan, math.nan)
-            return Integral(math.nan, unknown, state)
+            return Point(parameters, math.nan, parameters * math.nan, state)
         value = mode.value - design.effect_weights @ cholesky.log_diagonal()
-        return Integral(value, self._gradient(a, parameters.alpha, mode, cholesky), state)
+        gradient = self._gradient(a, alpha, mode, cholesky)
+        return Point(parameters, value, gradient[: len(parameters)], state)
 
     def modes(self, state: _State) -> list[Modes]:
         modes = self.design.by_factor(state.mode)
@@ -90,8 +94,8 @@ class SeveralFactors:
         v_x = np.array([self.design.by_inverse_v(state.a, state.w, state.cholesky, column) for column in x])
         return (x * self.design.row_weights) @ v_x.T
 
-    def _gradient(self, a: Floats, alpha: float, mode: _Trial, cholesky: Cholesky) -> Parameters:
-        """The derivatives of h, of log det H through A and w, and of both through the mode."""
+    def _gradient(self, a: Floats, alpha: float, mode: _Trial, cholesky: Cholesky) -> Floats:
+        """In the coefficients, R and α: of h, of log det H through A and w, and of both through the mode."""
         design = self.design
         score = self._derivatives[SCORE]
         w = self._derivatives[CURVATURE]
@@ -112,7 +116,8 @@ class SeveralFactors:
             through_curvature = -0.5 * self._derivatives[CURVATURE_IN_ALPHA] * eta_variances
             by_row = self._derivatives[VALUE_IN_ALPHA] + through_mode + through_curvature
             d_alpha = float(design.row_weights @ by_row)
-        return Parameters(self._rows.x @ (design.row_weights * d_eta), d_root, d_alpha)
+        d_coefficients = self._rows.x @ (design.row_weights * d_eta)
+        return np.concatenate((d_coefficients, self._rows.directions @ d_root.ravel(), [d_alpha]))
 
     def _find_mode(
         self, fixed: Floats, a: Floats, alpha: float, near: _State | None

@@ -1,14 +1,17 @@
 """Maximise the likelihood of a GLMM, and carry the answer back to the user's units."""
 
-from functools import partial
-from typing import NamedTuple
+import math
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from workbench.arrays import Floats
 from workbench.estimators.common.families import LINKS
-from workbench.estimators.common.optimiser import Maximum, Point, maximise
+from workbench.estimators.common.optimiser import Maximum, Point, eigen, maximise
 from workbench.estimators.glmm.problem import Problem
+from workbench.estimators.glmm.rows import Modes
 from workbench.estimators.glmm.several_factors import SeveralFactors
 
 HUGE_SD = 4.0  # of the linear predictor
@@ -17,25 +20,60 @@ _SMALL_SD = 0.02  # of the linear predictor: a smaller one is compared with zero
 _NEGLIGIBLE_LOSS = 1e-6  # of log-likelihood, when SDs are set to zero
 
 
-class Solution(NamedTuple):
-    """The fit in the user's units, and the `maximum` behind it in those of the Problem."""
+@dataclass(frozen=True)
+class Solution:
+    """The fit in the user's units, and the `maximum` behind it in those of the Problem.
 
-    coefficients: Floats  # (p,)
-    random_cov: Floats  # (q, q) of all factors
-    alpha: float  # 1 / θ
-    effects: list[Floats]  # (levels, q) for each factor, the conditional modes
-    effect_sds: list[Floats]
-    effect_dfs: list[Floats]  # (levels,) for each factor, the degrees of freedom that a level's effects use
-    linear_predictor: Floats  # (N,) with those effects
-    loglik: float
-    singular: bool
+    Lists have an item for each grouping factor.
+    """
+
+    problem: Problem
     maximum: Maximum
+    singular: bool
+    coefficients: Floats  # (p,)
+    root: Floats  # (q, q) takes the standardised effects of all factors to the user's
+    alpha: float  # 1 / θ
+    loglik: float
+
+    @property
+    def random_cov(self) -> Floats:
+        """(q, q) of all factors."""
+        return self.root.dot(self.root.T)
+
+    @cached_property
+    def effects(self) -> list[Floats]:
+        """(levels, q) the conditional modes."""
+        return [modes.dot(root.T) for root, (modes, _) in self._by_factor]
+
+    @property
+    def effect_sds(self) -> list[Floats]:
+        variances = [np.einsum("ab,mbc,ac->ma", root, covs, root) for root, (_, covs) in self._by_factor]
+        return [np.sqrt(np.maximum(own, 0)) for own in variances]
+
+    @property
+    def effect_dfs(self) -> list[Floats]:
+        """(levels,) the degrees of freedom that a level's effects use."""
+        return [len(root) - np.einsum("maa->m", covs) for root, (_, covs) in self._by_factor]
+
+    @cached_property
+    def linear_predictor(self) -> Floats:
+        """(N,) with those effects."""
+        predictor = self.problem.panel.x @ self.coefficients + self.problem.offset
+        for factor, effects in zip(self.problem.factors, self.effects, strict=True):
+            predictor += np.einsum("na,na->n", factor.z, effects.take(factor.codes, axis=0))
+        return predictor
+
+    @cached_property
+    def _by_factor(self) -> list[tuple[Floats, Modes]]:
+        all_modes = self.problem.integrator.modes(self.maximum.point.state)
+        pairs = zip(self.problem.columns, all_modes, strict=True)
+        return [(self.root[own, own], modes) for own, modes in pairs]
 
 
 def solve(problem: Problem, nodes: int = 1) -> Solution:
     parameters, covariance = _starting_values(problem)
     start = problem.evaluate(parameters, None, nodes)
-    if isinstance(problem.integrator, SeveralFactors) and np.isfinite(start.value):
+    if isinstance(problem.integrator, SeveralFactors) and math.isfinite(start.value):
         maximum = _search_with_several_factors(problem, problem.integrator, start)
     else:
         maximum = maximise(partial(problem.evaluate, nodes=nodes), start, covariance)
@@ -43,30 +81,14 @@ def solve(problem: Problem, nodes: int = 1) -> Solution:
     if problem.has_theta:
         point = _onto_poisson(problem, point, nodes)
 
-    coefficients = problem.to_coefficients @ point.parameters[: problem.p]
-    root = problem.to_effects @ problem.root(point.parameters)
-    linear_predictor = problem.panel.x @ coefficients + problem.offset
-    effects = []
-    effect_sds = []
-    effect_dfs = []
-    all_modes = problem.integrator.modes(point.state)
-    for factor, own, (modes, covariances) in zip(problem.factors, problem.columns, all_modes, strict=True):
-        effects.append(modes @ root[own, own].T)
-        variances = np.einsum("ab,mbc,ac->ma", root[own, own], covariances, root[own, own])
-        effect_sds.append(np.sqrt(np.maximum(variances, 0)))
-        effect_dfs.append(modes.shape[1] - np.einsum("maa->m", covariances))
-        linear_predictor += np.einsum("na,na->n", factor.z, effects[-1].take(factor.codes, axis=0))
     return Solution(
-        coefficients=coefficients,
-        random_cov=root @ root.T,
-        alpha=problem.alpha(point.parameters),
-        effects=effects,
-        effect_sds=effect_sds,
-        effect_dfs=effect_dfs,
-        linear_predictor=linear_predictor,
-        loglik=problem.loglik(point),
+        problem=problem,
+        maximum=Maximum(point, maximum.covariance, maximum.steps, maximum.converged),
         singular=singular,
-        maximum=maximum._replace(point=point),
+        coefficients=problem.to_coefficients.dot(point.parameters[: problem.p]),
+        root=problem.to_effects.dot(problem.root(point.parameters)),
+        alpha=problem.alpha(point.parameters),
+        loglik=problem.loglik(point),
     )
 
 
@@ -74,16 +96,16 @@ def _starting_values(problem: Problem) -> tuple[Floats, Floats]:
     """Parameters by least squares on the link of the responses, and a guess at their covariance."""
     p = problem.p
     linked, information = _linked_proportions(problem) if problem.family.has_trials else _log_counts(problem)
-    coefficients = problem.x @ (linked - problem.offset) / len(linked)
+    parameters = np.full(problem.of_root.stop + problem.has_theta, math.sqrt(_STARTING_ALPHA))
+    parameters[:p] = problem.x.dot(linked - problem.offset) / len(linked)
     sd = 0.3 if problem.link == "log" else 1.0
-    root = np.eye(problem.q) / np.sqrt(problem.q) * sd
-    parameters = problem.with_root(coefficients, root)
-    if problem.has_theta:
-        parameters = np.append(parameters, np.sqrt(_STARTING_ALPHA))
+    rows, columns = problem.entries
+    parameters[problem.of_root] = (rows == columns) * (sd / math.sqrt(problem.q))
 
-    covariance = np.eye(len(parameters)) / problem.panel.n_subjects
-    precision = (problem.x * (problem.row_weights * information)) @ problem.x.T + np.eye(p)
-    covariance[:p, :p] = np.linalg.inv(precision)
+    identity = np.eye(len(parameters))
+    precision = identity * problem.panel.n_subjects
+    precision[:p, :p] = (problem.x * (problem.row_weights * information)).dot(problem.x.T) + identity[:p, :p]
+    _, covariance, _ = dposv(precision, identity)
     return parameters, covariance
 
 
@@ -121,7 +143,7 @@ def _linked_proportions(problem: Problem) -> tuple[Floats, Floats]:
     """The link of each row's proportion, and its information. One average trial keeps it off 0 and 1."""
     y, failures = problem.counts
     trials = y + failures
-    overall = (problem.row_weights @ y + 0.5) / (problem.row_weights @ trials + 1)
+    overall = float(problem.row_weights.dot(y) + 0.5) / float(problem.row_weights.dot(trials) + 1)
     proportions = (y + overall) / (trials + 1)
     return LINKS[problem.link].apply(proportions), trials * proportions * (1 - proportions)
 
@@ -147,8 +169,8 @@ def _onto_boundary(problem: Problem, point: Point, nodes: int) -> tuple[Point, b
         small_sd *= max(1.0, np.abs(point.parameters[problem.of_root]).max())
     for columns in problem.blocks:
         block = columns, columns
-        sds, axes = np.linalg.eigh(problem.root(point.parameters)[block])  # an SD may have either sign
-        for k in np.argsort(np.abs(sds), kind="stable"):
+        sds, axes = eigen(problem.root(point.parameters)[block])  # an SD may have either sign
+        for k in np.abs(sds).argsort(kind="stable"):
             if not abs(sds[k]) < small_sd:
                 break
             trial_sds = sds.copy()

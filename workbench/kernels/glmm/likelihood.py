@@ -22,6 +22,7 @@ from workbench.kernels.glmm.rows import (
     SCORE,
     SCORE_IN_ALPHA,
     VALUE_IN_ALPHA,
+    WITH_VALUE,
     fill_derivatives,
 )
 from workbench.kernels.jit import kernel
@@ -44,73 +45,71 @@ from workbench.kernels.lanes import (
 
 _MAX_STEPS = 200  # of Newton's method, for the modes
 _TOLERANCE = 1e-10  # the change in η at which a mode is found
+_CONTRACTION = 0.02  # a hopeful guess at the next change, over the square of this one
 _NODE, _LOG_WEIGHT = range(2)  # the columns of a quadrature rule
 
 
 @kernel
 def integrate(
-    family: int,
-    link: int,
-    alpha: float,
-    starts: Ints,
-    n_folded: int,
-    counts: Floats,
-    z: Floats,
-    weights: Floats,
-    fixed: Floats,
-    root: Floats,
-    rule: Floats,
-    modes: Floats,
-    mode_covs: Floats,
-    d_fixed: Floats,
-    d_root: Floats,
-) -> tuple[float, float]:
-    """The log-likelihood without its constant, or NaN if a mode cannot be found, and its derivative in α.
+    family: int, link: int, starts: Ints, n_folded: int,
+    counts: Floats, offset: Floats, x: Floats, z: Floats, weights: Floats, directions: Floats,
+    parameters: Floats, alpha: float, rule: Floats, modes: Floats, mode_covs: Floats, gradient: Floats,
+) -> float:  # fmt: skip
+    """The log-likelihood without its constant, or NaN if a mode cannot be found.
 
     Parameters
     ----------
-    family, link, alpha
-        Their codes, and the α of a negative binomial, or zero.
+    family, link
+        Their codes.
     starts, n_folded
         Each block's first slot, and how many of the first blocks are folded.
-    counts (slots, 2), z (slots, q), weights (blocks,)
+    counts (slots, 2), offset (slots,), x (slots, p), z (slots, q), weights (blocks,)
         The data. `fill_derivatives` describes `counts`.
-    fixed (slots,), root (q, q)
-        The fixed part of η, and R. R has no axis of lanes, and neither have `rule` and `d_root`.
+    directions (k, q²), parameters, alpha
+        The p coefficients come first in `parameters`, and the next k are R's multiples of `directions`.
+        `alpha` is that of a negative binomial, or zero. These, `rule` and `gradient` have no axis of lanes.
     rule (nodes, 2)
         Each node x, with log(weight) + x² / 2.
     modes (blocks, q), mode_covs (blocks, q, q)
         Receive the modes and H⁻¹. The search starts from what `modes` holds.
-    d_fixed (slots,), d_root (q, q)
-        Receive the derivatives. `d_root` starts as zeros.
+    gradient
+        Starts as zeros, and receives the derivatives in `parameters`. If α > 0, the last is that in α.
     """
-    q = len(root)
+    p = x.shape[1]
+    q = z.shape[1]
     longest = 0
     for block in range(len(starts) - 1):
         longest = max(longest, starts[block + 1] - starts[block])
+    fixed = zeros((longest,))
     a = zeros((longest, q))
     at_mode = zeros((longest, N_DERIVATIVES))  # the derivatives of each row's ℓ
     at_node = zeros((longest, N_DERIVATIVES))
+    d_fixed = zeros((longest,))
     d_a = zeros((longest, q))
-    d_root_transposed = zeros((q, q))
+    d_coefficients = zeros((p,))
+    d_root = zeros((q, q))  # transposed, which is all one to the symmetric `directions`
     d_mode = zeros((q,))
     spare = zeros((q,))
+    root = zeros((q, q))
+    _fill_root(parameters[p:], directions, root)
 
     loglik = 0.0
-    d_alpha = 0.0
     for block in range(len(starts) - 1):
         slots = slice(starts[block], starts[block + 1])
         folded = block < n_folded
-        own_fixed = as_lanes(fixed)[slots]
         own_counts = as_lanes(counts)[slots]
+        own_offset = as_lanes(offset)[slots]
+        own_x = as_lanes(x)[slots]
         own_z = as_lanes(z)[slots]
-        d_eta = as_lanes(d_fixed)[slots]
+        own_fixed = fixed[: len(own_x)]
+        d_eta = d_fixed[: len(own_x)]
         u = as_lanes(modes)[block]
         inverse = as_lanes(mode_covs)[block]
         weight = as_lanes(weights)[block]
-        for t in range(len(own_z)):
+        for t in range(len(own_x)):
+            own_fixed[t] = own_offset[t] + dot(own_x[t], parameters[:p])
             for j in range(q):
-                a[t, j] = dot(own_z[t], root[:, j])
+                a[t, j] = dot(own_z[t], root[j])
 
         value, log_det = _find_mode(
             family, link, alpha, folded, own_fixed, a, own_counts, u, inverse, at_mode, d_mode, spare
@@ -131,15 +130,41 @@ def integrate(
         _chain_through_curvature(a, at_mode, u, inverse, d_log_sd, spare, d_eta, d_a, d_mode)
         for j in range(q):
             spare[j] = _subject_sum(dot(inverse[j], d_mode), folded)
-        _chain_through_mode(a, at_mode, u, spare, own_z, weight, d_eta, d_a, d_root_transposed)
+        _chain_through_mode(a, at_mode, u, spare, own_z, weight, d_eta, d_a, d_root)
+        for t in range(len(own_x)):
+            add_scaled(d_coefficients, own_x[t], d_eta[t])
         if alpha > 0:
             own_d_alpha += _chain_of_alpha(a[: len(own_z)], at_mode, inverse, d_log_sd, spare)
-            d_alpha += total(weight * own_d_alpha)
+            gradient[-1] += total(weight * own_d_alpha)
 
+    _fill_gradient(d_coefficients, d_root, directions, gradient)
+    return loglik
+
+
+@inner
+def _fill_root(multiples: Floats, directions: Floats, root: LaneArray) -> None:
+    """Turn `root` from zeros into R."""
+    q = len(root)
+    for i in range(len(directions)):
+        for j in range(q):
+            for k in range(q):
+                root[j, k] += multiples[i] * directions[i, j * q + k]
+
+
+@inner
+def _fill_gradient(
+    d_coefficients: LaneArray, d_root: LaneArray, directions: Floats, gradient: Floats
+) -> None:
+    """Sum the derivatives over the lanes, and turn those in R into those along its `directions`."""
+    p = len(d_coefficients)
+    q = len(d_root)
+    for j in range(p):
+        gradient[j] = total(d_coefficients[j])
     for j in range(q):
         for k in range(q):
-            d_root[k, j] += total(d_root_transposed[j, k])
-    return loglik, d_alpha
+            entry = total(d_root[j, k])
+            for i in range(len(directions)):
+                gradient[p + i] += entry * directions[i, j * q + k]
 
 
 @inlined
@@ -224,8 +249,9 @@ def _find_mode(
     A step that would change some η by d is cut to change it by log(1 + d). Where |w'| <= w, as under the
     canonical links, such a step always raises h, so h itself is needed only at the end.
     """
-    nearly_there = False
+    next_distance = math.inf
     for _ in range(_MAX_STEPS):
+        nearly_there = next_distance < _TOLERANCE
         own_value = fill_derivatives(family, link, alpha, fixed, a, u, counts, nearly_there, derivatives)
         value = _subject_sum(own_value, folded)
         _gradient_and_curvature(folded, len(fixed), a, u, derivatives, gradient, inverse)
@@ -240,7 +266,7 @@ def _find_mode(
         distance = total(largest_change)
         if nearly_there and distance < _TOLERANCE:
             return value - 0.5 * dot(u, u), log_det
-        nearly_there = distance * distance < _TOLERANCE  # convergence is quadratic
+        next_distance = _CONTRACTION * total(largest_change * largest_change)
 
         d = largest_change
         if folded:  # the 4-norm is at least the largest of the lanes, and at most twice that
@@ -291,7 +317,7 @@ def _sum_nodes(
     for k in range(len(rule)):
         u = mode + sd * rule[k, _NODE]
         node[0] = u
-        own_value = fill_derivatives(family, link, alpha, fixed, a, node, counts, True, derivatives)
+        own_value = fill_derivatives(family, link, alpha, fixed, a, node, counts, WITH_VALUE, derivatives)
         value = _subject_sum(own_value, folded) - 0.5 * u * u
         node_mass = exp(value - peak_value + rule[k, _LOG_WEIGHT])
         slope = _lane_share(0.0 - u, folded)  # h' at the node

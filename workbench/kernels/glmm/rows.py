@@ -3,6 +3,8 @@
 This is the only part of the kernels that knows the family and the link.
 """
 
+import numpy as np
+
 from workbench.arrays import Floats
 from workbench.kernels.jit import kernel
 from workbench.kernels.lanes import (
@@ -20,12 +22,13 @@ from workbench.kernels.lanes import (
     total,
     zeros,
 )
-from workbench.kernels.links import POISSON, in_range, inverse_link
+from workbench.kernels.links import LOGIT, POISSON, in_range, inverse_link
 
 # The columns of the derivatives: ℓ', w = -ℓ'' and w'. If α > 0, those of ℓ, ℓ' and w in α follow.
 N_DERIVATIVES = 6
 SCORE, CURVATURE, CURVATURE_SLOPE, VALUE_IN_ALPHA, SCORE_IN_ALPHA, CURVATURE_IN_ALPHA = range(N_DERIVATIVES)
 _RESPONSE, _OTHERS = range(2)  # the columns of `counts`
+WITH_VALUE = np.True_  # a plain True would compile a copy of `fill_derivatives`
 _MAX_LOG_MEAN = 60.0
 _SERIES_RANGE = 0.02
 _LOG_RATIO_SERIES = tuple((-1) ** k / (k + 1) for k in range(9))  # of log(1 + r) / r
@@ -49,8 +52,9 @@ def row_derivatives(
     for t in range(len(eta)):
         slot = slice(t, t + 1)
         value += weight_lanes[t] * fill_derivatives(
-            family, link, alpha, eta_lanes[slot], no_design, no_effects, count_lanes[slot], True, derivatives
-        )
+            family, link, alpha, eta_lanes[slot], no_design, no_effects, count_lanes[slot],
+            WITH_VALUE, derivatives,
+        )  # fmt: skip
         for k in range(n_filled):
             out_lanes[k, t] = derivatives[0, k]
     return total(value)
@@ -95,6 +99,17 @@ def fill_derivatives(
             score = y - curvature
             if with_value:  # measured from the best fit of the row, so that large counts lose no digits
                 value += y * (clipped - log(at_least(y, 1.0))) + score
+        elif link == LOGIT:
+            clipped = in_range(link, eta)
+            odds = exp(clipped)
+            q = 1.0 / (1.0 + odds)
+            p = odds * q
+            score = y * q - others * p
+            curvature = (y + others) * p * q
+            curvature_slope = curvature * (q - p)
+            if with_value:  # the log of the larger of p and q gives that of the other, with no loss of digits
+                value += (y + others) * log(at_least(p, q))
+                value += y * at_most(clipped, 0.0) - others * at_least(clipped, 0.0)
         else:
             clipped = in_range(link, eta)
             p, q, slope, bend, bend_slope = inverse_link(link, clipped)  # q = 1 - p, and bend = (log p')'
