@@ -180,14 +180,20 @@ limits:
     replicates: 0
   - when: {method: [lmm, lmm_satterthwaite, mmrm, wiser, wiser_corrected, location_scale], m: [1000, 5000]}
     replicates: 0
+  - when: {method: bootstrap, m: 1000} # up to 2,000 subjects, BLB is the bootstrap
+    replicates: 0
+  - when: {method: ngme_symmetric_t, model: wrong, m: [15, 200]}
+    replicates: 0
   - when: {method: [blb, blb_wiser], m: [10, 20, 40, 60]}
     replicates: 0
   # The expensive methods and designs get fewer replicates.
   - when: {dgp: [nested, nested_binary, crossed, crossed_binary, autoregressive, overdispersed, dropout, jumps]}
     replicates: 200
-  - when: {method: [bootstrap, blb], m: [10, 40, 200]}
+  - when: {method: [bootstrap, blb_wiser, blb_sites]}
     replicates: 300
-  - when: {method: [blb_wiser, blb_sites]}
+  - when: {method: blb, m: 200}
+    replicates: 300
+  - when: {method: blb, model: wrong}
     replicates: 300
   - when: {method: grouped_gee_mixture, m: 600}
     replicates: 600
@@ -196,7 +202,7 @@ limits:
   - when: {method: ngme_symmetric_t, model: wrong}
     replicates: 100
   - when: {method: ngme_symmetric_t, m: [15, 200]}
-    replicates: 500
+    replicates: 300
 scales:
   smoke:
     replicates: 2
