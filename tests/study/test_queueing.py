@@ -14,7 +14,7 @@ def test_a_helpers_wait_is_taken_off_but_not_its_work(monkeypatch, own_queued, t
     def rising_to(seconds):
         return iter([0, seconds]).__next__
 
-    monkeypatch.setattr(queueing, "_helpers", SimpleNamespace())
+    monkeypatch.setattr(queueing, "_helpers", SimpleNamespace(seconds=0.0))
     monkeypatch.setattr(queueing, "time", SimpleNamespace(perf_counter=rising_to(10)))
     monkeypatch.setattr(queueing, "CoreTimes", lambda: SimpleNamespace(queued=rising_to(own_queued)))
     with queueing.waiting_for(SimpleNamespace(running=rising_to(3), queued=rising_to(6))):

@@ -5,8 +5,13 @@ true value.
 """
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
+from workbench.arrays import read_only
 from workbench.vech import vech_indices
 
 
@@ -34,6 +39,16 @@ class Term(NamedTuple):
     def may_be_infinite(self) -> bool:
         """Whether infinity is a real estimate: that of a shape whose law has become normal or Poisson."""
         return self.positive and self.name in ("nu", "theta")
+
+
+@lru_cache(maxsize=16)  # a study asks this, and the next, of the same terms in every replicate
+def keys_of(parameters: tuple[Term, ...]) -> tuple[str, ...]:
+    return tuple(term.key for term in parameters)
+
+
+@lru_cache(maxsize=16)
+def which_positive(parameters: tuple[Term, ...]) -> NDArray[np.bool_]:
+    return read_only(np.array([term.positive for term in parameters], bool))
 
 
 def terms(component: str, names: Iterable[str], group: int | None = None) -> tuple[Term, ...]:

@@ -10,7 +10,12 @@ from contextlib import contextmanager, suppress
 _SCHEDSTAT_BYTES = 80
 _RUNNING, _QUEUED = range(2)  # the places of these figures, in nanoseconds, in a schedstat file
 
-_helpers = threading.local()
+
+class _Helpers(threading.local):
+    seconds = 0.0
+
+
+_helpers = _Helpers()
 
 
 class CoreTimes:
@@ -39,7 +44,7 @@ class CoreTimes:
 
 def seconds_helpers_queued() -> float:
     """What the calling thread has lost so far in `waiting_for` blocks, beyond its own time in the queue."""
-    return getattr(_helpers, "seconds", 0.0)
+    return _helpers.seconds
 
 
 @contextmanager
@@ -56,4 +61,4 @@ def waiting_for(helper: CoreTimes) -> Iterator[None]:
     finally:
         elapsed, running, queued = (now - then for now, then in zip(readings(), before, strict=True))
         # The two may have been queued at once, or for each other. What the helper ran is never taken off.
-        _helpers.seconds = seconds_helpers_queued() + max(min(queued, elapsed - running), 0.0)
+        _helpers.seconds += max(min(queued, elapsed - running), 0.0)

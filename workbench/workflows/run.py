@@ -59,10 +59,10 @@ def run_and_report(
     study: Any, overrides: Sequence[str], options: Mapping[str, Any]
 ) -> "tuple[Results, DrawnReport]":
     """As `run_study`, and also what was drawn, for `workbench run` to print."""
-    with head_start():
+    with head_start() as load_ahead:
         with without_collecting():
             from workbench.report.draw import draw_report
-            from workbench.study.code.loading import loading_once
+            from workbench.study.code.loading import load_code, loading_once
             from workbench.study.planning.config import load_source
             from workbench.study.planning.plan import make_plan
             from workbench.study.storage.folder import locked
@@ -70,6 +70,8 @@ def run_and_report(
 
         source = load_source(study, overrides, options)
         with loading_once():
+            load_code(source.folder, source.config["code"])
+            load_ahead(source.config["methods"])
             plan = make_plan(source)
             folder = Path(source.config["out"])
             with locked(folder):

@@ -4,7 +4,7 @@ import functools
 import random
 import threading
 import warnings
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from types import SimpleNamespace
 
@@ -18,6 +18,7 @@ import workbench as wb
 from tests.studies import run_here
 from workbench.study.records import Row
 from workbench.study.running import recheck, worker
+from workbench.study.running.capture_warnings import WarningCapture
 from workbench.study.storage.shards import as_table
 
 
@@ -298,3 +299,53 @@ def test_a_measure_may_return_a_series(tmp_path):
     results = run_here(study_of(standard_normal, first_value, measures=["estimate", "doubled"]), tmp_path)
     once, twice = results.summary.query("parameter == 'mu'")["value"]
     assert twice == pytest.approx(2 * once)
+
+
+def test_a_function_that_wraps_one_of_ours_still_gets_its_own_table(tmp_path):
+    def table(rng):
+        return pd.DataFrame({"y": rng.normal(size=5)}), {"mu": 0.0}
+
+    @functools.wraps(wb.lmm)
+    def overwrite(data, seed):
+        data["y"] = 100.0
+        return 0.0
+
+    def first(data, shared):
+        return shared(overwrite)
+
+    def average(data):
+        return data["y"].mean()
+
+    results = run_here({"sweep": {"dgp": table}, "methods": [first, average]}, tmp_path)
+    assert results.estimates["estimate"].abs().max() < 5
+
+
+def test_a_measure_sees_its_own_replicate_though_the_dgp_fills_one_array_again(tmp_path):
+    values = np.empty(5)
+
+    def refill(rng):
+        return rng.standard_normal(out=values), {"mu": 0.0}
+
+    def average(y):
+        return wb.Estimate(y.mean())
+
+    def gap(estimates, panel):
+        return estimates["mu"] - panel.mean()
+
+    results = run_here({"sweep": {"dgp": refill}, "methods": [average], "measures": [gap]}, tmp_path)
+    assert results.scores["value"].tolist() == [0] * 6
+
+
+def test_a_warning_is_captured_in_every_block_whatever_filter_the_last_one_set():
+    def warn():
+        warnings.warn("again", stacklevel=1)
+
+    filters, show = list(warnings.filters), warnings.showwarning
+    for action in ("default", "ignore", "error"):
+        with WarningCapture() as capture:
+            warn()
+            warnings.simplefilter(action)
+            with suppress(UserWarning):
+                warn()
+        assert capture.lines() == ["UserWarning: again"]
+    assert (warnings.filters, warnings.showwarning) == (filters, show)

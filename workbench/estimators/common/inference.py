@@ -7,11 +7,11 @@ from typing import Any, TypeVar, dataclass_transform
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy.special import chdtrc, fdtrc
 
 from workbench.arrays import Floats
-from workbench.data.terms import Term
+from workbench.data.terms import Term, keys_of, which_positive
 from workbench.errors import InputError, require_level, unknown
 from workbench.estimators.common import contrasts
 from workbench.estimators.common.contrasts import FTest, WaldTest, Weights
@@ -53,7 +53,7 @@ class Estimates:
     def se(self) -> Floats:
         """The standard errors, in the table's order."""
         with np.errstate(invalid="ignore"):
-            return np.sqrt(np.diag(self.covariance))
+            return np.sqrt(self.covariance.diagonal())
 
     def coef(self, component: str = "mean") -> Floats:
         """The estimates of one component, in the table's order."""
@@ -252,14 +252,14 @@ class Estimates:
 
     @property
     def _keys(self) -> list[str]:
-        return [term.key for term in self.terms]
+        return list(keys_of(self.terms))
 
     @property
-    def _positive(self) -> list[bool]:
-        return [term.positive for term in self.terms]
+    def _positive(self) -> NDArray[np.bool_]:
+        return which_positive(self.terms)
 
     def _at_boundary(self, rows: Floats, null: ArrayLike) -> Any:
         """Which contrasts test that variances are zero."""
-        only_variances = ~rows[:, np.logical_not(self._positive)].any(axis=1)
+        only_variances = ~rows[:, ~self._positive].any(axis=1)
         one_sign = (rows >= 0).all(axis=1) | (rows <= 0).all(axis=1)
         return only_variances & one_sign & (np.asarray(null) == 0)

@@ -39,3 +39,8 @@ class StudySpec:
     def shares_fits(self) -> bool:
         """Whether several measures read what a method returned, so that each needs its own copy."""
         return sum(measure.needs_fit for measure in self.measures.values()) > 1
+
+    @cached_property
+    def scores_data(self) -> bool:
+        """Whether some measure reads the data."""
+        return any("panel" in measure.inputs.values() for measure in self.measures.values())

@@ -1,11 +1,13 @@
 """Compute the rows of a batch, in a worker or in the user's own process."""
 
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
+from itertools import islice
 from typing import Any
 
 from workbench.study.planning.spec import StudySpec
@@ -25,6 +27,7 @@ from workbench.study.running.replicate import Replicate
 
 # A stray generator may be used in only some replicates, so a DGP that takes less is checked in more of them.
 _QUICK_DRAW_SECONDS = 0.01
+_SEEDED_AT_ONCE = 64  # enough to be quick, and few enough to stay in the CPU's cache
 
 
 def prepare_methods(spec: StudySpec, has_time_limit: bool) -> None:
@@ -74,20 +77,22 @@ def _attempts(
     spec: StudySpec, batch: Batch, clock: Clock, drawn_first: set[int]
 ) -> Iterator[Callable[[], Row]]:
     """Make each fit of the batch, and yield the function that gives its row."""
-    # All are seeded now. Each leaves the queue when its turn comes, so that its data can be freed.
-    waiting = deque(Replicate(spec, batch.cell, number, clock) for number, _ in batch.replicates)
+    numbers = (number for number, _ in batch.replicates)
+    seeded: deque[Replicate] = deque()  # each leaves when its turn comes, so that its data can be freed
     for number, methods in batch.replicates:
-        replicate = waiting.popleft()
+        if not seeded:
+            seeded.extend(Replicate(spec, batch.cell, k, clock) for k in islice(numbers, _SEEDED_AT_ONCE))
+        replicate = seeded.popleft()
+        is_early = 1 < number <= FIRST_DRAWS
+        is_new_cell = batch.first_checksum and batch.cell not in drawn_first
         clock.tell(START)
-        start = time.process_time()
+        start = time.process_time() if is_early or is_new_cell else math.nan
         try:
             replicate.prepare()
         except (Exception, SystemExit) as error:
             for name in methods:
                 yield partial(Row, number, name, "error", f"The DGP raised {describe_error(error)}")
             continue
-        is_early = 1 < number <= FIRST_DRAWS
-        is_new_cell = batch.first_checksum and batch.cell not in drawn_first
         if (is_early or is_new_cell) and time.process_time() - start < _QUICK_DRAW_SECONDS:
             if is_early:
                 require_repeatable(spec, batch.cell, number, checksum_of_draw(*replicate.data))

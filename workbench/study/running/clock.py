@@ -20,16 +20,18 @@ class Clock:
         # Under a time limit, this passes START and PAUSE to the supervisor.
         self.tell: Callable[[str], None] = lambda _: None
         self._core_times = CoreTimes()
+        self._queued = 0.0  # at the last reading
         self._lock_depth = 0  # Numba takes its lock again to compile each callee
         self._compiling_since = 0.0
         self._seconds_compiling = 0.0
 
     def __call__(self) -> float:
         while True:
-            queued = self._core_times.queued()
             now = time.perf_counter()
-            if queued == self._core_times.queued():  # else the thread lost its core between the readings
+            queued = self._core_times.queued()
+            if queued == self._queued:  # else the thread has lost its core, perhaps between the two readings
                 return now - queued - seconds_helpers_queued() - self._seconds_compiling
+            self._queued = queued
 
     def leave_out_compiling(self) -> Any:
         """From now on, stop the clock while Numba holds its compiler lock. Returns Numba's listener."""

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from workbench.arrays import Floats
+from workbench.data.terms import keys_of
 from workbench.errors import InputError
 from workbench.estimators.common.fit import Fit
 from workbench.study.hypothesis import Hypothesis
@@ -100,6 +101,8 @@ def read_remark(returned: Any, name: str, default: Any) -> Any:
     """A remark on a fit, such as `converged`, which may be an entry or an attribute."""
     if type(returned) is Estimate:
         return default
+    if isinstance(returned, Fit):
+        return getattr(returned, name, default)
     if isinstance(returned, Mapping | pd.Series):
         return returned.get(name, returned.get(name.capitalize(), returned.get(name.upper(), default)))
     if isinstance(returned, pd.DataFrame):
@@ -116,7 +119,7 @@ def read_converged(returned: Any) -> bool:
 
 
 def _table_of_fit(fit: Fit, truth: Mapping[str, Any], rules: ReadingRules) -> tuple[tuple[str, ...], Floats]:
-    names = tuple(term.key for term in fit.terms)
+    names = keys_of(fit.terms)
     true_values = [_true_number(truth.get(name)) for name in names]
     se = fit.se
     df = fit.df

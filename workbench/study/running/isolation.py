@@ -36,6 +36,12 @@ def name_code(name: str) -> int:
     return int(digest(name), 16)
 
 
+@lru_cache(maxsize=1024)
+def global_stream(cell: int, names: tuple[str, ...]) -> tuple[int, ...]:
+    """The stream of the global generators, for the DGP or, given its name, for a method."""
+    return (cell, name_code(""), *map(name_code, names))
+
+
 def integer_seed(stream: np.random.SeedSequence) -> int:
     """A seed of 31 bits, which is small enough for R and other libraries."""
     return int(stream.generate_state(1)[0] >> 1)
@@ -55,6 +61,11 @@ def _words(number: int, min_words: int = 1) -> list[int]:
 
 
 # Copies
+
+
+def is_own_code(function: Callable[..., Any]) -> bool:
+    """Whether a function is the workbench's. `__module__` would not do, as `functools.wraps` copies it."""
+    return str(getattr(function, "__globals__", {}).get("__name__")).startswith("workbench.")
 
 
 def private_copy(value: Any, remake: Callable[[], Any] | None = None) -> Any:

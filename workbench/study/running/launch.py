@@ -7,8 +7,9 @@ import os
 import pickle
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import IO, Any
 
 from workbench.one_thread import ONE_THREAD
@@ -27,42 +28,51 @@ _started_early: dict[object, subprocess.Popen[bytes]] = {}  # several threads ma
 
 
 @contextmanager
-def head_start() -> Iterator[None]:
-    """Have the first worker load its libraries while this process loads its own, and plans the study."""
+def head_start() -> Iterator[Callable[[Sequence[str]], None]]:
+    """Have the first worker load its libraries while this process loads its own, and plans the study.
+
+    This gives a function that names methods for the worker to load meanwhile. Call it after the study's code
+    has run, since that may set variables which a library reads as it loads.
+    """
     key = object()
-    _started_early[key] = _start_process()
+    process = _started_early[key] = _start_process()
     try:
-        yield
+        yield partial(_send_environment, process)
     finally:
         unused = _started_early.pop(key, None)
         if unused:
-            with unused:
+            with suppress(OSError), unused:
                 unused.kill()
 
 
 def launch_worker() -> Any:
     """A worker's process, with this one's folder, variables and import path as the study's code left them."""
-    process: Any
     try:
         _, process = _started_early.popitem()
     except KeyError:
         process = _start_process()
-    with suppress(OSError):  # a dead worker is noticed by its silence
-        process.stdin.write(pickle.dumps((os.getcwd(), _variables(), _import_path())))
+    _send_environment(process, None)
     return process
 
 
-def adopt_environment(incoming: IO[bytes]) -> None:
-    """In the worker, take on what `launch_worker` sent."""
-    folder, variables, import_path = pickle.load(incoming)
+def _send_environment(process: Any, methods: Sequence[str] | None) -> None:
+    with suppress(OSError):  # a dead worker is noticed by its silence
+        process.stdin.write(pickle.dumps((os.getcwd(), _variables(), _import_path(), methods)))
+        process.stdin.flush()
+
+
+def adopt_environment(incoming: IO[bytes]) -> Sequence[str] | None:
+    """In the worker, take on what was sent. Returns the methods to load, or None if work comes next."""
+    folder, variables, import_path, methods = pickle.load(incoming)
     sys.path[:] = import_path
     os.chdir(folder)
     os.environ.clear()
     os.environ.update(variables)
+    return methods
 
 
 def _start_process() -> subprocess.Popen[bytes]:
-    command = [sys.executable, "-P", "-m", "workbench.study.running.worker"]
+    command = [sys.executable, "-P", "-m", "workbench.study.running"]
     return subprocess.Popen(
         command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=_variables(), **_OWN_GROUP
     )

@@ -7,7 +7,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from workbench.dgp.generators import seed_globals
 from workbench.dgp.registry import data_and_truth
 from workbench.estimators.common.fit import Fit
 from workbench.study.planning.spec import MethodCall, StudySpec
+from workbench.study.plugins import Measure
 from workbench.study.records import Checksum, Estimate, Row, Score
 from workbench.study.running.capture_warnings import WarningCapture, describe_error
 from workbench.study.running.checksum import checksum
@@ -28,12 +29,20 @@ from workbench.study.running.estimates import (
     read_remark,
     with_own_truths,
 )
-from workbench.study.running.isolation import integer_seed, name_code, private_copy, seed_sequence
+from workbench.study.running.isolation import (
+    global_stream,
+    integer_seed,
+    is_own_code,
+    private_copy,
+    seed_sequence,
+)
 
 N_CHECKSUMMED = 5  # how many of a cell's replicates have a checksum
 _MAX_RETIME_SECONDS = 1.0  # a quicker fit is timed again if it imported something
 _DATA, _TRUTH = range(2)  # the places in what a DGP returns
 _SHARED_STREAM = ("", "shared")  # no method has an empty name, so this is no method's or measure's stream
+_UNCHANGEABLE = (Estimate, Fit)
+_LEFT_AS_THEY_ARE = (Panel, pd.DataFrame)
 
 
 class _SharedResult(NamedTuple):
@@ -62,6 +71,7 @@ class Replicate:
         self._cell_code = int(self.cell.stream, 16)
         # Made now, since a worker seeds many replicates in a row more quickly than between fits.
         self._unused_rng: np.random.Generator | None = np.random.default_rng(self.stream())
+        self._drawn: tuple[Any, dict[str, Any]] | None = None
         self._shared: dict[Any, _SharedResult] = {}
         self._borrowed_seconds = 0.0  # of the shared results that the current fit did not compute itself
         self._dgp_warnings: list[str] = []
@@ -71,11 +81,13 @@ class Replicate:
         """The seed of the data or, given a method's name, of that method's random numbers."""
         return seed_sequence(self.spec.seed, self._cell_code, self.number, *names)
 
-    @cached_property
+    @property
     def data(self) -> tuple[Any, dict[str, Any]]:
         """The data and the truth. The DGP's exceptions pass through."""
-        data, truth = self._draw()
-        return data, private_copy(truth)  # the DGP may fill the same dict again
+        if self._drawn is None:
+            data, truth = self._draw()
+            self._drawn = (data, private_copy(truth))  # the DGP may fill the same dict again
+        return self._drawn
 
     def prepare(self) -> None:
         """Draw the data now, outside the time of any fit, and note what their rows should say of them."""
@@ -98,7 +110,8 @@ class Replicate:
             self._shared.clear()
             fit, seconds, fitting = self._timed_fit(name)
         make_row = partial(self._make_row, name, fit, seconds, fitting)
-        if isinstance(fit, Fit | Estimate):  # it cannot change, so its scoring can wait
+        # Scoring can wait, unless the fit can change or a measure reads data that the DGP may fill again.
+        if isinstance(fit, _UNCHANGEABLE) and not self.spec.scores_data:
             return make_row
         row = make_row()
         return lambda: row
@@ -135,15 +148,14 @@ class Replicate:
         return with_own_truths(truth, method.own_truths, method.name) if method.own_truths else truth
 
     def _data_for(self, function: Callable[..., Any]) -> Any:
-        """Our own functions leave a Panel as it is, so they need no copy of one."""
-        is_ours = str(getattr(function, "__module__", "")).startswith("workbench.")
-        if is_ours and isinstance(self.data[_DATA], Panel):
-            return self.data[_DATA]
+        """Our own functions leave a Panel or a table as it is, so they need no copy of one."""
+        data = self.data[_DATA]
+        if isinstance(data, _LEFT_AS_THEY_ARE) and is_own_code(function):
+            return data
         return self._copy_of(_DATA)
 
     def _seed_globals(self, *names: str) -> None:
-        codes = (self._cell_code, name_code(""), *map(name_code, names))
-        seed_globals(self.spec.seed, codes, self.number)
+        seed_globals(self.spec.seed, global_stream(self._cell_code, names), self.number)
 
     # Fitting
 
@@ -254,20 +266,26 @@ class Replicate:
         """Apply one measure. Whatever it raises becomes a RuntimeError that names it."""
         measure = self.spec.measures[name]
         method = self.spec.methods[row.method]
-        makers: dict[str, Callable[[], Any]] = {
-            "fit": lambda: private_copy(fit) if self.spec.shares_fits else fit,
-            "truth": lambda: self._truth_for(method, self._copy_of(_TRUTH)),
-            "panel": lambda: self._data_for(measure.function),
-            "estimates": lambda: dict(zip(row.parameters, row.estimates[:, ESTIMATE_COLUMN], strict=True)),
-        }
         try:
-            arguments = {parameter: makers[what]() for parameter, what in measure.inputs.items()}
+            inputs = measure.inputs.items()
+            arguments = {parameter: self._input(what, measure, row, fit) for parameter, what in inputs}
             self._seed_globals(method.name or row.method, name)
             score = measure.function(**arguments)
-            entries = score.items() if isinstance(score, Mapping | pd.Series) else [("", score)]
+            is_by_parameter = not isinstance(score, float) and isinstance(score, Mapping | pd.Series)
+            entries = score.items() if is_by_parameter else [("", score)]
             return [(name, str(key), float(value)) for key, value in entries if value is not None]
         except (Exception, SystemExit) as error:
             raise RuntimeError(f"the measure {name} raised {describe_error(error)}") from error
+
+    def _input(self, what: str, measure: Measure, row: Row, fit: Any) -> Any:
+        """One of the things that a measure may ask for."""
+        if what == "fit":
+            return private_copy(fit) if self.spec.shares_fits else fit
+        if what == "truth":
+            return self._truth_for(self.spec.methods[row.method], self._copy_of(_TRUTH))
+        if what == "panel":
+            return self._data_for(measure.function)
+        return dict(zip(row.parameters, row.estimates[:, ESTIMATE_COLUMN], strict=True))
 
 
 def _with_new_warnings(message: str, lines: list[str]) -> str:

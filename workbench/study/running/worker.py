@@ -1,4 +1,4 @@
-"""The process that computes replicates: `python -m workbench.study.running.worker`.
+"""The process that computes replicates: `python -m workbench.study.running`.
 
 It reads pickled requests on standard input and answers on standard output; `messages.py` says what they
 are. Under a time limit, or after a death, there is a message for each fit, so that its supervisor knows in
@@ -12,14 +12,16 @@ import sys
 import tempfile
 import threading
 import warnings
-from contextlib import ExitStack
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path, PureWindowsPath
 from typing import IO, Any
 
 from workbench.errors import InputError
-from workbench.imports import after_import
+from workbench.imports import after_import, without_collecting
 from workbench.study.planning.spec import StudySpec
+from workbench.study.plugins import METHODS
 from workbench.study.running.batches import compute_batch, prepare_methods
 from workbench.study.running.capture_warnings import describe_error
 from workbench.study.running.clock import Clock
@@ -35,7 +37,8 @@ def main() -> None:
     incoming, outgoing = _take_over_pipes()
     warnings.simplefilter("ignore")  # those of a draw or a fit go into its row
     try:
-        adopt_environment(incoming)
+        while (methods := adopt_environment(incoming)) is not None:
+            _load_ahead(methods)
     except (EOFError, pickle.UnpicklingError):  # the run ended before it had work to give
         return
 
@@ -52,7 +55,8 @@ def main() -> None:
         job, batch, hold = requests.get()
         try:
             if job:
-                spec = _load_job(job, cleanup)
+                with without_collecting():
+                    spec = _load_job(job, cleanup)
                 if job.time_limit:
                     clock.tell = send
             compute_batch(spec, batch, hold, clock, send, drawn_first)
@@ -60,6 +64,13 @@ def main() -> None:
             send(error)
         except Exception as error:
             send(InputError(f"A worker could not load the study's code: {describe_error(error)}"))
+
+
+def _load_ahead(methods: Sequence[str]) -> None:
+    """Import the built-in ones among these methods, while the run still plans the study."""
+    with without_collecting(), suppress(Exception):  # the run will meet the same error, and report it
+        for name in methods:
+            METHODS.built_in(name)
 
 
 def _load_job(job: Job, cleanup: ExitStack) -> StudySpec:
@@ -113,7 +124,3 @@ def _listen(pipe: IO[bytes], requests: queue.SimpleQueue[Any], cleanup: ExitStac
         kill_children(os.getpid())
         cleanup.close()
         os._exit(0)
-
-
-if __name__ == "__main__":
-    main()
