@@ -1,8 +1,10 @@
-"""Targets for a user's own study, run from the command line: a tiny one, a cheap one and a huge one.
+"""Targets for a user's own study, run from the command line: tiny, cheap and huge ones.
 
-The study is of the t test. It costs so little that what is measured is the runner itself.
+The first study is of the t test, which costs so little that what is measured is the runner itself. The second
+is of small mixed models.
 """
 
+import os
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -11,6 +13,7 @@ from functools import partial
 from io import StringIO
 from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,11 +23,13 @@ import workbench as wb
 from workbench.bench.case import Case, Measured
 from workbench.bench.markdown import duration, significant
 from workbench.bench.measuring import in_turns
+from workbench.one_thread import ONE_THREAD
 
 _REPLICATES = 2000
+_MIXED_MODELS = 10_000
 _REPLICATES_FOR_A_MILLION = 166_667  # in each of 6 cells
 # The study for the workbench, and the same study for R's package SimDesign.
-_FILES = {
+_T_TEST = {
     "study.yaml": """
 title: The t test
 code: [study.py]
@@ -66,18 +71,64 @@ results <- runSimulation(createDesign(n = c(10, 30, 100), effect = c(0, 0.5)), a
 write.csv(results["rejection_rate"], row.names = FALSE)
 """,
 }
+# A study of mixed models, and a bare loop that draws the same kind of table and calls the package glmm.
+_GROWTH = {
+    "growth.py": """
+import numpy as np
+import pandas as pd
+
+def growth(rng, m: int = 30, n_i: int = 5):
+    subject = np.arange(m).repeat(n_i)
+    t = np.tile(np.arange(n_i, dtype=float), m)
+    intercepts, slopes = rng.normal([1, 0.5], [1, 0.5], size=(m, 2))[subject].T
+    y = intercepts + slopes * t + rng.normal(size=m * n_i)
+    return pd.DataFrame({"id": subject, "t": t, "y": y}), {"Intercept": 1.0, "t": 0.5}
+""",
+    "study.yaml": """
+title: A random slope
+code: [study.py]
+sweep: {dgp: growth}
+methods: [lmm]
+method: {lmm: {formula: "y ~ t + (1 + t | id)", reml: true, df: satterthwaite}}
+measures: [bias, model_se, coverage]
+plots: []
+jobs: 1
+""",
+    "study.py": """
+import workbench as wb
+from growth import growth
+
+wb.register_dgp(growth)
+""",
+    "loop.py": """
+import sys
+import warnings
+
+import glmm
+import numpy as np
+from growth import growth
+
+warnings.simplefilter("ignore")
+rng = np.random.default_rng(1)
+errors = []
+for _ in range(int(sys.argv[1])):
+    table, _ = growth(rng)
+    errors.append(glmm.fit(table, "y ~ t + (1 + t | id)", reml=True, satterthwaite=True).se[1])
+print(np.sqrt(np.nanmean(np.square(errors))))
+""",
+}
 
 
 @contextmanager
-def _study_folder() -> Iterator[Path]:
+def _study_folder(files: dict[str, str] = _T_TEST) -> Iterator[Path]:
     with TemporaryDirectory() as folder:
-        for name, text in _FILES.items():
+        for name, text in files.items():
             Path(folder, name).write_text(text, encoding="utf-8")
         yield Path(folder)
 
 
-def _output_of(*command: str) -> str:
-    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+def _output_of(*command: str, **options: Any) -> str:
+    return subprocess.run(command, check=True, capture_output=True, text=True, **options).stdout
 
 
 def _run_command(study: Path, replicates: int, out: str) -> list[str]:
@@ -117,6 +168,21 @@ def _require_agreement(ours: pd.DataFrame, theirs: pd.DataFrame) -> None:
         raise ValueError(f"SimDesign's rejection rates differ from ours by up to {gaps.max():.3f}")
 
 
+def time_against_bare_loop() -> tuple[float, str]:
+    """The time of a study of small mixed models, over that of a loop which stores and checks nothing."""
+    with _study_folder(_GROWTH) as study:
+        command = (sys.executable, str(study / "loop.py"), str(_MIXED_MODELS))
+        run_loop = partial(_output_of, *command, env=os.environ | ONE_THREAD)
+        ours, loop = in_turns(2, partial(_run_afresh, study, _MIXED_MODELS), run_loop)
+        errors = wb.load_results(ours.result).select("model_se").set_index("parameter")
+    # The two draw different data, so the slope's average SE may differ by Monte Carlo error.
+    gap = abs(errors.at["t", "value"] - float(loop.result))
+    if not gap < 4 * np.sqrt(2) * errors.at["t", "mcse"]:
+        raise ValueError(f"The loop's average SE of the slope differs from ours by {gap:.2g}")
+    readings = f"{duration(ours.seconds)} against {duration(loop.seconds)}, each with its start-up"
+    return ours.seconds / loop.seconds, readings
+
+
 def huge_study_memory() -> tuple[float, str]:
     """The peak resident gigabytes of the run and its worker together."""
     peak_of_main = 0
@@ -148,6 +214,13 @@ CASES: list[Case] = [
         at_least=1.25,
         unit="× SimDesign",
         requires=["R:SimDesign"],
+    ),
+    Measured(
+        f"A study of {_MIXED_MODELS:,} lmm fits with a random slope, on tables of 30 by 5, one job",
+        time_against_bare_loop,
+        at_most=1,
+        unit="× a bare loop that calls the package glmm",
+        requires=["glmm"],
     ),
     Measured("A study of a million cheap replicates", huge_study_memory, at_most=0.6, unit="GB", slow=True),
 ]
