@@ -7,7 +7,8 @@ import copy
 import re
 import sys
 from collections import ChainMap
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, partial
 from importlib import import_module
 from importlib.metadata import entry_points
@@ -66,6 +67,21 @@ class Registry(Generic[Plugin]):
     def has_users(self, name: str) -> bool:
         """Whether the name stands for a plug-in that is not built in."""
         return name in self and self[name] is not self.built_in(name)
+
+    def users(self) -> dict[str, Plugin]:
+        """The plug-ins that are not built in."""
+        _import_entry_points()
+        return dict(self._plugins.maps[0])
+
+    @contextmanager
+    def restored(self) -> Iterator[None]:
+        """What the user's code registers within the block does not outlast it."""
+        before = self.users()
+        try:
+            yield
+        finally:
+            self._plugins.maps[0].clear()
+            self._plugins.update(before)
 
     def plugin_of(self, function: Callable[..., Any]) -> Plugin | None:
         """What this very function was registered as, even if another has since taken its name."""

@@ -10,6 +10,7 @@ import typer
 
 import workbench
 from workbench.cli import (
+    archive,
     bench,
     combine,
     fit,
@@ -51,6 +52,7 @@ app.command("import")(importing.import_command)
 app.command("merge")(merge.merge)
 app.command("index")(index.index)
 app.command("replay")(replay.replay)
+app.command("archive")(archive.archive)
 app.command("new")(new.new)
 app.command("combine")(combine.combine)
 app.command("bench")(bench.bench)

@@ -1,4 +1,4 @@
-"""`workbench replay`: run one replicate of a study again in this process, to see why it failed."""
+"""`workbench replay`: run one replicate of a study again, to see why it failed or to get its data."""
 
 import traceback
 from typing import Annotated, Any
@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from workbench.cli.report import FOLDER_HELP, find_results
+from workbench.cli.simulate import new_data_file, write_draw
 from workbench.errors import InputError
 
 _KEYS_OF_THE_FOLDER = ("scale", "out")  # these choose the result folder; all others choose the replicate
@@ -18,17 +19,27 @@ def replay(
         typer.Argument(help="Such as m=250 n_i=10 method=wiser replicate=17. Default: the first failure."),
     ] = None,
     debug: Annotated[bool, typer.Option("--debug", help="Open the debugger where a method raises.")] = False,
+    data: Annotated[
+        str | None, typer.Option(help="Write the replicate's data to this .csv or .parquet file instead.")
+    ] = None,
 ) -> None:
     """Rerun one replicate in the foreground, and print its fit or its traceback."""
-    from workbench.study.running.replay import find_replicate
+    from workbench.study.running.replay import choose, replaying, stored_data
 
     wanted = _parse_pairs(choice or [])
     overrides = []
     for key in _KEYS_OF_THE_FOLDER:
         if key in wanted:
             overrides.append(f"{key}={wanted.pop(key)}")
-    replicate, units = find_replicate(find_results(folder, overrides), wanted)
-    succeeded = [_replay_method(replicate, unit, debug) for unit in units]
+    results = find_results(folder, overrides)
+    chosen = choose(results, wanted)
+    if data is not None:
+        path = new_data_file(data, option="--data")
+        drawn, truth = stored_data(results, chosen)
+        write_draw(path, drawn, truth, chosen.units[0]["cell"]["dgp"])
+        return
+    with replaying(results, chosen) as (replicate, units):
+        succeeded = [_replay_method(replicate, unit, debug) for unit in units]
     raise typer.Exit(0 if all(succeeded) else 1)
 
 

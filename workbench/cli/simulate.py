@@ -29,14 +29,23 @@ def simulate(
             file = setting.removeprefix("out=")
         else:
             for_dgp.append(setting)
-    path = Path(file).expanduser()
-    require_choice("file ending", path.suffix, (".csv", ".parquet"))
-    if path.exists():
-        raise InputError(f"{path} exists. Remove it, or name another file with out=.")
-
+    path = new_data_file(file, option="out=")
     given = _parse_settings(for_dgp)
     function, presets = variant("dgp", dgp, {})
     data, truth = wb.simulate(function.__name__, **{**presets, **given})
+    write_draw(path, data, truth, dgp)
+
+
+def new_data_file(file: str, option: str) -> Path:
+    path = Path(file).expanduser()
+    require_choice("file ending", path.suffix, (".csv", ".parquet"))
+    if path.exists():
+        raise InputError(f"{path} exists. Remove it, or name another file with {option}.")
+    return path
+
+
+def write_draw(path: Path, data: Any, truth: dict[str, Any], dgp: str) -> None:
+    """Write a DGP's data to a file, and print the numbers of its truth."""
     table = _as_table(data, dgp)
     content = table.to_csv(index=False) if path.suffix == ".csv" else table.to_parquet(index=False)
     write_file(path, content)

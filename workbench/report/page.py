@@ -27,6 +27,7 @@ def render(template: str, **context: Any) -> str:
     environment = Environment(
         loader=PackageLoader("workbench.report"),
         autoescape=template.endswith(".html"),
+        trim_blocks=template.endswith(".md"),
         undefined=StrictUndefined,
         keep_trailing_newline=True,
     )

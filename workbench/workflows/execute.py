@@ -21,6 +21,7 @@ from workbench.study.storage.folder import prepare_for_run, write_results
 from workbench.study.storage.provenance import PluginRecord, Provenance, RunStart, UnitRecord, start_of_run
 from workbench.study.storage.results import Results, load_results
 from workbench.study.storage.shards import flat_columns, rows_to_summarise
+from workbench.study.storage.study_copy import with_study_recorded
 
 
 def execute_plan(plan: Plan, folder: Path, quiet: bool = False) -> Results:
@@ -33,6 +34,7 @@ def execute_plan(plan: Plan, folder: Path, quiet: bool = False) -> Results:
     clock_start = time.perf_counter()
     start = start_of_run(plan.config["seed"])
     prepare_for_run(folder, start, has_data_file=plan.config["data"] is not None)
+    start = with_study_recorded(start, plan, folder)
 
     completed = complete(plan, folder, quiet)
     _say_warnings(completed, None if quiet else published)

@@ -10,16 +10,22 @@ import re
 import sys
 import traceback
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
+from copy import copy
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
+from workbench.dgp.registry import DGPS
 from workbench.errors import InputError
+from workbench.registry import Registry
 from workbench.study.code.modules import is_compiled, is_users, module_digest
+from workbench.study.plugins import MEASURES, METHODS
 
+_REGISTRIES: tuple[Registry[Any], ...] = (DGPS, METHODS, MEASURES)
 STUDY_MODULE = re.compile(r"\bstudy_[0-9a-f]{12}\b")  # the name under which a study's file is run
 
 
@@ -30,6 +36,7 @@ class _LoadHistory:
     folder: Path | None = None  # of the last study
     added_path: str | None = None  # the same, if it had to be put on sys.path
     digests: dict[str, str] = field(default_factory=dict)  # of the user's modules that a study first imported
+    plugins: list[Any] = field(default_factory=list)  # those that the last study's files registered
 
 
 _history = _LoadHistory()
@@ -65,8 +72,46 @@ def _run_files(folder: Path, files: Sequence[str]) -> list[ModuleType]:
     _forget_imports(folder)
     importlib.invalidate_caches()
     _put_on_path(str(folder))
+    earlier = {id(plugin): plugin for plugin in _users_plugins()}
     with _recording_imports():
-        return [_run_file(folder / file) for file in files]
+        modules = [_run_file(folder / file) for file in files]
+    _history.plugins = [plugin for plugin in _users_plugins() if id(plugin) not in earlier]
+    return modules
+
+
+def is_from_study_files(plugin: Any) -> bool:
+    """Whether the files that were loaded last registered this very plug-in."""
+    return any(plugin is other for other in _history.plugins)
+
+
+def _users_plugins() -> list[Any]:
+    return [plugin for registry in _REGISTRIES for plugin in registry.users().values()]
+
+
+@contextmanager
+def kept_apart(hidden: Collection[str] = ()) -> Iterator[None]:
+    """Code that the block loads replaces none of the caller's plug-ins or modules.
+
+    The `hidden` modules and packages are imported afresh within it.
+    """
+    history = {name: copy(value) for name, value in vars(_history).items()}
+    modules = dict(sys.modules)
+    path = list(sys.path)
+    for name in modules:
+        if name.partition(".")[0] in hidden and is_users(name):
+            del sys.modules[name]
+    try:
+        with ExitStack() as stack:
+            for registry in _REGISTRIES:
+                stack.enter_context(registry.restored())
+            yield
+    finally:
+        for name in [name for name in sys.modules.keys() - modules.keys() if is_users(name)]:
+            if not is_compiled(name):
+                _unload(name)
+        sys.modules.update(modules)
+        sys.path[:] = path
+        vars(_history).update(history)
 
 
 def import_users_module(name: str) -> ModuleType | None:

@@ -162,9 +162,9 @@ def absolute_name(module: str, package: str | None) -> str:
 def parse_file(file: Path | None) -> ParsedFile:
     """The hash and the imports of a file as it is now. No file is the same as an empty one."""
     if file is None:
-        return _parse(b"")
+        return parse_source(b"")
     source = file.read_bytes()
-    return _parse_own(file, source) if file.is_relative_to(PACKAGE) else _parse(source)
+    return _parse_own(file, source) if file.is_relative_to(PACKAGE) else parse_source(source)
 
 
 def _can_change_rows(name: str) -> bool:
@@ -243,14 +243,14 @@ def _parse_own(file: Path, source: bytes) -> ParsedFile:
     key = hashlib.sha256(_THIS_FILE + source).hexdigest()
     with suppress(OSError, ValueError, KeyError, TypeError):  # it is absent, damaged or of other source
         return ParsedFile(*json.loads(cache_file.read_bytes())[key])
-    parsed = _parse(source)
+    parsed = parse_source(source)
     with suppress(OSError):
         cache_file.write_text(json.dumps({key: parsed}), encoding="utf-8")
     return parsed
 
 
 @cache
-def _parse(source: bytes) -> ParsedFile:
+def parse_source(source: bytes) -> ParsedFile:
     try:
         tree = ast.parse(source)
     except (SyntaxError, ValueError):  # a compiled extension, too

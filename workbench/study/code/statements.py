@@ -1,7 +1,7 @@
 """Find the top-level statements of a user's file or notebook that build one of its globals.
 
 Some values, such as a database connection, can be neither hashed nor copied. The statements that built the
-value then stand for it: they go into the fingerprint. They are only read, and never run again.
+value then stand for it: they go into the fingerprint. They are only read here, and never run.
 """
 
 import ast
@@ -23,7 +23,7 @@ _REGISTERING_DECORATOR = re.compile(r"\b(register_jitable|(overload\w*|register_
 
 def statements_building(namespace: Namespace, name: str) -> list[ast.stmt]:
     """The statements that have run so far and that bind `name`, or may change its value."""
-    executed = _executed_statements(namespace)
+    executed = executed_statements(namespace)
     found: list[ast.stmt] = []
     for statement in executed:
         if name in names_bound_by(statement):
@@ -38,7 +38,7 @@ def statements_building(namespace: Namespace, name: str) -> list[ast.stmt]:
 
 def registering_definitions(namespace: Namespace) -> list[ast.stmt]:
     """The definitions whose decorator has an effect that a copy of the function would lack."""
-    return list(filter(_has_registering_decorator, _executed_statements(namespace)))
+    return list(filter(_has_registering_decorator, executed_statements(namespace)))
 
 
 def needed_registrations(namespace: Namespace, mentioned: set[str]) -> list[str]:
@@ -57,7 +57,7 @@ def needed_registrations(namespace: Namespace, mentioned: set[str]) -> list[str]
 def compile_statements(namespace: Namespace, statements: list[ast.stmt]) -> CodeType:
     """The statements as one piece of code, each once and in the order in which they ran."""
     wanted = set(map(id, statements))
-    executed = _executed_statements(namespace)
+    executed = executed_statements(namespace)
     future_imports = list(filter(_is_future_import, executed))
     body = [statement for statement in executed if id(statement) in wanted]
     tree = ast.Module([*future_imports, *body], type_ignores=[])
@@ -67,7 +67,7 @@ def compile_statements(namespace: Namespace, statements: list[ast.stmt]) -> Code
 @lru_cache(maxsize=4096)
 def names_bound_by(statement: ast.stmt) -> set[str]:
     names = set()
-    for node in _top_level_nodes(statement):
+    for node in top_level_nodes(statement):
         if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
             names.add(node.id)
         elif isinstance(node, _DEFINITIONS):
@@ -78,7 +78,7 @@ def names_bound_by(statement: ast.stmt) -> set[str]:
 
 
 def _names_read_by(statement: ast.AST) -> set[str]:
-    names = (node for node in _top_level_nodes(statement) if isinstance(node, ast.Name))
+    names = (node for node in top_level_nodes(statement) if isinstance(node, ast.Name))
     return {node.id for node in names if isinstance(node.ctx, ast.Load)}
 
 
@@ -86,7 +86,7 @@ def _names_read_by(statement: ast.AST) -> set[str]:
 def _names_changed_by(statement: ast.stmt) -> set[str]:
     """The `x` of `x.a = 1`, `x[k] = 1` and `@x.register`, and any name in a call whose value is not kept."""
     names: set[str] = set()
-    for node in _top_level_nodes(statement):
+    for node in top_level_nodes(statement):
         if isinstance(node, ast.Attribute | ast.Subscript) and isinstance(node.ctx, ast.Store):
             names |= _names_read_by(node.value)
         elif isinstance(node, ast.Expr) and isinstance(node.value, ast.Call):
@@ -98,14 +98,14 @@ def _names_changed_by(statement: ast.stmt) -> set[str]:
     return names
 
 
-def _top_level_nodes(node: ast.AST) -> Iterator[ast.AST]:
+def top_level_nodes(node: ast.AST) -> Iterator[ast.AST]:
     """The nodes of a statement, without the bodies of the functions and classes that it defines."""
     yield node
     if isinstance(node, ast.Lambda):
         return
     children = node.decorator_list if isinstance(node, _DEFINITIONS) else ast.iter_child_nodes(node)
     for child in children:
-        yield from _top_level_nodes(child)
+        yield from top_level_nodes(child)
 
 
 def _has_registering_decorator(statement: ast.stmt) -> bool:
@@ -125,7 +125,7 @@ def _is_star_import_of(name: str, statement: ast.stmt, namespace: Namespace) -> 
     return hasattr(sys.modules.get(module), name)
 
 
-def _executed_statements(namespace: Namespace) -> list[ast.stmt]:
+def executed_statements(namespace: Namespace) -> list[ast.stmt]:
     """A file's statements up to the one that is running now, or those of a notebook's cells.
 
     Statements that run a study are left out: their options say nothing of a value.
@@ -134,8 +134,8 @@ def _executed_statements(namespace: Namespace) -> list[ast.stmt]:
     if isinstance(cells, list):
         statements = [statement for cell in cells for statement in _parse(cell)]
     else:
-        statements = list(_statements_before(_parse(_source_of(namespace)), _running_line(namespace)))
-    return [statement for statement in statements if not _runs_a_study(statement)]
+        statements = list(statements_before(_parse(_source_of(namespace)), _running_line(namespace)))
+    return [statement for statement in statements if not runs_a_study(statement)]
 
 
 def _source_of(namespace: Namespace) -> str | bytes:
@@ -159,21 +159,21 @@ def _running_line(namespace: Namespace) -> int:
     return sys.maxsize
 
 
-def _statements_before(statements: list[ast.stmt], line: int) -> Iterator[ast.stmt]:
+def statements_before(statements: list[ast.stmt], line: int) -> Iterator[ast.stmt]:
     for statement in statements:
         if (statement.end_lineno or 0) < line:
             yield statement
         elif statement.lineno <= line:  # the line is inside it, as in `if __name__ == "__main__":`
             else_branch = getattr(statement, "orelse", None)
             if else_branch and else_branch[0].lineno <= line:
-                yield from _statements_before(else_branch, line)
+                yield from statements_before(else_branch, line)
             else:
-                yield from _statements_before(getattr(statement, "body", []), line)
+                yield from statements_before(getattr(statement, "body", []), line)
 
 
 @lru_cache(maxsize=4096)
-def _runs_a_study(statement: ast.stmt) -> bool:
-    called = (ast.unparse(node.func) for node in _top_level_nodes(statement) if isinstance(node, ast.Call))
+def runs_a_study(statement: ast.stmt) -> bool:
+    called = (ast.unparse(node.func) for node in top_level_nodes(statement) if isinstance(node, ast.Call))
     return any(name.endswith(("run_study", "sample_size")) for name in called)
 
 

@@ -78,7 +78,7 @@ def unrepeatable_methods(stored: StoredRows, scheduler: Scheduler) -> Iterator[s
     is_quick_success = (rows["kind"] == "ok") & (rows["cost"] < _MAX_REPEAT_SECONDS)
     fits = _stored_fits(stored, rows[is_quick_success].drop_duplicates("method"))
     for fit, now in zip(fits, _recompute(scheduler, fits, times=2), strict=True):
-        if _plainly_differs(fit.row, now):
+        if plainly_differs(fit.row, now):
             yield (
                 f"The method {fit.unit.method} gave another result when it was run again on the same data, "
                 "so its numbers cannot be repeated. If it draws random numbers, give it a parameter called "
@@ -95,7 +95,7 @@ def _find_stale(stored: StoredRows, scheduler: Scheduler) -> tuple[dict[str, str
     for fit, now in zip(fits, _recompute(scheduler, fits), strict=True):
         if fit.row.checksum and now.checksum and not same_data(fit.row.checksum, now.checksum):
             dgps.setdefault(_dgp_of(fit.unit, stored), fit.describe())
-        elif _plainly_differs(fit.row, now):
+        elif plainly_differs(fit.row, now):
             methods.setdefault(fit.unit.method, fit.describe())
         elif _differences(fit.row, now):
             doubtful.append((fit, now))
@@ -185,7 +185,7 @@ def _recompute(scheduler: Scheduler, fits: Sequence[_StoredFit], times: int = 1)
 # Comparing two rows
 
 
-def _plainly_differs(one: Row, other: Row) -> bool:
+def plainly_differs(one: Row, other: Row) -> bool:
     """Whether the status, the parameters, an estimand, or else every entry differs."""
     if one.status != other.status or set(one.parameters) != set(other.parameters):
         return True

@@ -29,11 +29,28 @@ class SoftwareAndMachine(TypedDict):
     system: str
 
 
+class DataRecord(TypedDict):
+    """A file that the study reads, and of which the folder has no copy."""
+
+    path: str  # from the study's folder
+    sha256: str
+
+
+class CodeRecord(TypedDict):
+    """The study's files, each by its place in a copy of the study; see `study_copy.py`."""
+
+    files: dict[str, str]  # the SHA-256 of each that is copied into the folder
+    data: dict[str, DataRecord]
+    moved: dict[str, str]  # the place for each full path in the config
+    lacking: list[str]  # a sentence for each thing that a copy would lack
+
+
 class RunStart(SoftwareAndMachine):
     """What is known before the first fit. The folder of a first run that has not finished holds only this."""
 
     format_version: int
     imported: NotRequired[str]  # the name of the table, if other software made the replicates
+    code: NotRequired[CodeRecord]  # not of a built-in experiment, an import, or a folder before format 3
     seed: int | None
     started: str
 

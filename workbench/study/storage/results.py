@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from importlib import import_module
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -107,6 +108,29 @@ class Results:
     @cached_property
     def _replicates(self) -> ReplicateTables:
         return _read_replicates(self)
+
+    def data(self, /, replicate: int, **where: Any) -> tuple[Any, dict[str, Any]]:
+        """The data and the truth of one replicate, as it drew them. This runs the study's code.
+
+        They are drawn again, by the recorded code if the study's has changed, and are checked against the
+        stored fits. If they differ, an InputError says so.
+
+        Parameters
+        ----------
+        replicate : int
+            Its number, from 1.
+        **where
+            The level of each factor that has several, such as `m=40`.
+
+        Returns
+        -------
+        data : DataFrame, Panel or other
+        truth : dict
+        """
+        replay = import_module(
+            "workbench.study.running.replay"
+        )  # a layer above, which nothing else here needs
+        return replay.stored_data(self, replay.choose(self, {**where, "replicate": replicate}))
 
     def select(self, measure: str | Sequence[str], **where: Any) -> pd.DataFrame:
         """The summary's rows for a measure.
