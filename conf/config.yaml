@@ -36,5 +36,6 @@ max_replicates: 10000
 time_limit: null
 
 fresh: false
+part: null
 jobs: null
 out: results/${name}/${scale}

@@ -4,7 +4,7 @@ import shutil
 import subprocess
 import sys
 import time
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from unittest import mock
 
@@ -74,10 +74,7 @@ def wait_for(condition, process=None):
         time.sleep(0.02)
 
 
-def run_here(study, folder, **options):
-    """Fill a result folder with no worker process and no report, which is many times quicker."""
-    plan = make_plan(load_source({"plots": [], "replicates": 6, "measures": ["bias"], **study}, (), options))
-
+def _backend_without_workers(plan):
     drawn_first = set()
 
     def run(batches):
@@ -91,5 +88,21 @@ def run_here(study, folder, **options):
         return time.perf_counter()
 
     clock.tell = lambda _: None
-    with mock.patch.object(scheduler, "open_backend", lambda _: nullcontext(Backend(1, run))), locked(folder):
+    return nullcontext(Backend(1, run))
+
+
+@contextmanager
+def in_this_process():
+    """Within the block, studies start no worker process, which is many times quicker."""
+    with (
+        mock.patch.object(scheduler, "open_backend", _backend_without_workers),
+        mock.patch("workbench.workflows.run.head_start", lambda: nullcontext(lambda methods: None)),
+    ):
+        yield
+
+
+def run_here(study, folder, **options):
+    """Fill a result folder with no worker process and no report."""
+    plan = make_plan(load_source({"plots": [], "replicates": 6, "measures": ["bias"], **study}, (), options))
+    with in_this_process(), locked(folder):
         return execute_plan(plan, folder)

@@ -25,6 +25,7 @@ from workbench.cli import (
     sample_size,
     scan,
     simulate,
+    status,
 )
 from workbench.errors import InputError
 
@@ -49,6 +50,7 @@ app.command("simulate")(simulate.simulate)
 app.command("report")(report.report)
 app.command("sample-size")(sample_size.sample_size)
 app.command("import")(importing.import_command)
+app.command("status")(status.status)
 app.command("merge")(merge.merge)
 app.command("index")(index.index)
 app.command("replay")(replay.replay)

@@ -1,4 +1,4 @@
-"""`workbench merge`: put the cells of a later, partial run into the summary of a whole study."""
+"""`workbench merge`: put the parts of a study, or later runs on some of its cells, into one result folder."""
 
 from pathlib import Path
 from typing import Annotated
@@ -9,18 +9,20 @@ from workbench.cli.output import print_report
 
 
 def merge(
-    whole: Annotated[Path, typer.Argument(help="The result folder of the whole study, which is changed.")],
-    block: Annotated[Path, typer.Argument(help="The result folder of a run on some of its cells.")],
+    whole: Annotated[
+        Path, typer.Argument(help="The result folder of the whole study. It is made if need be.")
+    ],
+    folders: Annotated[
+        list[Path] | None,
+        typer.Argument(help="Those of its parts, or of runs on some cells. None if the parts ran in WHOLE."),
+    ] = None,
 ) -> None:
-    """Replace some cells of a study's summary by those of a later run, and redraw. It needs no replicates."""
+    """Gather parts, or runs on some cells, into one folder, and write its report. Nothing is fitted."""
     from workbench.report.draw import draw_report
     from workbench.study.storage.folder import locked
-    from workbench.study.storage.results import load_results
-    from workbench.workflows.merge import merged
+    from workbench.workflows.merge import merge_folders, require_mergeable
 
-    later = load_results(block)
-    folder = load_results(whole).folder
-    with locked(folder):
-        # Load it again, since another run may have written to it before we had the lock.
-        results = merged(load_results(folder), later)
+    require_mergeable(whole, folders or [])
+    with locked(whole):
+        results = merge_folders(whole, folders or [])
         print_report(results, draw_report(results))

@@ -17,7 +17,9 @@ def run(
     study: Annotated[str, typer.Argument(help="An experiment (see `workbench list`) or a study's folder.")],
     overrides: Annotated[
         list[str] | None,
-        typer.Argument(help="Such as scale=smoke|quick|paper replicates=N jobs=N out=DIR 'sweep.m=[1000]'."),
+        typer.Argument(
+            help="Such as scale=smoke|quick|paper replicates=N jobs=N out=DIR part=3/20 'sweep.m=[1000]'."
+        ),
     ] = None,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Show how a pilot is read, and the cost; store nothing.")
@@ -28,9 +30,8 @@ def run(
 
     if dry_run:
         _print_cost(study, overrides or [])
-    else:
-        results, report = run_and_report(study, overrides or [], {})
-        print_report(results, report)
+    elif finished := run_and_report(study, overrides or [], {}):  # a part may leave the study unfinished
+        print_report(*finished)
 
 
 def _print_cost(study: str, overrides: list[str]) -> None:
@@ -39,10 +40,12 @@ def _print_cost(study: str, overrides: list[str]) -> None:
     from workbench.study.planning.plan import make_plan
     from workbench.study.running.backend import local_workers
     from workbench.study.running.runner import forecast
+    from workbench.workflows.merged_cells import keeping_merged
 
     source = load_source(study, overrides)
-    plan = make_plan(source)
-    costs, fits = forecast(plan, Path(source.config["out"]))
+    folder = Path(source.config["out"])
+    plan = keeping_merged(make_plan(source), folder)
+    costs, fits = forecast(plan, folder)
     _print_reading(plan, fits)
     n_workers = local_workers(plan)
     if len(costs):

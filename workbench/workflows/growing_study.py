@@ -37,6 +37,10 @@ class GrowingStudy:
     results: Results  # of all the sizes so far
 
     def __init__(self, source: StudySource, vary: str, between: Any, step: float | None) -> None:
+        if source.config["part"] is not None:
+            raise InputError(
+                "Each step of the search for a sample size needs the last, so it takes no part=."
+            )
         self.source = source
         self.vary = vary
         self.folder = Path(source.config["out"])

@@ -10,13 +10,14 @@ from typing import TYPE_CHECKING, Any
 
 from workbench.imports import without_collecting
 from workbench.study.running.launch import head_start
+from workbench.study.running.termination import unwinding_on_sigterm
 
 if TYPE_CHECKING:
     from workbench.report.draw import DrawnReport
     from workbench.study.storage.results import Results
 
 
-def run_study(study: Any, /, *overrides: str, **options: Any) -> "Results":
+def run_study(study: Any, /, *overrides: str, **options: Any) -> "Results | Any":
     """Run a simulation study, or resume it, and write its result folder.
 
     Parameters
@@ -31,7 +32,8 @@ def run_study(study: Any, /, *overrides: str, **options: Any) -> "Results":
     Returns
     -------
     Results
-        The summary, and the estimates and scores of each replicate, as DataFrames.
+        The summary, and the estimates and scores of each replicate, as DataFrames. With `part="3/20"` it is
+        None, unless that part is the last to end in its folder.
 
     Examples
     --------
@@ -49,7 +51,10 @@ def run_study(study: Any, /, *overrides: str, **options: Any) -> "Results":
     0   25   0.19  0.01
     1  100   0.10  0.01
     """
-    results, report = run_and_report(study, overrides, options)
+    finished = run_and_report(study, overrides, options)
+    if finished is None:
+        return None
+    results, report = finished
     for problem in report.problems:
         warnings.warn(problem, stacklevel=2)
     return results
@@ -57,9 +62,9 @@ def run_study(study: Any, /, *overrides: str, **options: Any) -> "Results":
 
 def run_and_report(
     study: Any, overrides: Sequence[str], options: Mapping[str, Any]
-) -> "tuple[Results, DrawnReport]":
+) -> "tuple[Results, DrawnReport] | None":
     """As `run_study`, and also what was drawn, for `workbench run` to print."""
-    with head_start() as load_ahead:
+    with unwinding_on_sigterm(), head_start() as load_ahead:
         with without_collecting():
             from workbench.report.draw import draw_report
             from workbench.study.code.loading import load_code, loading_once
@@ -67,6 +72,8 @@ def run_and_report(
             from workbench.study.planning.plan import make_plan
             from workbench.study.storage.folder import locked
             from workbench.workflows.execute import execute_plan
+            from workbench.workflows.merged_cells import keeping_merged
+            from workbench.workflows.run_part import run_part
 
         source = load_source(study, overrides, options)
         with loading_once():
@@ -74,6 +81,8 @@ def run_and_report(
             load_ahead(source.config["methods"])
             plan = make_plan(source)
             folder = Path(source.config["out"])
+            if source.config["part"] is not None:
+                return run_part(keeping_merged(plan, folder), folder)
             with locked(folder):
-                results = execute_plan(plan, folder)
+                results = execute_plan(keeping_merged(plan, folder), folder)
                 return results, draw_report(results)

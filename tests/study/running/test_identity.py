@@ -42,7 +42,7 @@ def test_a_killed_run_resumes_and_leaves_no_worker(tmp_path, toy_results):
     study = write_study(tmp_path, method={"jittered": {"pause": 0.06}})
     process = subprocess.Popen([*COMMAND, "run", str(study)])
     try:
-        wait_for(lambda: len(shards(study / "out")) >= 3, process)
+        wait_for(lambda: len(shards(study / "out")) >= 1, process)
         workers = psutil.Process(process.pid).children(recursive=True)
     finally:
         process.kill()

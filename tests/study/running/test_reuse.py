@@ -151,7 +151,7 @@ def test_fresh_computes_all_again_once_and_deletes_nothing(run):
 def test_rows_stay_set_aside_when_the_run_is_cut_short(run, monkeypatch):
     seconds = run().fits["seconds"]
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr("workbench.study.running.stored_rows.write_shard", lambda *_: 1 / 0)
+        patch.setattr("workbench.study.storage.shard_writer.write_shard", lambda *_: 1 / 0)
         run(fresh=True)
     assert (run().fits["seconds"] != seconds).mean() > 0.8
 

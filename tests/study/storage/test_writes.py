@@ -8,7 +8,8 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import workbench as wb
-from tests.studies import run_here, shards, stored
+from tests.studies import run_here, shards, stored, wait_for
+from workbench.study.storage import lock
 from workbench.study.storage.results import study_folder
 
 
@@ -69,3 +70,30 @@ def test_results_may_be_on_another_drive(run, monkeypatch):
         patch.setattr(os.path, "relpath", relpath)
         results = run()
     assert study_folder(results).samefile(".")
+
+
+def test_many_small_cells_share_a_file(tmp_path, monkeypatch):
+    def sized(rng, n: int):
+        return rng.normal(size=n), {"mu": 0.0}
+
+    monkeypatch.setattr("workbench.study.storage.shard_writer._GATHER_SECONDS", 600)
+    results = run_here(STUDY | {"sweep": {"dgp": sized, "n": list(range(1, 30))}}, tmp_path, replicates=2)
+    assert len(results.fits) == 58 and len(shards(tmp_path)) == 2
+
+
+def test_without_flock_a_live_run_keeps_the_lock_and_a_dead_one_loses_it(tmp_path, monkeypatch):
+    def flock(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
+    monkeypatch.setattr(lock, "_BEAT_SECONDS", 0.01)
+    monkeypatch.setattr(lock, "_SILENCE_SECONDS", 0.1)
+    marker = tmp_path / ".running"
+    marker.write_text("of a run that was killed")
+    with lock.locked(tmp_path):
+        with pytest.raises(lock.FolderBusy), lock.locked(tmp_path, wait=False):
+            pass
+        wait_for(marker.read_bytes)
+        content = marker.read_bytes()
+        wait_for(lambda: marker.read_bytes() != content)
+    assert not marker.exists()

@@ -3,7 +3,9 @@
 The checks also put the config into one form: where a list is expected, a single value becomes a list of one.
 """
 
-from typing import Any
+import re
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 from workbench.errors import InputError, require_choice, require_count, require_level
 
@@ -15,6 +17,13 @@ _LIST_KEYS = ("code", "methods", "measures", "limits", "notes")
 _BACKEND_KEYS = {"local": ("name",), "dask": ("name", "address", "wait")}
 
 
+class Part(NamedTuple):
+    """One share of a study, as in `part=3/20`."""
+
+    number: int  # from 1
+    count: int
+
+
 def validate(config: Config) -> Config:
     """The config, with single values made lists, or an InputError that names the key at fault."""
     _check_containers(config)
@@ -24,6 +33,7 @@ def validate(config: Config) -> Config:
     if not isinstance(config["fresh"], bool):
         raise InputError(f"fresh must be true or false, not {config['fresh']!r}.")
     _check_numbers(config)
+    _check_part(config)
     if not config["out"]:
         raise InputError("out must name a folder.")
     for key in config["backend"]:
@@ -42,13 +52,27 @@ def validate(config: Config) -> Config:
     return config
 
 
+def part_of(config: Config) -> Part | None:
+    """The share that the config asks for. None if it asks for the whole study."""
+    text = config["part"]
+    if text is None:
+        return None
+    found = re.fullmatch(r" *(\d{1,9}) */ *(\d{1,9}) *", str(text))
+    if not found or not 1 <= int(found[1]) <= int(found[2]):
+        raise InputError(f'part must be like "3/20", for the third of the parts 1 to 20, not {text!r}.')
+    return Part(int(found[1]), int(found[2]))
+
+
 def listed(value: Any) -> list[Any]:
     """A single value stands for a list of one."""
     return value if isinstance(value, list) else [value]
 
 
 def repeated(values: list[Any]) -> list[Any]:
-    """The values that equal an earlier one. They may be lists or dicts, which a set cannot hold."""
+    """The values that equal an earlier one."""
+    with suppress(TypeError):  # they may be lists or dicts, which a set cannot hold
+        if len(set(values)) == len(values):
+            return []
     return [value for k, value in enumerate(values) if value in values[:k]]
 
 
@@ -138,6 +162,20 @@ def _check_numbers(config: Config) -> None:
         value = config[key]
         if value is not None and not (isinstance(value, int | float) and value > 0):
             raise InputError(f"{key} must be a positive number, not {value!r}.")
+
+
+def _check_part(config: Config) -> None:
+    if part_of(config) is None:
+        return
+    if config["fresh"]:
+        raise InputError(
+            "With fresh=true, each part would set aside the work of the others. Give a new folder with out=."
+        )
+    if config["target_mcse"] is not None:
+        raise InputError(
+            "A part cannot tell whether the whole study meets target_mcse. Give target_mcse=null and a fixed "
+            "number of replicates. A later run without part= adds those that the target still needs."
+        )
 
 
 def _check_rules(config: Config, key: str, required: str, optional: tuple[str, ...] = ()) -> None:

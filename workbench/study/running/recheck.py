@@ -95,15 +95,16 @@ def _find_stale(stored: StoredRows, scheduler: Scheduler) -> tuple[dict[str, str
     for fit, now in zip(fits, _recompute(scheduler, fits), strict=True):
         if fit.row.checksum and now.checksum and not same_data(fit.row.checksum, now.checksum):
             dgps.setdefault(_dgp_of(fit.unit, stored), fit.describe())
-        elif plainly_differs(fit.row, now):
+        elif plainly_differs(fit.row, now) and not stored.part:
             methods.setdefault(fit.unit.method, fit.describe())
         elif _differences(fit.row, now):
             doubtful.append((fit, now))
 
     # A score or an extra entry may be a time, which differs on every run and so tells nothing.
-    # A third run shows which entries are of that sort.
+    # A third run shows which entries are of that sort. A part asks this of estimates too: if a method never
+    # repeats itself, each part would otherwise set aside the work of the others.
     doubtful = [(fit, now) for fit, now in doubtful if fit.unit.method not in methods]
-    third_rows = _recompute(scheduler, [fit for fit, _ in doubtful])
+    third_rows = _recompute(scheduler, [fit for fit, _ in doubtful], times=2 if stored.part else 1)
     for (fit, now), again in zip(doubtful, third_rows, strict=True):
         if _differences(fit.row, now) - _differences(now, again):
             methods.setdefault(fit.unit.method, fit.describe())
@@ -197,9 +198,11 @@ def plainly_differs(one: Row, other: Row) -> bool:
 
 
 def _differences(one: Row, other: Row) -> set[Any]:
-    """The parameters and scores that differ by more than rounding error, and the error message if it does."""
+    """The parameters and scores that differ by more than rounding error, and the outcome if it does."""
     differences = _differing_keys(_estimates_of(one), _estimates_of(other), _estimates_agree)
     differences |= _differing_keys(_scores_of(one), _scores_of(other), _numbers_agree)
+    if one.status != other.status:
+        differences.add(_ERROR_MESSAGE)
     if one.status == "error" and _without_numbers(one.message) != _without_numbers(other.message):
         differences.add(_ERROR_MESSAGE)
     return differences

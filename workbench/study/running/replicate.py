@@ -130,7 +130,7 @@ class Replicate:
                     scores += stored if stored or measure.needs_fit else self._score(name, row)
         except RuntimeError as error:
             return row._replace(status="error", message=describe_error(error), scores=())
-        return row._replace(scores=tuple(scores))
+        return row._replace(scores=tuple(scores), checksum=row.checksum or self._checksum)
 
     # Drawing
 

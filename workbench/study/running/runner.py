@@ -3,40 +3,35 @@
 A run checks the stored rows, computes the missing ones, and adds replicates until it meets `target_mcse`.
 """
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from workbench.console import say
 from workbench.errors import InputError, require_choice
 from workbench.study.analysis.summary import summarise_plan, summary_measures
-from workbench.study.analysis.unmatched import returned_parameters, unmatched_in_summary, unmatched_parameters
 from workbench.study.planning.plan import Plan, Unit
 from workbench.study.records import Checksum, Row
 from workbench.study.running.messages import Batch, FinishedBatch
 from workbench.study.running.recheck import set_aside_stale, unrepeatable_methods
-from workbench.study.running.replicate import N_CHECKSUMMED
 from workbench.study.running.scheduler import Scheduler
 from workbench.study.running.stored_rows import StoredRows
 from workbench.study.storage.shards import shard_paths, unpack
 
-_MIN_IDENTICAL_DRAWS = 3  # fewer could be equal by chance
+# Before rows are computed, this is given the plan with their keys, and each key's number of replicates.
+Announce = Callable[[Plan, Mapping[str, int]], None]
 
 
 class Completed(NamedTuple):
-    """A study whose rows have all been computed."""
+    """A study, or a part of one, whose rows have all been computed."""
 
-    plan: Plan  # its units carry the keys of their rows
     table: pa.Table
-    counts: dict[str, int]  # each key's number of replicates
-    summary: pd.DataFrame
     cautions: list[str]  # what a reader of the results must know
+    checksums: dict[str, Checksum]  # in a part, of the first replicate of each DGP's first cell
 
 
 class Forecast(NamedTuple):
@@ -46,20 +41,23 @@ class Forecast(NamedTuple):
     fits: list[tuple[Unit, Row]]  # one of each method with each DGP
 
 
-def complete(plan: Plan, folder: Path, quiet: bool = False) -> Completed:
-    """Fill the store with every row of the plan, and summarise them."""
+def complete(plan: Plan, folder: Path, announce: Announce, quiet: bool = False) -> Completed:
+    """Fill the store with every row of the plan, or of the part that its config names."""
     target = _target_measure(plan)
-    stored = StoredRows(plan, folder)
-    with Scheduler(plan, quiet) as scheduler:
+    with Scheduler(plan, quiet) as scheduler, StoredRows(plan, folder) as stored:
         _check_stored_rows(stored, scheduler, quiet)
-        plan = stored.plan
-        counts = _compute_rows(stored, scheduler, target)
-        table = stored.table()
-        cautions = [*_identical_draws(plan, table), *unrepeatable_methods(stored, scheduler)]
-    cautions += unmatched_parameters(plan, returned_parameters(plan, table))
-    summary = summarise_plan(plan, unpack(table, counts))  # once the workers have freed their memory
-    cautions += unmatched_in_summary(plan.source, summary)
-    return Completed(plan, table, counts, summary, cautions)
+        counts = {unit.key: unit.replicates for unit in stored.plan.units}
+        announce(stored.plan, counts)
+        checksums = _draw_common_replicates(plan, scheduler) if stored.part else {}
+        while True:
+            stored.carry_over(counts)
+            scheduler.compute(stored.missing(counts), stored.keep)
+            larger = _counts_for_target(stored, target, counts) if target else {}
+            if not larger:
+                break
+            counts |= larger
+            announce(stored.plan, counts)
+        return Completed(stored.table(), list(unrepeatable_methods(stored, scheduler)), checksums)
 
 
 def forecast(plan: Plan, folder: Path) -> Forecast:
@@ -129,40 +127,13 @@ def _check_stored_rows(stored: StoredRows, scheduler: Scheduler, quiet: bool) ->
         say(f"The fits in {stored.folder} are of other settings or code. They stay there, and are not used.")
 
 
-def _compute_rows(stored: StoredRows, scheduler: Scheduler, target: str | None) -> dict[str, int]:
-    """Compute what is missing, and more until the `target` measure is precise. Returns each key's count."""
-    plan = stored.plan
-    counts = {unit.key: unit.replicates for unit in plan.units}
-    while True:
-        stored.carry_over(counts)
-        scheduler.compute(stored.missing(counts), stored.keep)
-        if not target:
-            return counts
-        summary = summarise_plan(plan, unpack(stored.table(), counts))
-        larger = _larger_counts(plan, summary[summary["measure"] == target], counts)
-        if not larger:
-            return counts
-        counts.update(larger)
-
-
-def _identical_draws(plan: Plan, table: pa.Table) -> Iterator[str]:
-    """A caution for each DGP whose first replicates are all the same, unless it is meant to read a file."""
-    first_rows = table.select(["key", "checksum"]).filter(pc.less_equal(table["replicate"], N_CHECKSUMMED))
-    checksums: dict[str, list[Checksum]] = defaultdict(list)
-    for row in first_rows.to_pylist():
-        if row["checksum"]:
-            checksums[row["key"]].append(tuple(row["checksum"]))
-    dgps = []
+def _draw_common_replicates(plan: Plan, scheduler: Scheduler) -> dict[str, Checksum]:
+    """Parts share no replicate but these, by which it is seen whether their machines draw the same data."""
+    units: dict[str, Unit] = {}
     for unit in plan.units:
-        cell = plan.spec.cells[unit.cell]
-        drawn = checksums[unit.key]
-        if len(drawn) >= _MIN_IDENTICAL_DRAWS and len(set(drawn)) == 1 and "file" not in cell.settings:
-            dgps.append(cell.factors["dgp"])
-    for dgp in dict.fromkeys(dgps):
-        yield (
-            f"The DGP {dgp} gave the same data in each of its first replicates, so the Monte Carlo SEs leave "
-            "out the variation between data sets. If it sets its own seed, remove it and draw from rng."
-        )
+        units.setdefault(unit.factors["dgp"], unit)
+    checksums = scheduler.draw_first(units.values())
+    return {dgp: checksums[unit.cell] for dgp, unit in units.items()}
 
 
 def _target_measure(plan: Plan) -> str | None:
@@ -177,8 +148,11 @@ def _target_measure(plan: Plan) -> str | None:
     return target
 
 
-def _larger_counts(plan: Plan, rows: pd.DataFrame, counts: Mapping[str, int]) -> dict[str, int]:
-    """The new replicate counts of the units whose target measure, in these summary rows, is imprecise."""
+def _counts_for_target(stored: StoredRows, target: str, counts: Mapping[str, int]) -> dict[str, int]:
+    """The new replicate counts of the units whose `target` measure is imprecise."""
+    plan = stored.plan
+    summary = summarise_plan(plan, unpack(stored.table(), counts))
+    rows = summary[summary["measure"] == target]
     config = plan.config
     # A share of none or all has an SE of zero, which one other replicate would raise to 1 / n.
     is_none_or_all = (rows["mcse"] == 0) & rows["value"].isin([0, 1])

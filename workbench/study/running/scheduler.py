@@ -1,7 +1,7 @@
 """Cut the missing fits into batches of about two seconds, hand them to the back end, and show progress."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Self
 
@@ -10,8 +10,8 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from workbench.console import say
-from workbench.study.planning.plan import Plan
-from workbench.study.records import Checksum
+from workbench.study.planning.plan import Plan, Unit
+from workbench.study.records import Checksum, Row
 from workbench.study.running.backend import Backend, open_backend
 from workbench.study.running.messages import Batch, FinishedBatch
 
@@ -65,6 +65,16 @@ class Scheduler:
             piloted = {pilot.cell for pilot in pilots}
             for finished in backend.run(self._cut(missing, piloted, backend.workers)):
                 record(finished)
+
+    def draw_first(self, units: Iterable[Unit]) -> dict[int, Checksum]:
+        """Draw and check the first replicate of these units' cells, with no fit. Returns the checksums."""
+        batches = []
+        for unit in units:
+            as_if_fitted = {(1, unit.variant): Row(1, unit.variant, "ok")}
+            batches.append(Batch(unit.cell, [(1, [unit.variant])], as_if_fitted, measures=frozenset()))
+        checksums = {finished.batch.cell: finished.rows[0].checksum for finished in self.run(batches)}
+        self._first_checksums |= checksums
+        return checksums
 
     def _open_backend(self) -> Backend:
         if self._backend is None:

@@ -12,7 +12,7 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from itertools import compress
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -20,21 +20,23 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from workbench.arrays import Ints
-from workbench.study.code.modules import digest
+from workbench.study.planning.parts import first_parts, parts_of
 from workbench.study.planning.plan import Plan, Unit
+from workbench.study.planning.validation import part_of
 from workbench.study.records import Row, Score
 from workbench.study.running.messages import Batch, FinishedBatch
+from workbench.study.storage.shard_writer import ShardWriter
 from workbench.study.storage.shards import (
     RowOrigin,
     as_rows,
     as_table,
-    compact,
     flat_columns,
     read_shards,
     record_set_aside,
+    row_key,
+    scoring_text,
     take,
     times_set_aside,
-    write_shard,
 )
 
 # What a stored row needs before this plan can pool it, from the least work to the most.
@@ -43,11 +45,15 @@ _NEW_KEY = 1
 _NEW_SCORES = 2
 _NEW_FIT = 3
 
+_MAX_CARRIED_ROWS = 20_000  # at a time, as Python objects
 _LABEL_COLUMNS = ["key", "fit_key", "replicate", "status", "seconds", "worker_seconds", "scoring", "run"]
 
 
 class StoredRows:
-    """A result folder's rows as one plan sees them."""
+    """A result folder's rows as one plan sees them. Leaving a `with` block writes the last of them.
+
+    If the plan is of one part, only its share counts as missing.
+    """
 
     plan: Plan  # that plan, with the keys that its rows carry
     units: dict[str, Unit]  # by fit key; two cells that are the same under other names have one entry
@@ -55,15 +61,25 @@ class StoredRows:
     def __init__(self, plan: Plan, folder: Path) -> None:
         self.folder = folder
         self._original_plan = plan
-        self._scoring = json.dumps(plan.measure_keys, sort_keys=True)
+        self._scoring = scoring_text(plan.measure_keys)
         self._run = datetime.now(UTC).isoformat()
         self._assign_keys()
         self._tables = [read_shards(folder, self.units, column="fit_key")]
+        self._writer = ShardWriter(folder)
+        self.part = part_of(plan.config)
+        self._first_parts = first_parts(plan, self.part.count) if self.part else {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._writer.flush()
 
     def table(self) -> pa.Table:
         """The rows that are ready."""
         keys = pa.array([unit.key for unit in self.plan.units])
-        return pa.concat_tables(_filter(table, pc.is_in(table["key"], keys)) for table in self._tables)
+        table = self._all_rows()
+        return _filter(table, pc.is_in(table["key"], keys))
 
     def usable(self, up_to: float = np.inf) -> pd.DataFrame:
         """For each fit that need not be made again, the labels of its best row, and what that `needs`.
@@ -71,7 +87,7 @@ class StoredRows:
         The best row needs the least work, and is then the oldest. Replicates beyond `up_to` are left out.
         The index is each row's place in the store.
         """
-        table = pa.concat_tables(self._tables).select(_LABEL_COLUMNS)
+        table = self._all_rows().select(_LABEL_COLUMNS)
         is_wanted = pc.less_equal(table["replicate"], up_to)
         rows = flat_columns(_filter(table, is_wanted), _LABEL_COLUMNS)
         if len(rows) < len(table):
@@ -86,7 +102,7 @@ class StoredRows:
     def rows(self, chosen: pd.DataFrame) -> list[tuple[Unit, Row]]:
         """Some of `usable` in full, with the scores of those measures that are still the plan's."""
         valid = {scoring: self.valid_measures(scoring) for scoring in set(chosen["scoring"])}
-        stored = as_rows(take(pa.concat_tables(self._tables), chosen.index.to_numpy(np.int64)))
+        stored = as_rows(take(self._all_rows(), chosen.index.to_numpy(np.int64)))
         found = []
         for row, fit_key, scoring in zip(stored, chosen["fit_key"], chosen["scoring"], strict=True):
             unit = self.units[fit_key]
@@ -103,12 +119,15 @@ class StoredRows:
         """For each cell, what must be fitted or scored for each key to have `counts` replicates."""
         usable = self._usable_within(counts)
         needs_scores = usable["needs"] == _NEW_SCORES
-        done = dict(iter(usable[~needs_scores].groupby("fit_key", observed=True)["replicate"]))
+        ready = usable[~needs_scores]
+        ready_numbers = ready["replicate"].to_numpy()
+        positions = ready.groupby("fit_key", observed=True).indices
 
         lacking: dict[int, dict[str, Ints]] = defaultdict(dict)  # replicates, by cell and method
         for fit_key, unit in self.units.items():
             wanted = np.arange(1, counts[unit.key] + 1)
-            numbers = wanted[~np.isin(wanted, done.get(fit_key, []))]
+            wanted = wanted[self._is_in_share(wanted, self._first_parts.get(unit.cell, 1))]
+            numbers = wanted[~np.isin(wanted, ready_numbers[positions.get(fit_key, [])])]
             if len(numbers):
                 lacking[unit.cell][unit.variant] = numbers
 
@@ -120,18 +139,23 @@ class StoredRows:
     def carry_over(self, counts: Mapping[str, int]) -> None:
         """Store, under this plan's keys, the rows that need nothing else."""
         usable = self._usable_within(counts)
-        tables = []
-        for fit_key, chosen in usable[usable["needs"] == _NEW_KEY].groupby("fit_key", observed=True):
-            rows = [row for _, row in self.rows(chosen)]
-            cell = self.units[str(fit_key)].cell
-            tables.append(self._as_table(cell, rows, chosen["worker_seconds"].sum()))
-        if tables:
-            self._store(pa.concat_tables(tables))
+        chosen = usable[usable["needs"] == _NEW_KEY].sort_values("fit_key", kind="stable")
+        for start in range(0, len(chosen), _MAX_CARRIED_ROWS):
+            some = chosen.iloc[start : start + _MAX_CARRIED_ROWS]
+            rows = self.rows(some)
+            seconds = some["worker_seconds"].to_numpy()
+            tables = []
+            for positions in some.groupby("fit_key", observed=True).indices.values():
+                unit, _ = rows[positions[0]]
+                own = [rows[position][1] for position in positions]
+                tables.append(self._as_table(unit.cell, own, seconds[positions].sum()))
+            self._writer.add(pa.concat_tables(tables))
 
     def keep(self, finished: FinishedBatch) -> None:
         """Store a batch's rows. The time of those that were only scored again includes that of their fit."""
         earlier_seconds = np.nansum([row.seconds for row in finished.batch.stored.values()])
-        self._store(self._as_table(finished.batch.cell, finished.rows, finished.seconds + earlier_seconds))
+        seconds = finished.seconds + earlier_seconds
+        self._writer.add(self._as_table(finished.batch.cell, finished.rows, seconds))
 
     def set_aside(self, units: Iterable[Unit], reason: str, record: bool = True) -> int:
         """Give these units new keys, so that no run uses their stored rows again. Returns how many fits.
@@ -140,7 +164,7 @@ class StoredRows:
         """
         keys = {unit.key for unit in units}
         fit_keys = [fit_key for fit_key, unit in self.units.items() if unit.key in keys]
-        table = pa.concat_tables(self._tables)
+        table = self._all_rows()
         is_stale = pc.is_in(table["fit_key"], pa.array(fit_keys, pa.string()))
         fits = table.filter(is_stale).select(["fit_key", "replicate"]).to_pandas().drop_duplicates()
         self._tables = [table.filter(pc.invert(is_stale))]
@@ -152,14 +176,14 @@ class StoredRows:
     def _assign_keys(self) -> None:
         """A fit key is the plan's key for a unit, with the number of times that its rows were set aside."""
         times = times_set_aside(self.folder)
-        time_limit = float(self._original_plan.config["time_limit"] or 0)
+        time_limit = self._original_plan.config["time_limit"]
         self.units = {}
         self._keys: dict[int, dict[str, str]] = defaultdict(dict)  # by cell and method
         self._fit_keys: dict[int, dict[str, str]] = defaultdict(dict)
         keyed_units = []
         for original in self._original_plan.units:
             fit_key = f"{original.key}-{times[original.key]}"
-            unit = replace(original, key=digest(f"{fit_key} {time_limit} {self._scoring}"))
+            unit = replace(original, key=row_key(fit_key, time_limit, self._scoring))
             keyed_units.append(unit)
             self.units.setdefault(fit_key, unit)
             self._keys[unit.cell][unit.variant] = unit.key
@@ -196,7 +220,16 @@ class StoredRows:
     def _usable_within(self, counts: Mapping[str, int]) -> pd.DataFrame:
         usable = self.usable()
         wanted = {fit_key: counts[unit.key] for fit_key, unit in self.units.items()}
-        return usable[usable["replicate"] <= usable["fit_key"].map(wanted).astype(float)]
+        usable = usable[usable["replicate"] <= usable["fit_key"].map(wanted).astype(float)]
+        if not self.part:
+            return usable
+        first = {fit_key: self._first_parts[unit.cell] for fit_key, unit in self.units.items()}
+        first_of_rows = usable["fit_key"].map(first).to_numpy(np.int64)
+        return usable[self._is_in_share(usable["replicate"].to_numpy(), first_of_rows)]
+
+    def _is_in_share(self, replicates: Ints, first_part: int | Ints) -> Any:
+        number, count = self.part or (1, 1)
+        return parts_of(replicates, first_part, count) == number
 
     def _scores_in_plan_order(self, row: Row, valid: frozenset[str]) -> tuple[Score, ...]:
         scores: dict[str, list[Score]] = {name: [] for name in self.plan.spec.measures if name in valid}
@@ -209,9 +242,9 @@ class StoredRows:
         origin = RowOrigin(self._fit_keys[cell], self._scoring, self._run)
         return as_table(rows, self._keys[cell], self.plan.spec.cells[cell].factors, seconds, origin)
 
-    def _store(self, table: pa.Table) -> None:
-        write_shard(self.folder, table)
-        self._tables.append(compact(table))
+    def _all_rows(self) -> pa.Table:
+        self._tables += self._writer.flush()
+        return pa.concat_tables(self._tables)
 
 
 def _filter(table: pa.Table, is_wanted: pa.ChunkedArray) -> pa.Table:

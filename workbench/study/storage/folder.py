@@ -1,23 +1,22 @@
-"""The one writer of the files that describe a result folder, with its lock and its guards.
+"""The one writer of the files that describe a result folder, with its guards.
 
 A run, an import, a merge and a revision all go through `write_results`, while they hold `locked`. The
 replicates are added by `shards.py`, and the tables and figures by `workbench.report`.
 """
 
 import json
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import yaml
-from filelock import FileLock, Timeout
 
-from workbench.console import say
 from workbench.display.tables import to_csv
 from workbench.errors import InputError
 from workbench.locations import remove_partials, write_atomically, write_together
+from workbench.study.storage.lock import locked as locked
+from workbench.study.storage.outline import OUTLINE_FILE
 from workbench.study.storage.provenance import Provenance, RunStart, require_known_format
 
 PROVENANCE_FILE = "provenance.json"
@@ -27,32 +26,15 @@ COMPARISON_FILE = "comparison.csv"
 REPORT_FILE = "report.html"
 LABELS_FILE = "replicates/labels.json"  # an imported table's own names for its replicates
 
-_REPLACED_FILES = (PROVENANCE_FILE, CONFIG_FILE, SUMMARY_FILE, COMPARISON_FILE, REPORT_FILE)
-
-
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """One run at a time writes to a folder. The system frees the lock of a run that is killed."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(folder / ".lock")
-        try:
-            lock.acquire(blocking=False)
-        except Timeout:
-            say(f"Another run is writing to {folder}. Waiting for it.")
-            lock.acquire()
-    except OSError as error:
-        raise InputError(
-            f"Cannot write to {folder}: {error.strerror}. Choose another folder with out=."
-        ) from None
-    try:
-        yield
-    finally:
-        lock.release()
+_REPLACED_FILES = (PROVENANCE_FILE, CONFIG_FILE, SUMMARY_FILE, COMPARISON_FILE, REPORT_FILE, OUTLINE_FILE)
 
 
 def prepare_for_run(folder: Path, start: RunStart, has_data_file: bool) -> None:
-    """Refuse a folder whose files a run must not replace. Mark a new one as a study's, and tidy it."""
+    """Refuse a folder whose files a run must not replace, and mark a new one as a study's.
+
+    Several parts may do this at once, with no lock.
+    """
+    others = _files_to_replace(folder)  # looked for first: a study writes its record before any of these
     if (folder / PROVENANCE_FILE).exists():
         read_provenance(folder)  # refuses a damaged folder, or one of a later format
         data_file = None if has_data_file else data_behind(folder)
@@ -62,8 +44,12 @@ def prepare_for_run(folder: Path, start: RunStart, has_data_file: bool) -> None:
                 "Give the file with data=, or choose another folder with out=."
             )
     else:
-        _require_nothing_to_replace(folder, writer="study")
+        _require_none(others, folder, writer="study")
         write_atomically(folder / PROVENANCE_FILE, json.dumps(start, indent=1))
+
+
+def tidy(folder: Path) -> None:
+    """Clear away what a kill has left half written. No part may be running in the folder."""
     for place in (folder, folder / "replicates", folder / "tables", folder / "figures"):
         remove_partials(place)
 
@@ -72,15 +58,18 @@ def require_free_for_import(folder: Path) -> None:
     """An import replaces nothing but an earlier import."""
     holds_import = (folder / PROVENANCE_FILE).exists() and read_provenance(folder).get("imported")
     if not holds_import:
-        _require_nothing_to_replace(folder, writer="import")
+        _require_none(_files_to_replace(folder), folder, writer="import")
 
 
-def _require_nothing_to_replace(folder: Path, writer: str) -> None:
-    for name in _REPLACED_FILES:
-        if (folder / name).exists():
-            raise InputError(
-                f"{folder} holds a {name} that no {writer} wrote. Choose another folder with out=."
-            )
+def _files_to_replace(folder: Path) -> list[str]:
+    return [name for name in _REPLACED_FILES if (folder / name).exists()]
+
+
+def _require_none(files: list[str], folder: Path, writer: str) -> None:
+    if files:
+        raise InputError(
+            f"{folder} holds a {files[0]} that no {writer} wrote. Choose another folder with out=."
+        )
 
 
 def write_results(
@@ -93,11 +82,14 @@ def write_results(
     provenance: Provenance | None = None,
 ) -> None:
     """Write the parts that are given, and leave the others. If one cannot be written, none is changed."""
-    texts = {}
-    if summary is not None:
-        texts[SUMMARY_FILE] = to_csv(summary)
-    if comparison is not None:
-        texts[COMPARISON_FILE] = to_csv(comparison)
+    given = {SUMMARY_FILE: summary, COMPARISON_FILE: comparison}
+    tables = {name: table for name, table in given.items() if table is not None}
+    texts = {name: to_csv(table) for name, table in tables.items()}
+    if tables and provenance is None and "rows" in read_provenance(folder):
+        provenance = read_provenance(folder)
+    if tables and provenance is not None:  # so that a copy that is cut short can be told
+        n_rows = {name: len(table) for name, table in tables.items()}
+        provenance = {**provenance, "rows": provenance.get("rows", {}) | n_rows}
     if config is not None:
         texts[CONFIG_FILE] = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
     if replicate_labels is not None:
@@ -119,6 +111,11 @@ def read_provenance(folder: Path) -> Provenance:
         ) from None
     require_known_format(version, path)
     return provenance
+
+
+def is_finished(folder: Path) -> bool:
+    """Whether the folder has the results of some run. A later one may be under way."""
+    return (folder / PROVENANCE_FILE).exists() and "units" in read_provenance(folder)
 
 
 def read_config(folder: Path) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from workbench.errors import InputError
 from workbench.locations import PACKAGE
 from workbench.resources import usable_cores
 
-FORMAT_VERSION = 2  # of the whole folder
+FORMAT_VERSION = 3  # of the whole folder
 _PACKAGES = ("numba", "numpy", "scipy", "pandas", "pyarrow", "formulaic", "joblib", "hydra-core")
 
 
@@ -82,10 +82,31 @@ class UnitRecord(TypedDict):
     replicates: int
     cpu_seconds: float
     failures: NotRequired[FailureRecord]
+    checksum: NotRequired[float]  # of the data of its first replicate
+    file: NotRequired[str]  # the hash of the file that its DGP read
     # Only a unit that was merged in from another run has a RunOrigin of its own.
     started: NotRequired[str]
     commit: NotRequired[str | None]
     cpu: NotRequired[str]
+
+
+class PartRecord(RunOrigin):
+    """One part of a run, which has computed its share."""
+
+    part: str  # such as 3/20
+    study: str  # the same for all the parts whose rows are pooled
+    wall_seconds: float
+    checksums: dict[str, float]  # for each DGP, of a replicate that every part draws
+    cautions: list[str]
+
+
+class MergedUnit(TypedDict):
+    """A method in a cell that was merged in. Later runs keep its number of replicates."""
+
+    cell: dict[str, Any]
+    method: str
+    replicates: int
+    study_replicates: int  # the config's at that time; a run that asks for fewer gets fewer
 
 
 class PluginRecord(TypedDict):
@@ -110,6 +131,10 @@ class Provenance(RunStart):
     cautions: NotRequired[list[str]]
     skipped: dict[str, str]  # why each method that could not run was left out
     units: list[UnitRecord]
+    # Format 3 adds these.
+    rows: NotRequired[dict[str, int]]  # how many each CSV file has
+    parts: NotRequired[list[PartRecord]]
+    merged: NotRequired[list[MergedUnit]]
 
 
 def require_known_format(version: int, path: Path) -> None:

@@ -29,6 +29,7 @@ from workbench.study.storage.folder import (
     read_provenance,
     read_replicate_labels,
 )
+from workbench.study.storage.outline import describe_missing, missing_replicates, read_outline
 from workbench.study.storage.provenance import Provenance, UnitRecord
 from workbench.study.storage.shards import as_rows, read_shards, unpack
 
@@ -239,7 +240,7 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
     path = Path(folder)
     provenance = read_provenance(path)
     if "units" not in provenance:
-        raise InputError(f"The run in {path} has not finished. Run the same command again, and it resumes.")
+        raise InputError(f"The run in {path} has not finished. {_how_to_finish(path)}")
     try:
         config = read_config(path)
         summary = read_csv_table(path / SUMMARY_FILE, provenance)
@@ -249,6 +250,16 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
     summary = in_current_format(summary, config, provenance)
     comparison = in_current_format(comparison, config, provenance)
     return Results(path, config, provenance, summary, comparison)
+
+
+def _how_to_finish(folder: Path) -> str:
+    outline = read_outline(folder)
+    if outline is None or not outline.n_parts:
+        return "Run the same command again, and it resumes."
+    missing = describe_missing(outline, missing_replicates(outline, read_shards(folder, outline.counts)))
+    if missing:
+        return f"It lacks {missing}. Run what is missing, or merge the folders that have it."
+    return f"All its parts are there, and `workbench merge {folder}` summarises them."
 
 
 def study_folder(results: Results) -> Path:

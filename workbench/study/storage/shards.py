@@ -1,8 +1,8 @@
 """The replicates of a result folder: Parquet files, called shards, with a row for each attempted fit.
 
-Each finished batch adds a shard, and none is ever changed or removed. A row's `key` says which method, cell
-and code it is of, so a reader takes the rows that it wants and passes over the rest. Rows that must never be
-used again are listed in `set_aside.json`.
+A run adds a shard every few seconds, and none is ever changed or removed. A row's `key` says which method,
+cell and code it is of, so a reader takes the rows that it wants and passes over the rest. Rows that must
+never be used again are listed in `set_aside.json`.
 """
 
 import json
@@ -24,6 +24,7 @@ from workbench.data.panel import offsets_from_counts
 from workbench.errors import InputError
 from workbench.locations import write_atomically
 from workbench.study.analysis.scores import ReplicateTables
+from workbench.study.code.modules import digest
 from workbench.study.records import ESTIMATE_COLUMNS, Row
 from workbench.study.storage.provenance import FORMAT_VERSION, require_known_format, timestamp
 
@@ -66,6 +67,15 @@ class RowOrigin(NamedTuple):
     fit_keys: Mapping[str, str]  # by method
     scoring: str  # the hash of each measure, as JSON
     run: str  # when the run began
+
+
+def scoring_text(measure_hashes: Mapping[str, str]) -> str:
+    return json.dumps(measure_hashes, sort_keys=True)
+
+
+def row_key(fit_key: str, time_limit: float | None, scoring: str) -> str:
+    """The key of the rows that a summary may pool."""
+    return digest(f"{fit_key} {float(time_limit or 0)} {scoring}")
 
 
 # From rows to an Arrow table, and back
@@ -155,7 +165,7 @@ def shard_paths(folder: Path) -> list[Path]:
 
 def write_shard(folder: Path, table: pa.Table) -> None:
     buffer = pa.BufferOutputStream()
-    pq.write_table(table, buffer, compression="zstd")
+    pq.write_table(table.cast(_SCHEMA), buffer, compression="zstd")
     write_atomically(folder / "replicates" / f"{uuid.uuid4().hex}.parquet", buffer.getvalue().to_pybytes())
 
 
@@ -204,8 +214,8 @@ def _from_format_1(table: pa.Table) -> pa.Table:
 
 
 def times_set_aside(folder: Path) -> Counter[str]:
-    """For each hash, how often its rows were set aside."""
-    fit_keys = (fit_key for entry in _read_set_aside(folder) for fit_key in entry["fit_keys"])
+    """For each hash, how often its rows were set aside. Several parts may have recorded the same time."""
+    fit_keys = {fit_key for entry in _read_set_aside(folder) for fit_key in entry["fit_keys"]}
     return Counter(fit_key.rpartition("-")[0] for fit_key in fit_keys)
 
 
