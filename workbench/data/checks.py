@@ -5,9 +5,10 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotri
 
 from workbench.arrays import Floats, all_true
-from workbench.data.orthonormal import well_conditioned_cholesky
+from workbench.data.orthonormal import MAX_INFLATION
 from workbench.data.panel import Panel
 from workbench.errors import InputError
 
@@ -69,18 +70,26 @@ def require_full_rank(matrix: Floats, names: Sequence[str], part: str = "mean") 
     raise InputError(f"In the {part} model, {names[column]} {fault}. Take a term out of the formula.")
 
 
+@np.errstate(all="ignore")
 def _far_from_collinear(matrix: Floats) -> bool:
     """Whether the Gram matrix proves full rank. It is far quicker than QR, but cannot judge a close case."""
-    origin = matrix[0] * _has_intercept(matrix)
+    origin = matrix[0].copy() if _has_intercept(matrix) else np.zeros(matrix.shape[1])
     origin[0] = 0.0
-    gram = np.zeros((len(origin), len(origin)))
-    with np.errstate(all="ignore"):
-        for start in range(0, len(matrix), _BLOCK_ROWS):
-            block = matrix[start : start + _BLOCK_ROWS] - origin
-            gram += block.T @ block
-        gram /= len(matrix)
-        all_vary = (gram.diagonal() > (1e4 * _CONSTANT * origin) ** 2).all()
-    return bool(all_vary) and well_conditioned_cholesky(gram) is not None
+    gram = None
+    for start in range(0, len(matrix), _BLOCK_ROWS):
+        block = matrix[start : start + _BLOCK_ROWS] - origin
+        gram = block.T.dot(block) if gram is None else gram + block.T.dot(block)
+    assert gram is not None
+    factor, failed = dpotrf(gram)
+    if failed:
+        return False
+    inverse, _ = dpotri(factor)
+    least_share = len(matrix) * (1e4 * _CONSTANT) ** 2  # of the origin's square, in a column that varies
+    columns = zip(origin.tolist(), gram.diagonal().tolist(), inverse.diagonal().tolist(), strict=True)
+    for first, squares, precision in columns:
+        if not (squares > least_share * first * first and squares * precision < MAX_INFLATION):
+            return False
+    return True
 
 
 def dependent_columns(matrix: Floats) -> list[int]:

@@ -13,7 +13,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from workbench.arrays import Floats
 
 # The variance inflation factor also multiplies the rounding errors of the Gram matrix.
-_MAX_INFLATION = 1e5
+MAX_INFLATION = 1e5
 _SHIFT = 1e-10  # added to the diagonal, so that a Gram matrix that rounding made singular still has a factor
 _MAX_ROUNDS = 4
 
@@ -66,7 +66,7 @@ def well_conditioned_cholesky(gram: Floats) -> tuple[Floats, Floats] | None:
     factor, inverse = _cholesky(gram)
     with np.errstate(all="ignore"):
         inflation = gram.diagonal() * (inverse * inverse).sum(axis=1)
-    return (factor, inverse) if (inflation < _MAX_INFLATION).all() else None
+    return (factor, inverse) if (inflation < MAX_INFLATION).all() else None
 
 
 def _shifted_cholesky(gram: Floats) -> tuple[Floats, Floats]:

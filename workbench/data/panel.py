@@ -127,17 +127,24 @@ class Panel:
     def _set(self, name: str, array: NDArray[Any], length: int, ndim: int = 1) -> None:
         if array.ndim != ndim or len(array) != length:
             raise InputError(f"A Panel's {name} needs length {length}, but its shape is {array.shape}.")
-        object.__setattr__(self, name, read_only(array))
+        vars(self)[name] = read_only(array)
 
     def _set_matrix(self, name: str, n_obs: int) -> None:
         """Store x, z or w in column-major order, with a name for each column."""
-        matrix = np.asfortranarray(getattr(self, name), dtype=np.float64)
-        matrix = matrix.reshape(len(matrix), -1) if matrix.size else np.empty((n_obs, 0))
-        self._set(name, matrix, n_obs, ndim=2)
-        names = tuple(getattr(self, f"{name}_names")) or _default_names(name, matrix)
-        if len(names) != matrix.shape[1]:
-            raise InputError(f"{name} has {matrix.shape[1]} columns but {len(names)} names.")
-        object.__setattr__(self, f"{name}_names", names)
+        matrix = np.asfortranarray(getattr(self, name), np.float64)
+        if matrix.size == 0:
+            matrix = np.empty((n_obs, 0))
+        elif matrix.ndim != 2:
+            matrix = matrix.reshape(len(matrix), -1)
+        self._set(name, matrix, n_obs, 2)
+        attribute = name + "_names"
+        names = tuple(getattr(self, attribute))
+        n_columns = matrix.shape[1]
+        if n_columns and not names:
+            names = _default_names(name, matrix)
+        if len(names) != n_columns:
+            raise InputError(f"{name} has {n_columns} columns but {len(names)} names.")
+        vars(self)[attribute] = names
 
     @classmethod
     def from_arrays(cls, subject: ArrayLike, y: ArrayLike, x: ArrayLike, **others: Any) -> Panel:
@@ -340,6 +347,6 @@ def _require_valid_sampling_weights(weights: Floats, rows: Ints | None) -> None:
 
 def _default_names(letter: str, matrix: Floats) -> tuple[str, ...]:
     names = [f"{letter}{k + 1}" for k in range(matrix.shape[1])]
-    if names and (matrix[:, 0] == 1).all():
+    if all_true(matrix[:, 0] == 1):
         names[0] = "Intercept"
     return tuple(names)

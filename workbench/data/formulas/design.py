@@ -230,10 +230,11 @@ class Design:
 
     def _typed(self, key: str, column: Column, use: ColumnUse) -> Any:
         """The column, read as the kind that it had in the first table."""
-        if key not in self.kinds:
-            self.kinds[key] = columns.kind_of(column, use)
-        typed = columns.read_as(self.kinds[key], column)
-        if self.kinds[key] != "labels":
+        kind = self.kinds.get(key)
+        if kind is None:
+            kind = self.kinds[key] = columns.kind_of(column, use)
+        typed = columns.read_as(kind, column)
+        if kind != "labels":
             return typed
         if key in self.value_labels:
             return _with_value_labels(column.name, typed, self.value_labels[key])

@@ -17,6 +17,8 @@ from workbench.errors import InputError
 Variables = Mapping[Expression, Variable]
 CodedTerm = list[tuple[Variable, bool]]  # each variable of a term, and whether it drops a level
 
+_ALWAYS_FITS = 1e5  # bytes
+
 
 def panel_matrices(
     model: ModelFormula, variables: Variables, n_rows: int
@@ -114,6 +116,8 @@ def _fill_term(columns: Floats, term: CodedTerm) -> list[str]:
 def _require_room(n_rows: int, width: int) -> None:
     # A factor's table of contrasts is square, so many levels are expensive even with few rows.
     n_bytes = 8 * width * max(n_rows, 3 * width)
+    if n_bytes < _ALWAYS_FITS:
+        return
     remedy = "Is a column with many different values being used as a factor?"
     require_memory(n_bytes, f"A design of {n_rows:,} rows by {width:,} columns", remedy)
     require_width(n_rows, width)

@@ -7,6 +7,7 @@ given their types before anything is evaluated.
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -46,9 +47,9 @@ class Expression:
     label: str = field(compare=False)  # as typed, without backticks
 
     def __hash__(self) -> int:
-        return hash((self.tree.value, self.columns))  # far quicker than the whole tree
+        return hash(self.columns)  # far quicker than the whole tree
 
-    @property
+    @cached_property
     def is_column(self) -> bool:
         return self.tree.kind == "column"
 

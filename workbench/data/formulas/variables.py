@@ -39,7 +39,7 @@ class VariableState:
         return Variable(label, factor=Factor(pd.Categorical.from_codes([], self.levels), self.contrasts))
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)  # never changed, but a frozen one takes three times as long to make
 class Variable:
     """An expression's values: one or more numeric columns by name, or a factor.
 
