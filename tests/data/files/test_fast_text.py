@@ -102,3 +102,14 @@ def test_an_exponent_makes_floats_though_it_is_as_long_as_an_integer(tmp_path, c
     table = wb.read_table(tmp_path / "a.csv")
     assert table.dtypes.tolist() == ["int64", "float64", "int64"]
     assert table["dose"][1] == float(cell)
+
+
+@pytest.mark.parametrize("late", ["1.10", "1.10 ", '"1.10"', "1,10", "late", " 7", "?"])
+@pytest.mark.parametrize("mark", ".,")
+def test_a_late_cell_among_plain_decimals_follows_the_general_rules(tmp_path, monkeypatch, late, mark):
+    monkeypatch.setattr(fast_text, "_MIN_BLOCK_BYTES", 700)
+    text = "n;id\n" + "10;1.1\n20;2.25\n30;3.0\n" * 200 + f"7;{late}"
+    (path := tmp_path / "table.csv").write_text(text.replace(".", mark))
+    found = wb.read_table(path)
+    monkeypatch.setattr(read, "read_regular_text", lambda *_: None)
+    pd.testing.assert_frame_equal(found, wb.read_table(path), check_exact=True)

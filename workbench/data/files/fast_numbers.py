@@ -9,6 +9,7 @@ Text comes as one Arrow array: all the cells of the first column, then those of 
 NumPy arrays have the shape (columns, rows).
 """
 
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,14 +23,12 @@ from workbench.data.files.cells import TRAILING_ZEROS
 Flags: TypeAlias = NDArray[np.bool_]
 
 # By number of digits, the smallest whole number with no leading zero. With 16 digits a number is an ID.
-_SMALLEST_WITH_DIGITS = np.array([0, *10.0 ** np.arange(15), np.inf])
+_SMALLEST_WITH_DIGITS = np.array([0, 0, *10.0 ** np.arange(1, 15), np.inf])
 _SWAP_POINT_AND_COMMA = np.frombuffer(bytes.maketrans(b".,", b",."), np.uint8)
 _POINT = ord(".")
 _ZERO = ord("0")
-_NINE = ord("9")  # of the characters in a number, only letters come after it
-_ALL_ROWS = slice(None)
-_FIRST_ROWS = slice(64)
 _TRIAL_ROWS = 20
+_SCAN_BYTES = 100_000  # larger temporary arrays would come fresh from the system, which is slow
 
 # Special values of a column's number of decimals.
 _NOT_SEEN = -1
@@ -48,6 +47,21 @@ def starts_with_numbers(text: pa.Array, n_columns: int, mark: str) -> Flags:
     return is_numeric
 
 
+def may_have_trailing_zeros(text: bytes, mark: str) -> bool:
+    """Whether some lines, each with its line end, may have a cell such as 1.10 in any column."""
+    characters = np.frombuffer(text, np.uint8)
+    last_zeros = []
+    for start in range(0, len(text), _SCAN_BYTES):
+        digits = characters[start : start + _SCAN_BYTES + 1] - _ZERO  # unsigned, so all others exceed 9
+        last_zeros.append(start + ((digits[:-1] == 0) & (digits[1:] > 9)).nonzero()[0])
+    positions = np.concatenate(last_zeros) - 1
+    while len(positions):  # walk back through the digits before each such zero
+        positions = positions.compress(characters.take(positions) - _ZERO <= 9) - 1
+        if ord(mark) in characters.take(positions):
+            return True
+    return False
+
+
 class NumericColumns:
     """The file's columns at `positions`: their numbers so far, and what their spelling has shown."""
 
@@ -57,65 +71,63 @@ class NumericColumns:
         self._mark = mark
         self._n_rows = 0
         self._values = np.empty((n_columns, expected_rows))
-        self._blank_rows = [np.empty(0, np.int64)]
 
         # Each of these has one entry for each column.
         self._has_non_number = np.zeros(n_columns, bool)
-        self._has_missing = np.zeros(n_columns, bool)
-        self._all_integers = np.ones(n_columns, bool)  # in the usual spelling: not 007, +7 or 7.0
+        self._all_integers = np.ones(n_columns, bool)  # in the usual spelling: not 007, +7, 7.0 or 1e2
         self._has_mark = np.zeros(n_columns, bool)  # some cell has the decimal mark
         self._mark_is_evident = np.zeros(n_columns, bool)  # in some cell it cannot separate thousands
         self._has_trailing_zeros = np.zeros(n_columns, bool)  # some cell is like 1.10
         self._decimals = np.full(n_columns, _NOT_SEEN)  # the number of decimals that all cells share
 
-    def add(self, text: pa.Array, n_rows: int) -> None:
-        """Take the next rows of the file."""
+    @property
+    def plain_decimals(self) -> Ints:
+        """The positions of the columns whose spelling can tell nothing more, short of a cell like 1.10."""
+        return self.positions[self._mark_is_evident & (self._decimals == _NOT_FIXED)]
+
+    def add(self, text_at: Callable[[Ints], pa.Array], converted: Mapping[int, Floats], n_rows: int) -> None:
+        """Take the next rows of the file. Some `plain_decimals` may come `converted`, by position."""
+        rows = self._make_room(n_rows)
+        is_text = ~np.isin(self.positions, list(converted))
+        for k in np.flatnonzero(~is_text):
+            self._values[k, rows] = converted[self.positions[k]]
+        columns = np.flatnonzero(is_text)
+        if len(columns):
+            text = _with_decimal_points(text_at(self.positions[columns]), self._mark)
+            values, failed = _to_floats(text, len(columns), n_rows)
+            self._values[columns, rows] = values
+            self._has_non_number[columns[failed]] = True
+            self._note_spelling(_NumberCells(text, values), columns)
+
+    def _make_room(self, n_rows: int) -> slice:
         start = self._n_rows
         self._n_rows += n_rows
-        n_columns = len(self.positions)
-        if n_columns == 0:
-            self._blank_rows.append(np.arange(start, self._n_rows))
-            return
-        text = _with_decimal_points(text, self._mark)
-        values, failed = _to_floats(text, n_columns, n_rows)
-        self._has_non_number[failed] = True
-        self._store(values, start)
-
-        cells = _NumberCells(text, values)
-        self._has_missing |= cells.missing.any(axis=1)
-        if self._has_missing.all():
-            self._blank_rows.append(start + np.flatnonzero(cells.missing.all(axis=0)))
-        self._note_spelling(cells)
-
-    def _store(self, values: Floats, start: int) -> None:
         n_columns, capacity = self._values.shape
         if self._n_rows > capacity:
             larger = np.empty((n_columns, 2 * self._n_rows))
             larger[:, :start] = self._values[:, :start]
             self._values = larger
-        self._values[:, start : self._n_rows] = values
+        return slice(start, self._n_rows)
 
-    def _note_spelling(self, cells: "_NumberCells") -> None:
-        """Update the facts. To save time, each is looked for only in the columns where it is still open."""
-        columns = np.flatnonzero(~self._has_mark)
-        has_fraction, usual_integers = cells.fractions_and_integers(columns)
-        self._has_mark[columns] = has_fraction
-        self._all_integers[columns] &= usual_integers
-        self._all_integers &= ~self._has_mark
+    def _note_spelling(self, cells: "_NumberCells", columns: Ints) -> None:
+        """Update the facts of the `columns` that `cells` holds. Each is looked for only where it is open."""
+        unsure = np.flatnonzero(~self._mark_is_evident[columns])
+        n_points, are_integers = cells.points_and_integers(unsure)
+        self._all_integers[columns[unsure]] &= are_integers
+        pointed = unsure[n_points > 0]
+        self._has_mark[columns[pointed]] = True
+        self._mark_is_evident[columns[pointed]] = n_points[n_points > 0] > cells.count_thousands(pointed)
 
-        decimals = cells.shared_decimals()
-        as_before = (self._decimals == _NOT_SEEN) | (self._decimals == decimals)
-        has_cells = ~cells.missing.all(axis=1)
-        self._decimals[has_cells] = np.where(as_before, decimals, _NOT_FIXED)[has_cells]
-        self._has_mark |= decimals > 0  # 7.0 has the mark, but no fraction
+        unsure = np.flatnonzero((self._decimals[columns] != _NOT_FIXED) & ~cells.missing.all(axis=1))
+        if len(unsure):
+            decimals = cells.shared_decimals(unsure)
+            before = self._decimals[columns[unsure]]
+            agrees = (before == _NOT_SEEN) | (before == decimals)
+            self._decimals[columns[unsure]] = np.where(agrees, decimals, _NOT_FIXED)
 
-        columns = np.flatnonzero(~self._all_integers & ~self._mark_is_evident)
-        if len(columns):
-            self._mark_is_evident[columns] = cells.has_evident_mark(columns, decimals)
-
-        columns = np.flatnonzero(~self._all_integers & ~self._has_trailing_zeros)
-        if len(columns):
-            self._has_trailing_zeros[cells.with_trailing_zeros(columns)] = True
+        unsure = np.flatnonzero((self._has_mark & ~self._has_trailing_zeros)[columns])
+        if len(unsure):
+            self._has_trailing_zeros[columns[cells.with_trailing_zeros(unsure)]] = True
 
     @property
     def needs_general_rules(self) -> Flags:
@@ -136,15 +148,17 @@ class NumericColumns:
 
     def blank_rows(self) -> Ints:
         """The rows in which all of these columns are missing."""
-        return np.concatenate(self._blank_rows)
+        rows = np.arange(self._n_rows)
+        for values in self._values:
+            rows = rows[np.isnan(values[rows])]
+        return rows
 
     def finished_columns(self) -> dict[int, Any]:
         """The columns that do not need the general rules, by position. Call it once, after the last rows."""
         finished = {}
-        as_integers = self._all_integers & ~self._has_missing
         for k in np.flatnonzero(~self.needs_general_rules):
             values: Any = self._values[k, : self._n_rows]
-            if as_integers[k]:
+            if self._all_integers[k] and not np.isnan(values).any():
                 integers = values.view(np.int64)
                 integers[:] = values  # they overwrite their floats, which saves memory
                 values = integers
@@ -158,7 +172,7 @@ class _NumberCells:
     def __init__(self, text: pa.Array, values: Floats) -> None:
         self._text = text
         self._values = values
-        self._n_columns, self._n_rows = values.shape
+        self._n_rows = values.shape[1]
         self.missing = np.isnan(values)
         # Arrow keeps the bytes of all cells in one buffer, and the offset at which each begins in another.
         _, offset_buffer, byte_buffer = text.buffers()
@@ -167,46 +181,29 @@ class _NumberCells:
         self._ends = offsets[1:].reshape(values.shape)
         self._lengths = np.diff(offsets).reshape(values.shape)
 
-    def fractions_and_integers(self, columns: Ints) -> tuple[Flags, Flags]:
-        """Whether each column has a fraction, and whether all its cells are as long as usual integers."""
-        values = self._values[columns]
-        lengths = self._lengths[columns]
-        sizes = np.abs(values)
-        has_fraction: Any = (sizes > np.floor(sizes)).any(axis=1)
-        n_digits = lengths - (values < 0)
-        smallest = _SMALLEST_WITH_DIGITS.take(n_digits, mode="clip")
-        size_fits_length = (smallest <= sizes) & (sizes < 10 * smallest)
-        is_short = lengths <= 1  # a single digit, which may be 0, or an empty cell
-        as_long_as_integers = (size_fits_length | is_short).all(axis=1)
-        return has_fraction, as_long_as_integers & ~self._has_exponent(columns)
-
-    def _has_exponent(self, columns: Ints) -> Flags:
-        """Whether each column has a cell such as 1e2 or 1.0e4, which is as long as its integer."""
+    def points_and_integers(self, columns: Ints) -> tuple[Ints, Flags]:
+        """How many points each column has, and whether all its cells are integers in the usual spelling."""
         starts = self._ends[columns, 0] - self._lengths[columns, 0]
-        ends = self._ends[columns, -1]
-        letters = np.flatnonzero(self._bytes > _NINE)
-        return np.searchsorted(letters, starts) < np.searchsorted(letters, ends)
+        spans = zip(starts.tolist(), self._ends[columns, -1].tolist(), strict=True)
+        others = [self._bytes[start:end].tobytes().translate(None, b"-0123456789") for start, end in spans]
+        values = self._values[columns]
+        n_digits = self._lengths[columns] - (values < 0)
+        has_id = (np.abs(values) < _SMALLEST_WITH_DIGITS.take(n_digits, mode="clip")).any(axis=1)
+        n_points = np.array([characters.count(b".") for characters in others], np.int64)
+        return n_points, ~has_id & np.array([not characters for characters in others], bool)
 
-    def shared_decimals(self) -> Ints:
-        """The number of decimals that all cells of each column have, or `_NOT_FIXED`."""
-        first_present = np.arange(self._n_columns) * self._n_rows + self.missing.argmin(axis=1)
-        first_cells = self._text.take(first_present)
-        point = pc.find_substring(first_cells, ".").fill_null(-1).to_numpy()
-        length = pc.binary_length(first_cells).fill_null(0).to_numpy()
-        decimals = np.where(point < 0, _NOT_FIXED, length - point - 1)
-        for rows in (_FIRST_ROWS, _ALL_ROWS):  # a few rows rule out most columns
-            columns = np.flatnonzero(decimals != _NOT_FIXED)
-            agrees = self._has_point_before(decimals[columns, None], columns, rows)
-            all_agree = (agrees | self.missing[columns, rows]).all(axis=1)
-            decimals[columns[~all_agree]] = _NOT_FIXED
-        return decimals
-
-    def has_evident_mark(self, columns: Ints, decimals: Ints) -> Flags:
-        """Whether each column has a point that cannot separate thousands, as that of 1.234 can."""
+    def count_thousands(self, columns: Ints) -> Ints:
+        """How many points of each column may separate thousands, as that of 1.234 may."""
         sizes = np.abs(self._values[columns])
-        has_point = (sizes != np.trunc(sizes)) | (decimals[columns, None] > 0)
-        may_be_thousands = self._has_point_before(3, columns, _ALL_ROWS) & (sizes >= 1) & (sizes < 1000)
-        return (has_point & ~may_be_thousands & ~self.missing[columns]).any(axis=1)
+        return (self._has_point_before(3, columns) & (sizes >= 1) & (sizes < 1000)).sum(axis=1)
+
+    def shared_decimals(self, columns: Ints) -> Ints:
+        """The number of decimals that all cells of each column have, or `_NOT_FIXED`."""
+        first_cells = self._text.take(columns * self._n_rows + self.missing[columns].argmin(axis=1))
+        point = pc.find_substring(first_cells, ".").to_numpy()
+        decimals = np.where(point < 0, _NOT_FIXED, pc.binary_length(first_cells).to_numpy() - point - 1)
+        agrees = self._has_point_before(decimals[:, None], columns) | self.missing[columns]
+        return np.where(agrees.all(axis=1), decimals, _NOT_FIXED)
 
     def with_trailing_zeros(self, columns: Ints) -> Ints:
         """Those of the columns that have a cell such as 1.10. They may be listed more than once."""
@@ -217,11 +214,11 @@ class _NumberCells:
         matches = pc.match_substring_regex(candidates, f"^{TRAILING_ZEROS}$").fill_null(False)
         return column_of_cell[matches.to_numpy(zero_copy_only=False)]
 
-    def _has_point_before(self, n_last: Any, columns: Ints, rows: slice) -> Flags:
+    def _has_point_before(self, n_last: Any, columns: Ints) -> Flags:
         """For each cell, whether a point stands just before its last `n_last` characters."""
         from_end = n_last + 1
-        is_long_enough = self._lengths[columns, rows] >= from_end
-        byte = self._bytes.take(self._ends[columns, rows] - from_end, mode="clip")
+        is_long_enough = self._lengths[columns] >= from_end
+        byte = self._bytes.take(self._ends[columns] - from_end, mode="clip")
         return is_long_enough & (byte == _POINT)
 
 

@@ -1,16 +1,18 @@
 """The fast reader of delimited text, for a regular file: UTF-8, with one full row on each line.
 
-It reads the file in blocks of rows, and converts all the numeric columns of a block in one call. The result
-is always that of the general rules in `column_types.py`. A column with an unusual cell anywhere is read
-again as text and goes through those rules. A file with an unusual row is left to the general reader.
+It reads the file in blocks of rows. Arrow converts the columns that the first block shows to hold plain
+decimals. The other numeric columns, where an ID may be at stake, are read as text and converted in one call.
+The result is always that of the general rules in `column_types.py`. A column with an unusual cell anywhere
+is read again and goes through those rules. A file with an unusual row is left to the general reader.
 """
 
 import re
 import warnings
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,12 +23,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from workbench.arrays import Ints
+from workbench.arrays import Floats, Ints
 from workbench.data.files.cells import MISSING, NUMBER, NUMBER_LIKE
 from workbench.data.files.column_types import TextColumn, tidy, typed_columns
 from workbench.data.files.decoding import TOO_LARGE_REMEDY, open_unpacked, read_bytes
 from workbench.data.files.delimited import Dialect, sniff
-from workbench.data.files.fast_numbers import NumericColumns, starts_with_numbers
+from workbench.data.files.fast_numbers import NumericColumns, may_have_trailing_zeros, starts_with_numbers
 from workbench.data.files.summary_rows import summary_labels
 from workbench.data.size_limits import require_memory
 
@@ -44,8 +46,8 @@ class _TextBlock(NamedTuple):
     """Some consecutive rows of the file."""
 
     n_rows: int
-    n_bytes: int
     cells: Callable[[Any], pa.Array]  # gives the text of the columns at some positions, column after column
+    converted: dict[int, Floats]  # by position, the columns that came as numbers and have no text
 
 
 def read_regular_text(
@@ -81,11 +83,13 @@ class _RegularTextReader:
         mark = self._likely_decimal_mark()
         numbers, text = self._first_pass(mark)
         if numbers.needs_general_rules.any():
-            text |= _collect_text(self._blocks(), numbers.positions[numbers.needs_general_rules])
+            blocks = _ahead(map(self._parse, _cut_into_blocks(self.path, self.dialect)))
+            text |= _collect_text(blocks, numbers.positions[numbers.needs_general_rules])
 
+        blank_rows = numbers.blank_rows()
         columns = numbers.finished_columns()
         evident_marks = {mark} if numbers.mark_is_evident else set()
-        columns |= self._by_general_rules(text, evident_marks, numbers.blank_rows())
+        columns |= self._by_general_rules(text, evident_marks, blank_rows)
         if numbers.mark_is_ambiguous and not self._general_rules_choose(mark, evident_marks):
             raise _IrregularFile
 
@@ -107,36 +111,36 @@ class _RegularTextReader:
             return True
         return not evident_marks and mark == "." and self.dialect.delimiter != ";"
 
-    def _blocks(self) -> Iterator[_TextBlock]:
-        """A thread parses the next block while the caller works on this one."""
-        blocks = _read_blocks(self.path, self.dialect, [*MISSING, *self.missing])
-        with closing(blocks), ThreadPoolExecutor(1) as thread:
-            coming = thread.submit(next, blocks, None)
-            while True:
-                block = coming.result()
-                if block is None:
-                    return
-                coming = thread.submit(next, blocks, None)
-                yield block
+    def _parse(self, text: bytes, decimals: Sequence[int] = (), mark: str = ".") -> _TextBlock:
+        """Arrow converts the columns at `decimals`, unless some cell is no number or may be an ID."""
+        missing = [*MISSING, *self.missing]
+        if len(self.dialect.names) > _MANY_COLUMNS:
+            return _parse_as_one_column(text, self.dialect, missing)
+        if decimals and not may_have_trailing_zeros(text, mark):
+            with suppress(pa.ArrowInvalid):
+                return _parse_by_columns(text, self.dialect, missing, decimals, mark)
+        return _parse_by_columns(text, self.dialect, missing)
 
     def _first_pass(self, mark: str) -> tuple[NumericColumns, dict[int, TextColumn]]:
         """Convert the columns that begin with numbers, and keep the others as text, by position."""
-        blocks = self._blocks()
-        first = next(blocks, None)
-        if first is None:
+        texts = _cut_into_blocks(self.path, self.dialect)
+        sample = next(texts, None)
+        if sample is None:
             raise _IrregularFile
+        first = self._parse(sample)
         width = len(self.dialect.names)
         is_numeric = starts_with_numbers(first.cells(np.arange(width)), width, mark)
-        expected_blocks = 1 + 1.1 * self.path.stat().st_size / first.n_bytes
+        expected_blocks = 1 + 1.1 * self.path.stat().st_size / len(sample)
         numbers = NumericColumns(np.flatnonzero(is_numeric), mark, int(first.n_rows * expected_blocks))
 
-        def after_taking_numbers() -> Iterator[_TextBlock]:
-            for block in chain([first], blocks):
-                numbers.add(block.cells(numbers.positions), block.n_rows)
-                yield block
+        def take_numbers(block: _TextBlock) -> _TextBlock:
+            numbers.add(block.cells, block.converted, block.n_rows)
+            return block
 
-        text = _collect_text(after_taking_numbers(), np.flatnonzero(~is_numeric))
-        return numbers, text
+        take_numbers(first)
+        decimals = numbers.plain_decimals.tolist()
+        later = _ahead(self._parse(text, decimals, mark) for text in texts)
+        return numbers, _collect_text(chain([first], map(take_numbers, later)), np.flatnonzero(~is_numeric))
 
     def _by_general_rules(
         self, text: dict[int, TextColumn], evident_marks: set[str], rows_without_numbers: Ints
@@ -209,39 +213,58 @@ def _collect_text(blocks: Iterable[_TextBlock], positions: Ints) -> dict[int, Te
     return {position: pa.chunked_array(column_pieces) for position, column_pieces in pieces.items()}
 
 
-def _read_blocks(path: Path, dialect: Dialect, missing: Sequence[str]) -> Generator[_TextBlock, None, None]:
-    """The rows of data, cut at the ends of lines. Cells that are in `missing` are null."""
-    width = len(dialect.names)
-    block_bytes = max(_MIN_BLOCK_BYTES, _BLOCK_BYTES_PER_COLUMN * width)
-    parse = _parse_as_one_column if width > _MANY_COLUMNS else _parse_by_columns
+def _ahead(blocks: Iterator[_TextBlock]) -> Iterator[_TextBlock]:
+    """A thread parses the next block while the caller works on this one."""
+    with ThreadPoolExecutor(1) as thread:
+        coming = thread.submit(next, blocks, None)
+        while (block := coming.result()) is not None:
+            coming = thread.submit(next, blocks, None)
+            yield block
+
+
+def _cut_into_blocks(path: Path, dialect: Dialect) -> Iterator[bytes]:
+    """The rows of data, cut at the ends of lines."""
+    block_bytes = max(_MIN_BLOCK_BYTES, _BLOCK_BYTES_PER_COLUMN * len(dialect.names))
     with open_unpacked(path) as file:
-        pending = file.read(block_bytes)
-        skipped = [line_end.end() for line_end in islice(re.finditer(rb"\r\n?|\n", pending), dialect.skip)]
+        head = file.read(block_bytes)
+        skipped = [line_end.end() for line_end in islice(re.finditer(rb"\r\n?|\n", head), dialect.skip)]
         if len(skipped) < dialect.skip or skipped[-1] == block_bytes:
             raise _IrregularFile
-        pending = pending[skipped[-1] :]
-        while pending:
-            more = file.read(block_bytes)
-            end = pending.rfind(b"\n") + 1 if more else len(pending)
-            text = pending[:end]
-            pending = pending[end:] + more
+        unread = chain([head[skipped[-1] :]], iter(partial(file.read, block_bytes), b""))
+        for text in _whole_lines(unread):
             ends_within_quotes = b'"' in text and text.count(b'"') % 2
-            if not text or ends_within_quotes:
+            if ends_within_quotes:
                 raise _IrregularFile
-            block = parse(text, dialect, missing)
-            if block.n_rows:
-                yield block
+            if re.search(rb"[^\r\n]", text):
+                yield text
 
 
-def _parse_by_columns(text: bytes, dialect: Dialect, missing: Sequence[str]) -> _TextBlock:
+def _whole_lines(pieces: Iterable[bytes]) -> Iterator[bytes]:
+    """The same bytes, cut only after the end of a line. The last line gets an end if it has none."""
+    rest = b""
+    for piece in pieces:
+        end = piece.rfind(b"\n") + 1
+        if end:
+            yield rest + memoryview(piece)[:end]
+        elif rest:
+            raise _IrregularFile
+        rest = piece[end:]
+    if rest:
+        yield rest + b"\n"
+
+
+def _parse_by_columns(
+    text: bytes, dialect: Dialect, missing: Sequence[str], decimals: Sequence[int] = (), mark: str = "."
+) -> _TextBlock:
     options = arrow_csv.ParseOptions(delimiter=dialect.delimiter)
-    table = _parse_with_arrow(text, len(dialect.names), options, missing)
+    types = [pa.float64() if k in decimals else pa.string() for k in range(len(dialect.names))]
+    table = _parse_with_arrow(text, types, options, missing, mark)
 
     def cells(positions: Any) -> pa.Array:
         chunks = [chunk for k in positions for chunk in table.column(int(k)).chunks]
         return pa.concat_arrays(chunks or [pa.array([], pa.string())])
 
-    return _TextBlock(len(table), len(text), cells)
+    return _TextBlock(len(table), cells, {k: table.column(k).to_numpy() for k in decimals})
 
 
 def _parse_as_one_column(text: bytes, dialect: Dialect, missing: Sequence[str]) -> _TextBlock:
@@ -253,7 +276,7 @@ def _parse_as_one_column(text: bytes, dialect: Dialect, missing: Sequence[str]) 
         return _parse_by_columns(text, dialect, missing)
     one_cell_a_line = b"\n".join([*lines, b""]).replace(delimiter, b"\n")
     options = arrow_csv.ParseOptions(delimiter=dialect.delimiter, ignore_empty_lines=False)
-    all_cells = _parse_with_arrow(one_cell_a_line, 1, options, missing).column(0).combine_chunks()
+    all_cells = _parse_with_arrow(one_cell_a_line, [pa.string()], options, missing).column(0).combine_chunks()
     if len(all_cells) != width * len(lines):
         raise _IrregularFile
     row_starts = width * np.arange(len(lines))
@@ -261,16 +284,21 @@ def _parse_as_one_column(text: bytes, dialect: Dialect, missing: Sequence[str]) 
     def cells(positions: Any) -> pa.Array:
         return all_cells.take(np.add.outer(positions, row_starts).ravel())
 
-    return _TextBlock(len(lines), len(text), cells)
+    return _TextBlock(len(lines), cells, {})
 
 
 def _parse_with_arrow(
-    text: bytes, width: int, parse_options: arrow_csv.ParseOptions, missing: Sequence[str]
+    text: bytes,
+    types: list[Any],
+    parse_options: arrow_csv.ParseOptions,
+    missing: Sequence[str],
+    mark: str = ".",
 ) -> pa.Table:
-    names = [str(k) for k in range(width)]
+    names = [str(k) for k in range(len(types))]
     read_options = arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=len(text) + 1)
     convert_options = arrow_csv.ConvertOptions(
-        column_types=dict.fromkeys(names, pa.string()),
+        column_types=dict(zip(names, types, strict=True)),
+        decimal_point=mark,
         null_values=missing,
         strings_can_be_null=True,
         check_utf8=False,
