@@ -1,7 +1,6 @@
 """The likelihood of a GLMM with one grouping factor, which is a small integral for each subject."""
 
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,15 +15,11 @@ from workbench.kernels.glmm.likelihood import integrate
 from workbench.kernels.lanes import WIDTH
 
 
-class _State(NamedTuple):
-    """`Modes` in the kernel's layout."""
-
-    modes: Floats  # (blocks, q, WIDTH)
-    covariances: Floats  # (blocks, q, q, WIDTH)
-
-
 class OneFactor:
-    """Integrates by Laplace's approximation or by quadrature, many subjects at a time."""
+    """Integrates by Laplace's approximation or by quadrature, many subjects at a time.
+
+    A Point's state is its `Modes` in the kernel's layout: (blocks, q, WIDTH) and (blocks, q, q, WIDTH).
+    """
 
     def __init__(self, panel: Panel, rows: Rows) -> None:
         layout = BlockLayout(panel)
@@ -46,9 +41,9 @@ class OneFactor:
         covariances = np.empty(self._covariance_shape)
         gradient = np.zeros(len(parameters))
         value = integrate(*self._data, parameters, alpha, _rule(nodes), modes, covariances, gradient)
-        return Point(parameters, value, gradient, _State(modes, covariances))
+        return Point(parameters, value, gradient, Modes(modes, covariances))
 
-    def modes(self, state: _State) -> list[Modes]:
+    def modes(self, state: Modes) -> list[Modes]:
         return [Modes(self._layout.by_subject(state.modes), self._layout.by_subject(state.covariances))]
 
 

@@ -109,8 +109,9 @@ def _traces(lefts: Floats, right: Floats, derivatives: Floats) -> Floats:
         sums = [(lefts @ (derivative @ right)).sum(axis=1).reshape(2, size) for derivative in derivatives]
         return flat @ np.stack(sums, axis=2)
     pairs = lefts.reshape(2, -1, size).mT @ right.reshape(-1, size)
-    pairs = pairs.reshape(2, n_visits, n_visits, n_visits, n_visits)
-    return flat @ pairs.transpose(0, 1, 3, 2, 4).reshape(2, size, size) @ flat.T
+    pairs = pairs.reshape(2, n_visits, n_visits, n_visits, n_visits).transpose(1, 3, 0, 2, 4)
+    halves = flat.dot(pairs.reshape(size, 2 * size))
+    return halves.reshape(2 * k, size).dot(flat.T).reshape(k, 2, k).swapaxes(0, 1)
 
 
 def _by_pair_of_visits(columns: Floats) -> Floats:

@@ -6,6 +6,7 @@ Each message names the visits at fault, and says which structure to try instead.
 import numpy as np
 from scipy.linalg.lapack import dsyev
 
+from workbench.arrays import all_true
 from workbench.errors import InputError
 from workbench.estimators.mmrm.likelihood import Problem, differentiate, evaluate
 from workbench.estimators.mmrm.patterns import Patterns
@@ -21,11 +22,11 @@ _WITH_A_VARIANCE_FOR_EACH_VISIT = ("unstructured", "heterogeneous_ar1")
 
 def require_enough_data(model: CovarianceModel, arm: int, patterns: Patterns) -> None:
     """Before the search, refuse an arm in which some variance or correlation has no data at all."""
-    visit_counts = patterns.together.diagonal()
-    if model.covariance in _WITH_A_VARIANCE_FOR_EACH_VISIT and not visit_counts.all():
-        cause = f"no subject has {name_visits(model, visit_counts == 0)}"
-        raise _unidentified(model, arm, cause, one_variance=True)
-    if not patterns.together.all():
+    if not all_true(patterns.together):
+        visit_counts = patterns.together.diagonal()
+        if model.covariance in _WITH_A_VARIANCE_FOR_EACH_VISIT and not visit_counts.all():
+            cause = f"no subject has {name_visits(model, visit_counts == 0)}"
+            raise _unidentified(model, arm, cause, one_variance=True)
         _require_pairs(model, arm, patterns)
     if model.covariance == "unstructured":
         _require_few_visits(model, arm, patterns)
@@ -89,12 +90,12 @@ def _require_few_visits(model: CovarianceModel, arm: int, patterns: Patterns) ->
 def _require_residuals(model: CovarianceModel, arm: int, patterns: Patterns) -> None:
     """Refuse a mean that fits the response exactly wherever a variance is to be estimated."""
     exact = patterns.moments.diagonal() < _MIN_VARIANCE
-    if exact.all():
+    if all_true(exact):
         raise InputError(
             f"The model fits the response exactly{in_arm(model, arm)}, so there is no covariance to "
             "estimate. Check that the response is not among the predictors."
         )
-    if model.covariance in _WITH_A_VARIANCE_FOR_EACH_VISIT and exact.any():
+    if model.covariance in _WITH_A_VARIANCE_FOR_EACH_VISIT and np.count_nonzero(exact):
         cause = (
             f"the mean model fits the response exactly at {name_visits(model, exact)}. Either too few "
             "subjects are left there, or it is a baseline, whose rows should be left out"

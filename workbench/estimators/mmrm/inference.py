@@ -41,7 +41,7 @@ def infer(
     covariance = np.zeros((size, size))
     covariance[:p, :p] = beta_cov
     scaled_root = units.reshape(-1, 1) * theta_root
-    covariance[p:, p:] = scaled_root @ scaled_root.T
+    covariance[p:, p:] = scaled_root.dot(scaled_root.T)
     return estimate, covariance, degrees
 
 
@@ -55,11 +55,11 @@ def model_covariance(
     problem: Problem, solution: Solution, scaling: Scaling, theta_root: Floats, df: str | float | None
 ) -> tuple[Floats, Degrees]:
     """The covariance of β if the fitted Σ is right, and its degrees of freedom."""
-    root = scaling.beta_map @ solution.gls.root
+    root = scaling.beta_map.dot(solution.gls.root)
     sensitivity = solution.derivatives.sensitivity
-    spread = (theta_root.T @ sensitivity.reshape(len(theta_root), -1)).reshape(sensitivity.shape)
+    spread = theta_root.T.dot(sensitivity.reshape(len(theta_root), -1)).reshape(sensitivity.shape)
     if df != "kenward_roger":
-        return root @ root.T, Satterthwaite(root, spread)
+        return root.dot(root.T), Satterthwaite(root, spread)
     second = second_order(problem, solution.gls, theta_root @ theta_root.T)
     return kenward_roger_covariance(root, spread, second), KenwardRoger(root, spread)
 

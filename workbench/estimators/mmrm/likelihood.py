@@ -73,11 +73,13 @@ class ThetaDerivatives(NamedTuple):
 def evaluate(problem: Problem, theta: Floats) -> GlsFit | None:
     """The fit at (arms, k) `theta`, or None if the covariance of some pattern is not positive definite."""
     arms = []
+    log_det = 0.0
     for index, algebra in enumerate(problem.algebra):
         weighted = algebra.weigh(theta[index])
         if weighted is None:
             return None
         arms.append(weighted)
+        log_det += weighted.log_det
     gram = reduce(np.add, [arm.gram for arm in arms])
 
     factor, failed = dpotrf(gram)  # NumPy's own wrappers would cost more than the work
@@ -86,7 +88,7 @@ def evaluate(problem: Problem, theta: Floats) -> GlsFit | None:
     *pivots, residual_length = factor.diagonal().tolist()
     transform = dtrtri(factor)[0]
     transform[:, -1] *= residual_length
-    deviance = sum(arm.log_det for arm in arms) + residual_length**2 + problem.n_obs * _LOG_2_PI
+    deviance = log_det + residual_length**2 + problem.n_obs * _LOG_2_PI
     if problem.reml:
         deviance += 2 * sum(map(math.log, pivots)) - len(pivots) * _LOG_2_PI
     return GlsFit(theta, -deviance / 2, transform, arms)

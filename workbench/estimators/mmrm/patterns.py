@@ -30,39 +30,47 @@ class Patterns(NamedTuple):
 
 def pool_arm(data: ScaledRows, arm: int) -> Patterns:
     in_arm = data.arm == arm
-    return pool(data.rows, data.places[in_arm], data.weights[in_arm])
+    return pool(data.rows, data.places.compress(in_arm, axis=0), data.weights[in_arm])
 
 
 def pool(rows: Floats, places: Ints, weights: Floats) -> Patterns:
     """`places` (m, T) says which of `rows` each subject has at each visit. Row -1 is all zeros."""
     keys = np.packbits(places >= 0, axis=1)
     order = np.lexsort(keys.T)
-    keys = keys[order]
-    places = places[order]
-    weights = weights[order]
+    keys = keys.take(order, axis=0)
+    places = places.take(order, axis=0)
+    weights = weights.take(order)
     is_new_pattern = (keys[1:] != keys[:-1]).any(axis=1)
-    edges = np.concatenate(([True], is_new_pattern, [True])).nonzero()[0]
-    firsts = edges[:-1]
+    bounds = np.concatenate(([True], is_new_pattern, [True])).nonzero()[0]
+    firsts = bounds[:-1]
 
     subjects = rows.take(places, axis=0)
-    subjects *= np.sqrt(weights)[:, None, None]
-    by_pattern = [_pseudo_subjects(subjects[first:end]) for first, end in pairwise(edges.tolist())]
-    pseudo_subjects = np.concatenate(by_pattern)
-    bounds = np.array([0, *accumulate(map(len, by_pattern))])
+    if np.count_nonzero(weights != 1):
+        subjects *= np.sqrt(weights)[:, None, None]
+    pseudo_subjects, bounds = _condensed(subjects, bounds)
 
-    seen = places[firsts] >= 0
+    seen = places.take(firsts, axis=0) >= 0
     counts = np.add.reduceat(weights, firsts)
-    together = counts * seen.T @ seen
-    y = pseudo_subjects[:, :, -1]
-    moments = y.T @ y / np.maximum(together, 1e-300)
+    together = (counts * seen.T).dot(seen)
+    y = pseudo_subjects[:, :, -1].copy()
+    moments = y.T.dot(y) / np.maximum(together, 1e-300)
     return Patterns(seen, counts, pseudo_subjects, bounds, together, moments)
+
+
+def _condensed(subjects: Floats, bounds: Ints) -> tuple[Floats, Ints]:
+    """The same two arrays, with pseudo-subjects in place of the subjects of each large pattern."""
+    _, n_visits, width = subjects.shape
+    max_kept = max(_MAX_KEPT, n_visits + width)
+    if (bounds[1:] - bounds[:-1]).max() <= max_kept:
+        return subjects, bounds
+    by_pattern = [subjects[first:end] for first, end in pairwise(bounds.tolist())]
+    by_pattern = [own if len(own) <= max_kept else _pseudo_subjects(own) for own in by_pattern]
+    return np.concatenate(by_pattern), np.array([0, *accumulate(map(len, by_pattern))])
 
 
 def _pseudo_subjects(subjects: Floats) -> Floats:
     """The rows of a pivoted Cholesky factor of the cross-products. In a trial there are about T + 3."""
     m, n_visits, width = subjects.shape
-    if m <= max(_MAX_KEPT, n_visits + width):
-        return subjects
     flat = subjects.reshape(m, -1)
     gram = flat.T @ flat
     scale = np.sqrt(gram.diagonal()) + 1e-150

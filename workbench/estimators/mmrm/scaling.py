@@ -36,7 +36,7 @@ class Scaling:
         return self.transform[:-1, :-1] * self.unit
 
     def original_beta(self, beta: Floats) -> Floats:
-        return self.beta_map @ beta - self.transform[:-1, -1] * self.unit
+        return self.beta_map.dot(beta) - self.transform[:-1, -1] * self.unit
 
     def original_loglik(self, loglik: float, n_obs: float, reml: bool) -> float:
         """The log-likelihood depends on the units of y, and REML's log|X'V⁻¹X| on those of X too."""
@@ -60,8 +60,8 @@ def scale_rows(panel: Panel, model: CovarianceModel) -> ScaledRows:
     columns = ColumnScaling.of(panel.x, panel.y)
     zeros = np.zeros((1, len(columns.centre)))
     rows = np.concatenate((columns.apply(panel.x, panel.y), zeros))
-    squared_lengths = np.einsum("np,np->p", rows, rows)[:-1]
-    if squared_lengths.min() < 0.999 * panel.n_obs:  # only a collinear column has a smaller sum of squares
+    lost_squares = rows.shape[1] - np.vdot(rows, rows) / panel.n_obs
+    if lost_squares > 0.001:  # only a collinear column has a mean square below 1
         require_full_rank(panel.x, panel.x_names)
     return ScaledRows(
         rows=rows,

@@ -35,8 +35,8 @@ class Solution(NamedTuple):
 def solve(problem: Problem) -> Solution:
     """Start from the residuals' own moments. If there may be several maxima, try other starts too."""
     first = _maximise(problem, [arm.moments for arm in problem.arms])
-    rarest_pair = min(arm.together[arm.together > 0].min() for arm in problem.arms)
-    if first.converged and (rarest_pair < _FEW_SUBJECTS or first.iterations > _MANY_STEPS):
+    has_rare_pair = any(np.count_nonzero(arm.together[arm.together < _FEW_SUBJECTS]) for arm in problem.arms)
+    if first.converged and (has_rare_pair or first.iterations > _MANY_STEPS):
         return _multistart(problem, first)
     return first
 
