@@ -14,7 +14,7 @@ from numpy.polynomial.polynomial import polyder, polyval
 from numpy.typing import NDArray
 from scipy.special import digamma, gammaln, logit, ndtr, ndtri, xlog1py, xlogy
 
-from workbench.arrays import Floats
+from workbench.arrays import Floats, all_true
 from workbench.data.panel import Panel
 from workbench.data.terms import Term
 from workbench.errors import InputError, require_choice
@@ -412,7 +412,7 @@ def require_range(panel: Panel, family: str) -> None:
 
 def require_response(panel: Panel, allowed: NDArray[np.bool], rule: str, remedy: str) -> None:
     """Refuse a response that breaks a rule, and name the first such row of the user's table."""
-    if allowed.all():
+    if all_true(allowed):
         return
     outside = np.flatnonzero(np.logical_not(allowed))
     table_rows = outside if panel.rows is None else panel.rows[outside]

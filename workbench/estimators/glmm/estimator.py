@@ -1,6 +1,6 @@
 """The public function `glmm`: read the data, maximise the likelihood, and assemble the fit."""
 
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import numpy as np
 
@@ -79,7 +79,7 @@ def glmm(
     >>> fit.params.round(2).to_dict()
     {'Intercept': -3.1, 'age': -0.18, 'smoke': 0.4, 'random.var(Intercept)': 4.69}
     """
-    require_choice("family", family, get_args(FamilyName))
+    require_choice("family", family, DISCRETE_FAMILIES)
     require_choice("df", df, (None, "satterthwaite"))
     panel = as_panel(
         formula, data, weights=weights, offset=True, blocks=True, trials=True, visits=True, factors=True

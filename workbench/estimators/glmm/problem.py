@@ -5,7 +5,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from workbench.arrays import Floats, Ints, read_only
+from workbench.arrays import Floats, Ints, all_true, read_only
 from workbench.data.checks import require_full_ranks
 from workbench.data.panel import Panel
 from workbench.estimators.common.families import DISCRETE_FAMILIES, LINKS, DiscreteFamily, NegativeBinomial
@@ -159,7 +159,8 @@ def _orthonormal(design: Floats, panel: Panel) -> tuple[Floats, Floats]:
     """(columns, N) orthonormal columns, and the matrix that takes their coefficients to the design's."""
     columns = np.array(design.T, order="C")
     triangle, inverse, _ = orthonormalise(columns, np.zeros(len(design)))
-    if not all(column[j] > 1e-7 * max(map(abs, column)) for j, column in enumerate(triangle.T.tolist())):
+    clearly_independent = triangle.diagonal() > 1e-7 * np.abs(triangle)
+    if not all_true(clearly_independent):
         require_full_ranks(panel)
     return columns, inverse
 

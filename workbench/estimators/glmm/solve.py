@@ -47,8 +47,8 @@ class Solution:
 
     @property
     def effect_sds(self) -> list[Floats]:
-        variances = [np.einsum("ab,mbc,ac->ma", root, covs, root) for root, (_, covs) in self._by_factor]
-        return [np.sqrt(np.maximum(own, 0)) for own in variances]
+        """(levels, q) their conditional SDs."""
+        return [_sds_of(root, covs) for root, (_, covs) in self._by_factor]
 
     @property
     def effect_dfs(self) -> list[Floats]:
@@ -90,6 +90,13 @@ def solve(problem: Problem, nodes: int = 1) -> Solution:
         alpha=problem.alpha(point.parameters),
         loglik=problem.loglik(point),
     )
+
+
+def _sds_of(root: Floats, covariances: Floats) -> Floats:
+    """(levels, q) the SDs of `root` times u, if u has these (levels, q, q) `covariances`."""
+    products = (root[:, :, None] * root[:, None]).reshape(len(root), -1)
+    variances = covariances.reshape(len(covariances), -1).dot(products.T)
+    return np.sqrt(np.maximum(variances, 0))
 
 
 def _starting_values(problem: Problem) -> tuple[Floats, Floats]:
