@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 
 import workbench as wb
+from tests.studies import in_this_process
 from workbench.dgp.registry import DGPS
 from workbench.study.code.loading import kept_apart
 from workbench.study.storage import study_copy
@@ -50,6 +51,7 @@ def shifted_mean(data):
 def biases(results):
     return results.pivot("bias", rows="n", columns="method")
 """
+MEDIAN = "@wb.register_method\ndef median(data):\n    return {'mu': data['y'].median()}\n"
 FILES = {
     "mine/study.yaml": CONFIG,
     "mine/study.py": CODE,
@@ -60,6 +62,12 @@ FILES = {
     "mine/private.csv": "not named by the study",
     "elsewhere/pilot.csv": "y\n1\n2\n3\n",
 }
+
+
+@pytest.fixture(scope="module", autouse=True)
+def no_workers():
+    with in_this_process():
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -192,6 +200,23 @@ def test_an_archive_names_what_it_lacks(root, cli):
         assert sentence in readme and sentence in err
     assert code == 0 and not list(archive.rglob("pilot.csv"))
     assert cli("archive", "out", "--out", "lean.zip")[0] == 2
+
+
+def test_parts_and_blocks_bring_their_code_to_a_merge(root, cli, monkeypatch):
+    for number in (1, 2):
+        cli("run", "mine", "data=elsewhere/pilot.csv", f"part={number}/2", f"out=part{number}")
+    edit("mine/study.py", "@wb.register_table", MEDIAN + "@wb.register_table")
+    changes = ["sweep.n=[8]", "methods=[shifted_mean,median]", "replicates=11"]
+    wb.run_study("mine", *changes, data="elsewhere/pilot.csv", out="block")
+    assert cli("merge", "whole", "part1", "part2")[0] == cli("merge", "whole", "block")[0] == 0
+    for folder in ("part1", "part2", "block", "mine/pilot_tools"):
+        shutil.rmtree(folder)
+    whole = wb.load_results("whole")
+    assert "Warning" not in cli("archive", "whole")[2]
+    monkeypatch.chdir(unpacked("mine.zip", root / "copy") / "study")
+    columns = ["n", "method", "value", "n_used"]
+    rows = wb.run_study(".", jobs=1).summary.merge(whole.summary, on=columns)
+    assert rows["n_used"].tolist() == [11, 11, 9]
 
 
 NOTEBOOK = [

@@ -4,6 +4,7 @@ import pandas as pd
 
 from workbench.display.words import Labels
 from workbench.study.measures.performance import DIFFERENCE
+from workbench.study.planning.own_estimands import describe_own_truths
 from workbench.study.storage.provenance import RunOrigin, origin_of
 from workbench.study.storage.results import Results
 
@@ -35,7 +36,7 @@ def caveat(results: Results) -> str:
         sentences.append(results.config["stand_in"])
     if results.config["caveat"]:
         sentences.append(results.config["caveat"])
-    return " ".join(sentences)
+    return " ".join(sentences + describe_own_truths(results.config))
 
 
 def fit_counts(results: Results) -> tuple[int, int]:

@@ -10,11 +10,12 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from workbench.errors import InputError
 from workbench.locations import WriteError
 from workbench.report.page import render
-from workbench.study.code.files import StudyFiles
+from workbench.study.code.files import StudyFiles, is_r_file
 from workbench.study.planning.plan import Plan
 from workbench.study.planning.sources import study_files
 from workbench.study.running.recheck import plainly_differs
@@ -30,6 +31,7 @@ from workbench.study.storage.folder import write_results
 from workbench.study.storage.provenance import UnitRecord, environment
 from workbench.study.storage.results import Results, study_folder
 from workbench.study.storage.study_copy import lay_out, portable_config, record_files, recorded_files
+from workbench.workflows.merged_cells import merged_units
 from workbench.workflows.wheel import write_wheel
 
 # A result folder may hold the user's own files too, so only these are taken.
@@ -105,7 +107,7 @@ def _has_same_code(plan: Plan, results: Results) -> bool:
 def _take_edits(files: StudyFiles, today: StudyFiles, results: Results) -> None:
     """The hash does not see a file that R sources, or one of data, so those stay as they were recorded."""
     for place, content in today.code.items():
-        if place not in files.code or not place.lower().endswith(".r"):
+        if place not in files.code or not is_r_file(place):
             files.code[place] = content
     recorded_data = results.provenance["code"]["data"]
     files.data |= {place: path for place, path in today.data.items() if place not in recorded_data}
@@ -135,12 +137,27 @@ def _write_study(results: Results, files: StudyFiles, root: Path, with_data: boo
             files.lacking.append(f"The data file {place} was left out (SHA-256 {data['sha256']}).")
     if not with_data:
         files.data = {}
-    study = lay_out(files, results.config, root)
+    study = lay_out(files, _config_to_rerun(results), root)
     provenance = results.provenance.copy()
     provenance["code"] = record
     provenance["study_folder"] = f"../{study.relative_to(root).as_posix()}"
     write_results(folder, config=portable_config(results.config, files), provenance=provenance)
     return study
+
+
+def _config_to_rerun(results: Results) -> dict[str, Any]:
+    """After a merge, some cells may have more replicates than the config asks for."""
+    config = results.config
+    units = results.provenance["units"]
+    if config["target_mcse"] or not merged_units(results.provenance):
+        return config
+    most = max(unit["replicates"] for unit in units)
+    limits = [rule for rule in config["limits"] if rule["replicates"] == 0]
+    for unit in units:
+        levels = {name: level for name, level in unit["cell"].items() if level is not None}
+        if unit["replicates"] < most:
+            limits.append({"when": levels | {"method": unit["method"]}, "replicates": unit["replicates"]})
+    return config | {"replicates": most, "limits": limits}
 
 
 # Trying the copy

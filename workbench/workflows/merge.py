@@ -24,6 +24,7 @@ from workbench.study.storage.outline import Outline, read_outline, read_parts, w
 from workbench.study.storage.provenance import Provenance, UnitRecord, start_of_run
 from workbench.study.storage.results import Results, load_results
 from workbench.study.storage.shards import read_shards, row_key, scoring_text, times_set_aside
+from workbench.study.storage.study_copy import bring_code
 from workbench.study.storage.transfer import bring_rows
 from workbench.workflows.execute import path_to_study
 from workbench.workflows.finish import finish_parts, require_same_data
@@ -117,6 +118,8 @@ def _gather(target: Path, outlines: Mapping[Path, Outline]) -> Results:
     tables = [read_shards(folder, own.counts) for folder, own in outlines.items() if folder != target]
     if tables:
         bring_rows(target, tables, config["time_limit"])
+        for folder in outlines:
+            bring_code(outline.provenance.get("code"), folder, target)
 
     study = _find_study(target, {folder: own.provenance for folder, own in outlines.items()}, config["code"])
     provenance = outline.provenance.copy()
@@ -174,6 +177,7 @@ def _copy(block: Results, target: Path) -> None:
     rows = replicates_of(block)
     prepare_for_run(target, start_of_run(block.config["seed"]), has_data_file=True)
     keys = bring_rows(target, [rows], block.config["time_limit"])
+    bring_code(block.provenance.get("code"), block.folder, target)
     study = _find_study(target, {block.folder: block.provenance}, block.config["code"])
     provenance = block.provenance.copy()
     provenance["study_folder"] = path_to_study(study, target)

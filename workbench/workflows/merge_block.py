@@ -23,6 +23,7 @@ from workbench.study.storage.folder import COMPARISON_FILE, SUMMARY_FILE, write_
 from workbench.study.storage.provenance import MergedUnit, Provenance, UnitRecord, origin_of
 from workbench.study.storage.results import Results, load_results
 from workbench.study.storage.shards import read_shards, rows_to_summarise, shard_paths
+from workbench.study.storage.study_copy import bring_code, merged_code
 from workbench.study.storage.transfer import bring_rows
 from workbench.workflows.finish import same_checksum
 from workbench.workflows.merged_cells import describe_unit, merged_units, unit_name
@@ -62,6 +63,7 @@ def merged(whole: Results, block: Results) -> Results:
     _require_same_rows(whole, block, old, new)
 
     keys = bring_rows(whole.folder, [replicates_of(block)], whole.config["time_limit"])
+    bring_code(block.provenance.get("code"), block.folder, whole.folder)
     units = old.copy()
     for name, unit in new.items():
         units[name] = {**origin_of(block.provenance, unit), **unit, "key": keys.get(unit["key"], unit["key"])}
@@ -307,8 +309,10 @@ def _still_holds(limit: dict[str, Any], units: list[UnitRecord]) -> bool:
 def _merged_provenance(
     whole: Results, block: Results, units: list[UnitRecord], cautions: list[str]
 ) -> Provenance:
-    ours = whole.provenance
+    ours = whole.provenance.copy()
     theirs = block.provenance
+    if "code" in ours and "code" in theirs:
+        ours["code"] = merged_code(ours["code"], theirs["code"], whole.folder)
     marks = {unit_name(mark["cell"], mark["method"]): mark for mark in merged_units(ours)}
     study_replicates = min(whole.config["replicates"], block.config["replicates"])
     for name, unit in _by_name(theirs["units"]).items():
@@ -321,6 +325,7 @@ def _merged_provenance(
     return {
         **ours,
         "cpu_seconds": round(sum(unit["cpu_seconds"] for unit in units), 2),
+        "versions": theirs["versions"] | ours["versions"],
         "dgps": theirs["dgps"] | ours["dgps"],
         "methods": ours["methods"] | theirs["methods"],
         "cautions": _union(ours.get("cautions", []), [*theirs.get("cautions", []), *cautions]),

@@ -63,6 +63,8 @@ def test_each_method_is_judged_by_its_own_truth_under_its_own_name(tmp_path):
         assert summary["value"].tolist() == pytest.approx(expected)
         assert (summary.loc["rejection_rate", "nominal"] == 0.05) == (truth == 0.5)
     assert "halved_effect for halved (slope, whose true" in (tmp_path / "report.html").read_text("utf-8")
+    table = (tmp_path / "tables" / "performance.md").read_text("utf-8")
+    assert "For again, the true value of effect is 0.25." in table
 
 
 def test_another_truth_needs_new_fits_of_that_method_and_another_name_needs_none():

@@ -17,7 +17,6 @@ from typing import NamedTuple
 
 from workbench.study.code import modules
 
-_CODE_ENDINGS = (".py", ".r")
 _R_STRING = re.compile(r"""#.*|"([^"\n]*)"|'([^'\n]*)'""")  # a comment is matched so as to be passed over
 _MAY_BE_PATH = re.compile(r"[^\x00-\x1f]{1,200}")
 _HAS_ENDING = re.compile(r".*\.\w+")
@@ -78,7 +77,7 @@ class FileFinder:
         self.found.code[place] = content
         own = Folder(folder, posixpath.dirname(place))
         folders = [own, *self.usual_folders]
-        if place.lower().endswith(".r"):
+        if is_r_file(place):
             matches = _R_STRING.finditer(content.decode(errors="replace"))
             self.add_named([match[1] or match[2] or "" for match in matches], folders, place)
         elif place.endswith(".py"):
@@ -178,4 +177,8 @@ def _is_folder(path: Path) -> bool:
 
 
 def _is_code(name: str) -> bool:
-    return name.lower().endswith(_CODE_ENDINGS)
+    return name.endswith(".py") or is_r_file(name)
+
+
+def is_r_file(name: str) -> bool:
+    return name.endswith((".R", ".r"))

@@ -73,6 +73,16 @@ def describe_own_estimands(config: Mapping[str, Any]) -> list[str]:
     return phrases
 
 
+def describe_own_truths(config: Mapping[str, Any]) -> list[str]:
+    """A sentence for each method whose true value differs from the others' under the same name."""
+    return [
+        f"For {method}, the true value of {name} is {entry['truth']}."
+        for method in config["methods"]
+        for name, entry in _own_entries(config, method).items()
+        if "truth" in entry and entry.get("name", name) == name
+    ]
+
+
 def check_own_estimands(source: StudySource) -> None:
     """Refuse an entry that names what the study lacks, or that has two readings."""
     config = source.config

@@ -13,6 +13,7 @@ from workbench.study.measures.performance import BUILT_IN, DIFFERENCE, REJECTION
 from workbench.study.planning.catalogue import lineage, variant
 from workbench.study.planning.config import Config, StudySource
 from workbench.study.planning.design import SUMMARY_COLUMNS, label
+from workbench.study.planning.own_estimands import config_of
 from workbench.study.planning.validation import listed
 
 Levels = dict[str, list[Any]]  # by column of the summary
@@ -30,6 +31,7 @@ def unused_in_config(source: StudySource) -> list[str]:
         *_idle_entries(source, "dgp"),
         *_idle_entries(source, "method"),
         *_idle_own_estimands(source),
+        *_unpaired_methods(source.config),
         *_replaced_built_ins(source, "dgp"),
         *_replaced_built_ins(source, "method"),
         *_shadowed_measures(source),
@@ -170,6 +172,16 @@ def _idle_own_estimands(source: StudySource) -> Iterator[str]:
         if not is_run(name):
             running = ", ".join(source.config["methods"])
             yield f"own_estimands.{name} is not used, since the study runs only {running}."
+
+
+def _unpaired_methods(config: Config) -> Iterator[str]:
+    """Estimands are paired by name, and a method may have its own."""
+    reference = config["reference"]
+    if reference in config["methods"] and config["own_estimands"]:
+        names = config_of(config, reference)["estimands"].keys()
+        for method in config["methods"]:
+            if names.isdisjoint(config_of(config, method)["estimands"]):
+                yield f"{method} shares no estimand with the reference {reference}, so none is paired."
 
 
 def _replaced_built_ins(source: StudySource, kind: str) -> Iterator[str]:

@@ -7,7 +7,10 @@ local(envir = new.env(parent = baseenv()), {
   # One value, as `_encode` in session.py writes it: a tag, a length, and the contents.
   read_value <- function() {
     header <- readBin(pipe, "integer", 2)
-    if (length(header) < 2) quit(save = "no") # Python has closed the pipe
+    if (length(header) < 2) { # Python has closed the pipe
+      try(setwd(dirname(tempdir())), silent = TRUE) # R complains as it quits from a folder that is gone
+      quit(save = "no")
+    }
     tag <- header[1]
     n <- header[2]
     switch(tag, # in the order of _Tag

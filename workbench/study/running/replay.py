@@ -32,7 +32,7 @@ from workbench.study.running.stored_plan import (
 from workbench.study.storage.provenance import UnitRecord
 from workbench.study.storage.results import Results, study_folder
 from workbench.study.storage.shards import as_rows, read_shards
-from workbench.study.storage.study_copy import unchanged_data
+from workbench.study.storage.study_copy import has_edited_r_files, unchanged_data
 
 _MAX_REFIT_SECONDS = 1.0  # a slower fit is made again only if the code or its files have changed
 _TRUTH = ESTIMATE_COLUMNS.index("truth")
@@ -94,14 +94,13 @@ def stored_data(results: Results, choice: Choice) -> tuple[Any, dict[str, Any]]:
         raise InputError(
             f"This cell has {n_replicates} replicates, so there is no replicate {choice.number}."
         )
-    has_record = "code" in results.provenance
-    try:
-        with todays_plan(results) as plan:
-            if evidence.has_same_code(plan) or not has_record:
+    if "code" not in results.provenance:
+        with ExitStack() as stack:
+            return evidence.checked_draw(_todays_or_recorded(results, stack))
+    if not has_edited_r_files(results.provenance["code"], study_folder(results)):
+        with suppress(InputError), todays_plan(results) as plan:
+            if evidence.has_same_code(plan):
                 return evidence.checked_draw(plan)
-    except InputError as error:
-        if not has_record:
-            raise _with_hint(error) from None
     with recorded_plan(results) as plan:
         return evidence.checked_draw(plan)
 

@@ -15,10 +15,9 @@ from workbench.study.code.files import StudyFiles
 from workbench.study.code.loading import kept_apart
 from workbench.study.planning.config import load_source
 from workbench.study.planning.plan import Plan, Unit, make_plan
-from workbench.study.planning.sources import SESSION_FILE
 from workbench.study.storage.provenance import UnitRecord
 from workbench.study.storage.results import Results, study_folder
-from workbench.study.storage.study_copy import lay_out, passed_to, recorded_files
+from workbench.study.storage.study_copy import lay_out, passed_to, recorded_files, session_files
 
 _ONE_REPLICATE = {"replicates": 1}  # so that a study too large for this machine's memory is not refused
 
@@ -26,7 +25,7 @@ _ONE_REPLICATE = {"replicates": 1}  # so that a study too large for this machine
 def was_run_from_session(results: Results) -> bool:
     """Whether some of its code was in a script or notebook, and so in no file that the config names."""
     record = results.provenance.get("code")
-    return record is not None and SESSION_FILE in record["files"].keys() - results.config["code"]
+    return record is not None and bool(session_files(record["files"].keys() - results.config["code"]))
 
 
 def matching_units(plan: Plan, stored: list[UnitRecord]) -> list[tuple[Unit, UnitRecord]]:

@@ -7,7 +7,7 @@ Data files are recorded by their path and hash alone: results are shared more fr
 import hashlib
 import os
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path, PurePosixPath, PureWindowsPath
@@ -17,7 +17,7 @@ import yaml
 
 from workbench.errors import InputError
 from workbench.locations import bundled, write_atomically
-from workbench.study.code.files import StudyFiles
+from workbench.study.code.files import StudyFiles, is_r_file
 from workbench.study.planning.arguments import PassedFunctions
 from workbench.study.planning.config import STUDY_FILE
 from workbench.study.planning.plan import Plan
@@ -83,6 +83,12 @@ def recorded_files(record: CodeRecord, study: Path, folder: Path) -> StudyFiles:
     return files
 
 
+def has_edited_r_files(record: CodeRecord, study: Path) -> bool:
+    """Whether an R file is no longer as it was. A unit's hash does not see one that a script sources."""
+    of_r = {place: sha256 for place, sha256 in record["files"].items() if is_r_file(place)}
+    return not all(_has_hash(study / place, sha256) for place, sha256 in of_r.items())
+
+
 def unchanged_data(record: CodeRecord, study: Path) -> dict[str, Path]:
     """Where each data file is, by its place. One that has changed since the run is left out."""
     found = {}
@@ -92,6 +98,39 @@ def unchanged_data(record: CodeRecord, study: Path) -> dict[str, Path]:
                 found[place] = path.resolve()
                 break
     return found
+
+
+# Merging
+
+
+def bring_code(record: CodeRecord | None, source: Path, target: Path) -> None:
+    """Copy a run's code to another result folder. What is missing is named when it is needed."""
+    for place, sha256 in record["files"].items() if record else ():
+        original = copy_of(place, sha256, source)
+        if _has_hash(original, sha256):
+            write_atomically(copy_of(place, sha256, target), original.read_bytes())
+
+
+def merged_code(whole: CodeRecord, block: CodeRecord, folder: Path) -> CodeRecord:
+    """The files of two runs, whose copies are in `folder`. The block's take the place of the whole's.
+
+    An excerpt defines only what its own run used, so both are kept.
+    """
+    earlier = {}
+    for place in session_files(block["files"]):
+        sha256 = whole["files"].get(place)
+        if sha256 and sha256 != block["files"][place] and _has_hash(copy_of(place, sha256, folder), sha256):
+            renamed = f"earlier_{sha256[:8]}_{SESSION_FILE}"
+            write_atomically(copy_of(renamed, sha256, folder), copy_of(place, sha256, folder).read_bytes())
+            earlier[renamed] = sha256
+    files = whole["files"] | earlier
+    files = {place: sha256 for place, sha256 in files.items() if place not in block["files"]}
+    return {
+        "files": files | block["files"],  # which is the order in which excerpts are run
+        "data": whole["data"] | block["data"],
+        "moved": whole["moved"] | block["moved"],
+        "lacking": list(dict.fromkeys(whole["lacking"] + block["lacking"])),
+    }
 
 
 # A copy that runs
@@ -132,9 +171,13 @@ def portable_config(config: Mapping[str, Any], files: StudyFiles) -> dict[str, A
         return files.moved.get(value, value) if isinstance(value, str) else value
 
     portable = with_places(dict(config))
-    if SESSION_FILE in files.code and SESSION_FILE not in portable["code"]:
-        portable["code"].append(SESSION_FILE)
+    portable["code"] += [place for place in session_files(files.code) if place not in portable["code"]]
     return portable
+
+
+def session_files(places: Iterable[str]) -> list[str]:
+    """The excerpts of scripts and notebooks. A merged folder may have several."""
+    return [place for place in places if place.endswith(SESSION_FILE)]
 
 
 # Versions and hashes
@@ -147,9 +190,7 @@ def _versions_used(plan: Plan, files: StudyFiles) -> dict[str, str]:
     modules = {name.partition(".")[0] for name in (required - of_r) | files.packages}
     versions = {name: version for module in sorted(modules) for name, version in _distributions(module)}
     scripts = [script.script for script in r_scripts(plan)]
-    scripts += [
-        text.decode(errors="replace") for place, text in files.code.items() if place[-2:] in (".R", ".r")
-    ]
+    scripts += [text.decode(errors="replace") for place, text in files.code.items() if is_r_file(place)]
     if of_r or scripts:
         packages = {name.removeprefix("R:") for name in of_r - {"R"}}
         versions |= r_versions(packages.union(*map(mentioned_packages, scripts)))
