@@ -23,7 +23,7 @@ from workbench.study.analysis.unmatched import returned_parameters, unmatched_in
 from workbench.study.planning.plan import Plan, Unit
 from workbench.study.plugins import Measure
 from workbench.study.records import Checksum
-from workbench.study.running.replicate import N_CHECKSUMMED
+from workbench.study.running.checksum import N_CHECKSUMMED
 from workbench.study.storage.folder import write_results
 from workbench.study.storage.outline import (
     OUTLINE_FILE,

@@ -79,7 +79,8 @@ def run_and_report(
         with loading_once():
             load_code(source.folder, source.config["code"])
             load_ahead(source.config["methods"])
-            plan = make_plan(source)
+            with without_collecting():  # it imports the methods
+                plan = make_plan(source)
             folder = Path(source.config["out"])
             if source.config["part"] is not None:
                 return run_part(keeping_merged(plan, folder), folder)

@@ -32,6 +32,7 @@ def loaded(estimates):
 
 study = {"sweep": {"dgp": sample, "n": [5, 9]}, "methods": [average], "measures": ["coverage", "loaded"]}
 results = wb.run_study(study, replicates=2, jobs=1, plots=[], reference="average")
+assert "workbench.estimators.common.fit" not in sys.modules  # only the worker reads fits
 print(heavy(), results.scores["value"].tolist())
 """
 

@@ -21,6 +21,7 @@ import pandas as pd
 from workbench.data.panel import Panel
 from workbench.study.records import Checksum
 
+N_CHECKSUMMED = 5  # how many of a cell's replicates have a checksum
 _WEIGHTS = np.cos(np.arange(1021.0) ** 2)  # uneven, so that the order of the values counts
 _MAX_SUMS = 100  # of one container; more are summed in turn
 _RELATIVE_TOLERANCE = 1e-7

@@ -19,10 +19,10 @@ from workbench.study.planning.design import label
 from workbench.study.planning.plan import Plan, Unit
 from workbench.study.records import ESTIMATE_COLUMNS, Row
 from workbench.study.running.capture_warnings import WarningCapture, describe_error
-from workbench.study.running.checksum import checksum, same_data
+from workbench.study.running.checksum import N_CHECKSUMMED, checksum, same_data
 from workbench.study.running.estimates import with_own_truths
 from workbench.study.running.recheck import plainly_differs
-from workbench.study.running.replicate import N_CHECKSUMMED, Replicate
+from workbench.study.running.replicate import Replicate
 from workbench.study.running.stored_plan import (
     matching_units,
     recorded_plan,

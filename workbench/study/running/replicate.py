@@ -21,7 +21,7 @@ from workbench.study.planning.spec import MethodCall, StudySpec
 from workbench.study.plugins import Measure
 from workbench.study.records import Checksum, Estimate, Row, Score
 from workbench.study.running.capture_warnings import WarningCapture, describe_error
-from workbench.study.running.checksum import checksum
+from workbench.study.running.checksum import N_CHECKSUMMED, checksum
 from workbench.study.running.estimates import (
     ESTIMATE_COLUMN,
     read_converged,
@@ -37,7 +37,6 @@ from workbench.study.running.isolation import (
     seed_sequence,
 )
 
-N_CHECKSUMMED = 5  # how many of a cell's replicates have a checksum
 _MAX_RETIME_SECONDS = 1.0  # a quicker fit is timed again if it imported something
 _DATA, _TRUTH = range(2)  # the places in what a DGP returns
 _SHARED_STREAM = ("", "shared")  # no method has an empty name, so this is no method's or measure's stream
