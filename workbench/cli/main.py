@@ -26,6 +26,7 @@ from workbench.cli import (
     scan,
     simulate,
     status,
+    submit,
 )
 from workbench.errors import InputError
 
@@ -50,6 +51,7 @@ app.command("simulate")(simulate.simulate)
 app.command("report")(report.report)
 app.command("sample-size")(sample_size.sample_size)
 app.command("import")(importing.import_command)
+app.command("submit", context_settings=submit.CONTEXT)(submit.submit)
 app.command("status")(status.status)
 app.command("merge")(merge.merge)
 app.command("index")(index.index)
