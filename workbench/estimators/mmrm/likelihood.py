@@ -16,7 +16,6 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from workbench.arrays import Floats
@@ -111,8 +110,14 @@ def _joined(arms: list[ArmSums]) -> ArmSums:
     """The sums for the parameters of all arms."""
     if len(arms) == 1:
         return arms[0]
-    scores, traces, quadratics, products = zip(*arms, strict=True)
-    return ArmSums(np.concatenate(scores), block_diag(*traces), block_diag(*quadratics), np.vstack(products))
+    k = len(arms[0].score)
+    traces, quadratic = np.zeros((2, len(arms) * k, len(arms) * k))
+    for index, arm in enumerate(arms):
+        own = slice(index * k, (index + 1) * k)
+        traces[own, own] = arm.traces
+        quadratic[own, own] = arm.quadratic
+    score = np.concatenate([arm.score for arm in arms])
+    return ArmSums(score, traces, quadratic, np.concatenate([arm.products for arm in arms]))
 
 
 def second_order(problem: Problem, gls: GlsFit, theta_cov: Floats) -> Floats:

@@ -3,6 +3,8 @@
 This is the only part of the kernels that knows the family and the link.
 """
 
+from typing import Any
+
 import numpy as np
 
 from workbench.arrays import Floats
@@ -28,7 +30,7 @@ from workbench.kernels.links import LOGIT, POISSON, in_range, inverse_link
 N_DERIVATIVES = 6
 SCORE, CURVATURE, CURVATURE_SLOPE, VALUE_IN_ALPHA, SCORE_IN_ALPHA, CURVATURE_IN_ALPHA = range(N_DERIVATIVES)
 _RESPONSE, _OTHERS = range(2)  # the columns of `counts`
-WITH_VALUE = np.True_  # a plain True would compile a copy of `fill_derivatives`
+WITH_VALUE: Any = np.True_  # a plain True would compile a copy of `fill_derivatives`
 _MAX_LOG_MEAN = 60.0
 _SERIES_RANGE = 0.02
 _LOG_RATIO_SERIES = tuple((-1) ** k / (k + 1) for k in range(9))  # of log(1 + r) / r
