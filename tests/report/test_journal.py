@@ -7,23 +7,26 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import binomtest
+from scipy.stats import binom, binomtest
 
 import workbench as wb
 from workbench.display.tables import from_markdown
+from workbench.report.ademp import describe_design
 from workbench.report.chart import Chart
 from workbench.report.curves import curves, numeric_factors, power_curves
 from workbench.report.lollipop_and_zip import zip_plot
 from workbench.report.nested_loop import nested_loop
+from workbench.report.scatter import scatter
 from workbench.report.standard import standard_outputs
 from workbench.report.tables import AnnotatedTable, TrackedResults, short_table, with_notes
+from workbench.report.type_one_error import type_one_error
 
 
 def normal_sample(rng, n: int = 20, true_mean: float = 0.0):
     return true_mean + rng.normal(size=n), {"mean": true_mean}
 
 
-def scaled(x, se_factor: float = 1.0):
+def scaled(x, se_factor: float = 1.0, cap: float | None = None):
     return {"mean": (x.mean(), se_factor / np.sqrt(len(x)))}
 
 
@@ -114,7 +117,9 @@ def test_settings_and_options_are_axes(results):
     names = [
         each.name for each in standard_outputs(replace(results, config=results.config | {"plots": None}), [])
     ]
-    assert {"curve_mean_se_factor", "power_mean_n", "nested_loop_mean"} <= set(names)
+    assert {"curve_mean_se_factor", "power_mean_n", "nested_loop_mean", "size_mean", "scatter_mean"} <= set(
+        names
+    )
     axes = curves(Chart(results, "mean", "se_factor")).axes[4]  # coverage, in the first cell
     level, swept = (each.lines[0] for each in axes.containers)
     values = list(results.select("coverage", true_mean=0, n=10)["value"])
@@ -127,7 +132,7 @@ def test_settings_and_options_are_axes(results):
 def test_the_power_curve_has_its_band_and_two_lines(results):
     axes = power_curves(
         Chart(replace(results, config=results.config | {"target_power": 0.9}), "mean", "n")
-    ).axes[1]
+    ).axes[0]
     assert [line.get_ydata()[0] for line in axes.lines[:2]] == pytest.approx([0.05, 0.9])
     rows = results.select("rejection_rate", true_mean=0.5, se_factor=1)
     assert list(axes.lines[-1].get_ydata()) == list(rows["value"])
@@ -167,3 +172,69 @@ def test_one_wild_interval_does_not_squeeze_a_zip_plot(tmp_path):
     figure = zip_plot(Chart(wild, wild.summary["parameter"].iloc[0]))
     assert 3 < figure.axes[0].get_xlim()[1] < 10
     assert any("beyond the axis" in each.get_text() for each in figure.texts)
+
+
+def test_sizes_leave_the_power_curves_for_a_scale_and_a_band_of_their_own(results):
+    assert [axes.get_title() for axes in power_curves(Chart(results, "mean", "n")).axes] == [
+        "true mean = 0.5"
+    ]
+    (axes,) = type_one_error(Chart(results, "mean")).axes
+    band = axes.patches[0].get_bbox().intervaly
+    assert band == pytest.approx(binom.ppf([0.025, 0.975], 40, 0.05) / 40)
+    sizes = results.select("rejection_rate", true_mean=0)
+    drawn = np.concatenate([each.lines[0].get_ydata() for each in axes.containers])
+    assert sorted(drawn) == sorted(sizes["value"]) and axes.get_ylim()[1] < 1.1 * sizes["value"].max()
+    rows = results.summary
+    one_cell = replace(results, summary=rows[(rows["n"] == 10) & (rows["se_factor"] != 1)])
+    (axes,) = type_one_error(Chart(one_cell, "mean")).axes
+    drawn = [each.lines[0].get_xdata()[0] for each in axes.containers]
+    assert drawn == list(one_cell.select("rejection_rate", true_mean=0)["value"])
+    assert type_one_error(Chart(replace(results, summary=rows[rows["true_mean"] > 0]), "mean")) is None
+
+
+def test_a_scatter_pairs_estimates_by_replicate_and_sets_the_reference_across(tmp_path):
+    table = {"method": list("aaabbb"), "replicate": [1, 2, 3, 3, 1, 2], "b": [1, np.nan, 3, 30, 10, 20]}
+    options = {"estimate": "b", "truth": 0, "method": "method", "replicate": "replicate", "reference": "b"}
+    imported = wb.import_results(table, **options, plots=[], out=tmp_path)
+    (axes,) = scatter(Chart(imported, imported.summary["parameter"].iloc[0])).axes
+    assert sorted(axes.collections[0].get_offsets().tolist()) == [[10, 1], [30, 3]]
+
+
+def test_a_measure_of_the_whole_fit_gets_figures_and_times_alone_do_not(results):
+    def names(measure):
+        rows = pd.concat([results.summary, results.select("bias").assign(parameter="", measure=measure)])
+        changed = replace(results, summary=rows, config=results.config | {"plots": ["curve", "lollipop"]})
+        return {each.name for each in standard_outputs(changed, [])}
+
+    assert names("classification_error") - names("mean_seconds") == {"lollipop", "curve_se_factor"}
+
+
+def test_the_design_is_written_for_a_methods_section(results):
+    markdown, latex = text(results, "design.md"), text(results, "design.tex")
+    headings = ["Aims", "Data-generating mechanisms", "Estimands", "Methods", "Performance measures"]
+    assert re.findall("^## (.*)", markdown, re.M) == [*headings, "Replicates", "Failures", "Software"]
+    for phrase in (
+        "- Sample size: 10, 20, 40",
+        "fully crossed, which gives 6 scenarios",
+        "- mean: the true value is 0 (true mean = 0) or 0.5 (true mean = 0.5).",
+        "40 replicates. With 40, the Monte Carlo SE in percentage points is 3.4 for a coverage of 95%",
+        "Of 720 fits, none failed.",
+        "had no interval",
+        f"numpy {np.__version__}",
+    ):
+        assert phrase in markdown
+    assert "None" not in markdown + latex and "cap = None" not in text(results, "report.html")
+    assert r"\item \texttt{normal\_sample}" in latex and r"a coverage of 95\%" in latex
+
+
+def test_the_design_has_each_methods_truth_the_versions_of_r_and_the_failures(results, tmp_path):
+    table = {"method": list("aabbcc"), "b": [1, np.nan, 3, 4, 5, 6], "true": [1, 1, 2, 2, 2, 2]}
+    imported = wb.import_results(table, estimate="b", truth="true", method="method", plots=[], out=tmp_path)
+    markdown = text(imported, "design.md")
+    assert "the true value is 1 (a), 2 (b) or 2 (c)." in markdown
+    assert "Of 6 fits, 1 failed." in markdown and "Failed fits were not replaced." in markdown
+    versions = results.provenance["versions"] | {"R": "4.2.2", "R:lme4": "1.1.31"}
+    elsewhere = replace(results, folder=tmp_path, provenance=results.provenance | {"versions": versions})
+    design = describe_design(elsewhere)
+    assert "R code ran in R 4.2.2, with lme4 1.1.31." in design["Software"][0]
+    assert "which this folder lacks" in design["Estimands"][-1]

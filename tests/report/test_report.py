@@ -31,12 +31,13 @@ def study(tmp_path, toy_results):
 def test_the_page_opens_with_the_design_and_stands_alone(tmp_path, toy_results):
     shutil.copytree(toy_results.folder, tmp_path / "out")
     aim = "Test `means` <b>alone</b>."
-    results = wb.run_study(write_study(tmp_path, plots=None, reference="means", aim=aim))
+    study = write_study(tmp_path, plots=None, reference="means", aim=aim, measures=["coverage"])
+    results = wb.run_study(study)
     page = (results.folder / "report.html").read_text()
     assert re.findall("<dt>(.*?)</dt>", page) == ["Aims", "DGPs", "Estimands", "Methods", "Measures"]
     assert "Test <code>means</code> &lt;b&gt;alone&lt;/b&gt;." in page and "A constant mean" in page
-    assert [source[:5] for source in re.findall(r'(?:src|href)="(.*?)"', page)] == ["data:"] * 4
-    for name in ("lollipop", "zip", "nested_loop"):
+    assert [source[:5] for source in re.findall(r'(?:src|href)="(.*?)"', page)] == ["data:"] * 5
+    for name in ("lollipop", "zip", "nested_loop", "scatter"):
         assert (results.folder / "figures" / f"{name}_Intercept.pdf").read_bytes().startswith(b"%PDF")
     assert r"\toprule" in (results.folder / "tables" / "paired_differences.tex").read_text()
 

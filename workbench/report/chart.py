@@ -19,7 +19,7 @@ from workbench.display.style import COLORS, MARKERS, literal
 from workbench.display.words import header, setting_text
 from workbench.report.description import is_difference, labels_of, varying_factors
 from workbench.study.analysis.proportions import error_bars
-from workbench.study.storage.results import Results
+from workbench.study.storage.results import Results, without_factors
 
 # The printed area of a journal's page, in inches.
 PAGE_WIDTH = 6.5
@@ -47,6 +47,7 @@ class Chart:
     results: Results
     parameter: str
     along: str | None = None
+    only: pd.Index | None = None  # the rows of the summary to keep, if not all
 
     @cached_property
     def settings(self) -> list[str]:
@@ -57,9 +58,16 @@ class Chart:
     @cached_property
     def rows(self) -> pd.DataFrame:
         """The summary's rows that can be drawn."""
-        summary = self.results.summary
+        summary = self.results.summary if self.only is None else self.results.summary.loc[self.only]
         is_wanted = (summary["parameter"] == self.parameter) & ~is_difference(summary)
         return self.with_cell_and_series(summary[is_wanted & np.isfinite(summary["value"])])
+
+    @cached_property
+    def estimates(self) -> pd.DataFrame:
+        """The estimates of single replicates, with `_cell` and `_series` in place of their factors."""
+        estimates = self.results.estimates
+        rows = self.with_cell_and_series(estimates[estimates["parameter"] == self.parameter])
+        return without_factors(rows, self.results)
 
     def with_cell_and_series(self, rows: pd.DataFrame) -> pd.DataFrame:
         """The rows, with new columns `_cell` and `_series` that hold `FactorLevels`."""
@@ -121,6 +129,16 @@ class Chart:
         repeats = number // len(COLORS)
         marker = MARKERS[(number + repeats) % len(MARKERS)]
         return {"color": COLORS[number % len(COLORS)], "marker": marker, "markersize": 3.5}
+
+    def label_grid(self, grid: np.ndarray, cells: list[FactorLevels], series: list[FactorLevels]) -> None:
+        """Name the methods above the top row of panels, and the cells beside the last column."""
+        for axes, levels in zip(grid[0], series, strict=True):
+            axes.set_title(self.text(levels, 72 // len(series)), size=8)
+        for axes, cell in zip(grid[:, -1], cells, strict=True):
+            text = self.text(cell, 22)
+            axes.text(
+                1.05, 0.5, text, transform=axes.transAxes, rotation=270, va="center", ma="center", size=8
+            )
 
     def draw_legend(self, figure: Figure) -> None:
         """Above the figure, on as few lines as fit, of about equal length."""

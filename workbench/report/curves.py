@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,18 +62,19 @@ def curves(chart: Chart) -> Figure | None:
     """A panel for each measure and cell. None if the parameter has only one level on the axis."""
     if chart.rows[chart.along].nunique() < 2:
         return None
-    figure, panels = _make_panels(chart, chart.measures)
+    figure, panels = make_panels(chart, chart.measures)
     for axes, measure, cell in panels:
         chart.draw_ideal(axes, measure)
-        for curve in _curves_in(chart, measure, cell):
-            _draw_with_error_bars(figure, axes, curve, len(chart.series))
+        for curve in curves_in(chart, measure, cell):
+            draw_with_error_bars(figure, axes, curve, error_bars(curve.rows), len(chart.series))
     return figure
 
 
-def _draw_with_error_bars(figure: Figure, axes: Axes, curve: _Curve, n_series: int) -> None:
+def draw_with_error_bars(figure: Figure, axes: Axes, curve: _Curve, bars: np.ndarray, n_series: int) -> None:
+    """One of `n_series` curves, with its `bars` (2, points) wherever it has a marker."""
     points = range(len(curve.x))
     has_marker = np.isin(points, curve.style.get("markevery", points))
-    bars = np.where(has_marker, error_bars(curve.rows), np.nan)
+    bars = np.where(has_marker, bars, np.nan)
     drawn = axes.errorbar(curve.x, curve.rows["value"], bars, linewidth=1, elinewidth=0.6, **curve.style)
     # A sideways shift of a point or two keeps methods that agree from hiding each other.
     shift = min(1.5, 5 / n_series) * (curve.number - (n_series - 1) / 2)
@@ -80,16 +82,23 @@ def _draw_with_error_bars(figure: Figure, axes: Axes, curve: _Curve, n_series: i
         artist.set_transform(offset_copy(axes.transData, figure, shift, units="points"))
 
 
+def under_null(rows: pd.DataFrame) -> pd.Series:
+    """Which rows of a summary are sizes: rejection rates where the null hypothesis holds."""
+    return (rows["measure"] == REJECTION_RATE) & nominal_values(rows).notna()
+
+
 def power_curves(chart: Chart) -> Figure | None:
-    """A panel of power for each cell. None if the null hypothesis holds in all of them."""
-    nominal = nominal_values(chart.rows)[chart.rows["measure"] == REJECTION_RATE]
-    if nominal.notna().all():
+    """A panel for each cell that has a power. The others are left to the figure of type I error."""
+    rates = chart.rows[chart.rows["measure"] == REJECTION_RATE]
+    with_power = rates["_cell"].isin(list(rates["_cell"][~under_null(rates)]))
+    if not with_power.any():
         return None
+    chart = replace(chart, only=rates.index[with_power])
     config = chart.results.config
-    figure, panels = _make_panels(chart, [REJECTION_RATE])
+    figure, panels = make_panels(chart, [REJECTION_RATE])
     for axes, measure, cell in panels:
         draw_power_lines(axes, 1 - config["level"], config.get("target_power", 0.8))
-        for curve in _curves_in(chart, measure, cell):
+        for curve in curves_in(chart, measure, cell):
             draw_power(axes, curve.x, curve.rows["value"], curve.rows["n_used"], **curve.style)
     return figure
 
@@ -117,7 +126,7 @@ def draw_power_lines(axes: Axes, alpha: float, target: float) -> None:
     axes.set_ylim(0, 1.02)
 
 
-def _make_panels(chart: Chart, measures: list[str]) -> tuple[Figure, list[_Subplot]]:
+def make_panels(chart: Chart, measures: list[str]) -> tuple[Figure, list[_Subplot]]:
     """Empty, labelled panels. Measures run down and cells across; one of them alone fills a grid."""
     cells = evenly_spaced(chart.cells, _MAX_CELLS_ACROSS if len(measures) > 1 else _MAX_PANELS)
     contents = [(measure, cell) for measure in measures for cell in cells]
@@ -179,7 +188,7 @@ def _smallest_gap(positions: np.ndarray) -> float:
     return np.diff(positions).min() / np.ptp(positions) if len(positions) > 1 else 1
 
 
-def _curves_in(chart: Chart, measure: str, cell: FactorLevels) -> Iterator[_Curve]:
+def curves_in(chart: Chart, measure: str, cell: FactorLevels) -> Iterator[_Curve]:
     """The curves of one panel."""
     low = chart.rows[chart.along].min()
     high = chart.rows[chart.along].max()

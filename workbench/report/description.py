@@ -1,17 +1,24 @@
 """Facts about a finished study that several tables, figures and pages state: its factors, caveat and runs."""
 
+import re
+
 import pandas as pd
 
 from workbench.display.words import Labels
 from workbench.study.measures.performance import DIFFERENCE
 from workbench.study.planning.own_estimands import describe_own_truths
-from workbench.study.storage.provenance import RunOrigin, origin_of
+from workbench.study.storage.provenance import PluginRecord, RunOrigin, origin_of
 from workbench.study.storage.results import Results
 
 
 def labels_of(results: Results) -> Labels:
     """The text that the config asks to show in place of a name."""
     return results.config.get("labels") or {}
+
+
+def given_settings(plugin: PluginRecord) -> str:
+    """The settings of a DGP or a method, without those that are None."""
+    return re.sub(r"(?:^|, )\w+ = None(?=, |$)", "", plugin["settings"]).removeprefix(", ")
 
 
 def varying_factors(results: Results) -> list[str]:

@@ -1,4 +1,4 @@
-"""Draw a study's report from its stored results: write each table and figure, and then the HTML page.
+"""Draw a study's report from its stored results: write each table and figure, the design, and the HTML page.
 
 The folder's `outputs.json` lists what was drawn, so that the next report can remove what it does not redraw.
 """
@@ -13,10 +13,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import pandas as pd
 
 from workbench.console import say
+from workbench.display.document import as_latex, as_markdown
 from workbench.display.latex import to_latex
 from workbench.display.tables import from_markdown, to_markdown
 from workbench.errors import InputError
 from workbench.locations import WriteError, write_atomically
+from workbench.report.ademp import describe_design
 from workbench.report.description import caveat
 from workbench.report.outputs import DrawnOutput, Output, outputs_of
 from workbench.report.page import render_page
@@ -63,6 +65,9 @@ def draw_report(results: Results) -> DrawnReport:
             shown.append(DrawnOutput(output.kind, output.name, output.caption, content))
     # If the study's code gave no output, it may have failed to load, and what it drew earlier must stay.
     _update_manifest(results.folder, shown, remove_old=bool(own) or not results.config["code"])
+    design = describe_design(tracked)
+    write_atomically(results.folder / "design.md", as_markdown(design))
+    write_atomically(results.folder / "design.tex", as_latex(design))
     path = results.folder / REPORT_FILE
     write_atomically(path, render_page(tracked, shown, problems))
     return DrawnReport(shown, path, problems)

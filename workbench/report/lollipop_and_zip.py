@@ -22,7 +22,6 @@ from workbench.report.chart import (
     evenly_spaced,
     subset_note,
 )
-from workbench.study.storage.results import without_factors
 
 _MAX_LOLLIPOP_CELLS = 12  # the nested-loop plot shows any number
 _MAX_LOLLIPOP_COLUMNS = 4
@@ -76,9 +75,7 @@ def zip_plot(chart: Chart) -> Figure | None:
     """A panel for each cell, down, and each method, across. None if the study does not measure coverage."""
     if "coverage" not in chart.measures:
         return None
-    estimates = chart.results.estimates
-    rows = chart.with_cell_and_series(estimates[estimates["parameter"] == chart.parameter])
-    rows = without_factors(rows, chart.results)
+    rows = chart.estimates
     rows = rows[np.isfinite(rows[["truth", "lower", "upper"]]).all(axis=1)]
     if rows.empty:
         return None
@@ -99,7 +96,7 @@ def zip_plot(chart: Chart) -> Figure | None:
         if reach is not None:
             axes.set_xlim(-reach, reach)
             axis_note = "A few intervals reach beyond the axis."
-    _label_zip_panels(grid, chart, cells, series)
+    chart.label_grid(grid, cells, series)
     figure.supxlabel("Interval minus the true value")
     figure.supylabel("Centile of the standardised error")
     draw_note(figure, subset_note(cells, all_cells), subset_note(series, all_series, "methods"), axis_note)
@@ -125,17 +122,6 @@ def _reach_without_outliers(intervals: pd.DataFrame) -> float | None:
     reach = np.maximum(intervals["truth"] - intervals["lower"], intervals["upper"] - intervals["truth"])
     usual = reach.groupby(intervals["_series"], sort=False).quantile(0.95, interpolation="lower").max()
     return 2 * usual if usual > 0 and reach.max() > 4 * usual else None
-
-
-def _label_zip_panels(
-    grid: np.ndarray, chart: Chart, cells: list[FactorLevels], series: list[FactorLevels]
-) -> None:
-    """Name the methods above the top row, and the cells beside the last column."""
-    for axes, levels in zip(grid[0], series, strict=True):
-        axes.set_title(chart.text(levels, 72 // len(series)), size=8)
-    for axes, cell in zip(grid[:, -1], cells, strict=True):
-        text = chart.text(cell, 22)
-        axes.text(1.05, 0.5, text, transform=axes.transAxes, rotation=270, va="center", ma="center", size=8)
 
 
 def _few_ticks() -> MaxNLocator:

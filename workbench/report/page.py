@@ -10,7 +10,14 @@ from markupsafe import Markup, escape
 
 from workbench.display.tables import to_html
 from workbench.display.words import level_text
-from workbench.report.description import caveat, fit_counts, labels_of, origins, varying_factors
+from workbench.report.description import (
+    caveat,
+    fit_counts,
+    given_settings,
+    labels_of,
+    origins,
+    varying_factors,
+)
 from workbench.report.outputs import DrawnOutput
 from workbench.report.tables import in_words
 from workbench.report.unused_replicates import count_warned, unused_replicates_table, warnings_table
@@ -33,6 +40,7 @@ def render(template: str, **context: Any) -> str:
     )
     environment.filters["table"] = lambda frame: Markup(to_html(frame))
     environment.filters["prose"] = _prose
+    environment.filters["settings"] = given_settings
     environment.filters["png"] = lambda data: "data:image/png;base64," + base64.b64encode(data).decode()
     return environment.get_template(template).render(**context)
 

@@ -20,7 +20,7 @@ Levels = dict[str, list[Any]]  # by column of the summary
 
 # A key, and the key without which it does nothing.
 _NEEDS = {"notes": "published", "target_measure": "target_mcse", "reference_options": "reference"}
-_MEASURE_OF_PLOT = {"zip": "coverage", "power": REJECTION_RATE}
+_MEASURE_OF_PLOT = {"zip": "coverage", "power": REJECTION_RATE, "size": REJECTION_RATE}
 
 
 def unused_in_config(source: StudySource) -> list[str]:

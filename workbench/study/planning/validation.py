@@ -11,7 +11,7 @@ from workbench.errors import InputError, require_choice, require_count, require_
 
 Config = dict[str, Any]
 
-PLOTS = ("lollipop", "zip", "nested_loop", "curve", "power")
+PLOTS = ("lollipop", "zip", "nested_loop", "curve", "power", "size", "scatter")
 _MAPPING_KEYS = ("sweep", "dgp", "method", "estimands", "own_estimands", "labels", "reference_options")
 _LIST_KEYS = ("code", "methods", "measures", "limits", "notes")
 _BACKEND_KEYS = {"local": ("name",), "dask": ("name", "address", "wait")}

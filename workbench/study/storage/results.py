@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
@@ -17,6 +17,7 @@ import yaml
 from workbench.display.pivot import pivot
 from workbench.errors import InputError, require_choice, unknown
 from workbench.locations import bundled
+from workbench.study.analysis import retests
 from workbench.study.analysis.reading import LabelledFit
 from workbench.study.analysis.scores import ReplicateTables
 from workbench.study.planning.design import label
@@ -213,6 +214,64 @@ class Results:
             marks=self._marks_cells,
         )
 
+    def rejection_rates(self, alpha: float | Sequence[float]) -> pd.DataFrame:
+        """How often each test rejects at other levels, from the stored p-values. Nothing is fitted.
+
+        Parameters
+        ----------
+        alpha : float or list of float
+            The levels, such as `[0.01, 0.1]`.
+
+        Returns
+        -------
+        DataFrame
+            The factors, then `method, parameter, measure, alpha, value, mcse, n_used, n_attempted, unused`.
+
+        Examples
+        --------
+        >>> import workbench as wb
+        >>> results = wb.import_results({"p": [0.004, 0.03, 0.07, 0.6]}, p_value="p", plots=[])
+        >>> results.rejection_rates([0.01, 0.1])["value"].tolist()
+        [0.25, 0.75]
+        """
+        alphas = list(np.ravel(np.array(alpha, dtype=object)))
+        return retests.rejection_rates(self._stored_tests, alphas)
+
+    def size_adjusted_power(self, null: Mapping[str, Any], alpha: float | None = None) -> pd.DataFrame:
+        """The power of each test, with the critical value that gives it the right size. Nothing is fitted.
+
+        Parameters
+        ----------
+        null : dict
+            The settings under which the null hypothesis holds, such as `{"effect": 0}`. Every other cell
+            takes its critical value from the cell with these settings that is otherwise the same.
+        alpha : float, optional
+            The size. By default, the study's 1 - `level`.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `rejection_rates`, with the `critical_p_value` and the `n_null` p-values behind
+            it. The Monte Carlo SE includes the error of that critical value.
+
+        Examples
+        --------
+        >>> import workbench as wb
+        >>> tests = {"effect": [0] * 4 + [1] * 4, "p": [0.01, 0.04, 0.2, 0.9, 0.001, 0.02, 0.1, 0.2]}
+        >>> results = wb.import_results(tests, p_value="p", by="effect", plots=[])
+        >>> results.size_adjusted_power({"effect": 0}, alpha=0.25)[["critical_p_value", "value"]]
+           critical_p_value  value
+        0              0.04    0.5
+        """
+        size = round(1 - self.config["level"], 15) if alpha is None else alpha
+        return retests.size_adjusted_power(self._stored_tests, null, size)
+
+    @cached_property
+    def _stored_tests(self) -> list[retests.StoredTests]:
+        estimates = _stored_replicates(self).estimates
+        succeeded = estimates[estimates["status"] == "ok"]
+        return retests.stored_tests(self.config, self.provenance["units"], succeeded)
+
     def __repr__(self) -> str:
         return f"Results of {self.config['name']} in {self.folder}: {len(self.summary)} summary rows"
 
@@ -294,6 +353,16 @@ def example_fits(results: Results) -> list[LabelledFit]:
     return fits
 
 
+def true_values(results: Results) -> pd.DataFrame:
+    """The factors, `method` and `parameter`, with the `_least` and `_greatest` of its true values."""
+    by_parameter = _stored_replicates(results).estimates.groupby(["key", "parameter"], observed=True)["truth"]
+    ranges = _with_plain_text(by_parameter.agg(_least="min", _greatest="max").dropna().reset_index())
+    ranges["parameter"] = _estimand_names(ranges, results)
+    units = results.provenance["units"]
+    labels = pd.DataFrame([{**unit["cell"], "method": unit["method"], "_key": unit["key"]} for unit in units])
+    return labels.merge(ranges.rename(columns={"key": "_key"}), on="_key").drop(columns="_key")
+
+
 def _has_value(column: pd.Series, values: list[Any]) -> pd.Series:
     """Which entries equal one of the values. None stands for a blank."""
     if any(value is None for value in values):
@@ -301,12 +370,18 @@ def _has_value(column: pd.Series, values: list[Any]) -> pd.Series:
     return column.isin(values)
 
 
+def _stored_replicates(results: Results) -> ReplicateTables:
+    """The tables of single replicates, with their keys and in little memory."""
+    counts = {unit["key"]: unit["replicates"] for unit in results.provenance["units"]}
+    tables = unpack(read_shards(results.folder, counts), counts)
+    if len(tables.fits) < sum(counts.values()):
+        raise MissingReplicates(f"{results.folder} lacks some or all of its replicates. Run the study again.")
+    return tables
+
+
 def _read_replicates(results: Results) -> ReplicateTables:
     """The tables of single replicates as a user sees them, with factors and methods in place of keys."""
-    counts = {unit["key"]: unit["replicates"] for unit in results.provenance["units"]}
-    fits, estimates, scores = map(_with_plain_text, unpack(read_shards(results.folder, counts), counts))
-    if len(fits) < sum(counts.values()):
-        raise MissingReplicates(f"{results.folder} lacks some or all of its replicates. Run the study again.")
+    fits, estimates, scores = map(_with_plain_text, _stored_replicates(results))
     return ReplicateTables(
         fits=_with_unit_labels(fits.drop(columns="worker_seconds"), results, _FIT_PREFIX),
         estimates=_with_unit_labels(_successful_estimates(estimates, results), results, _ESTIMATE_PREFIX),
