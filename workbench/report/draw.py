@@ -25,7 +25,7 @@ from workbench.report.page import render_page
 from workbench.report.standard import standard_outputs
 from workbench.report.tables import AnnotatedTable, TrackedResults, with_notes
 from workbench.study.code.loading import load_code
-from workbench.study.storage.folder import REPORT_FILE
+from workbench.study.storage.folder import DESIGN_FILES, REPORT_FILE
 from workbench.study.storage.results import MissingReplicates, Results, study_folder
 
 if TYPE_CHECKING:
@@ -66,8 +66,8 @@ def draw_report(results: Results) -> DrawnReport:
     # If the study's code gave no output, it may have failed to load, and what it drew earlier must stay.
     _update_manifest(results.folder, shown, remove_old=bool(own) or not results.config["code"])
     design = describe_design(tracked)
-    write_atomically(results.folder / "design.md", as_markdown(design))
-    write_atomically(results.folder / "design.tex", as_latex(design))
+    for name, text in zip(DESIGN_FILES, (as_markdown(design), as_latex(design)), strict=True):
+        write_atomically(results.folder / name, text)
     path = results.folder / REPORT_FILE
     write_atomically(path, render_page(tracked, shown, problems))
     return DrawnReport(shown, path, problems)

@@ -24,9 +24,18 @@ CONFIG_FILE = "config.yaml"
 SUMMARY_FILE = "summary.csv"
 COMPARISON_FILE = "comparison.csv"
 REPORT_FILE = "report.html"
+DESIGN_FILES = ("design.md", "design.tex")
 LABELS_FILE = "replicates/labels.json"  # an imported table's own names for its replicates
 
-_REPLACED_FILES = (PROVENANCE_FILE, CONFIG_FILE, SUMMARY_FILE, COMPARISON_FILE, REPORT_FILE, OUTLINE_FILE)
+_REPLACED_FILES = (
+    PROVENANCE_FILE,
+    CONFIG_FILE,
+    SUMMARY_FILE,
+    COMPARISON_FILE,
+    REPORT_FILE,
+    OUTLINE_FILE,
+    *DESIGN_FILES,
+)
 
 
 def prepare_for_run(folder: Path, start: RunStart, has_data_file: bool) -> None:
