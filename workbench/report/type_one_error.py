@@ -1,6 +1,7 @@
 """The figure of type I error: each test's size on a scale of its own, over the band of Monte Carlo error."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from workbench.study.analysis.proportions import error_bars
 from workbench.study.measures.performance import REJECTION_RATE
 
 _AXIS_LABEL = "Type I error"
-_BAND = {"color": "0.89", "linewidth": 0, "zorder": 0}
+_BAND: dict[str, Any] = {"color": "0.89", "linewidth": 0, "zorder": 0}
 _NEARLY_ALL = 0.9  # of the band's replicates; a value that rests on fewer gets an interval of its own
 _CELL_LABEL_WIDTH = 24  # characters
 

@@ -127,7 +127,7 @@ class BinaryMargin(Margin):
     def limit_slopes(
         self, y: Floats, means: Floats, dispersion: float, limits: Floats, log_density: Floats
     ) -> Floats:
-        cut = np.where(y > 0, *limits)  # the other limit is infinite, and its slope counts for nothing
+        cut = np.where(y > 0, limits[0], limits[1])  # the other is infinite, and its slope is never used
         return np.broadcast_to(-means * (1 - means) * np.exp(cut**2 / 2 + _LOG_ROOT_TWO_PI), limits.shape)
 
 

@@ -150,5 +150,5 @@ class GroupRefitter:
 def estimates(problem: Problem, state: Grouping) -> Floats:
     """The coefficients of each group in the user's units, then the correlations, and a mixture's shares."""
     correlations = [correlation_estimates(problem.schedule, alpha) for alpha in state.alpha]
-    shares = [] if state.shares is None else state.shares
+    shares = np.empty(0) if state.shares is None else state.shares
     return np.concatenate([problem.to_user_units(state.coefficients).ravel(), *correlations, shares])
