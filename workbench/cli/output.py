@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
+from workbench.console import say
 from workbench.errors import InputError, require_choice
 from workbench.locations import write_atomically
 
@@ -49,19 +50,19 @@ def print_report(results: Results, report: DrawnReport) -> None:
     from workbench.report.description import fit_counts
     from workbench.report.unused_replicates import count_warned
 
+    n_attempted, n_failed = fit_counts(results)
+    if n_failed:  # first, so that the output ends on the result
+        _print_failures(results, n_failed)
     _print_first_table(results, report)
     if len(results.comparison):
         _print_comparison(results)
 
-    n_attempted, n_failed = fit_counts(results)
     n_warned = count_warned(results)
     counts = f"{n_attempted:,} fits, {n_failed:,} failed"
     if n_warned:
         counts += f", {n_warned:,} with warnings"
     print(f"{counts}.\nReport: {report.path}", flush=True)
 
-    if n_failed:
-        _print_first_failure(results)
     for problem in report.problems:
         print(f"Error: {problem}", file=sys.stderr)
     if report.problems or n_failed == n_attempted:
@@ -91,9 +92,11 @@ def _print_comparison(results: Results) -> None:
             print(f"{row['Measure']} differs when its cells are pooled: z = {row['Pooled z']}.")
 
 
-def _print_first_failure(results: Results) -> None:
+def _print_failures(results: Results, n_failed: int) -> None:
     unit = next(unit for unit in results.provenance["units"] if "failures" in unit)
     failure = unit["failures"]
-    print(f"First failure: {unit['method']}, {failure['status']}: {failure['message']}", file=sys.stderr)
+    say(f"The results count {n_failed:,} of the fits as failed.")
+    say(f"One is by {unit['method']} ({failure['status']}): {failure['message']}")
     if not results.provenance.get("imported"):
-        print(f"Rerun it with: workbench replay {results.folder}", file=sys.stderr)
+        say(f"Rerun it with: workbench replay {results.folder}")
+    say("")

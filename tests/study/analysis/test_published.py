@@ -38,6 +38,14 @@ def test_a_setting_that_is_not_swept_picks_its_own_row(read):
     assert read(*rows, methods=["means"], dgp={"toy": {"n_i": 5}})[0] == [None, None]
 
 
+def test_rows_for_another_scale_are_no_mistake_but_those_for_none_are(read):
+    design = {"sweep": {"dgp": "toy", "m": [20, 50]}, "scales": {"quick": {"sweep": {"m": [20]}}}}
+    rows = [f"m,{HEADER}", "20,means,Intercept,bias,0.2", "50,means,Intercept,bias,0.5"]
+    assert read(*rows, methods=["means"], **design) == (["0.2"], "")
+    _, said = read(*rows, "70,means,Intercept,bias,0.7", methods=["means"], **design)
+    assert said == "Published values that match no cell: 1 of 3. This run has no m = 70."
+
+
 def test_variants_of_one_dgp_each_find_their_row(read):
     rows = [f"mu,{HEADER}", "1,means,Intercept,bias,0.1", "2.0,means,Intercept,bias,0.2"]
     design = {"sweep": {"dgp": ["toy", "high"]}, "dgp": {"high": {"use": "toy", "mu": 2}}}

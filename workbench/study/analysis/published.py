@@ -38,19 +38,26 @@ class PublishedValues:
     fixed: dict[str, set[Any]]  # the columns of settings that are not swept, with the study's levels
     unused: list[str]  # all other columns but the numbers
     by_cell: dict[tuple[Any, ...], PublishedRow]  # by the levels of the DGP and of `keys`
+    at_any_scale: dict[str, set[Any]]  # the methods and swept levels of the study as it was written
 
     def row_for(self, ours: SummaryRow) -> PublishedRow | None:
         return self.by_cell.get(_cell_levels(ours, self.keys))
 
     def left_out(self, summary: pd.DataFrame) -> str:
-        """What the file holds that no verdict takes account of, and why. Empty if there is nothing."""
-        unmatched = self._unmatched_rows(summary)
+        """What the file holds that no verdict takes account of, and why. Empty if there is nothing.
+
+        A row for a cell that only another scale runs, or that an override leaves out, is no mistake.
+        """
+        in_this_run = {name: set(map(_level, summary[name].unique())) for name in self.keys} | self.fixed
+        unmatched = [
+            row for row in self._unmatched_rows(summary) if not self._runs_elsewhere(row, in_this_run)
+        ]
         sentences = []
         if unmatched:
             sentences.append(
                 f"Published values that match no cell: {len(unmatched):,} of {len(self.rows):,}."
             )
-            sentences += self._absent_levels(unmatched, summary)
+            sentences += self._absent_levels(unmatched, in_this_run)
         if self.unused:
             sentences.append(f"These columns of the published values are not used: {', '.join(self.unused)}.")
         return " ".join(sentences)
@@ -61,11 +68,14 @@ class PublishedValues:
         matched = {_levels(row, columns) for row in matched_rows}
         return [row for row in self.rows if _levels(row, columns) not in matched]
 
-    def _absent_levels(self, unmatched: list[PublishedRow], summary: pd.DataFrame) -> list[str]:
+    def _runs_elsewhere(self, row: PublishedRow, in_this_run: dict[str, set[Any]]) -> bool:
+        absent = [name for name, levels in in_this_run.items() if _level(row[name]) not in levels]
+        return bool(absent) and all(_level(row[name]) in self.at_any_scale.get(name, ()) for name in absent)
+
+    def _absent_levels(self, unmatched: list[PublishedRow], in_this_run: dict[str, set[Any]]) -> list[str]:
         """A sentence for each column in which these rows have a level that the study lacks."""
-        in_summary = {name: set(map(_level, summary[name].unique())) for name in self.keys}
         sentences = []
-        for name, levels in (in_summary | self.fixed).items():
+        for name, levels in in_this_run.items():
             absent = list(dict.fromkeys(row[name] for row in unmatched if _level(row[name]) not in levels))
             if absent:
                 named = ", ".join(text or "(blank)" for text in absent[:_MAX_LEVELS_NAMED])
@@ -125,7 +135,15 @@ def match_to_study(
                 first = by_cell.setdefault(_cell_levels(row | {"dgp": dgp}, keys), row)
                 if any(first.get(name) != row.get(name) for name in _NUMBER_COLUMNS):
                     raise _ambiguous(path, first, row, keys, unused)
-    return PublishedValues(rows, keys, fixed, unused, by_cell)
+    return PublishedValues(rows, keys, fixed, unused, by_cell, _levels_at_any_scale(source))
+
+
+def _levels_at_any_scale(source: StudySource) -> dict[str, set[Any]]:
+    levels: dict[str, set[Any]] = {}
+    for version in source.versions:
+        for name, values in {**version["sweep"], "method": version["methods"]}.items():
+            levels.setdefault(name, set()).update(_level(label(value)) for value in values)
+    return levels
 
 
 def _settings_by_dgp_and_method(source: StudySource) -> dict[tuple[str, str], dict[str, Any]]:
