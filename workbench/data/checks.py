@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from itertools import combinations
+from operator import mul
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dpotrf, dpotri
 
 from workbench.arrays import Floats, all_true
@@ -52,9 +54,10 @@ def require_full_rank(matrix: Floats, names: Sequence[str], part: str = "mean") 
     # More rows can only add rank, so a few evenly spaced ones settle nearly every case.
     stride = n_rows // (64 + 16 * n_columns)
     odd_stride = stride | 1  # an even stride could miss one of two alternating values
-    if stride > 1 and _far_from_collinear(matrix[::odd_stride]):
+    sample = matrix[::odd_stride]
+    if _is_well_conditioned(dsyrk(1.0, sample, trans=1)):
         return
-    if _far_from_collinear(matrix):
+    if _far_from_collinear(sample) or (odd_stride > 1 and _far_from_collinear(matrix)):
         return
     dependent = _first_dependent_column(_scaled_triangle(matrix), matrix)
     if dependent is None:
@@ -70,26 +73,28 @@ def require_full_rank(matrix: Floats, names: Sequence[str], part: str = "mean") 
     raise InputError(f"In the {part} model, {names[column]} {fault}. Take a term out of the formula.")
 
 
-@np.errstate(all="ignore")
 def _far_from_collinear(matrix: Floats) -> bool:
-    """Whether the Gram matrix proves full rank. It is far quicker than QR, but cannot judge a close case."""
-    origin = matrix[0].copy() if _has_intercept(matrix) else np.zeros(matrix.shape[1])
+    """`_is_well_conditioned`, with each column's origin at its first value if there is an intercept."""
+    origin = matrix[0] * _has_intercept(matrix)
     origin[0] = 0.0
-    gram = None
-    for start in range(0, len(matrix), _BLOCK_ROWS):
-        block = matrix[start : start + _BLOCK_ROWS] - origin
-        gram = block.T.dot(block) if gram is None else gram + block.T.dot(block)
-    assert gram is not None
+    gram = np.zeros((len(origin), len(origin)))
+    with np.errstate(all="ignore"):
+        for start in range(0, len(matrix), _BLOCK_ROWS):
+            block = matrix[start : start + _BLOCK_ROWS] - origin
+            gram += block.T @ block
+        gram /= len(matrix)
+        all_vary = all_true(gram.diagonal() > (1e4 * _CONSTANT * origin) ** 2)
+    return all_vary and _is_well_conditioned(gram)
+
+
+def _is_well_conditioned(gram: Floats) -> bool:
+    """Whether a Gram matrix proves full rank. It is far quicker than QR, but cannot judge a close case."""
     factor, failed = dpotrf(gram)
     if failed:
         return False
     inverse, _ = dpotri(factor)
-    least_share = len(matrix) * (1e4 * _CONSTANT) ** 2  # of the origin's square, in a column that varies
-    columns = zip(origin.tolist(), gram.diagonal().tolist(), inverse.diagonal().tolist(), strict=True)
-    for first, squares, precision in columns:
-        if not (squares > least_share * first * first and squares * precision < MAX_INFLATION):
-            return False
-    return True
+    inflations = map(mul, gram.diagonal().tolist(), inverse.diagonal().tolist())
+    return all(inflation < MAX_INFLATION for inflation in inflations)
 
 
 def dependent_columns(matrix: Floats) -> list[int]:

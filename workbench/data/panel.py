@@ -179,6 +179,12 @@ class Panel:
         return self.offsets[1:] - self.offsets[:-1]
 
     @property
+    def max_count(self) -> int:
+        """The rows of the longest series."""
+        counts = self.counts
+        return counts.item(counts.argmax())
+
+    @property
     def subject_index(self) -> Ints:
         """(N,) each row's subject, as a position from 0."""
         return np.arange(self.n_subjects).repeat(self.counts)

@@ -6,6 +6,7 @@ variables, and build the matrices.
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -14,6 +15,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from scipy.linalg.blas import dasum
 
 from workbench.arrays import Floats, Ints, all_true
 from workbench.data.files.cells import codes_of
@@ -298,17 +300,19 @@ def _with_value_labels(name: str, column: pd.Categorical, labels: pd.Index) -> p
 
 def _complete_rows(table: dict[str, Any], group_codes: dict[str, Ints]) -> Ints | None:
     """The rows with no missing cell, or None if that is all of them. An infinite cell is refused."""
-    missing = {name: codes < 0 for name, codes in group_codes.items()}
+    missing = {name: codes < 0 for name, codes in group_codes.items() if codes[codes.argmin()] < 0}
     for name, column in table.items():
         if isinstance(column, pd.Categorical):
-            has_no_level = column.codes < 0
-            missing[name] = missing[name] | has_no_level if name in missing else has_no_level
-        elif not all_true(np.isfinite(column)):
-            missing[name] = np.isnan(column)
+            is_missing = column.codes < 0
+        elif math.isfinite(dasum(column)):  # the quickest proof that every cell is finite
+            continue
+        else:
+            is_missing = np.isnan(column)
             if np.count_nonzero(np.isinf(column)):
-                is_present = ~missing[name]
-                require_finite(f"Column {name!r}", column[is_present], np.flatnonzero(is_present))
-    if not any(map(np.count_nonzero, missing.values())):
+                require_finite(f"Column {name!r}", column[~is_missing], np.flatnonzero(~is_missing))
+        if np.count_nonzero(is_missing):
+            missing[name] = is_missing | missing.get(name, False)
+    if not missing:
         return None
     is_incomplete = reduce(np.logical_or, missing.values())
     if all_true(is_incomplete):

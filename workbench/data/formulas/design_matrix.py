@@ -25,7 +25,8 @@ def panel_matrices(
 ) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     """x and w with their names, and each grouping factor's z with its names, all as keyword arguments."""
     for grouping in model.groupings:
-        _require_single_columns(grouping.uncorrelated, variables)
+        if grouping.uncorrelated:
+            _require_single_columns(grouping.uncorrelated, variables)
     coded_mean = code_terms(model.mean, variables)
     widths = list(map(term_width, coded_mean))
     x, x_names = _filled(coded_mean, n_rows, sum(widths))
@@ -36,20 +37,30 @@ def panel_matrices(
             return x[:, :width], x_names[:width]
         return design_matrix(terms, variables, n_rows)
 
-    def effects_of(blocks: tuple[FormulaTerms, ...]) -> dict[str, Any]:
-        if len(blocks) < 2:
-            z, z_names = matrix_of(blocks[0] if blocks else ())
-            return {"z": z, "z_names": z_names}
-        parts = [design_matrix(terms, variables, n_rows) for terms in blocks]
-        return {
-            "z": np.hstack([matrix for matrix, _ in parts]),
-            "z_names": tuple(name for _, names in parts for name in names),
-            "z_blocks": tuple(len(names) for _, names in parts),
-        }
+    matrices = {"x": x, "x_names": x_names}
+    if model.variance:
+        matrices["w"], matrices["w_names"] = matrix_of(model.variance)
+    effects: list[dict[str, Any]] = []
+    for grouping in model.groupings:
+        if len(grouping.blocks) > 1:
+            effects.append(_independent_blocks(grouping.blocks, variables, n_rows))
+        elif grouping.blocks:
+            z, z_names = matrix_of(grouping.blocks[0])
+            effects.append({"z": z, "z_names": z_names})
+        else:
+            effects.append({})
+    return matrices, effects
 
-    effects = [effects_of(grouping.blocks) for grouping in model.groupings]
-    w, w_names = matrix_of(model.variance)
-    return {"x": x, "x_names": x_names, "w": w, "w_names": w_names}, effects
+
+def _independent_blocks(
+    blocks: tuple[FormulaTerms, ...], variables: Variables, n_rows: int
+) -> dict[str, Any]:
+    parts = [design_matrix(terms, variables, n_rows) for terms in blocks]
+    return {
+        "z": np.hstack([matrix for matrix, _ in parts]),
+        "z_names": tuple(name for _, names in parts for name in names),
+        "z_blocks": tuple(len(names) for _, names in parts),
+    }
 
 
 @lru_cache(maxsize=256)
@@ -100,16 +111,17 @@ def _fill_term(columns: Floats, term: CodedTerm) -> list[str]:
         columns[0] = 1.0
         return ["Intercept"]
     variable, reduced = term[0]
-    names = []
-    for name, values in variable.columns(reduced):
-        columns[len(names)] = variable.by_row(values)
+    names: list[str] = []
+    for name, values in variable.columns_by_row(reduced):
+        columns[len(names)] = values
         names.append(name)
     for variable, reduced in term[1:]:
-        own = variable.columns(reduced)
-        width = len(names)
-        for k in reversed(range(len(own))):  # the first block is the source of all, so it changes last
-            np.multiply(columns[:width], variable.by_row(own[k][1]), out=columns[k * width : (k + 1) * width])
-        names = [f"{earlier}:{name}" for name, _ in own for earlier in names]
+        earlier_names = names
+        earlier = columns[: len(names)].copy()
+        names = []
+        for name, values in variable.columns_by_row(reduced):
+            np.multiply(earlier, values, out=columns[len(names) : len(names) + len(earlier)])
+            names += [f"{earlier_name}:{name}" for earlier_name in earlier_names]
     return names
 
 

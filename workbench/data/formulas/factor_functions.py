@@ -41,8 +41,10 @@ def to_factor(x: Any) -> Factor:
     if is_text:
         codes, levels = pd.factorize(values, sort=True)
         return Factor(pd.Categorical.from_codes(codes, levels, validate=False))
-    distinct = np.sort(pd.unique(values))
-    distinct = distinct[~np.isnan(distinct)]
+    ordered = np.sort(values)
+    is_new = ~np.isnan(ordered)
+    is_new[1:] &= ordered[1:] != ordered[:-1]
+    distinct = ordered[is_new]
     codes = distinct.searchsorted(values)
     codes[codes == len(distinct)] = NO_LEVEL  # NaN sorts last
     dtype = _numeric_levels(tuple(map(float.hex, distinct.tolist())))

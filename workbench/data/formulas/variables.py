@@ -4,7 +4,7 @@ A variable keeps what it learnt from the first table, such as levels and knots, 
 table are coded in the same way.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -101,9 +101,12 @@ class Variable:
             return [(f"{self.label}[FALSE]", 1 - truth), (f"{self.label}[TRUE]", truth)]
         return list(self.numbers.items())
 
-    def by_row(self, column: Floats) -> Floats:
-        """(N,) one of `columns`, with a value for each row."""
-        return column if self.factor is None else column.take(self.factor.values.codes)
+    def columns_by_row(self, reduced: bool) -> Iterable[tuple[str, Floats]]:
+        """`columns`, each with a value for every row. A factor's are made one at a time."""
+        if self.factor is None:
+            return self.columns(reduced)
+        codes = self.factor.values.codes.astype(np.intp)
+        return ((name, by_level.take(codes)) for name, by_level in self.columns(reduced))
 
     def _factor_columns(self, factor: Factor, reduced: bool) -> list[tuple[str, Any]]:
         levels = as_list(factor.values.categories)
@@ -113,9 +116,9 @@ class Variable:
             )
         if factor.contrasts is None:  # treatment contrasts, which need not load formulaic
             prefix = "T." if reduced else ""
-            names = [f"{self.label}[{prefix}{level_name(level)}]" for level in levels]
-            indicators = list(zip(names, np.eye(len(levels)), strict=True))
-            return indicators[1:] if reduced else indicators
+            first = int(reduced)
+            names = [f"{self.label}[{prefix}{level_name(level)}]" for level in levels[first:]]
+            return list(zip(names, np.eye(len(names), len(levels), first), strict=True))
         try:
             coding = factor.contrasts.get_coding_matrix(levels, reduced_rank=reduced)
             name_format = factor.contrasts.get_factor_format(levels, reduced_rank=reduced)
