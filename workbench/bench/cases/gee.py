@@ -110,6 +110,7 @@ STATSMODELS = Peer("statsmodels", statsmodels_fit, requires=["statsmodels"], twi
 
 CASES: list[Case] = [
     Gate("gee", partial(FROM_PANEL, m=2000, n_i=20), covers=["gee"]),
+    Gate("gee_small_table", FROM_TABLE),
     Gate("gee_ar1", partial(FROM_PANEL, m=200, n_i=200, correlation="ar1")),
     Gate("gee_unstructured", partial(FROM_PANEL, m=1000, n_i=10, correlation="unstructured")),
     Gate("gee_wide", partial(awkward_shape, with_covariates, 40, "binomial", rows=5000)),
@@ -135,7 +136,7 @@ CASES: list[Case] = [
     Cost(
         f"`gee` from a DataFrame, called again, {_SIZE}",
         FROM_TABLE,
-        at_most=2.5,
+        at_most=2,
         yardstick=FROM_PANEL,
         unit="fits from a Panel",
     ),

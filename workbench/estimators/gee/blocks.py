@@ -13,6 +13,8 @@ from workbench.kernels.gee.residuals import ar1_derivatives, occasion_moments, p
 from workbench.kernels.gee.scoring import add_products, solve_groups
 from workbench.kernels.lanes import WIDTH
 
+_NO_PENALTY = np.zeros(1)
+
 
 class BlockLayout:
     """Some subjects of a `table` (columns, N), longest first, packed as `kernels.gee.blocks` describes.
@@ -29,6 +31,7 @@ class BlockLayout:
         self.weights = np.ascontiguousarray(self.data[:, WEIGHT])  # (slots, WIDTH), zero in the padding
         self.n_subjects = len(counts)
         self.n_terms = len(table) - X
+        self._one_group = np.zeros(self.n_subjects, np.int64)
 
     def take(self, positions: Ints) -> "BlockLayout":
         """The subjects at `positions`, which must be sorted. They may repeat."""
@@ -65,7 +68,6 @@ class BlockLayout:
         self, model: WorkingModel, alpha: Floats, coefficients: Floats, tolerance: float
     ) -> float | None:
         """Fisher scoring, in place. Returns the length of the first step, or None if scoring failed."""
-        no_penalty = np.zeros(1)
         failed = np.zeros(1, np.int64)
         first_step = solve_groups(
             self.data,
@@ -74,7 +76,7 @@ class BlockLayout:
             alpha[None],
             coefficients,
             self._one_group,
-            no_penalty,
+            _NO_PENALTY,
             tolerance,
             np.inf,
             failed,
@@ -121,7 +123,3 @@ class BlockLayout:
 
     def occasion_moments(self, residuals: Floats, weights: Floats, size: int) -> Floats:
         return occasion_moments(self.data, self.starts, residuals, weights, size)
-
-    @cached_property
-    def _one_group(self) -> Ints:
-        return np.zeros(self.n_subjects, np.int64)

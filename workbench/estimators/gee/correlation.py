@@ -57,7 +57,7 @@ def estimate_correlation(
     else:
         alpha = _ar1(layout, rules, residuals, weights, dispersion, float(last[0, 0]))
     constrained = alpha in (rules.lowest, rules.highest)
-    return WorkingCorrelation(np.array([[alpha]]), dispersion, constrained)
+    return WorkingCorrelation(np.array(alpha, ndmin=2), dispersion, constrained)
 
 
 def _ar1(
@@ -124,6 +124,8 @@ def correlation_estimates(schedule: Schedule, alpha: Floats) -> Floats:
     """The values of `correlation_terms`."""
     if schedule.correlation in ("exchangeable", "ar1"):
         return alpha[0]
+    if schedule.correlation == "independence":
+        return np.empty(0)
     above_diagonal = ~np.tri(len(alpha), dtype=bool)
     return alpha[above_diagonal]
 

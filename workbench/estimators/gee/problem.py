@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
-from workbench.arrays import Floats, Ints
+from workbench.arrays import Floats, Ints, all_true
 from workbench.data.checks import require_full_rank, require_repeats
 from workbench.data.orthonormal import orthonormal
 from workbench.data.panel import Panel
@@ -79,7 +79,7 @@ class Problem:
         return self.layout
 
     def to_user_units(self, coefficients: Floats) -> Floats:
-        return self.origin + coefficients @ self.transform.T
+        return self.origin + coefficients.dot(self.transform.T)
 
 
 def prepare(
@@ -104,7 +104,7 @@ def prepare(
         start = design.regress(residuals)
     else:
         triangle, inverse, start = orthonormalise(table[X:], residuals)
-    if not (triangle.diagonal() > 1e-7 * np.abs(triangle).max(axis=0)).all():
+    if not all_true(triangle.diagonal() > 1e-7 * np.abs(triangle)):
         require_full_rank(panel.x, panel.x_names)
 
     unit = 1.0
@@ -135,7 +135,7 @@ def prepare(
         order=order,
         start_residuals=residuals,
         triangle=triangle,
-        origin=inverse @ start,
+        origin=inverse.dot(start),
         transform=unit * inverse,
         unit=unit,
     )
@@ -145,7 +145,7 @@ def tabulate(panel: Panel, schedule: Schedule, with_design: bool = True) -> Floa
     """(columns, N) the data in the columns of `kernels.gee.blocks`. `RowLayout` needs no design there."""
     n = panel.n_obs
     n_terms = panel.x.shape[1] if with_design else 0
-    packed_rows = max(n, WIDTH * int(panel.counts.max())) if with_design else n
+    packed_rows = max(n, WIDTH * panel.max_count) if with_design else n
     needed = 8 * (X + n_terms) * (n + packed_rows)
     require_memory(needed, f"A GEE with {n:,} rows", "Fit fewer subjects or visits.")
     table = np.zeros((X + n_terms, n))
@@ -173,7 +173,7 @@ def _suits_rows(panel: Panel, schedule: Schedule) -> bool:
     if panel.sampling_weights is not None:
         return True
     wide = panel.x.shape[1] >= max(WIDE, 2 * len(schedule.times))  # blocks are good at an unstructured R
-    return wide or WIDTH * int(panel.counts.max()) > panel.n_obs + _HARMLESS_PADDING
+    return wide or WIDTH * panel.max_count > panel.n_obs + _HARMLESS_PADDING
 
 
 def _residual_sd(residuals: Floats, coefficients: Floats) -> float:
@@ -190,6 +190,6 @@ def _longest_first(panel: Panel, counts: Ints, residuals: Floats | None) -> Ints
     pick the same subjects, however the rows of the table were ordered.
     """
     if residuals is None:
-        return np.argsort(-counts, kind="stable")
+        return (-counts).argsort(kind="stable")
     digests = np.add.reduceat(np.tanh(residuals), panel.offsets[:-1])
     return np.lexsort((digests, -counts))

@@ -38,8 +38,8 @@ def _from_sums(problem: Problem, solution: Solution, robust: bool) -> Floats:
     information, scores = layout.information_and_scores(problem.model, alpha, solution.coefficients)
     if problem.panel.weights is not None:  # a score is for all of a subject's copies
         scores = scores / np.sqrt(np.where(layout.copies > 0, layout.copies, 1.0))[:, None]
-    meat = scores.T @ scores if robust else solution.correlation.dispersion * _symmetric(information)
-    return problem.transform @ sandwich_covariance(information, meat) @ problem.transform.T
+    meat = scores.T.dot(scores) if robust else solution.correlation.dispersion * _symmetric(information)
+    return problem.transform.dot(sandwich_covariance(information, meat)).dot(problem.transform.T)
 
 
 def _from_products(problem: Problem, solution: Solution) -> Clusters:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from workbench.arrays import Floats
+from workbench.arrays import Floats, all_true
 from workbench.data.checks import require_distinct_times
 from workbench.data.panel import Panel
 from workbench.errors import InputError
@@ -34,10 +34,10 @@ class Schedule:
             table[ODD] = whole.astype(np.int64) & 1
         elif self.correlation == "unstructured":
             time = _times(panel)
-            occasions = np.searchsorted(self.times, time).clip(max=len(self.times) - 1)
+            occasions = self.times[:-1].searchsorted(time)
             table[OCCASION] = occasions
-            unseen = self.times[occasions] != time
-            if unseen.any():
+            unseen = self.times.take(occasions) != time
+            if np.count_nonzero(unseen):
                 raise InputError(
                     f"The unstructured correlation has no entry for time {time[unseen.argmax()]:g}, which "
                     "the fitted data lack. Leave those rows out, or fit with correlation='ar1'."
@@ -51,7 +51,7 @@ def find_schedule(panel: Panel, correlation: str) -> Schedule:
         return Schedule(correlation, step, regular)
     if correlation != "unstructured":
         return Schedule(correlation)
-    times = np.unique(_times(panel))
+    times = np.sort(pd.unique(_times(panel)))
     counts = panel.counts
     pairs_seen = counts @ (counts - 1)
     pairs_needed = 2 * len(times) * (len(times) - 1)  # on average, two subjects for each correlation
@@ -61,7 +61,7 @@ def find_schedule(panel: Panel, correlation: str) -> Schedule:
             f"{panel.n_subjects:,} subjects have {len(times):,} distinct times. Use a column of visit "
             "numbers as time, or correlation='ar1'."
         )
-    labels = (panel.visits[int(time) - 1] if panel.visits else f"{time:.12g}" for time in times)
+    labels = (panel.visits[int(time) - 1] if panel.visits else f"{time:.12g}" for time in times.tolist())
     return Schedule(correlation, times=times, labels=tuple(labels))
 
 
@@ -77,11 +77,13 @@ def is_uneven(panel: Panel, schedule: Schedule) -> bool:
 def _step(gaps: Floats) -> tuple[float, bool]:
     """The shortest gap if visits lie on a grid of that spacing, with few missed; else the median gap."""
     gaps = gaps[gaps > 0]
-    shortest = gaps.min()
+    shortest = gaps.item(gaps.argmin())
+    if all_true(gaps == shortest):
+        return shortest, True
     median = np.partition(gaps, len(gaps) // 2)[len(gaps) // 2]
     multiples = gaps / shortest
     if median <= 4 * shortest and np.abs(multiples - np.rint(multiples)).max() < _ROUNDING:
-        return float(shortest), True
+        return shortest, True
     return float(median), False
 
 

@@ -42,7 +42,7 @@ def solve(problem: Problem) -> Solution:
     coefficients = fit_glm(problem, TOLERANCE if model.structure == INDEPENDENCE else _START_TOLERANCE)
     rules = _range_of_alpha(problem)
     alpha = no_correlation(schedule)
-    last_change = np.zeros_like(alpha)
+    last_change = np.zeros(alpha.shape)
     damping = 1.0
     converged = False
     iterations = 0
@@ -87,7 +87,7 @@ def fit_glm(problem: Problem, tolerance: float = TOLERANCE) -> Floats:
 def _range_of_alpha(problem: Problem) -> MomentRules:
     """The values of α for which every subject's correlation matrix is positive definite."""
     if problem.schedule.correlation == "exchangeable":
-        lowest = -_MAX_CORRELATION / (problem.layout.counts.max() - 1)
+        lowest = -_MAX_CORRELATION / (problem.panel.max_count - 1)
     else:
         lowest = -_MAX_CORRELATION if problem.schedule.regular else 0.0
     return MomentRules(lowest, _MAX_CORRELATION)

@@ -15,7 +15,7 @@ from workbench.kernels.gee.blocks import (
 )
 from workbench.kernels.gee.whiten import make_scratch, whiten
 from workbench.kernels.jit import kernel
-from workbench.kernels.lanes import WIDTH, as_lanes, inner, repeat
+from workbench.kernels.lanes import WIDTH, as_lanes, inner, repeat, total
 from workbench.kernels.linalg import cholesky, cholesky_solve
 from workbench.kernels.links import GAUSSIAN
 
@@ -69,10 +69,13 @@ def add_products(
             precision[t] *= visits[top + t, WEIGHT]
         for a in range(skipped_rows, p + 1):
             for b in range(min(a + 1, p)):
-                total = repeat(0.0)
+                product = repeat(0.0)
                 for t in range(n):
-                    total += precision[t] * columns[t, a] * columns[t, b]
-                entry_lanes[0] = total
+                    product += precision[t] * columns[t, a] * columns[t, b]
+                if len(out) == 1:  # spare lanes have no weight
+                    out[0, a - skipped_rows, b] += total(product)
+                    continue
+                entry_lanes[0] = product
                 for lane in range(min(WIDTH, len(labels) - block * WIDTH)):
                     out[np.uint64(bins[block * WIDTH + lane]), a - skipped_rows, b] += entry[0, lane]
 
