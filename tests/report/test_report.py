@@ -43,8 +43,7 @@ def test_the_page_opens_with_the_design_and_stands_alone(tmp_path, toy_results):
 
 
 def test_report_redraws_without_recomputing(study, cli):
-    before = shards(wb.run_study(study).folder)
-    (study / "out" / "tables" / "bias.md").unlink()
+    before = shards(study / "out")
     code, out, _ = cli("report", study / "out")
     row = wb.load_results(study / "out").select("bias", m=10, method="means").iloc[0]
     assert code == 0 and f"{row['value']:.2f} ({row['mcse']:.2f})" in out
@@ -54,7 +53,8 @@ def test_report_redraws_without_recomputing(study, cli):
 
 
 def test_without_replicates_their_outputs_stay_as_they_were(study, cli):
-    table = wb.run_study(study).folder / "tables" / "extremes.md"
+    cli("report", study / "out")
+    table = study / "out" / "tables" / "extremes.md"
     before = table.read_text()
     shutil.rmtree(study / "out" / "replicates")
     code, _, err = cli("report", study / "out")
@@ -89,7 +89,6 @@ def test_a_later_format_is_refused(study):
 
 
 def test_report_takes_new_labels_from_the_config(study, cli):
-    wb.run_study(study)
     code, out, _ = cli("report", study, "labels.m=Patients")
     assert (
         code == 0

@@ -11,12 +11,12 @@ import pandas as pd
 from workbench.display.document import Block, CaptionedTable, Document
 from workbench.display.words import header, level_text, setting_text, words
 from workbench.report.description import (
-    caveat,
     fit_counts,
     given_settings,
     is_difference,
     labels_of,
     origins,
+    study_caveats,
     varying_factors,
 )
 from workbench.report.tables import in_words
@@ -35,7 +35,7 @@ _SIDES = {"two-sided": "two-sided", "greater": "one-sided (greater)", "less": "o
 def describe_design(results: Results) -> Document:
     """From the stored results alone, so it says what was run."""
     sections: dict[str, Iterable[Block]] = {
-        "Aims": [results.config["aim"] or "The study states no aim.", caveat(results)],
+        "Aims": [results.config["aim"] or "The study states no aim.", *study_caveats(results)],
         "Data-generating mechanisms": _mechanisms(results),
         "Estimands": _estimands(results),
         "Methods": _methods(results),

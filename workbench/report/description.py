@@ -38,12 +38,17 @@ def is_simulated(results: Results) -> bool:
 
 def caveat(results: Results) -> str:
     """What must be said beside every table and figure. Empty if there is nothing."""
+    return " ".join(study_caveats(results) + describe_own_truths(results.config))
+
+
+def study_caveats(results: Results) -> list[str]:
+    """The config's own sentences of warning."""
     sentences = []
     if is_simulated(results):
         sentences.append(results.config["stand_in"])
     if results.config["caveat"]:
         sentences.append(results.config["caveat"])
-    return " ".join(sentences + describe_own_truths(results.config))
+    return sentences
 
 
 def fit_counts(results: Results) -> tuple[int, int]:
