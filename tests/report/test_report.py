@@ -89,7 +89,8 @@ def test_a_later_format_is_refused(study):
 
 
 def test_report_takes_new_labels_from_the_config(study, cli):
-    code, out, _ = cli("report", study, "labels.m=Patients")
+    code, out, _ = cli("report", study, "labels.m=Patients", "aim=Reworded")
+    assert "Reworded" in (study / "out" / "design.md").read_text()
     assert (
         code == 0
         and "Patients" in out

@@ -1,6 +1,6 @@
 """Bring stored results up to date with those parts of their study that change no fit.
 
-These are the labels, the choice of figures, the published values and the notes on them. `workbench report`
+These are the aim, the labels, the choice of figures, the published values and their notes. `workbench report`
 and `workbench index --redraw` do this before they draw.
 """
 
@@ -18,7 +18,7 @@ from workbench.study.planning.unused import unused_in_config
 from workbench.study.storage.folder import write_results
 from workbench.study.storage.results import Results, load_results
 
-_REVISED_KEYS = ("labels", "plots", "target_power", "published", "notes")
+_REVISED_KEYS = ("aim", "labels", "plots", "target_power", "published", "notes")
 
 
 def revised(results: Results, today: StudySource) -> Results:
