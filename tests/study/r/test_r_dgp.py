@@ -1,3 +1,6 @@
+import inspect
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -63,6 +66,11 @@ def test_the_seed_and_the_named_settings_decide_the_data(dgp):
     assert draw(1, **{"sd.y": 2}).tolist() == (2 * draw(1)).tolist()
     assert abs(draw(1).corr(draw(2))) < 0.1
     assert draw(1).std() == pytest.approx(1, abs=0.06)
+
+
+def test_its_settings_can_be_sent_to_a_worker(dgp):
+    sent = pickle.loads(pickle.dumps(inspect.signature(dgp)))
+    assert (sent.parameters["sd.y"].default, str(sent.parameters["lambda"].default)) == (1, "2 * n")
 
 
 def test_faults_are_named(dgp, tmp_path):

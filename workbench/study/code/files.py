@@ -20,7 +20,8 @@ from workbench.study.code import modules
 _R_STRING = re.compile(r"""#.*|"([^"\n]*)"|'([^'\n]*)'""")  # a comment is matched so as to be passed over
 _MAY_BE_PATH = re.compile(r"[^\x00-\x1f]{1,200}")
 _HAS_ENDING = re.compile(r".*\.\w+")
-_ANY_NAME = re.compile(r"[*_.-]+\w+")  # such as *.csv
+_ANY_NAME = re.compile(r"[*/_.-]+\w+")  # such as *.csv
+_ALL_CODE = ("*.py", "*.R")
 
 
 class Folder(NamedTuple):
@@ -109,7 +110,7 @@ class FileFinder:
                 self._note_full_path(Path(text), names, owner)
         for folder in dict.fromkeys(folders):
             # Outside a folder that the code names, a pattern such as *.csv would take unrelated files.
-            specific = [name for name in names if not _ANY_NAME.fullmatch(name) or _is_code(name)]
+            specific = [name for name in names if not _ANY_NAME.fullmatch(name) or name in _ALL_CODE]
             self._add_matches(folder, specific)
             for text in texts:
                 if not Path(text).is_absolute() and _is_folder(folder.path / text):

@@ -48,6 +48,9 @@ class _RArgument(inspect.Parameter):
     def name(self) -> str:
         return self._r_name
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.name, self.default)  # `with_dropout` sends a signature to the workers
+
 
 class RDgp(RScript):
     """Calls the function `generate` of a script. `r_dgp` makes one."""

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from workbench.errors import InputError
-from workbench.study.r.session import RError, RSession, missing_r
+from workbench.study.r.session import RError, RSession
 
 _NAME = r"""["']?([A-Za-z][\w.]*)["']?"""
 _LIBRARY_CALL = re.compile(rf"\blibrary\(\s*{_NAME}\s*\)")
@@ -96,7 +96,9 @@ def mentioned_packages(script: str) -> set[str]:
 
 def r_versions(packages: Iterable[str]) -> dict[str, str]:
     """As `{"R": "4.4.1", "R:lme4": "1.1-35"}`, with the packages that these need. Empty without R."""
-    return {} if missing_r() else _ask_versions(tuple(sorted(packages)))
+    with suppress(InputError, RError):  # the fits will say what is wrong
+        return _ask_versions(tuple(sorted(packages)))
+    return {}
 
 
 @cache

@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 
 from workbench.console import say
 from workbench.errors import InputError, require_choice, require_count
+from workbench.registry import name_of
 from workbench.study.planning.design import label
 from workbench.study.planning.plan import Plan, Unit
 from workbench.study.records import ESTIMATE_COLUMNS, Row
@@ -52,7 +53,7 @@ def choose(results: Results, where: Mapping[str, Any]) -> Choice:
     """
     if results.provenance.get("imported"):
         raise InputError(f"The estimates in {results.folder} were imported, so there is no code to rerun.")
-    levels = {name: str(label(level)) for name, level in where.items()}
+    levels = {name: name_of(level) if callable(level) else str(label(level)) for name, level in where.items()}
     number = levels.pop("replicate", None)
     units = _chosen_units(results, levels)
     if number is None:
@@ -182,6 +183,9 @@ class Evidence:
             is_confirmed = any(_fits_as_stored(replicate, *fit) for fit in sorted(fits, key=_seconds))
             if fits and not is_confirmed and not is_unchanged:
                 difference = "no method gets its stored estimates from them"
+            elif not self.has_same_files:
+                doubt = "A data file of the study is gone, or has changed since the run"
+                warnings.warn(f"{doubt}, so the data of replicate {self.number} may differ.", stacklevel=4)
             elif not is_confirmed and (fits or not is_unchanged):
                 doubt = f"No stored fit confirms that these are the data of replicate {self.number}"
                 warnings.warn(f"{doubt}. They may differ, if the DGP or a file has changed.", stacklevel=4)

@@ -9,12 +9,14 @@ import os
 import shutil
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from functools import cache
 from importlib import metadata
 from pathlib import Path, PurePosixPath, PureWindowsPath
 from typing import Any
 
 import yaml
 
+from workbench.console import say
 from workbench.errors import InputError
 from workbench.locations import bundled, write_atomically
 from workbench.study.code.files import StudyFiles, is_r_file
@@ -29,18 +31,29 @@ CODE_FOLDER = "code"
 _HASH_DIGITS = 16
 _KEYS_OF_ONE_RUN = ("backend", "jobs", "fresh", "part", "out")
 _passed: dict[Path, PassedFunctions] = {}  # for each result folder that this process has run
+_distributions_by_module = cache(metadata.packages_distributions)
 
 
 def with_study_recorded(start: RunStart, plan: Plan, folder: Path) -> RunStart:
     """Copy the study's code into its result folder, and add it, with what it uses, to the run's record."""
     _passed[folder.resolve()] = plan.source.passed
     is_built_in = plan.source.folder == bundled("experiments") and not session_plugins(plan)
-    files = StudyFiles() if is_built_in else study_files(plan, folder)
+    files = StudyFiles() if is_built_in else _files_if_found(plan, folder)
     recorded = start.copy()
     recorded["versions"] = start["versions"] | _versions_used(plan, files)
     if not is_built_in:  # whose code is known from the workbench's own version
         recorded["code"] = record_files(files, plan.source.folder, folder)
     return recorded
+
+
+def _files_if_found(plan: Plan, folder: Path) -> StudyFiles:
+    """Code may be of any kind, and a study that cannot be copied must still run."""
+    try:
+        return study_files(plan, folder)
+    except Exception as error:
+        problem = f"The study's code could not be recorded ({type(error).__name__}: {error})."
+        say(f"Warning: {problem}")
+        return StudyFiles(lacking=[problem])
 
 
 def passed_to(folder: Path) -> PassedFunctions:
@@ -202,7 +215,7 @@ def _distributions(module: str) -> Iterator[tuple[str, str]]:
     with suppress(metadata.PackageNotFoundError):
         yield module, metadata.version(module)
         return
-    for name in metadata.packages_distributions().get(module, ()):
+    for name in _distributions_by_module().get(module, ()):
         yield name, metadata.version(name)
 
 
