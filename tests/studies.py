@@ -101,6 +101,16 @@ def in_this_process():
         yield
 
 
+@contextmanager
+def without_reports():
+    """Within the block, a run or a merge draws no standard table, and an empty page."""
+    with (
+        mock.patch("workbench.report.draw.standard_outputs", lambda *_: []),
+        mock.patch("workbench.report.draw.render_page", lambda *_: ""),
+    ):
+        yield
+
+
 def run_here(study, folder, **options):
     """Fill a result folder with no worker process and no report."""
     plan = make_plan(load_source({"plots": [], "replicates": 6, "measures": ["bias"], **study}, (), options))

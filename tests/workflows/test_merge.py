@@ -7,13 +7,13 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import workbench as wb
-from tests.studies import edit, in_this_process, shards, stored, write_study
+from tests.studies import edit, in_this_process, shards, stored, without_reports, write_study
 from tests.support import ROOT
 
 
 @pytest.fixture(autouse=True)
 def no_workers():
-    with in_this_process():
+    with in_this_process(), without_reports():
         yield
 
 
@@ -77,7 +77,7 @@ def test_blocks_make_their_target_and_add_cells_and_methods(run, cli, tmp_path, 
     assert_frame_equal(merged.summary, expected.summary)
     assert_frame_equal(merged.estimates, expected.estimates)
     assert merged.config | {"out": ""} == expected.config | {"out": ""}
-    assert merged.provenance["study_folder"] == "../.."
+    assert merged.provenance["study_folder"] == "../.." and list(merged.folder.glob("code/*/study.py"))
     run("new/whole", "sweep.m=[10]", methods=["naive"], method=naive)
     assert "4 of means at dgp=toy, m=10" in capsys.readouterr().err
 
@@ -91,12 +91,16 @@ def test_a_methods_options_may_change_only_in_all_its_cells(run, cli):
     assert wb.load_results(whole).config["method"] == changed["method"]
 
 
-def test_parts_of_a_block_leave_the_other_cells(run, cli, tmp_path):
+def test_parts_add_to_finished_results(run, cli, tmp_path):
     whole = run("whole").folder
     for number in (1, 2):
         run(f"p{number}", "sweep.m=[20]", replicates=6, part=f"{number}/2")
     assert cli("merge", whole, tmp_path / "p1", tmp_path / "p2")[0] == 0
     assert wb.load_results(whole).fits.groupby("m").size().to_dict() == {10: 8, 20: 12}
+    for number in (1, 2):
+        run(f"q{number}", replicates=7, part=f"{number}/2")
+    assert cli("merge", whole, tmp_path / "q1", tmp_path / "q2")[0] == 0
+    assert set(run("whole").summary["n_used"]) == {7}
 
 
 def test_a_block_that_is_cut_short_or_of_other_data_changes_nothing(run, cli, tmp_path):

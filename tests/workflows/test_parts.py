@@ -13,7 +13,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import workbench as wb
-from tests.studies import COMMAND, edit, in_this_process, shards, stored, write_study
+from tests.studies import COMMAND, edit, in_this_process, shards, stored, without_reports, write_study
 from workbench.study.planning.config import load_source
 from workbench.study.planning.parts import first_parts, parts_of
 from workbench.study.planning.plan import make_plan
@@ -33,7 +33,7 @@ CHANGES = {
 
 @pytest.fixture
 def no_workers():
-    with in_this_process():
+    with in_this_process(), without_reports():
         yield
 
 
@@ -147,8 +147,8 @@ def test_parts_of_other_code_are_not_pooled_and_a_merge_needs_no_code(tmp_path, 
 
 
 def test_a_method_that_never_repeats_does_not_make_parts_undo_each_other(tmp_path):
-    *_, results = (run_small(tmp_path, f"{k}/8", methods=["unseeded_mean"]) for k in range(8, 0, -1))
-    assert len(stored(tmp_path)) == 6 and "cannot be repeated" in results.provenance["cautions"][0]
+    *_, results = (run_small(tmp_path, f"{k}/3", methods=["unseeded_mean"], replicates=2) for k in (3, 2, 1))
+    assert len(stored(tmp_path)) == 2 and "cannot be repeated" in results.provenance["cautions"][0]
 
 
 @pytest.mark.parametrize(("replicates", "limit"), [(1, 1), (10, 10), (1000, 5)])

@@ -72,7 +72,9 @@ def unused_replicates_table(results: Results) -> pd.DataFrame:
     columns = [*varying_factors(results), "method"]
     labels = labels_of(results)
     table: list[dict[str, Any]] = []
-    for _, unit_rows in summary.groupby(columns, sort=False, dropna=False):
+    unit = summary.groupby(columns, sort=False, dropna=False).ngroup()
+    is_affected = unit.isin(unit[summary["n_used"] < summary["n_attempted"]])  # of thousands, few may be
+    for _, unit_rows in summary[is_affected].groupby(columns, sort=False, dropna=False):
         groups = _with_unused(unit_rows).groupby(["n_used", "n_attempted", "unused"], sort=False)
         for (used, attempted, causes), affected in groups:
             (levels,) = affected[columns].iloc[:1].to_dict("records")

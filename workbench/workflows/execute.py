@@ -29,6 +29,7 @@ from workbench.study.storage.outline import (
     describe_missing,
     missing_replicates,
     read_outline,
+    read_parts,
     write_outline,
     write_part,
 )
@@ -44,7 +45,7 @@ from workbench.study.storage.provenance import (
 from workbench.study.storage.results import Results
 from workbench.study.storage.shards import read_shards
 from workbench.study.storage.study_copy import with_study_recorded
-from workbench.workflows.finish import as_one_number, finish
+from workbench.workflows.finish import as_one_number, finish, require_same_data
 from workbench.workflows.merged_cells import merged_in
 
 
@@ -52,6 +53,7 @@ def execute_plan(plan: Plan, folder: Path, quiet: bool = False) -> Results:
     """Compute what the folder lacks, then write its summary and comparison. Call it under `locked`."""
     _take_over(folder)
     outline, completed = _compute(plan, folder, quiet)
+    require_same_data(read_parts(folder, outline))
     return finish(outline, folder, completed.table, plan, completed.cautions, quiet)
 
 

@@ -1,4 +1,4 @@
-"""Put the results of a finished run on some cells into the result folder of the whole study.
+"""Combine the results of a study with those of a run on some cells, or refuse. No file is written.
 
 A cell's data depend on the seed and its own settings alone, so its summary is the same in any run. In this
 file `whole` is the study, and `block` the later run on some of its cells, or on further ones.
@@ -11,22 +11,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from workbench.console import say
 from workbench.errors import InputError
-from workbench.study.analysis.comparison import EVENT_COLUMNS
 from workbench.study.planning.config import Config
 from workbench.study.planning.plan import matches
 from workbench.study.planning.validation import listed
-from workbench.study.storage.folder import COMPARISON_FILE, SUMMARY_FILE, write_results
-from workbench.study.storage.provenance import MergedUnit, Provenance, UnitRecord, origin_of
-from workbench.study.storage.results import Results, load_results
-from workbench.study.storage.shards import read_shards, rows_to_summarise, shard_paths
-from workbench.study.storage.study_copy import bring_code, merged_code
-from workbench.study.storage.transfer import bring_rows
+from workbench.study.storage.folder import SUMMARY_FILE
+from workbench.study.storage.provenance import Provenance, UnitRecord, origin_of
+from workbench.study.storage.results import Results
 from workbench.workflows.finish import same_checksum
-from workbench.workflows.merged_cells import describe_unit, merged_units, unit_name
+from workbench.workflows.merged_cells import by_name, describe_unit, marking, unit_name
 from workbench.workflows.revise import with_default_keys
 
 # The keys of the config that must be equal in both runs.
@@ -47,14 +42,12 @@ SHARED_KEYS = (
 _Units = dict[str, UnitRecord]  # by `unit_name`
 
 
-def merged(whole: Results, block: Results) -> Results:
-    """Add or replace each unit that `block` holds, with its replicates and the record of its origin."""
-    require_intact(whole)
-    require_intact(block)
+def combined(whole: Results, block: Results) -> Results:
+    """The whole, with each unit that `block` holds added or replaced, and marked with its origin."""
     _require_same_study(whole, block)
-    block = _with_factors(block, whole.factors)
-    old = _by_name(whole.provenance["units"])
-    new = _by_name(block.provenance["units"])
+    block = with_factors(block, whole.factors)
+    old = by_name(whole.provenance["units"])
+    new = by_name(block.provenance["units"])
     kept = [unit for name, unit in old.items() if name not in new]
     _require_same_options(whole, block, kept)
     _require_no_fewer(whole, block, old, new)
@@ -62,24 +55,19 @@ def merged(whole: Results, block: Results) -> Results:
     cautions = _require_same_data(whole, block)
     _require_same_rows(whole, block, old, new)
 
-    keys = bring_rows(whole.folder, [replicates_of(block)], whole.config["time_limit"])
-    bring_code(block.provenance.get("code"), block.folder, whole.folder)
     units = old.copy()
     for name, unit in new.items():
-        units[name] = {**origin_of(block.provenance, unit), **unit, "key": keys.get(unit["key"], unit["key"])}
-    write_results(
-        whole.folder,
+        units[name] = {**origin_of(block.provenance, unit), **unit}
+    return replace(
+        whole,
         summary=_merged_rows(whole.summary, block.summary, whole.factors, units, new),
-        comparison=with_whole_counts(
-            _merged_rows(whole.comparison, block.comparison, whole.factors, units, new)
-        ),
+        comparison=_merged_rows(whole.comparison, block.comparison, whole.factors, units, new),
         config=_merged_config(whole.config, block.config, list(units.values())),
         provenance=_merged_provenance(whole, block, list(units.values()), cautions),
     )
-    return load_results(whole.folder)
 
 
-def _with_factors(block: Results, factors: list[str]) -> Results:
+def with_factors(block: Results, factors: list[str]) -> Results:
     """A block without some method lacks the columns of that method's swept options."""
     units = [unit.copy() for unit in block.provenance["units"]]
     for unit in units:
@@ -90,36 +78,7 @@ def _with_factors(block: Results, factors: list[str]) -> Results:
     )
 
 
-def with_whole_counts(comparison: pd.DataFrame) -> pd.DataFrame:
-    return comparison.astype({name: "Int64" for name in EVENT_COLUMNS if name in comparison})
-
-
-def replicates_of(block: Results) -> pa.Table:
-    """The rows behind a folder's summary: all of them, or none if it holds only the summary."""
-    counts = {unit["key"]: unit["replicates"] for unit in block.provenance["units"]}
-    table = read_shards(block.folder, counts)
-    is_wanted = np.zeros(len(table), bool)
-    is_wanted[rows_to_summarise(table, counts)] = True
-    if shard_paths(block.folder) and is_wanted.sum() < sum(counts.values()):
-        raise InputError(
-            f"{block.folder} has only {is_wanted.sum():,} of its {sum(counts.values()):,} replicates' rows. "
-            "Copy it again. Or, to merge its summary alone, move its folder `replicates` away."
-        )
-    return table.filter(is_wanted)
-
-
 # What is refused
-
-
-def require_intact(results: Results) -> None:
-    """Refuse a folder whose tables were cut short, as by a copy that broke off."""
-    if results.provenance.get("imported"):
-        raise InputError("Imported results cannot be merged. Import all the estimates together.")
-    for name, table in ((SUMMARY_FILE, results.summary), (COMPARISON_FILE, results.comparison)):
-        path = results.folder / name
-        n_written = results.provenance.get("rows", {}).get(name, len(table))
-        if n_written != len(table) or not path.read_bytes().endswith(b"\n"):
-            raise InputError(f"{path} is cut short, or was edited. Copy it again, or run its study again.")
 
 
 def _require_same_rows(whole: Results, block: Results, old: _Units, new: _Units) -> None:
@@ -141,7 +100,7 @@ def _require_same_rows(whole: Results, block: Results, old: _Units, new: _Units)
 def _rows_by_unit(results: Results) -> dict[str, set[tuple[str, str]]]:
     """The parameter and the measure of each row of the summary."""
     summary = results.summary
-    names = _unit_of_each_row(summary, results.factors, _by_name(results.provenance["units"]))
+    names = _unit_of_each_row(summary, results.factors, by_name(results.provenance["units"]))
     rows = defaultdict(set)
     for name, parameter, measure in zip(names, summary["parameter"], summary["measure"], strict=True):
         rows[name].add((parameter, measure))
@@ -264,16 +223,13 @@ def _data_name(unit: UnitRecord, results: Results) -> str:
 # The merged files
 
 
-def _by_name(units: Iterable[UnitRecord]) -> _Units:
-    return {unit_name(unit["cell"], unit["method"]): unit for unit in units}
-
-
 def _merged_config(whole: Config, block: Config, units: list[UnitRecord]) -> Config:
     """The whole's config, with the levels, methods and limits that the block adds."""
     config = whole | {
         "sweep": {
             name: _union(levels, block["sweep"].get(name, [])) for name, levels in whole["sweep"].items()
         },
+        "code": _union(whole["code"], block["code"]),
         "methods": _union(whole["methods"], block["methods"]),
         "limits": [rule for rule in _union(whole["limits"], block["limits"]) if _still_holds(rule, units)],
         "dgp": block["dgp"] | whole["dgp"],
@@ -309,28 +265,18 @@ def _still_holds(limit: dict[str, Any], units: list[UnitRecord]) -> bool:
 def _merged_provenance(
     whole: Results, block: Results, units: list[UnitRecord], cautions: list[str]
 ) -> Provenance:
-    ours = whole.provenance.copy()
+    ours = whole.provenance
     theirs = block.provenance
-    if "code" in ours and "code" in theirs:
-        ours["code"] = merged_code(ours["code"], theirs["code"], whole.folder)
-    marks = {unit_name(mark["cell"], mark["method"]): mark for mark in merged_units(ours)}
     study_replicates = min(whole.config["replicates"], block.config["replicates"])
-    for name, unit in _by_name(theirs["units"]).items():
-        marks[name] = MergedUnit(
-            cell=unit["cell"],
-            method=unit["method"],
-            replicates=unit["replicates"],
-            study_replicates=study_replicates,
-        )
     return {
         **ours,
         "cpu_seconds": round(sum(unit["cpu_seconds"] for unit in units), 2),
-        "versions": theirs["versions"] | ours["versions"],
         "dgps": theirs["dgps"] | ours["dgps"],
         "methods": ours["methods"] | theirs["methods"],
         "cautions": _union(ours.get("cautions", []), [*theirs.get("cautions", []), *cautions]),
         "skipped": {name: why for name, why in ours["skipped"].items() if name not in theirs["methods"]},
-        "merged": list(marks.values()),
+        "merged": marking(ours, theirs["units"], study_replicates),
+        "versions": theirs["versions"] | ours["versions"],
         "units": units,
     }
 

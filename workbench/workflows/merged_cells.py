@@ -5,6 +5,7 @@ that list on.
 """
 
 import json
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 from workbench.console import say
 from workbench.study.planning.plan import Plan
 from workbench.study.storage.folder import PROVENANCE_FILE, read_provenance
-from workbench.study.storage.provenance import MergedUnit, Provenance
+from workbench.study.storage.provenance import MergedUnit, Provenance, UnitRecord
 
 _MAX_NAMED = 3
 
@@ -22,28 +23,39 @@ def unit_name(cell: dict[str, Any], method: str) -> str:
     return json.dumps([cell, method], sort_keys=True)
 
 
+def by_name(units: Iterable[UnitRecord]) -> dict[str, UnitRecord]:
+    return {unit_name(unit["cell"], unit["method"]): unit for unit in units}
+
+
 def describe_unit(cell: dict[str, Any], method: str) -> str:
     levels = ", ".join(f"{name}={level}" for name, level in cell.items() if level is not None)
     return f"{method} at {levels}"
 
 
-def merged_units(provenance: Provenance) -> list[MergedUnit]:
+def merged_in(folder: Path) -> list[MergedUnit]:
+    return _marks_of(read_provenance(folder)) if (folder / PROVENANCE_FILE).exists() else []
+
+
+def marking(provenance: Provenance, units: Iterable[UnitRecord], study_replicates: int) -> list[MergedUnit]:
+    """A folder's list of merged units, with these added."""
+    marks = [*_marks_of(provenance), *(_mark(unit, study_replicates) for unit in units)]
+    return list({unit_name(mark["cell"], mark["method"]): mark for mark in marks}.values())
+
+
+def _marks_of(provenance: Provenance) -> list[MergedUnit]:
+    """In format 2, a merged unit is known only by an origin of its own."""
     if "merged" in provenance:
         return provenance["merged"]
-    return [  # format 2 marked them only by their origin
-        {
-            "cell": unit["cell"],
-            "method": unit["method"],
-            "replicates": unit["replicates"],
-            "study_replicates": 1,
-        }
-        for unit in provenance.get("units", [])
-        if "started" in unit
-    ]
+    return [_mark(unit, study_replicates=1) for unit in provenance.get("units", []) if "started" in unit]
 
 
-def merged_in(folder: Path) -> list[MergedUnit]:
-    return merged_units(read_provenance(folder)) if (folder / PROVENANCE_FILE).exists() else []
+def _mark(unit: UnitRecord, study_replicates: int) -> MergedUnit:
+    return MergedUnit(
+        cell=unit["cell"],
+        method=unit["method"],
+        replicates=unit["replicates"],
+        study_replicates=study_replicates,
+    )
 
 
 def keeping_merged(plan: Plan, folder: Path) -> Plan:

@@ -3,6 +3,7 @@
 import shutil
 
 import pytest
+from pandas.testing import assert_frame_equal
 
 import workbench as wb
 from tests.studies import TOY, run_here, shards
@@ -54,3 +55,12 @@ def test_format_2_opens_whole_and_is_redrawn(tmp_path, cli):
     )
     assert len(results.scores) == len(results.estimates) == 11
     assert cli("report", folder)[0] == 0
+
+
+def test_format_3_opens_whole_once_its_parts_are_merged(tmp_path, cli):
+    parts = shutil.copytree(ROOT / "tests" / "fixtures" / "results_v3", tmp_path / "parts")
+    assert "Missing: part 2/2 (4 of 8 fits)" in cli("status", parts / "first")[1]
+    assert cli("merge", parts / "first", parts / "second")[0] == 0
+    finished = wb.load_results(parts / "finished")
+    assert finished.provenance["format_version"] == 3 and len(finished.fits) == len(finished.scores) == 8
+    assert_frame_equal(wb.load_results(parts / "first").summary, finished.summary)
