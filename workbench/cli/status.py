@@ -23,7 +23,7 @@ def status(folder: Annotated[Path, typer.Argument(help="A result folder.")]) -> 
     found = status_of(folder)
     print(f"{found.name}: {found.n_done:,} of {found.n_planned:,} fits done, {found.n_failed:,} failed.")
     if found.is_finished:
-        print("The study is finished, with no time left to run.")
+        print("The study is finished.")
     elif found.missing:
         _print_what_is_left(found)
     else:
