@@ -33,16 +33,16 @@ def describe_unit(cell: dict[str, Any], method: str) -> str:
 
 
 def merged_in(folder: Path) -> list[MergedUnit]:
-    return _marks_of(read_provenance(folder)) if (folder / PROVENANCE_FILE).exists() else []
+    return merged_units(read_provenance(folder)) if (folder / PROVENANCE_FILE).exists() else []
 
 
 def marking(provenance: Provenance, units: Iterable[UnitRecord], study_replicates: int) -> list[MergedUnit]:
     """A folder's list of merged units, with these added."""
-    marks = [*_marks_of(provenance), *(_mark(unit, study_replicates) for unit in units)]
+    marks = [*merged_units(provenance), *(_mark(unit, study_replicates) for unit in units)]
     return list({unit_name(mark["cell"], mark["method"]): mark for mark in marks}.values())
 
 
-def _marks_of(provenance: Provenance) -> list[MergedUnit]:
+def merged_units(provenance: Provenance) -> list[MergedUnit]:
     """In format 2, a merged unit is known only by an origin of its own."""
     if "merged" in provenance:
         return provenance["merged"]
