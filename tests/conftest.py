@@ -19,6 +19,15 @@ def toy_results(tmp_path_factory):
 
 
 @pytest.fixture
+def no_workers():
+    """For a test of what is computed and stored, and not of where."""
+    from tests.studies import in_this_process
+
+    with in_this_process():
+        yield
+
+
+@pytest.fixture
 def cli(monkeypatch, capsys):
     """Run a command in this process. Returns its exit code, standard output and standard error."""
 

@@ -7,13 +7,13 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import workbench as wb
-from tests.studies import edit, in_this_process, shards, stored, without_reports, write_study
+from tests.studies import edit, shards, stored, without_reports, write_study
 from tests.support import ROOT
 
 
 @pytest.fixture(autouse=True)
-def no_workers():
-    with in_this_process(), without_reports():
+def quick_runs(no_workers):
+    with without_reports():
         yield
 
 

@@ -19,7 +19,6 @@ from workbench.study.planning.parts import first_parts, parts_of
 from workbench.study.planning.plan import make_plan
 from workbench.study.storage.lock import locked
 
-pytestmark = pytest.mark.usefixtures("no_workers")
 CHANGES = {
     "methods": ["means", "faulty", "naive"],
     "method": {"naive": {"sweep": {"inflation": [1.0, 2.0]}}},
@@ -31,9 +30,9 @@ CHANGES = {
 }
 
 
-@pytest.fixture
-def no_workers():
-    with in_this_process(), without_reports():
+@pytest.fixture(autouse=True)
+def quick_runs(no_workers):
+    with without_reports():
         yield
 
 

@@ -22,6 +22,7 @@ def study(tmp_path):
     return {"sweep": {"dgp": one_mean}, "methods": [known_variance], "jobs": 1, "plots": [], "out": tmp_path}
 
 
+@pytest.mark.usefixtures("no_workers")
 def test_a_one_sided_search_finds_the_formulas_size(study, tmp_path):
     options = {"between": (10, 60), "step": 2, "alternative": "greater", "target_mcse": 0.015}
     found = wb.sample_size(study, **options)
@@ -32,6 +33,7 @@ def test_a_one_sided_search_finds_the_formulas_size(study, tmp_path):
     assert f"m = {found.size} " in found.plot().axes[0].get_title()
 
 
+@pytest.mark.usefixtures("no_workers")
 def test_a_range_that_is_too_short_is_refused_and_a_second_call_computes_nothing(study, tmp_path):
     stores = []
     for _ in range(2):

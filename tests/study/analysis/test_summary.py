@@ -76,6 +76,7 @@ def test_differences_are_paired_by_replicate(results):
     assert gaps.sem() < 0.6 * value(results, "bias", "means")["mcse"]
 
 
+@pytest.mark.usefixtures("no_workers")
 def test_target_mcse_adds_whole_batches_where_they_are_needed(tmp_path):
     study = write_study(tmp_path, sweep={"dgp": "toy", "m": [10, 400]}, methods=["means"])
     results = wb.run_study(study, target_mcse=0.04, target_measure="bias")
@@ -88,6 +89,7 @@ def test_target_mcse_adds_whole_batches_where_they_are_needed(tmp_path):
     )
 
 
+@pytest.mark.usefixtures("no_workers")
 def test_limits_cut_cells_and_the_table_shows_the_count(tmp_path):
     limits = [
         {"when": {"m": 20}, "replicates": 5},

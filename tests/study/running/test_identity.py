@@ -22,6 +22,7 @@ def test_two_jobs_give_what_one_does(tmp_path, toy_results):
     assert_same(wb.run_study(write_study(tmp_path), jobs=2).summary, toy_results.summary)
 
 
+@pytest.mark.usefixtures("no_workers")
 def test_ten_replicates_extended_to_twenty_give_what_twenty_do(tmp_path, toy_results):
     study = write_study(tmp_path)
     first = wb.run_study(study, replicates=10)
@@ -32,6 +33,7 @@ def test_ten_replicates_extended_to_twenty_give_what_twenty_do(tmp_path, toy_res
     assert len(stored(first.folder)) == 80
 
 
+@pytest.mark.usefixtures("no_workers")
 def test_other_cells_and_methods_change_no_number(tmp_path, toy_results):
     results = wb.run_study(write_study(tmp_path), "sweep.m=[20,5]", "methods=[jittered,naive]")
     same = "m == 20 and method == 'jittered'"
@@ -77,6 +79,7 @@ def fits_by_method(study):
     return stored(study / "out")["method"].value_counts().to_dict()
 
 
+@pytest.mark.usefixtures("no_workers")
 def test_editing_a_method_recomputes_it_alone_and_deletes_nothing(finished, toy_results):
     edit(finished / "study.py", "panel.y + rng", "panel.y + 3 * rng")
     summary = wb.run_study(finished).summary
@@ -90,18 +93,21 @@ def test_editing_a_method_recomputes_it_alone_and_deletes_nothing(finished, toy_
     assert fits_by_method(finished) == {"means": 40, "jittered": 80}
 
 
+@pytest.mark.usefixtures("no_workers")
 def test_comments_and_docstrings_recompute_nothing(finished):
     edit(finished / "study.py", '"""The mean of the', '# A comment.\n\n    """Still the mean of the')
     wb.run_study(finished)
     assert fits_by_method(finished) == {"means": 40, "jittered": 40}
 
 
+@pytest.mark.usefixtures("no_workers")
 def test_another_seed_is_not_pooled(finished, toy_results):
     results = wb.run_study(finished, seed=2)
     assert set(results.summary["n_used"]) == {20}
     assert not set(results.estimates["estimate"]) & set(toy_results.estimates["estimate"])
 
 
+@pytest.mark.usefixtures("no_workers")
 def test_a_damaged_shard_is_kept_and_its_rows_are_recomputed(finished, toy_results):
     damaged = shards(finished / "out")[0]
     damaged.write_bytes(b"half a file")
