@@ -96,7 +96,7 @@ def mentioned_packages(script: str) -> set[str]:
 
 def r_versions(packages: Iterable[str]) -> dict[str, str]:
     """As `{"R": "4.4.1", "R:lme4": "1.1-35"}`, with the packages that these need. Empty without R."""
-    with suppress(InputError, RError):  # the fits will say what is wrong
+    with suppress(InputError, RError, OSError):  # the fits will say what is wrong
         return _ask_versions(tuple(sorted(packages)))
     return {}
 
