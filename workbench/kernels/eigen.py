@@ -3,39 +3,45 @@
 import math
 
 from workbench.arrays import Floats
-from workbench.kernels.lanes import inner
+from workbench.kernels.linking import helper
 
 _MAX_SWEEPS = 30
 
 
-@inner
+@helper
 def diagonalise(matrix: Floats, vectors: Floats) -> None:
-    """Jacobi's method: leave the eigenvalues in `matrix`, and turn `vectors` from zeros into eigenvectors."""
+    """Jacobi's method: `matrix` gets the eigenvalues, and the columns of `vectors` the eigenvectors."""
     q = len(matrix)
     for a in range(q):
-        vectors[a, a] = 1.0
+        for b in range(q):
+            vectors[a, b] = a == b
     for _ in range(_MAX_SWEEPS):
         is_diagonal = True
         for a in range(q):
             for b in range(a):
                 if matrix[a, b] * matrix[a, b] > 1e-30 * abs(matrix[a, a] * matrix[b, b]):
-                    angle = math.atan(2 * matrix[a, b] / (matrix[a, a] - matrix[b, b])) / 2
-                    _rotate(matrix, a, b, angle)
-                    _rotate(matrix.T, a, b, angle)
-                    _rotate(vectors, a, b, angle)
-                    matrix[a, b] = matrix[b, a] = 0.0
+                    _rotate(matrix, vectors, a, b)
                     is_diagonal = False
         if is_diagonal:
             break
 
 
-@inner
-def _rotate(matrix: Floats, a: int, b: int, angle: float) -> None:
-    """Rotate columns a and b by `angle`."""
-    cosine = math.cos(angle)
-    sine = math.sin(angle)
+@helper
+def _rotate(matrix: Floats, vectors: Floats, a: int, b: int) -> None:
+    """Turn axes a and b by the smaller angle that makes `matrix[a, b]` zero."""
+    half_gap = (matrix[a, a] - matrix[b, b]) / (2 * matrix[a, b])
+    tangent = math.copysign(1.0, half_gap) / (abs(half_gap) + math.sqrt(half_gap * half_gap + 1))
+    cosine = 1 / math.sqrt(tangent * tangent + 1)
+    sine = tangent * cosine
+    at_a = matrix[a, a] + tangent * matrix[a, b]
+    at_b = matrix[b, b] - tangent * matrix[a, b]
     for c in range(len(matrix)):
-        first = matrix[c, a]
-        second = matrix[c, b]
-        matrix[c, a] = cosine * first + sine * second
-        matrix[c, b] = cosine * second - sine * first
+        first, second = matrix[a, c], matrix[b, c]
+        matrix[a, c] = matrix[c, a] = cosine * first + sine * second
+        matrix[b, c] = matrix[c, b] = cosine * second - sine * first
+        first, second = vectors[c, a], vectors[c, b]
+        vectors[c, a] = cosine * first + sine * second
+        vectors[c, b] = cosine * second - sine * first
+    matrix[a, a] = at_a
+    matrix[b, b] = at_b
+    matrix[a, b] = matrix[b, a] = 0.0

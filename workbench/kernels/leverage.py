@@ -11,13 +11,14 @@ import numpy as np
 
 from workbench.arrays import Floats, Ints
 from workbench.kernels.jit import kernel
+from workbench.kernels.linking import helper, long_loop
 
 _GOLDEN = 0.6180339887498949  # spaces the sampled rows so that they follow no schedule of visits
 _COLLINEAR = 1e-20  # the least share of a column's sum of squares that those before it must leave
 _MISSED = 1.35  # one subject with a quarter of a column's spread raises that spread by this factor
 
 
-@kernel
+@kernel(no_cfunc_wrapper=True)
 def effective_subjects(x: Floats, offsets: Ints, weights: Floats, size: int, by_row: bool) -> Floats:
     """(p,) effective numbers of subjects, from `size` evenly spread rows of `x` (p, N).
 
@@ -25,20 +26,23 @@ def effective_subjects(x: Floats, offsets: Ints, weights: Floats, size: int, by_
     short one. The answer is NaN if those rows are collinear or, with `by_row`, miss an outlying value.
     """
     sample, owners, typical = sample_rows(x, offsets, weights, size, by_row)
-    if not (typical and _to_dual_basis(sample)):
-        return np.full(len(x), np.nan)
-    return count_subjects(sample, owners, weights)
+    is_usable = typical and _to_dual_basis(sample)
+    counts = count_subjects(sample, owners, weights)
+    if not is_usable:
+        for j in range(len(counts)):
+            counts[j] = math.nan
+    return counts
 
 
-@kernel
+@helper
 def sample_rows(
     x: Floats, offsets: Ints, weights: Floats, size: int, by_row: bool
 ) -> tuple[Floats, Ints, bool]:
     """(p, size) weighted rows, the subject of each, and whether they miss no outlying value."""
     p, n = x.shape
-    rows = np.empty(size, np.uint64)
+    rows = np.empty(size, np.int64)
     owners = np.empty(size, np.int64)
-    scales = np.empty(size)
+    scales = np.zeros(size)
     subject = 0
     for k in range(size):
         row = k
@@ -61,11 +65,11 @@ def sample_rows(
     return sample, owners, True
 
 
-@kernel
+@helper
 def count_subjects(dual: Floats, owners: Ints, weights: Floats) -> Floats:
     """(p,) effective numbers of subjects, from the rows of (X'X)⁻¹X'."""
     p, size = dual.shape
-    counts = np.empty(p)
+    counts = np.zeros(p)
     for j in range(p):
         total = squares = 0.0
         own = 0.0  # the sum of squares of the present subject's rows
@@ -80,7 +84,7 @@ def count_subjects(dual: Floats, owners: Ints, weights: Floats) -> Floats:
     return counts
 
 
-@kernel
+@long_loop
 def _misses_spread(sample: Floats, column: Floats) -> bool:
     """Whether the whole column varies much more than the sample of it does."""
     centre = sampled = whole = 0.0
@@ -88,13 +92,13 @@ def _misses_spread(sample: Floats, column: Floats) -> bool:
         centre += sample[k]
     centre /= len(sample)
     for k in range(len(sample)):
-        sampled += (sample[k] - centre) ** 2
+        sampled += (sample[k] - centre) * (sample[k] - centre)
     for k in range(len(column)):
-        whole += (column[k] - centre) ** 2
+        whole += (column[k] - centre) * (column[k] - centre)
     return whole / len(column) > _MISSED * sampled / len(sample)
 
 
-@kernel
+@helper
 def _to_dual_basis(x: Floats) -> bool:
     """Overwrite X' (p, n) with (X'X)⁻¹X', by Gram-Schmidt and back substitution. False if collinear."""
     p, n = x.shape
@@ -117,7 +121,7 @@ def _to_dual_basis(x: Floats) -> bool:
     return True
 
 
-@kernel
+@long_loop
 def _dot(a: Floats, b: Floats) -> float:
     total = 0.0
     for t in range(len(a)):
@@ -125,7 +129,7 @@ def _dot(a: Floats, b: Floats) -> float:
     return total
 
 
-@kernel
+@long_loop
 def _subtract(a: Floats, factor: float, b: Floats) -> None:
     for t in range(len(a)):
         a[t] -= factor * b[t]

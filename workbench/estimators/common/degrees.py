@@ -40,6 +40,10 @@ class Degrees(ABC):
     def joint(self, contrasts: Floats) -> tuple[float, float]:
         """λ and ν, such that λ / r times Wald's statistic follows F on r and ν degrees of freedom."""
 
+    def df_of_terms(self) -> Floats:
+        """(p,) the degrees of freedom of each term by itself."""
+        return self.df(np.eye(self.n_terms))
+
     def pooled_df(self, contrasts: Floats, root: Floats) -> float:
         """Fai and Cornelius (1996): the F with the mean of r independent squared t statistics.
 
@@ -66,11 +70,15 @@ class Satterthwaite(Degrees):
         return len(self.root)
 
     def df(self, contrasts: Floats) -> Floats:
-        whitened = contrasts @ self.root
-        variances = (whitened**2).sum(axis=1)
-        errors = ((whitened @ self.spread) * whitened).sum(axis=2)
-        with np.errstate(all="ignore"):
-            return 2 * variances**2 / (errors**2).sum(axis=0)
+        return self._df_of_whitened(contrasts.dot(self.root))
+
+    def df_of_terms(self) -> Floats:
+        return self._df_of_whitened(self.root)
+
+    @np.errstate(all="ignore")
+    def _df_of_whitened(self, whitened: Floats) -> Floats:
+        relative_errors = np.vecdot(whitened @ self.spread, whitened) / np.vecdot(whitened, whitened)
+        return 2 / np.vecdot(relative_errors, relative_errors, axis=0)
 
     def joint(self, contrasts: Floats) -> tuple[float, float]:
         return 1.0, self.pooled_df(contrasts, self.root)

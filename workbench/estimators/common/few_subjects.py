@@ -12,6 +12,7 @@ from workbench.data.panel import Panel, offsets_from_counts
 from workbench.data.size_limits import WIDE, show_step
 from workbench.estimators.common.weights import weighted_subject_count
 from workbench.kernels.leverage import count_subjects, effective_subjects, sample_rows
+from workbench.kernels.linking import for_python
 from workbench.wording import shortened
 
 Inference = Literal["sandwich", "model", "corrected"]
@@ -34,6 +35,9 @@ _FIRST_SAMPLE = 256  # rows; on healthy data these are enough to clear every ter
 _ROWS_FOR_TERM = 8  # in the first sample of a wide design
 _MAX_NAMED = 4
 _UNWEIGHTED = read_only(np.empty(0))
+
+_sample_rows = for_python(sample_rows)
+_count_subjects = for_python(count_subjects)
 
 
 def few_subjects_notes(
@@ -151,7 +155,7 @@ def _effective_counts(panel: Panel, columns: Floats, minimum: float, inference: 
 def _count_by_blas(x: Floats, offsets: Ints, weights: Floats, size: int, by_row: bool) -> Floats:
     """`effective_subjects` for a wide design."""
     show_step("counting the subjects behind each term")
-    sample, owners, typical = sample_rows(x, offsets, weights, size, by_row)
+    sample, owners, typical = _sample_rows(x, offsets, weights, size, by_row)
     if not (typical and sample.any(axis=1).all()):
         return np.full(len(x), np.nan)
     design = orthonormal(sample.T)
@@ -160,7 +164,7 @@ def _count_by_blas(x: Floats, offsets: Ints, weights: Floats, size: int, by_row:
     to_dual = solve_triangular(design.triangle, design.mix.T)
     step = max(len(x) // 4, 1)  # some terms at a time, to save memory
     parts = (to_dual[first : first + step] @ design.columns.T for first in range(0, len(x), step))
-    return np.concatenate([count_subjects(part, owners, weights) for part in parts])
+    return np.concatenate([_count_subjects(part, owners, weights) for part in parts])
 
 
 def _rare_note(rare: dict[str, float], noun: str, remedy: str) -> str:

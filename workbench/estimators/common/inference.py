@@ -40,8 +40,9 @@ class Estimates:
 
     def __post_init__(self) -> None:
         if self.degrees is not None and self.df is None:
-            df = np.full(len(self.terms), np.inf)
-            df[: self.degrees.n_terms] = self.degrees.df(np.eye(self.degrees.n_terms))
+            df = np.empty(len(self.terms))
+            df.fill(np.inf)
+            df[: self.degrees.n_terms] = self.degrees.df_of_terms()
             object.__setattr__(self, "df", df)
 
     @property

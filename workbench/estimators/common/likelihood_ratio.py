@@ -1,5 +1,6 @@
 """Comparing two fits by their likelihoods: AIC, BIC, and the likelihood-ratio test with its checks."""
 
+import math
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
@@ -24,7 +25,7 @@ def aic(loglik: float, n_parameters: int) -> float:
 
 def bic(loglik: float, n_parameters: int, sample_size: float) -> float:
     """Schwarz's criterion. Models differ in whether `sample_size` counts rows or subjects."""
-    return float(np.log(sample_size) * n_parameters - 2 * loglik)
+    return float(math.log(sample_size) * n_parameters - 2 * loglik)
 
 
 class LikelihoodRatioTest(NamedTuple):

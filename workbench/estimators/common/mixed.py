@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from workbench.arrays import Floats, Ints
+from workbench.arrays import Floats, Ints, read_only
 from workbench.data.grouping import GroupingFactor
 from workbench.data.panel import Panel
 from workbench.data.subjects import ABSENT, match_subjects
@@ -41,14 +41,36 @@ def variance_shares(panel: Panel, covs: Sequence[Floats], noise_variances: Float
     return by_factor(panel, [float(variance / total) for variance in variances] or [0.0])
 
 
+class OnDemand:
+    """A field of a Fit that may be given as a function of no arguments, which runs when it is first read.
+
+    The function must pickle, as a `functools.partial` of a module's function does.
+    """
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, fit: object, value: Any) -> None:
+        vars(fit)[self._name] = value
+
+    def __get__(self, fit: object, owner: type | None = None) -> Any:
+        if fit is None:
+            raise AttributeError(self._name)  # which tells `dataclass` that the field has no default
+        value = vars(fit)[self._name]
+        if callable(value):
+            value = value()
+            value = vars(fit)[self._name] = read_only(value) if isinstance(value, np.ndarray) else value
+        return value
+
+
 @result
 class MixedFit(Fit):
     """A fit whose predictions use each subject's own random effects."""
 
     panel: Panel
     singular: bool  # whether the covariance of the random effects is on the boundary
-    effects: ByFactor  # (m, q) each level's predicted random effects
-    effect_sds: ByFactor  # (m, q) their SDs given the data, with the parameters taken as known
+    effects: ByFactor = OnDemand()  # (m, q) each level's predicted random effects
+    effect_sds: ByFactor = OnDemand()  # (m, q) their SDs given the data, with the parameters taken as known
 
     @property
     def random_effects(self) -> ByFactor:

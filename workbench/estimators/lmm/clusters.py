@@ -26,7 +26,7 @@ from workbench.estimators.lmm.solved import Solved
 def one_factor_clusters(panel: Panel, solved: Solved) -> Clusters:
     p = len(panel.x_names)
     residuals = panel.y - panel.x @ solved.estimate[:p]
-    relative_cov = solved.random_covs[0] / solved.estimate[-1]
+    relative_cov = solved.effects[0].covariance() / solved.estimate[-1]
     batches = [
         with_random_effects(positions, panel.x[rows], residuals[rows], panel.z[rows], relative_cov)
         for positions, rows in rows_of_equal_clusters(panel.offsets)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any, Literal
 
+from workbench.arrays import Floats
 from workbench.data.checks import require_full_ranks, require_repeats
 from workbench.data.formulas.formula import as_panel
 from workbench.data.noise import noise_terms, strata_formula, with_strata
@@ -16,7 +18,7 @@ from workbench.estimators.common.error_options import DfChoice, ErrorOptions, Er
 from workbench.estimators.common.few_subjects import likelihood_notes
 from workbench.estimators.common.fit import fitted_data
 from workbench.estimators.common.likelihood_ratio import aic, bic
-from workbench.estimators.common.mixed import by_factor
+from workbench.estimators.common.mixed import ByFactor, by_factor
 from workbench.estimators.common.notes import variance_notes
 from workbench.estimators.common.weights import (
     require_enough_weight,
@@ -29,9 +31,10 @@ from workbench.estimators.lmm.multilevel_solve import solve_multilevel
 from workbench.estimators.lmm.noise import Noise
 from workbench.estimators.lmm.one_factor import solve_one_factor
 from workbench.estimators.lmm.result import LmmFit
+from workbench.estimators.lmm.scaling import Scaling
 from workbench.estimators.lmm.several_factors import summarise
-from workbench.estimators.lmm.solve import MAX_ITERATIONS
-from workbench.estimators.lmm.solved import Solved
+from workbench.estimators.lmm.solved import Effects, Solved
+from workbench.kernels.lmm.search import MAX_ITERATIONS
 
 _WHITE_NOISE = noise_terms()
 
@@ -94,11 +97,13 @@ def lmm(
     panel, strata = lmm_panel(
         formula, data, weights=weights, correlation=correlation, time=time, variance_by=variance_by
     )
-    require_fittable(panel, has_full_ranks=not isinstance(formula, Panel))
-    noise = Noise(panel, strata, is_serial=correlation is not None)
-    _require_options_apply(panel, noise, options)
     with watch_width("lmm", *panel.x.shape):
-        return _fit(panel, noise, variance_by, bool(reml), options)
+        scaling = Scaling.of(panel)
+        require_fittable(panel, scaling if isinstance(formula, Panel) else None)
+        noise = Noise(panel, strata, is_serial=correlation is not None)
+        _require_options_apply(panel, noise, options)
+        solved = _solve(panel, scaling, noise, bool(reml), options)
+        return _fit(panel, solved, noise, variance_by, bool(reml), options)
 
 
 def lmm_panel(
@@ -123,14 +128,15 @@ def lmm_panel(
     return (panel, ()) if variance_by is None else with_strata(panel, variance_by)
 
 
-def require_fittable(panel: Panel, has_full_ranks: bool = False) -> None:
+def require_fittable(panel: Panel, scaling: Scaling | None) -> None:
     """Refuse data whose subjects of positive weight cannot identify a linear mixed model.
 
-    `has_full_ranks` says that `make_panel` has just checked the ranks, with all subjects counted.
+    The Panel's `scaling` mostly proves its ranks. It is None if `make_panel` has just checked them.
     """
     require_enough_weight(panel)
     counted = without_zero_weights(panel)
     require_repeats(counted)
+    has_full_ranks = scaling is None or (scaling.proves_full_ranks and not panel.w_names)
     if counted is not panel or not has_full_ranks:
         require_full_ranks(counted)
 
@@ -162,16 +168,16 @@ def _require_options_apply(panel: Panel, noise: Noise, options: ErrorOptions) ->
         )
 
 
-def _solve(panel: Panel, noise: Noise, reml: bool, options: ErrorOptions) -> Solved:
+def _solve(panel: Panel, scaling: Scaling, noise: Noise, reml: bool, options: ErrorOptions) -> Solved:
     """The maximum, with the errors and the degrees of freedom that the options ask for."""
     df_of_model = None if options.is_robust else options.df
     if panel.several_factors or noise.n_parameters:
-        model = Multilevel(panel, noise)
+        model = Multilevel(panel, noise, scaling)
         maximum = solve_multilevel(model, reml)
         solved = summarise(model, maximum, reml, df_of_model)
         clusters = partial(multilevel_clusters, model, maximum, with_rows=options.errors == "bell_mccaffrey")
     else:
-        solved = solve_one_factor(panel, reml, df_of_model)
+        solved = solve_one_factor(panel, scaling, reml, df_of_model)
         clusters = partial(one_factor_clusters, panel, solved)
 
     if options.is_robust:
@@ -181,8 +187,9 @@ def _solve(panel: Panel, noise: Noise, reml: bool, options: ErrorOptions) -> Sol
     return solved._replace(degrees=options.fixed_degrees(panel)) if options.df_is_fixed else solved
 
 
-def _fit(panel: Panel, noise: Noise, variance_by: str | None, reml: bool, options: ErrorOptions) -> LmmFit:
-    solved = _solve(panel, noise, reml, options)
+def _fit(
+    panel: Panel, solved: Solved, noise: Noise, variance_by: str | None, reml: bool, options: ErrorOptions
+) -> LmmFit:
     remedy = "" if noise.n_parameters else "For those, use the bootstrap."
     notes = variance_notes(singular=solved.singular, identified=solved.identified, remedy=remedy)
     if not solved.converged:
@@ -205,11 +212,15 @@ def _fit(panel: Panel, noise: Noise, variance_by: str | None, reml: bool, option
         singular=solved.singular,
         aic=aic(solved.loglik, n_parameters),
         bic=bic(solved.loglik, n_parameters, weighted_row_count(panel)),
-        random_cov=by_factor(panel, solved.random_covs),
-        effects=by_factor(panel, solved.effects),
-        effect_sds=by_factor(panel, solved.effect_sds),
+        random_cov=partial(_for_each_factor, Effects.covariance, panel, solved.effects),
+        effects=partial(_for_each_factor, Effects.means, panel, solved.effects),
+        effect_sds=partial(_for_each_factor, Effects.sds, panel, solved.effects),
         strata=noise.strata,
     )
+
+
+def _for_each_factor(find: Callable[[Effects], Floats], panel: Panel, effects: list[Effects]) -> ByFactor:
+    return by_factor(panel, [find(own) for own in effects])
 
 
 def _title(noise: Noise, variance_by: str | None, reml: bool, options: ErrorOptions) -> str:

@@ -14,18 +14,21 @@ from workbench.data.size_limits import require_memory
 from workbench.estimators.common.elimination import elimination_order
 from workbench.estimators.lmm.noise import Noise
 from workbench.estimators.lmm.scaling import Scaling
-from workbench.kernels.lmm import split_rows
+from workbench.kernels.linking import for_python
+from workbench.kernels.lmm.rows import split_rows
 from workbench.kernels.multilevel.layout import Layout, Reduction, find_patterns, reduce_others
+
+_split_rows = for_python(split_rows)
 
 
 class Multilevel:
     """The rows of a model, and the place of each random effect. Threads may share one."""
 
-    def __init__(self, panel: Panel, noise: Noise) -> None:
+    def __init__(self, panel: Panel, noise: Noise, scaling: Scaling | None = None) -> None:
         self.panel = panel
         self.noise = noise
         self.factors = panel.factors
-        self.scaling = Scaling.of_factors(panel, self.factors)
+        self.scaling = scaling or Scaling.of(panel)
         chain, crossed = elimination_order(self.factors)
         first = self.factors[chain[0]]
         self.order = first.codes.argsort(kind="stable") if noise.series is None else noise.series.order
@@ -89,7 +92,7 @@ class Multilevel:
         basis = z[:q].copy()
         roots = np.zeros((q, q, m))
         between = np.zeros((m, q, rows.shape[1]))
-        split_rows(rows, basis, self._offsets, roots, between)
+        _split_rows(rows, basis, self._offsets, roots, between, 0)
 
         layout = self.layout
         links = np.zeros((q, len(layout.pattern_rows)))

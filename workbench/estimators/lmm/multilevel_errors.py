@@ -17,8 +17,7 @@ from workbench.estimators.common.degrees import KenwardRoger, Satterthwaite, ken
 from workbench.estimators.lmm.block_diagonal import BlockDiagonal
 from workbench.estimators.lmm.multilevel import Multilevel
 from workbench.estimators.lmm.multilevel_solve import MultilevelSolution
-from workbench.estimators.lmm.small_sample import tangent_directions
-from workbench.estimators.lmm.solve import NEGLIGIBLE, smallest_eigenvalue
+from workbench.kernels.lmm.errors import NEGLIGIBLE
 from workbench.kernels.multilevel.likelihood import Evaluation, evaluate
 
 _COV_DIFFERENCE = 1e-6  # as a share of a level's variance
@@ -51,7 +50,7 @@ class MultilevelErrors:
         self._dual, _ = dpotrf(at.precision * self._structure.in_blocks / n_levels)  # B⁻¹
         self._basis, _ = dtrtri(self._dual)
         self._units = np.sqrt(n_levels[self._structure.rows])  # per standard error, roughly
-        self.singular = bool(smallest_eigenvalue(self._dual @ fit.cov @ self._dual.T) < NEGLIGIBLE)
+        self.singular = bool(_eigh(self._dual @ fit.cov @ self._dual.T)[0][0] < NEGLIGIBLE)
 
         # Each probe is vv', which keeps Λ semi-definite. Rounding grows with the ratio of the variances.
         self._step = _COV_DIFFERENCE * max(1.0, np.sqrt(fit.cov.max()) / 10)
@@ -125,7 +124,7 @@ class MultilevelErrors:
         directions = self._directions
         on_boundary: Floats | float = 0.0
         if self.singular:
-            directions, on_boundary = tangent_directions(
+            directions, on_boundary = _tangent_directions(
                 self._fit.cov, at.score, self._basis, self._structure
             )
             units = self._units[np.abs(self._in_probes(directions)).argmax(axis=1)]
@@ -242,6 +241,31 @@ class MultilevelErrors:
             errors.log_variance, variance * noise.relative_variances(phi)
         )
         return changes
+
+
+def _tangent_directions(
+    cov: Floats, cov_score: Floats, basis: Floats, structure: BlockDiagonal
+) -> tuple[Floats, Floats]:
+    """The directions in which Λ keeps its rank, and the information that the boundary's curvature adds.
+
+    So a variance on the boundary counts as known. Say that Λ has eigenvalues λ > 0 on some axes, and 0 on
+    the others. To keep the rank, a step B between the two sets needs a step B'B / λ among the latter,
+    where the score is not zero.
+    """
+    inverse = np.linalg.inv(basis)
+    scaled_cov = inverse @ cov @ inverse.T
+    values = np.empty(len(cov))
+    axes = np.zeros_like(cov)
+    for block in structure.blocks:
+        values[block], axes[block, block] = np.linalg.eigh(scaled_cov[block, block])
+    axes = basis @ axes
+    positive = values >= NEGLIGIBLE
+
+    steps = structure.unit_matrices[positive[structure.rows] | positive[structure.columns]]
+    boundary_score = axes.T @ cov_score @ axes * np.outer(~positive, ~positive)
+    reciprocals = np.where(positive, 1 / np.maximum(values, NEGLIGIBLE), 0)
+    information = -2 * np.einsum("iab,jac,bc->ij", steps * reciprocals[:, None], steps, boundary_score)
+    return axes @ steps @ axes.T, information
 
 
 @cache

@@ -19,8 +19,8 @@ class MultilevelRefitter:
     """The ML fit of a Panel, kept as the warm start of others. Threads may share one."""
 
     def __init__(self, panel: Panel) -> None:
-        require_fittable(panel)
         self._model = Multilevel(panel, Noise(panel))
+        require_fittable(panel, self._model.scaling)
         self._fitted = solve_multilevel(self._model, reml=False)
         self.terms = lmm_terms(panel)
         self.estimate = self._fitted.estimate(self._model)

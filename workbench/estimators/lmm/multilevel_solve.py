@@ -48,8 +48,8 @@ class MultilevelSolution(NamedTuple):
 
     def estimate(self, model: Multilevel) -> Floats:
         """β, the free entries of Σ, and the noise's terms, in the user's units."""
-        beta = -self.to_residual[None, :-1]
-        plain = model.scaling.to_estimates(beta, self.cov[None], np.array([self.variance]))[0]
+        point = np.concatenate((-self.to_residual[:-1], self.cov.ravel()))
+        plain = model.scaling.to_estimates(point, self.variance)
         return np.append(plain[:-1], model.noise.estimates(self.phi, plain[-1])) if len(self.phi) else plain
 
 

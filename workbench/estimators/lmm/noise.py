@@ -5,6 +5,7 @@ rho to the power of the gap in time. The parameters φ have no bounds: the log o
 that of the largest stratum, and then one for rho.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from workbench.estimators.common.weights import row_weights
 MAX_STRATA = 30  # the work grows as the square of their number
 _FAR_GAP = 3  # a typical gap this many times above or below 1 gets a note
 _START_CORRELATION = 0.3  # at the typical gap
+_terms = lru_cache(maxsize=32)(noise_terms)
 
 
 class Whitening(NamedTuple):
@@ -43,7 +45,7 @@ class Noise:
 
     def __init__(self, panel: Panel, strata: tuple[str, ...] = (), is_serial: bool = False) -> None:
         self.strata = strata
-        self.terms = noise_terms(strata, is_serial)
+        self.terms = _terms(strata, is_serial)
         self.series = Series.of(panel) if is_serial else None
         self.n_parameters = len(self.terms) - 1
         self.n_variances = len(strata) or 1

@@ -1,64 +1,69 @@
 """One fit of a model whose only grouping factor is the subject, and whose noise is white.
 
-No other factor is then left to solve for, so the likelihood is a sum over subjects that kernels/lmm.py takes
-for many of them at once.
+No other factor is then left to solve for, so the likelihood is a sum over subjects. The whole fit is one
+call to kernels/lmm.
 """
 
+import numpy as np
+
+from workbench.arrays import Floats
 from workbench.data.panel import Panel
-from workbench.estimators.lmm.cross_products import reduce_blocks
-from workbench.estimators.lmm.inference import (
-    covariance_of_estimates,
-    is_identified,
-    is_singular,
-    predict_effects,
-)
-from workbench.estimators.lmm.likelihood import evaluate_one, subject_matrices
+from workbench.data.size_limits import WIDE, show_step
+from workbench.errors import InputError
+from workbench.estimators.common.degrees import Degrees, KenwardRoger, Satterthwaite, kenward_roger_covariance
 from workbench.estimators.lmm.scaling import Scaling
-from workbench.estimators.lmm.small_sample import SmallSampleCorrections
-from workbench.estimators.lmm.solve import covariance_coordinates, solve, starting_values
-from workbench.estimators.lmm.solved import Solved
+from workbench.estimators.lmm.solved import Effects, Solved
+from workbench.kernels.lmm.fit import KENWARD_ROGER, NO_DF, SATTERTHWAITE, Fitted, fit
+from workbench.kernels.lmm.search import NoNoiseError, Rules
+
+TOLERANCE = 1e-6  # the length of the last step, in standard errors
+NO_NOISE = (
+    "The model fits the response exactly within subjects, so there is no noise to estimate. "
+    "Check that the response varies within subjects, and is not among the predictors."
+)
+_DF_CODES: dict[object, int] = {"satterthwaite": SATTERTHWAITE, "kenward_roger": KENWARD_ROGER}
 
 
-def solve_one_factor(panel: Panel, reml: bool, df: object) -> Solved:
-    """The estimates with their errors, and each subject's predicted effects."""
-    scaling = Scaling.of(panel)
-    blocks = [reduced.products for reduced in reduce_blocks(panel, scaling)]
-    beta, cov = starting_values(blocks)
-    solution = solve(blocks, beta, cov, scaling.structure, reml=reml)
+def solve_one_factor(panel: Panel, scaling: Scaling, reml: bool, df: object) -> Solved:
+    """The estimates with their errors, and what predicts each subject's effects."""
+    p = len(panel.x_names)
+    rules = Rules(TOLERANCE, 0, p >= WIDE and not reml)
+    show_step("maximising the likelihood")
+    try:
+        fitted = fit(scaling.rows_of(panel), scaling.units, rules, reml, _DF_CODES.get(df, NO_DF))
+    except NoNoiseError:
+        raise InputError(NO_NOISE) from None
 
-    # The solver's last step was not evaluated, so take the sums afresh.
-    beta = solution.beta[0]
-    cov = solution.cov[0]
-    sums = evaluate_one(blocks, beta, cov, reml)
-    variance = sums.variance[0]
-    estimate = scaling.to_estimates(solution.beta, solution.cov, sums.variance)[0]
-    loglik = scaling.original_loglik(sums.loglik[0], sums.n[0], reml)
-    matrices = [subject_matrices(block, beta, cov) for block in blocks]
-    effects, effect_sds = predict_effects(matrices, scaling, cov, variance)
+    degrees: Degrees | None = None
+    if df == "satterthwaite":
+        degrees = Satterthwaite(fitted.root, fitted.spread)
+    elif df == "kenward_roger":
+        degrees = KenwardRoger(fitted.root, fitted.spread)
+        fitted.covariance[:p, :p] = _inflated_covariance(fitted)
 
-    coordinates = covariance_coordinates(sums, scaling.structure)
-    total_weight = sum(block.weights.sum() for block in blocks)
-    singular = is_singular(coordinates, cov, total_weight)
-    identified = is_identified(coordinates, total_weight)
-    covariance = covariance_of_estimates(
-        sums, coordinates, scaling, cov, singular=singular, identified=identified
-    )
-    degrees = None
-    if df == "satterthwaite" or df == "kenward_roger":
-        p = len(beta)
-        corrections = SmallSampleCorrections(blocks, matrices, sums, scaling.beta_map)
-        covariance[:p, :p], degrees = corrections.correct(df, cov, scaling.structure)
-
+    m = panel.n_subjects
+    g = fitted.g[:, :m].copy()  # a view would keep all of the work space
     return Solved(
-        estimate=estimate,
-        covariance=covariance,
+        estimate=fitted.estimate,
+        covariance=fitted.covariance,
         degrees=degrees,
-        loglik=loglik,
-        converged=solution.converged[0],
-        iterations=solution.iterations,
-        singular=singular,
-        identified=identified,
-        random_covs=[variance * scaling.effect_map @ cov @ scaling.effect_map.T],
-        effects=[effects[: panel.n_subjects]],
-        effect_sds=[effect_sds[: panel.n_subjects]],
+        loglik=fitted.loglik,
+        converged=fitted.converged,
+        iterations=fitted.iterations,
+        singular=fitted.singular,
+        identified=fitted.identified,
+        effects=[Effects(fitted.u[:, :m].T, g.T, fitted.cov, fitted.variance, scaling.effect_map)],
     )
+
+
+def _inflated_covariance(fitted: Fitted) -> Floats:
+    """Kenward and Roger's covariance of β."""
+    p, q, m = fitted.loadings.shape
+    cov_errors = fitted.errors[:, :-1].reshape(-1, q, q)
+    pairs = np.einsum("kab,kcd->adbc", cov_errors, cov_errors).reshape(q, q, q * q)
+    right = np.einsum("adm,kdm->kam", pairs @ fitted.g, fitted.loadings)
+    second_order = fitted.loadings.reshape(p, q * m) @ right.reshape(p, q * m).T
+
+    # Along σ² the weights of the rows do not change, so that part adds nothing.
+    along_cov = fitted.spread - fitted.errors[:, -1, None, None] * np.eye(p)
+    return kenward_roger_covariance(fitted.root, along_cov, second_order)

@@ -1,104 +1,172 @@
 """Many ML fits of one linear mixed model, for resampling.
 
 A resample is a set of subject weights. A parametric resample also has new responses, whose cross-products
-are drawn from their exact distribution without making any rows. The symbols are those of kernels/lmm.py.
+are drawn from their exact distribution without making any rows. The symbols are those of kernels/lmm.
 """
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from workbench.arrays import Floats, Ints
+from workbench.arrays import Floats, Ints, read_only
 from workbench.data.panel import Panel
+from workbench.data.size_limits import WIDE
 from workbench.data.sources.source import Passes
-from workbench.estimators.lmm.cross_products import CrossProducts, reduce_blocks, weighted_grams
+from workbench.errors import InputError
 from workbench.estimators.lmm.estimator import lmm_terms, require_fittable
-from workbench.estimators.lmm.likelihood import evaluate
+from workbench.estimators.lmm.one_factor import NO_NOISE, TOLERANCE
 from workbench.estimators.lmm.scaling import Scaling
-from workbench.estimators.lmm.solve import Solution, maximise, solve, starting_values
-from workbench.kernels.lmm_scoring import LikelihoodSums
+from workbench.estimators.lmm.stream import new_workspace, solve_stream
+from workbench.kernels.linking import for_python
+from workbench.kernels.lmm.fit import refit
+from workbench.kernels.lmm.rows import reduce_rows, subject_grams
+from workbench.kernels.lmm.search import NoNoiseError, Rules, starting_point
+from workbench.kernels.lmm.subjects import Subjects
 
 _TOLERANCE = 1e-2  # of a last step, in standard errors; what it leaves is far below the resampling noise
 _STALE_STEPS = 6  # X'V⁻¹X at the starting Λ serves for this many; only small samples take more
 _MIN_INFORMATION = 1e-9  # a resample that keeps a smaller share of that on some coefficient fails
+_BLOCK_SUBJECTS = 4096  # whose responses are drawn together; a change here changes a seed's draws
+_GRAM_VALUES = 2**17  # the size of the subjects' Gram matrices that are held at one time
+_NOTHING = np.empty((0, 0))
+
+_reduce_rows = for_python(reduce_rows)
+_starting_point = for_python(starting_point)
+
+
+class _Resamples(NamedTuple):
+    """The fields of `Subjects` that differ between r resamples, each with a first axis over those."""
+
+    responses: Floats  # that axis has length 1 if all share them
+    weights: Floats
+    within: Floats
+    n_obs: Floats
 
 
 class LmmRefitter:
     """The ML fit of a Panel, kept as the warm start of others. Threads may share one."""
 
     def __init__(self, panel: Panel) -> None:
-        require_fittable(panel)
         self._scaling = Scaling.of(panel)
-        self._reduced = list(reduce_blocks(panel, self._scaling))
-        blocks = [reduced.products for reduced in self._reduced]
-        beta, cov = starting_values(blocks)
-        self._fitted = solve(blocks, beta, cov, self._scaling.structure)
-        # Scoring contracts by about one over the root of m, so small samples need a shorter last step.
-        self._tolerance = _TOLERANCE * min(1, np.sqrt(panel.n_subjects) / 50)
+        require_fittable(panel, self._scaling)
+        p = len(panel.x_names)
+        self._offsets = panel.offsets
+        self._within_rows = np.empty((panel.n_obs, p + 1))  # A - QC
+        self._data = data = _reduce_rows(self._scaling.rows_of(panel), self._within_rows)
+        try:
+            start = _starting_point(data)
+        except NoNoiseError:
+            raise InputError(NO_NOISE) from None
+        rules = Rules(TOLERANCE, 0, p >= WIDE)
+        fitted = refit(data, start, self._scaling.units, rules, _NOTHING, new_workspace(data))
+        self.estimate, self._point, self._variance, self.converged = fitted
+        self._cov = self._point[p:].reshape(data.roots.shape[:2])
         self.terms = lmm_terms(panel)
-        self.estimate = self._estimates(self._fitted)[0]
-        self.converged = self._fitted.converged[0]
+        # Scoring contracts by about one over the root of m, so small samples need a shorter last step.
+        self._rules = Rules(_TOLERANCE * min(1.0, panel.n_subjects**0.5 / 50), _STALE_STEPS, False)
 
     def refit(self, weights: Floats) -> Floats:
         """(r, k) the estimates when subject i counts `weights[:, i]` times; NaN where a fit failed."""
-        return self._solve([reduced.reweighted(weights) for reduced in self._reduced])
+        return self._solve(self._reweighted(weights, slice(0, len(self._data.weights))))
 
     def refit_simulated(self, weights: Floats, rng: np.random.Generator) -> Floats:
         """As `refit`, but each copy of a subject has new responses, drawn from the fitted model."""
-        blocks = (reduced.reweighted(weights) for reduced in self._reduced)
-        return self._solve([_simulate(rng, block, self._fitted) for block in blocks])
+        data = self._data
+        beta = self._point[: len(data.design)]
+        parts = []
+        for first in range(0, len(data.weights), _BLOCK_SUBJECTS):
+            block = slice(first, first + _BLOCK_SUBJECTS)
+            own = data._replace(roots=data.roots[..., block], design=data.design[..., block])
+            parts.append(
+                _simulate(rng, own, self._reweighted(weights, block), beta, self._cov, self._variance**0.5)
+            )
+        return self._solve(_joined(parts))
 
     def refit_batches(self, batches: Iterable[Panel], start: Floats) -> tuple[Floats, bool]:
         """Fit other subjects with the same columns, from the estimates `start`, one batch at a time."""
 
-        def read_blocks() -> Iterator[CrossProducts]:
-            for batch in batches:
-                for reduced in reduce_blocks(batch, self._scaling):
-                    yield reduced.products
+        def read_batches() -> Iterator[Subjects]:
+            return (_reduce_rows(self._scaling.rows_of(batch), _NOTHING) for batch in batches)
 
-        beta, cov = self._scaling.to_internal(start)
-        solution = solve(Passes(read_blocks), beta, cov, self._scaling.structure, tolerance=_TOLERANCE)
-        return self._estimates(solution)[0], bool(solution.converged[0])
+        return solve_stream(Passes(read_batches), self._scaling, start, _TOLERANCE)
 
-    def _estimates(self, solution: Solution) -> Floats:
-        return self._scaling.to_estimates(solution.beta, solution.cov, solution.variance)
+    def _reweighted(self, weights: Floats, block: slice) -> _Resamples:
+        """Some subjects under r sets of weights, which have a column for each subject of the Panel."""
+        own = weights[:, block]
+        offsets = self._offsets[block.start : block.stop + 1]
+        responses = self._data.responses[None, ..., block]
+        padded = np.zeros((len(own), responses.shape[-1]))
+        padded[:, : own.shape[1]] = own
+        return _Resamples(
+            responses,
+            padded,
+            _weighted_grams(self._within_rows, offsets, own),
+            own @ np.diff(offsets).astype(float),
+        )
 
-    def _solve(self, blocks: list[CrossProducts]) -> Floats:
-        """(r, k) the estimates of all the blocks' fits."""
-        information = self._information(blocks)
-        usable = np.flatnonzero(_keeps_rank(information))
-
-        def sums_at(fits: Ints, iteration: int, beta: Floats, cov: Floats) -> LikelihoodSums:
-            known = information[usable[fits]] if iteration < _STALE_STEPS else None
-            return evaluate(blocks, usable[fits], beta, cov, known)
-
-        beta = self._fitted.beta.repeat(len(usable), axis=0)
-        cov = self._fitted.cov.repeat(len(usable), axis=0)
-        solution = maximise(sums_at, beta, cov, self._scaling.structure, self._tolerance)
+    def _solve(self, resamples: _Resamples) -> Floats:
+        """(r, k) the estimates of all the resamples."""
+        information = self._information(resamples)
+        units = self._scaling.units
+        work = new_workspace(self._data)
         estimates = np.full((len(information), len(self.terms)), np.nan)
-        estimates[usable[solution.converged]] = self._estimates(solution)[solution.converged]
+        for k in np.flatnonzero(_keeps_rank(information)).tolist():
+            responses = resamples.responses[k % len(resamples.responses)]
+            own = (resamples.weights[k], resamples.within[k], resamples.n_obs.item(k))
+            data = Subjects(self._data.roots, self._data.design, responses, *own)
+            estimate, _, _, converged = refit(data, self._point, units, self._rules, information[k], work)
+            if converged:
+                estimates[k] = estimate
         return estimates
 
-    def _information(self, blocks: list[CrossProducts]) -> Floats:
+    def _information(self, resamples: _Resamples) -> Floats:
         """(r, p, p) X'V⁻¹X at the fitted Λ, under each set of weights."""
-        q = self._fitted.cov.shape[1]
-        information: Floats | int = 0
-        for block, rows in zip(blocks, self._whitened_designs, strict=True):
-            between = weighted_grams(rows, np.arange(0, len(rows) + 1, q), block.weights)
-            information = information + (block.within[:, :-1, :-1] + between)
-        return np.asarray(information)
+        rows = self._whitened_design
+        between = _weighted_grams(
+            rows, read_only(np.arange(0, len(rows) + 1, len(self._cov))), resamples.weights
+        )
+        return resamples.within[:, :-1, :-1] + between
 
     @cached_property
-    def _whitened_designs(self) -> list[Floats]:
-        """For each block, (m q, p) rows whose Gram matrix is the part of X'V⁻¹X between subjects."""
-        designs = []
-        for reduced in self._reduced:
-            block = reduced.products
-            p, q, m = block.design.shape
-            whiten = np.linalg.inv(_covariance_factors(block, self._fitted.cov[0]))
-            designs.append((whiten @ block.design.T).reshape(m * q, p))
-        return designs
+    def _whitened_design(self) -> Floats:
+        """(m q, p) rows whose Gram matrix is the part of X'V⁻¹X between subjects."""
+        p, q, m = self._data.design.shape
+        whiten = np.linalg.inv(_covariance_factors(self._data, self._cov))
+        return (whiten @ self._data.design.T).reshape(m * q, p)
+
+
+def _weighted_grams(rows: Floats, offsets: Ints, weights: Floats) -> Floats:
+    """(r, k, k) the weighted sum of the subjects' Gram matrices, for r sets of weights in one product."""
+    k = rows.shape[1]
+    m = len(offsets) - 1
+    size = k * (k + 1) // 2
+    triangles = np.zeros((len(weights), size))
+    step = max(512, _GRAM_VALUES // (size + 1))
+    for start in range(0, m, step):
+        grams = np.zeros((min(step, m - start), size))
+        subject_grams(rows, offsets[start : start + step + 1], grams)
+        triangles += weights[:, start : start + step] @ grams
+    return triangles.take(_lower_positions(k), axis=1)  # indexing would not leave each matrix contiguous
+
+
+def _lower_positions(size: int) -> Ints:
+    """(size, size) where each entry of a symmetric matrix is, if the kernels store its lower triangle."""
+    lower = np.tril_indices(size)
+    positions = np.empty((size, size), dtype=np.int64)
+    positions[lower] = positions.T[lower] = np.arange(len(lower[0]))
+    return positions
+
+
+def _joined(parts: list[_Resamples]) -> _Resamples:
+    """The resamples of all blocks as one. A block with no further residuals gets zeros for them."""
+    if len(parts) == 1:
+        return parts[0]
+    responses, weights, within, n_obs = zip(*parts, strict=True)
+    most = max(own.shape[1] for own in responses)
+    padded = [np.pad(own, [(0, 0), (0, most - own.shape[1]), (0, 0), (0, 0)]) for own in responses]
+    return _Resamples(np.concatenate(padded, axis=-1), np.hstack(weights), sum(within), sum(n_obs))
 
 
 def _keeps_rank(information: Floats) -> np.ndarray:
@@ -112,31 +180,32 @@ def _keeps_rank(information: Floats) -> np.ndarray:
     return np.ones(len(information), dtype=bool)
 
 
-def _covariance_factors(block: CrossProducts, cov: Floats) -> Floats:
+def _covariance_factors(data: Subjects, cov: Floats) -> Floats:
     """(m, q, q) the Cholesky factor of each subject's V."""
-    roots = block.roots.transpose(2, 0, 1)
+    roots = data.roots.transpose(2, 0, 1)
     return np.asarray(np.linalg.cholesky(np.eye(len(cov)) + roots @ cov @ roots.mT), float)
 
 
-def _simulate(rng: np.random.Generator, block: CrossProducts, fitted: Solution) -> CrossProducts:
-    """The block when each of a subject's w copies has its own random effects and noise.
+def _simulate(
+    rng: np.random.Generator, data: Subjects, resamples: _Resamples, beta: Floats, cov: Floats, sd: float
+) -> _Resamples:
+    """A block's resamples when each of a subject's w copies has its own random effects and noise.
 
     The copies' Q'y have a normal mean and, independently, a Wishart scatter on w - 1 degrees of freedom.
     """
-    beta = fitted.beta[0]
-    cov = fitted.cov[0]
-    sd = np.sqrt(fitted.variance[0])
-    r, m = block.weights.shape
+    r, m = resamples.weights.shape
     q = len(cov)
-    factors = sd * _covariance_factors(block, cov).transpose(1, 2, 0) * block.spanned[:, None]
-    sd_of_mean = 1 / np.sqrt(np.maximum(block.weights, 1))[:, None]
+    spanned = data.roots.diagonal().T > 0  # a subject whose Z lacks full rank does not use all its rows of C
+    factors = sd * _covariance_factors(data, cov).transpose(1, 2, 0) * spanned[:, None]
+    sd_of_mean = 1 / np.sqrt(np.maximum(resamples.weights, 1))[:, None]
     mean_error = np.einsum("abm,rbm->ram", factors, rng.standard_normal((r, q, m)) * sd_of_mean)
-    bartlett = _draw_bartlett_factors(rng, block.weights, q)
-    scatter = np.einsum("abm,rsbm->rsam", factors, bartlett * sd_of_mean[:, None])
-    return block._replace(
-        response=np.ascontiguousarray(np.tensordot(beta, block.design, 1) + mean_error),
-        scatter=np.ascontiguousarray(scatter),
-        within=_simulate_within(rng, block, beta, sd),
+    bartlett = _draw_bartlett_factors(rng, resamples.weights, q)
+    responses = np.empty((r, 1 + bartlett.shape[1], q, m))
+    np.add(np.tensordot(beta, data.design, 1), mean_error, out=responses[:, 0])
+    np.einsum("abm,rsbm->rsam", factors, bartlett * sd_of_mean[:, None], out=responses[:, 1:])
+    within_df = resamples.n_obs - resamples.weights @ spanned.sum(axis=0)
+    return resamples._replace(
+        responses=responses, within=_simulate_within(rng, resamples, within_df, beta, sd)
     )
 
 
@@ -155,21 +224,23 @@ def _draw_bartlett_factors(rng: np.random.Generator, weights: Floats, q: int) ->
     return factors
 
 
-def _simulate_within(rng: np.random.Generator, block: CrossProducts, beta: Floats, sd: float) -> Floats:
-    """(r, p + 1, p + 1) a new `block.within`.
+def _simulate_within(
+    rng: np.random.Generator, resamples: _Resamples, within_df: Floats, beta: Floats, sd: float
+) -> Floats:
+    """(r, p + 1, p + 1) a new `within`.
 
     Outside the span of Z the noise is white. It has a normal part along X, and a chi-square for the rest.
     """
     p = len(beta)
-    xx = block.within[:, :-1, :-1]
+    xx = resamples.within[:, :-1, :-1]
     values, vectors = np.linalg.eigh(xx)
-    spanned = values > 1e-12 * block.n_obs[:, None]
+    spanned = values > 1e-12 * resamples.n_obs[:, None]
     along_x = sd * spanned * (rng.standard_normal((len(xx), 1, p)) @ vectors)[:, 0]
     x_times_noise = (vectors @ (np.sqrt(np.abs(values)) * along_x)[:, :, None])[:, :, 0]
-    df = np.maximum(block.within_df - spanned.sum(axis=1), 0)
+    df = np.maximum(within_df - spanned.sum(axis=1), 0)
     noise_squares = (along_x**2).sum(axis=1) + 2 * sd**2 * rng.standard_gamma(df / 2)
 
-    within = block.within.copy()
+    within = resamples.within.copy()
     within[:, p, :p] = within[:, :p, p] = xx @ beta + x_times_noise
     within[:, p, p] = (xx @ beta + 2 * x_times_noise) @ beta + noise_squares
     return within

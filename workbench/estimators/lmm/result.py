@@ -14,7 +14,7 @@ from workbench.data.responses.normal import ResponseSampler, normal_response
 from workbench.data.responses.structured_noise import structured_response
 from workbench.errors import InputError
 from workbench.estimators.common.fit import result
-from workbench.estimators.common.mixed import ByFactor, MixedFit
+from workbench.estimators.common.mixed import ByFactor, MixedFit, OnDemand
 
 if TYPE_CHECKING:
     from matplotlib.figure import SubFigure
@@ -58,7 +58,7 @@ class LmmFit(MixedFit):
     reml: bool
     aic: float
     bic: float
-    random_cov: ByFactor  # (q, q) Σ
+    random_cov: ByFactor = OnDemand()  # (q, q) Σ
     strata: tuple[str, ...] = ()  # the values of `variance_by`, whose indicators are the Panel's w
 
     @property

@@ -1,14 +1,11 @@
 """One fit of a model with several grouping factors or structured noise, from its maximum to its effects."""
 
-import numpy as np
-
-from workbench.arrays import Floats
 from workbench.data.noise import visit_order_notes
 from workbench.estimators.common.degrees import Degrees
 from workbench.estimators.lmm.multilevel import Multilevel
 from workbench.estimators.lmm.multilevel_errors import MultilevelErrors
 from workbench.estimators.lmm.multilevel_solve import MultilevelSolution
-from workbench.estimators.lmm.solved import Solved
+from workbench.estimators.lmm.solved import Effects, Solved
 
 _NOISE_ON_BOUNDARY = (
     "A parameter of the noise is on its boundary, as a variance or a correlation of zero is, or the data do "
@@ -34,9 +31,6 @@ def summarise(model: Multilevel, fit: MultilevelSolution, reml: bool, df: object
     if model.noise.strata and not fit.converged:
         notes.append(_NO_NOISE_IN_STRATUM)
 
-    effect_map = model.scaling.effect_map
-    sigma = fit.variance * effect_map @ fit.cov @ effect_map.T
-    effects, effect_sds = _predict_effects(model, fit)
     return Solved(
         estimate=fit.estimate(model),
         covariance=covariance,
@@ -46,25 +40,18 @@ def summarise(model: Multilevel, fit: MultilevelSolution, reml: bool, df: object
         iterations=fit.iterations,
         singular=errors.singular,
         identified=errors.identified,
-        random_covs=[sigma[part, part].copy() for part in model.in_cov],
-        effects=effects,
-        effect_sds=effect_sds,
+        effects=_effects(model, fit),
         notes=tuple(notes),
     )
 
 
-def _predict_effects(model: Multilevel, fit: MultilevelSolution) -> tuple[list[Floats], list[Floats]]:
-    """For each factor, (levels, q) the means Λu of its effects given the data, and the SDs of σ²(Λ - ΛGΛ)."""
+def _effects(model: Multilevel, fit: MultilevelSolution) -> list[Effects]:
     at = fit.unweighted(model)
     u = at.loadings @ fit.to_residual
-    means = []
-    sds = []
+    effects = []
     for k, part in enumerate(model.in_cov):
-        effect_map = model.scaling.effect_map[part, part]
-        gain = effect_map @ fit.cov[part, part]
-        q = len(gain)
+        q = part.stop - part.start
         g = model.by_level(k, at.g)[:, :, :q].reshape(-1, q * q)
-        explained = g @ (gain[:, :, None] * gain[:, None, :]).reshape(q, q * q).T
-        means.append(model.by_level(k, u) @ gain.T)
-        sds.append(np.sqrt(fit.variance * np.maximum((gain * effect_map).sum(axis=1) - explained, 0)))
-    return means, sds
+        effect_map = model.scaling.effect_map[part, part]
+        effects.append(Effects(model.by_level(k, u), g, fit.cov[part, part], fit.variance, effect_map))
+    return effects

@@ -1,6 +1,6 @@
 """The log-likelihood of several grouping factors and its exact score, with β and σ² profiled out.
 
-The first factor is absorbed level by level, as in kernels/lmm.py: with V = I + RΛR' = LL', its part between
+The first factor is absorbed level by level, as in kernels/lmm: with V = I + RΛR' = LL', its part between
 levels is divided by L. The other factors are then solved, and the first is corrected for them.
 """
 

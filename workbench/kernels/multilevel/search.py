@@ -10,12 +10,12 @@ import math
 import numpy as np
 
 from workbench.arrays import Floats, Ints
-from workbench.kernels.eigen import diagonalise
 from workbench.kernels.jit import kernel
 from workbench.kernels.lanes import inner
 from workbench.kernels.linalg import cholesky, cholesky_solve, invert_lower
 from workbench.kernels.multilevel.layout import FIRST_ROW, LEVELS, START, WIDTH, Reduction, add_multiple, dot
 from workbench.kernels.multilevel.likelihood import Evaluation, evaluate
+from workbench.kernels.semidefinite import ROOT_2, constrain_step
 
 MAX_ITERATIONS = 300
 _TOLERANCE = 1e-12  # the squared length of the last step, in standard errors
@@ -28,8 +28,6 @@ _AMPLE_INCREASE = 0.1  # a step that reaches this is taken whatever was predicte
 _SMALL_INCREASE = 1e-3  # below this, slopes measure an increase better than two large log-likelihoods do
 _MIN_LENGTH = 1e-7  # a step that has been cut to this share is given up
 _RIDGE = 1e-10  # so that a direction of Λ about which the data say nothing stays where it is
-_MAX_PROJECTIONS = 2000
-_ROOT_2 = math.sqrt(2)
 
 
 @kernel
@@ -51,7 +49,7 @@ def maximise(data: Reduction, rows: Ints, columns: Ints, cov: Floats, reml: bool
                 return here.loglik, iteration, False
             age = 0
         score = _along(directions, here.score)
-        step = _constrained_step(metric, score, position, rows, columns, len(cov))
+        step = _constrained_step(metric, score, position, rows, columns)
         predicted = dot(score, step)
         if predicted < (_TOLERANCE if iteration < _PATIENCE else _ROUGH_TOLERANCE):
             _move(directions, position, 1.0, step, cov)
@@ -144,7 +142,7 @@ def _set_coordinates(
     _to_entries(np.dot(factor.T, np.dot(cov, factor)), rows, columns, position)
     invert_lower(factor)
     for i in range(len(rows)):
-        scale = 0.5 if rows[i] == columns[i] else 1 / _ROOT_2
+        scale = 0.5 if rows[i] == columns[i] else 1 / ROOT_2
         for a in range(size):
             for b in range(size):
                 entry = (
@@ -184,11 +182,11 @@ def _fill_information(
                 for b in range(start, end):
                     g[a, b] = dot(left[a, start:end], to_basis[b, start:])
             for i in range(first, last):
-                scale = (1 / _ROOT_2 if rows[i] == columns[i] else 1.0) / (2 * data.weights[row])
+                scale = (1 / ROOT_2 if rows[i] == columns[i] else 1.0) / (2 * data.weights[row])
                 for j in range(first, last):
                     entry = g[rows[i], rows[j]] * g[columns[i], columns[j]]
                     entry += g[rows[i], columns[j]] * g[columns[i], rows[j]]
-                    information[i, j] += scale * (1 / _ROOT_2 if rows[j] == columns[j] else 1.0) * entry
+                    information[i, j] += scale * (1 / ROOT_2 if rows[j] == columns[j] else 1.0) * entry
 
 
 @kernel
@@ -210,76 +208,18 @@ def _allow_for_noise(information: Floats, trace: Floats, score: Floats, n: float
             information[i, j] = variance_ratio * (information[i, j] - trace[i] * trace[j] / (2 * n))
 
 
-# Keeping Λ positive semi-definite
-
-
 @kernel
-def _constrained_step(
-    metric: Floats, score: Floats, position: Floats, rows: Ints, columns: Ints, size: int
-) -> Floats:
-    """The best step by the quadratic approximation that leaves Λ positive semi-definite.
-
-    If Newton's does not, this takes projected gradient steps with Nesterov's momentum. So an eigenvalue on
-    the boundary is exactly zero.
-    """
-    k = len(score)
-    spare = np.empty((3, size, size))
+def _constrained_step(metric: Floats, score: Floats, position: Floats, rows: Ints, columns: Ints) -> Floats:
+    """The best step by the quadratic approximation that leaves Λ positive semi-definite."""
     step = score.copy()
     factor = metric.copy()
     if cholesky(factor):
         cholesky_solve(factor, step)
-        if not _project(position, step, rows, columns, spare):
-            return step
-
-    largest = 0.0  # a bound on the metric's eigenvalues
-    for i in range(k):
-        largest = max(largest, math.sqrt(k * dot(metric[i], metric[i])))
-    previous = np.zeros(k)
-    ahead = np.zeros(k)
-    streak = 0
-    for _ in range(_MAX_PROJECTIONS):
-        for i in range(k):
-            step[i] = ahead[i] + (score[i] - dot(metric[i], ahead)) / largest
-        _project(position, step, rows, columns, spare)
-        moved = 0.0
-        onward = 0.0
-        for i in range(k):
-            moved += (step[i] - ahead[i]) ** 2
-            onward += (step[i] - ahead[i]) * (step[i] - previous[i])
-        if moved <= 1e-10 * dot(step, step) + 1e-26:
-            break
-        streak = streak + 1 if onward > 0 else 0
-        for i in range(k):
-            ahead[i] = step[i] + streak / (streak + 3) * (step[i] - previous[i])
-            previous[i] = step[i]
+    constrain_step(step, metric, score, position, rows, columns)
     return step
-
-
-@inner
-def _project(position: Floats, step: Floats, rows: Ints, columns: Ints, spare: Floats) -> bool:
-    """Change `step` so that it ends at the nearest semi-definite matrix. Returns whether it had to."""
-    matrix = spare[0]
-    axes = spare[1]
-    nearest = spare[2]
-    size = len(matrix)
-    spare.fill(0.0)
-    for i in range(len(rows)):
-        entry = (position[i] + step[i]) / (1.0 if rows[i] == columns[i] else _ROOT_2)
-        matrix[rows[i], columns[i]] = matrix[columns[i], rows[i]] = entry
-    diagonalise(matrix, axes)
-    is_indefinite = False
-    for c in range(size):
-        is_indefinite |= matrix[c, c] < 0
-        for a in range(size):
-            for b in range(a, size):
-                nearest[a, b] += max(matrix[c, c], 0.0) * axes[a, c] * axes[b, c]
-    if is_indefinite:
-        _to_entries(nearest, rows, columns, step)
-        add_multiple(step, -1.0, position)
-    return is_indefinite
 
 
 @inner
 def _to_entries(matrix: Floats, rows: Ints, columns: Ints, entries: Floats) -> None:
     for i in range(len(rows)):
-        entries[i] = matrix[rows[i], columns[i]] * (1.0 if rows[i] == columns[i] else _ROOT_2)
+        entries[i] = matrix[rows[i], columns[i]] * (1.0 if rows[i] == columns[i] else ROOT_2)
