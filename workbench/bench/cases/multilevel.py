@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 import workbench as wb
-from workbench.bench.case import Case, Cost, Gate, Memory, Peer, Speedup, Work
+from workbench.bench.case import Case, Cost, Gate, Memory, Peer, Setup, Speedup, Work
 from workbench.bench.r_peer import in_r
 
 
-class _Problem(NamedTuple):
+class Problem(NamedTuple):
+    """A model and its data."""
+
     title: str
     formula: str
     table: Callable[[], pd.DataFrame]
@@ -78,23 +80,23 @@ def _egsingle() -> pd.DataFrame:
     return wb.example("egsingle")
 
 
-STEPPED_WEDGE = _Problem(
+STEPPED_WEDGE = Problem(
     "a stepped wedge of 24 clusters",
     "y ~ treated + period + (1 | cluster) + (1 | cluster:period)",
     _stepped_wedge,
 )
-ITEMS = _Problem(
+ITEMS = Problem(
     "48 subjects crossed with 24 items", "y ~ x + (1 + x | subject) + (1 + x | item)", _subjects_and_items
 )
-SCHOOLS = _Problem(
+SCHOOLS = Problem(
     "`egsingle`, three levels",
     "math ~ year + (1 + year | schoolid) + (1 + year | childid)",
     _egsingle,
 )
-RATINGS = _Problem("the shape of InstEval", "y ~ service + (1 | s) + (1 | d) + (1 | dept)", _ratings)
+RATINGS = Problem("the shape of InstEval", "y ~ service + (1 | s) + (1 | d) + (1 | dept)", _ratings)
 
 
-def fit(problem: _Problem, df: Any = "satterthwaite") -> Work:
+def fit(problem: Problem, df: Any = "satterthwaite") -> Work:
     return Work(partial(wb.lmm, problem.formula, problem.table(), reml=True, df=df))
 
 
@@ -121,7 +123,12 @@ def resampled() -> Work:
 # Other software
 
 
-def glmm_package_fit(problem: _Problem) -> Work:
+def glmm_package(problem: Problem, twin: Setup) -> Peer:
+    """The PyPI package `glmm`. Its fit includes Satterthwaite's degrees of freedom."""
+    return Peer("the package glmm", partial(glmm_package_fit, problem), requires=("glmm",), twin=twin)
+
+
+def glmm_package_fit(problem: Problem) -> Work:
     import glmm
 
     table = problem.table()
@@ -133,21 +140,19 @@ def glmm_package_fit(problem: _Problem) -> Work:
     return Work(call, answer=lambda fit: fit.beta)
 
 
-def lmer_fit(problem: _Problem) -> Work:
+def lmer_fit(problem: Problem) -> Work:
     call = f"summary(lmerTest::lmer({problem.formula}, data))"
     prepare = "library(lmerTest); if ('cluster' %in% names(data)) data$cluster <- factor(data$cluster)"
     return in_r(problem.table(), call, answer="coef(fit)[, 1]", prepare=prepare)
 
 
-def speedups(problem: _Problem, package: float | None, lmer: float | None, slow: bool = False) -> list[Case]:
+def speedups(problem: Problem, package: float | None, lmer: float | None, slow: bool = False) -> list[Case]:
     """Against the PyPI package `glmm` and against lmerTest, with the least ratio that each must show."""
     ours = partial(fit, problem)
     title = f"`lmm`, {problem.title}"
     peers = {Peer("lmerTest", partial(lmer_fit, problem), requires=("R:lmerTest",), twin=ours): lmer}
     if package is not None:
-        peers[Peer("the package glmm", partial(glmm_package_fit, problem), requires=("glmm",), twin=ours)] = (
-            package
-        )
+        peers[glmm_package(problem, ours)] = package
     return [
         Speedup(title, peer, whole=ours, at_least=least, judged="whole", slow=slow)
         for peer, least in peers.items()
