@@ -43,7 +43,7 @@ class ClusterThreads:
                 say(f"The cluster has no workers left. Waiting up to {self._wait:g} s for one.")
                 self._client.wait_for_workers(1, timeout=self._wait)
         except Exception as error:  # Dask has several kinds for a scheduler that has gone
-            raise InputError(f"No Dask worker answers any more: {error} {_HOW_TO_RESUME}") from None
+            raise InputError(f"No Dask worker answers any more ({error}). {_HOW_TO_RESUME}") from None
         return n_threads or 1
 
     def submit(self, batch: Batch) -> Future[FinishedBatch]:
