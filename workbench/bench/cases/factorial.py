@@ -2,7 +2,8 @@
 
 import subprocess
 import sys
-from functools import cache, partial
+import time
+from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
 from typing import NamedTuple
@@ -10,7 +11,6 @@ from typing import NamedTuple
 import workbench as wb
 from workbench.bench.case import Case, Measured
 from workbench.bench.markdown import duration
-from workbench.bench.measuring import in_turns
 
 _FEW_CELLS = 500
 _MANY_CELLS = 5000
@@ -43,15 +43,17 @@ class _Run(NamedTuple):
     n_files: int
 
 
-def _run(study: Path, n_cells: int) -> int:
-    """Run the study into a new folder, with its tables, figures and report. Returns how many files it has."""
+def _run(study: Path, n_cells: int) -> _Run:
+    """Run the study into a new folder, with its tables, figures and report."""
     out = Path(mkdtemp(dir=study))
     sds = list(range(1, n_cells // _CELLS_OF_ONE_SD + 1))
     command = [sys.executable, "-m", "workbench", "run", str(study), f"+sweep.sd={sds}", f"out='{out}'"]
+    start = time.perf_counter()
     subprocess.run(command, check=True, capture_output=True)
+    seconds = time.perf_counter() - start
     if len(wb.load_results(out).select("bias")) != n_cells:
         raise ValueError(f"The summary does not have {n_cells} cells")
-    return sum(path.is_file() for path in out.rglob("*"))
+    return _Run(seconds, sum(path.is_file() for path in out.rglob("*")))
 
 
 @cache  # both targets are read from the same runs
@@ -60,8 +62,8 @@ def _few_and_many() -> tuple[_Run, _Run]:
         study = Path(folder)
         (study / "study.yaml").write_text(_STUDY, encoding="utf-8")
         (study / "study.py").write_text(_CODE, encoding="utf-8")
-        few, many = in_turns(1, partial(_run, study, _FEW_CELLS), partial(_run, study, _MANY_CELLS))
-    return _Run(few.seconds, few.result), _Run(many.seconds, many.result)
+        _run(study, _CELLS_OF_ONE_SD)  # to fill the caches
+        return _run(study, _FEW_CELLS), _run(study, _MANY_CELLS)
 
 
 def growth_of_time() -> tuple[float, str]:
