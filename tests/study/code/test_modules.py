@@ -24,7 +24,7 @@ def in_a_new_process(file):
 def test_a_kept_answer_is_used_until_the_source_changes(module, monkeypatch):
     first = in_a_new_process(module)
     with monkeypatch.context() as patch:
-        patch.setattr(modules, "_parse", None)
+        patch.setattr(modules, "parse_source", None)
         assert in_a_new_process(module) == first
     module.write_text("import json\nx = 2\n")
     assert in_a_new_process(module).digest != first.digest
