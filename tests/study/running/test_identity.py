@@ -130,7 +130,7 @@ def test_the_folder_holds_what_is_documented(toy_results):
         toy_results.provenance
     )
     endings = {path.suffix for path in toy_results.folder.rglob("*.*") if path.name != ".lock"}
-    assert endings == {".yaml", ".json", ".parquet", ".csv", ".md", ".tex", ".html"}
+    assert endings == {".yaml", ".json", ".parquet", ".csv", ".md", ".tex", ".html", ".py"}
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2**32, 2**130 + 5])
