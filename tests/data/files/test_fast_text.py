@@ -104,12 +104,21 @@ def test_an_exponent_makes_floats_though_it_is_as_long_as_an_integer(tmp_path, c
     assert table["dose"][1] == float(cell)
 
 
-@pytest.mark.parametrize("late", ["1.10", "1.10 ", '"1.10"', "1,10", "late", " 7", "?"])
+@pytest.mark.parametrize(
+    "late", ["1.10", "1.10 ", '"1.10"', "1,10", "late", " 7", "?", "007", "0x1F", "1" * 16]
+)
+@pytest.mark.parametrize("line", ["7;{}", "{};7"])
 @pytest.mark.parametrize("mark", ".,")
-def test_a_late_cell_among_plain_decimals_follows_the_general_rules(tmp_path, monkeypatch, late, mark):
+def test_a_late_cell_among_plain_numbers_follows_the_general_rules(tmp_path, monkeypatch, late, line, mark):
     monkeypatch.setattr(fast_text, "_MIN_BLOCK_BYTES", 700)
-    text = "n;id\n" + "10;1.1\n20;2.25\n30;3.0\n" * 200 + f"7;{late}"
+    text = "n;id\n" + "10;1.1\n20;2.25\n30;3.0\n" * 200 + line.format(late)
     (path := tmp_path / "table.csv").write_text(text.replace(".", mark))
     found = wb.read_table(path)
     monkeypatch.setattr(read, "read_regular_text", lambda *_: None)
     pd.testing.assert_frame_equal(found, wb.read_table(path), check_exact=True)
+
+
+def test_a_late_id_is_seen_when_the_delimiter_is_also_the_decimal_mark(tmp_path, monkeypatch):
+    monkeypatch.setattr(fast_text, "_MIN_BLOCK_BYTES", 700)
+    (path := tmp_path / "table.csv").write_text("y,id\n" + '"1,5",7\n' * 300 + "2,007\n")
+    assert wb.read_table(path, decimal=",")["id"].unique().tolist() == ["7", "007"]

@@ -9,6 +9,7 @@ Text comes as one Arrow array: all the cells of the first column, then those of 
 NumPy arrays have the shape (columns, rows).
 """
 
+import re
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
@@ -24,6 +25,7 @@ Flags: TypeAlias = NDArray[np.bool_]
 
 # By number of digits, the smallest whole number with no leading zero. With 16 digits a number is an ID.
 _SMALLEST_WITH_DIGITS = np.array([0, 0, *10.0 ** np.arange(1, 15), np.inf])
+_SMALLEST_ID = 1e15
 _SWAP_POINT_AND_COMMA = np.frombuffer(bytes.maketrans(b".,", b",."), np.uint8)
 _POINT = ord(".")
 _ZERO = ord("0")
@@ -47,19 +49,31 @@ def starts_with_numbers(text: pa.Array, n_columns: int, mark: str) -> Flags:
     return is_numeric
 
 
-def may_have_trailing_zeros(text: bytes, mark: str) -> bool:
-    """Whether some lines, each with its line end, may have a cell such as 1.10 in any column."""
+def safe_types(text: bytes, mark: str) -> list[pa.DataType]:
+    """The types to which Arrow can convert some whole lines, and lose no spelling that marks an ID.
+
+    A cell such as 007 or 0x1F in any column rules out integers, and one such as 1.10 rules out floats.
+    """
     characters = np.frombuffer(text, np.uint8)
+    has_leading_zero = bool(re.match(rb"0[0-9]", text))
     last_zeros = []
     for start in range(0, len(text), _SCAN_BYTES):
-        digits = characters[start : start + _SCAN_BYTES + 1] - _ZERO  # unsigned, so all others exceed 9
-        last_zeros.append(start + ((digits[:-1] == 0) & (digits[1:] > 9)).nonzero()[0])
-    positions = np.concatenate(last_zeros) - 1
-    while len(positions):  # walk back through the digits before each such zero
+        piece = characters[start : start + _SCAN_BYTES + 2]
+        is_zero = piece == _ZERO
+        is_other = piece - _ZERO > 9  # than a digit, since bytes are unsigned
+        last_zeros.append(start + (is_zero[:-1] & is_other[1:]).nonzero()[0])
+        is_first_zero = is_zero[1:-1] & is_other[:-2] & (piece[:-2] != ord(mark))
+        has_leading_zero |= bool((is_first_zero > is_other[2:]).any())
+    positions = np.concatenate(last_zeros)
+    may_be_hexadecimal = b"x" in characters.take(positions + 1).tobytes().lower()
+    types = [] if has_leading_zero or may_be_hexadecimal else [pa.int64()]
+
+    positions -= 1
+    while len(positions):  # walk back through the digits before each last zero
         positions = positions.compress(characters.take(positions) - _ZERO <= 9) - 1
         if ord(mark) in characters.take(positions):
-            return True
-    return False
+            return types
+    return [*types, pa.float64()]
 
 
 class NumericColumns:
@@ -80,17 +94,22 @@ class NumericColumns:
         self._has_trailing_zeros = np.zeros(n_columns, bool)  # some cell is like 1.10
         self._decimals = np.full(n_columns, _NOT_SEEN)  # the number of decimals that all cells share
 
-    @property
-    def plain_decimals(self) -> Ints:
-        """The positions of the columns whose spelling can tell nothing more, short of a cell like 1.10."""
-        return self.positions[self._mark_is_evident & (self._decimals == _NOT_FIXED)]
+    def plain_types(self) -> dict[int, pa.DataType]:
+        """By position, the type of each column whose spelling can tell nothing more, short of an ID."""
+        is_plain = (self._mark_is_evident | self._all_integers) & (self._decimals == _NOT_FIXED)
+        return {
+            int(self.positions[k]): pa.int64() if self._all_integers[k] else pa.float64()
+            for k in np.flatnonzero(is_plain)
+        }
 
     def add(self, text_at: Callable[[Ints], pa.Array], converted: Mapping[int, Floats], n_rows: int) -> None:
-        """Take the next rows of the file. Some `plain_decimals` may come `converted`, by position."""
+        """Take the next rows of the file. Columns with `plain_types` may come `converted`, by position."""
         rows = self._make_room(n_rows)
-        is_text = ~np.isin(self.positions, list(converted))
+        is_text = np.array([position not in converted for position in self.positions.tolist()], bool)
         for k in np.flatnonzero(~is_text):
             self._values[k, rows] = converted[self.positions[k]]
+            if self._all_integers[k] and (np.abs(self._values[k, rows]) >= _SMALLEST_ID).any():
+                self._all_integers[k] = False
         columns = np.flatnonzero(is_text)
         if len(columns):
             text = _with_decimal_points(text_at(self.positions[columns]), self._mark)

@@ -1,7 +1,7 @@
 """The fast reader of delimited text, for a regular file: UTF-8, with one full row on each line.
 
 It reads the file in blocks of rows. Arrow converts the columns that the first block shows to hold plain
-decimals. The other numeric columns, where an ID may be at stake, are read as text and converted in one call.
+numbers. Where that fails, or an ID may be at stake, a block is read as text, which is converted in one call.
 The result is always that of the general rules in `column_types.py`. A column with an unusual cell anywhere
 is read again and goes through those rules. A file with an unusual row is left to the general reader.
 """
@@ -28,7 +28,7 @@ from workbench.data.files.cells import MISSING, NUMBER, NUMBER_LIKE
 from workbench.data.files.column_types import TextColumn, tidy, typed_columns
 from workbench.data.files.decoding import TOO_LARGE_REMEDY, open_unpacked, read_bytes
 from workbench.data.files.delimited import Dialect, sniff
-from workbench.data.files.fast_numbers import NumericColumns, may_have_trailing_zeros, starts_with_numbers
+from workbench.data.files.fast_numbers import NumericColumns, safe_types, starts_with_numbers
 from workbench.data.files.summary_rows import summary_labels
 from workbench.data.size_limits import require_memory
 
@@ -36,6 +36,8 @@ _MIN_BLOCK_BYTES = 1 << 20
 _BLOCK_BYTES_PER_COLUMN = 400
 _MANY_COLUMNS = 200
 _SAMPLE_BYTES = 1 << 16  # searched for a decimal comma
+
+_Types = dict[int, pa.DataType]  # by a column's position
 
 
 class _IrregularFile(Exception):
@@ -83,7 +85,7 @@ class _RegularTextReader:
         mark = self._likely_decimal_mark()
         numbers, text = self._first_pass(mark)
         if numbers.needs_general_rules.any():
-            blocks = _ahead(map(self._parse, _cut_into_blocks(self.path, self.dialect)))
+            blocks = self._blocks(_cut_into_blocks(self.path, self.dialect), {}, mark)
             text |= _collect_text(blocks, numbers.positions[numbers.needs_general_rules])
 
         blank_rows = numbers.blank_rows()
@@ -111,15 +113,33 @@ class _RegularTextReader:
             return True
         return not evident_marks and mark == "." and self.dialect.delimiter != ";"
 
-    def _parse(self, text: bytes, decimals: Sequence[int] = (), mark: str = ".") -> _TextBlock:
-        """Arrow converts the columns at `decimals`, unless some cell is no number or may be an ID."""
+    def _parse(self, text: bytes, types: _Types, mark: str) -> _TextBlock:
+        """Arrow converts the columns that have `types`, unless some cell is not of its column's type."""
         missing = [*MISSING, *self.missing]
-        if len(self.dialect.names) > _MANY_COLUMNS:
+        if self._is_wide:
             return _parse_as_one_column(text, self.dialect, missing)
-        if decimals and not may_have_trailing_zeros(text, mark):
+        if types:
             with suppress(pa.ArrowInvalid):
-                return _parse_by_columns(text, self.dialect, missing, decimals, mark)
-        return _parse_by_columns(text, self.dialect, missing)
+                return _parse_by_columns(text, self.dialect, missing, types, mark)
+        return _parse_by_columns(text, self.dialect, missing, {})
+
+    @property
+    def _is_wide(self) -> bool:
+        return len(self.dialect.names) > _MANY_COLUMNS
+
+    def _blocks(self, texts: Iterable[bytes], types: _Types, mark: str) -> Iterator[_TextBlock]:
+        """A thread parses each block, while the caller works on the one before and reads the next."""
+        if self._is_wide or mark == self.dialect.delimiter:  # in the second case 7,007 may be two cells
+            types = {}
+        with ThreadPoolExecutor(1) as thread:
+            coming = []
+            for text in texts:
+                safe = safe_types(text, mark) if types else []
+                own_types = {position: kind for position, kind in types.items() if kind in safe}
+                coming.append(thread.submit(self._parse, text, own_types, mark))
+                if len(coming) > 1:
+                    yield coming.pop(0).result()
+            yield from (parsing.result() for parsing in coming)
 
     def _first_pass(self, mark: str) -> tuple[NumericColumns, dict[int, TextColumn]]:
         """Convert the columns that begin with numbers, and keep the others as text, by position."""
@@ -127,7 +147,7 @@ class _RegularTextReader:
         sample = next(texts, None)
         if sample is None:
             raise _IrregularFile
-        first = self._parse(sample)
+        first = self._parse(sample, {}, mark)
         width = len(self.dialect.names)
         is_numeric = starts_with_numbers(first.cells(np.arange(width)), width, mark)
         expected_blocks = 1 + 1.1 * self.path.stat().st_size / len(sample)
@@ -138,8 +158,7 @@ class _RegularTextReader:
             return block
 
         take_numbers(first)
-        decimals = numbers.plain_decimals.tolist()
-        later = _ahead(self._parse(text, decimals, mark) for text in texts)
+        later = self._blocks(texts, numbers.plain_types(), mark)
         return numbers, _collect_text(chain([first], map(take_numbers, later)), np.flatnonzero(~is_numeric))
 
     def _by_general_rules(
@@ -213,15 +232,6 @@ def _collect_text(blocks: Iterable[_TextBlock], positions: Ints) -> dict[int, Te
     return {position: pa.chunked_array(column_pieces) for position, column_pieces in pieces.items()}
 
 
-def _ahead(blocks: Iterator[_TextBlock]) -> Iterator[_TextBlock]:
-    """A thread parses the next block while the caller works on this one."""
-    with ThreadPoolExecutor(1) as thread:
-        coming = thread.submit(next, blocks, None)
-        while (block := coming.result()) is not None:
-            coming = thread.submit(next, blocks, None)
-            yield block
-
-
 def _cut_into_blocks(path: Path, dialect: Dialect) -> Iterator[bytes]:
     """The rows of data, cut at the ends of lines."""
     block_bytes = max(_MIN_BLOCK_BYTES, _BLOCK_BYTES_PER_COLUMN * len(dialect.names))
@@ -254,17 +264,17 @@ def _whole_lines(pieces: Iterable[bytes]) -> Iterator[bytes]:
 
 
 def _parse_by_columns(
-    text: bytes, dialect: Dialect, missing: Sequence[str], decimals: Sequence[int] = (), mark: str = "."
+    text: bytes, dialect: Dialect, missing: Sequence[str], types: _Types, mark: str = "."
 ) -> _TextBlock:
     options = arrow_csv.ParseOptions(delimiter=dialect.delimiter)
-    types = [pa.float64() if k in decimals else pa.string() for k in range(len(dialect.names))]
-    table = _parse_with_arrow(text, types, options, missing, mark)
+    all_types = [types.get(k, pa.string()) for k in range(len(dialect.names))]
+    table = _parse_with_arrow(text, all_types, options, missing, mark)
 
     def cells(positions: Any) -> pa.Array:
         chunks = [chunk for k in positions for chunk in table.column(int(k)).chunks]
         return pa.concat_arrays(chunks or [pa.array([], pa.string())])
 
-    return _TextBlock(len(table), cells, {k: table.column(k).to_numpy() for k in decimals})
+    return _TextBlock(len(table), cells, {k: table.column(k).to_numpy() for k in types})
 
 
 def _parse_as_one_column(text: bytes, dialect: Dialect, missing: Sequence[str]) -> _TextBlock:
@@ -273,7 +283,7 @@ def _parse_as_one_column(text: bytes, dialect: Dialect, missing: Sequence[str]) 
     delimiter = dialect.delimiter.encode()
     lines = text.splitlines()
     if any(line.count(delimiter) != width - 1 for line in lines):  # as with a delimiter within quotes
-        return _parse_by_columns(text, dialect, missing)
+        return _parse_by_columns(text, dialect, missing, {})
     one_cell_a_line = b"\n".join([*lines, b""]).replace(delimiter, b"\n")
     options = arrow_csv.ParseOptions(delimiter=dialect.delimiter, ignore_empty_lines=False)
     all_cells = _parse_with_arrow(one_cell_a_line, [pa.string()], options, missing).column(0).combine_chunks()
