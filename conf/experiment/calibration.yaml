@@ -195,7 +195,7 @@ limits:
     replicates: 300
   - when: {method: blb, model: wrong}
     replicates: 300
-  - when: {method: grouped_gee_mixture, m: 600}
+  - when: {method: grouped_gee_mixture, m: 600, model: wrong}
     replicates: 600
   - when: {method: ngme_t}
     replicates: 100

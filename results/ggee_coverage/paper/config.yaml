@@ -1,9 +1,11 @@
 name: ggee_coverage
 title: Intervals after grouping
 aim: Measure how often the intervals of grouped GEE cover, by the sandwich and by
-  the cluster bootstrap, beside those of a GEE in each true group. All three work
-  with the true kind of correlation. The designs are those of Ito and Sugasawa (2023)
-  with 180 subjects, but the paper has no such study.
+  the cluster bootstrap, beside those of a GEE in each true group. These three work
+  with the true kind of correlation. The mixture is fitted with each kind, so that
+  in each design one of its models is wrong. The designs are those of Ito and Sugasawa
+  (2023) with 180 subjects. Their supplement has a study of coverage, which we do
+  not have.
 caveat: null
 code:
 - grouped_gee/coverage.py
@@ -24,6 +26,8 @@ methods:
 - ggee_sandwich
 - ggee_bootstrap
 - known_groups
+- mixture_exchangeable
+- mixture_ar1
 method:
   ggee_sandwich:
     use: grouped_gee
@@ -33,6 +37,14 @@ method:
     correlation: matching
     errors: bootstrap
     resamples: 100
+  mixture_exchangeable:
+    use: grouped_gee
+    correlation: exchangeable
+    assignment: mixture
+  mixture_ar1:
+    use: grouped_gee
+    correlation: ar1
+    assignment: mixture
 estimands: null
 measures:
 - group_coverage
@@ -51,6 +63,8 @@ labels:
   ggee_sandwich: Sandwich
   ggee_bootstrap: Bootstrap
   known_groups: True groups
+  mixture_exchangeable: Exchangeable mixture
+  mixture_ar1: AR(1) mixture
   exchangeable: Exchangeable
   ar1: AR(1)
 seed: 1
