@@ -62,6 +62,11 @@ def watch_width(model: str, rows: int, columns: int) -> Iterator[None]:
         _slow_fit.reset(token)
 
 
+def is_slow_fit() -> bool:
+    """Whether `show_step` would write anything."""
+    return _slow_fit.get() is not None
+
+
 def show_step(step: str) -> None:
     """Name the step that a slow fit now begins. In any other fit this does nothing."""
     slow_fit = _slow_fit.get()

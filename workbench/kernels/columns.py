@@ -8,7 +8,7 @@ import numpy as np
 from workbench.arrays import Floats, Ints
 from workbench.kernels.dense import (
     add_column_products,
-    combine,
+    add_combination,
     dot,
     inverse_factor,
     multiply_by_upper,
@@ -30,7 +30,8 @@ def find_scaling(matrix: Floats, last: Floats, firsts: Ints) -> tuple[Floats, Fl
     """
     p, n = matrix.shape
     width = len(firsts)
-    centre = _centre_of(matrix, last, firsts)
+    centre = np.zeros(width)
+    _fill_centre(matrix, last, firsts, centre)
     gram = np.zeros((width, width))
     for start in range(0, n, _CHUNK_ROWS):
         chunk = np.empty((min(_CHUNK_ROWS, n - start), width))
@@ -44,7 +45,8 @@ def find_scaling(matrix: Floats, last: Floats, firsts: Ints) -> tuple[Floats, Fl
     mix = transposed(lower)
 
     whole_map = transposed(lower)
-    shift = combine(centre, mix)
+    shift = np.zeros(width)
+    add_combination(shift, 1.0, centre, mix)
     for j in range(width):
         whole_map[firsts[j], j] -= shift[j]
     inflation = 1.0
@@ -65,10 +67,9 @@ def fill_scaled(matrix: Floats, last: Floats, centre: Floats, mix: Floats, start
 
 
 @long_loop
-def _centre_of(matrix: Floats, last: Floats, firsts: Ints) -> Floats:
+def _fill_centre(matrix: Floats, last: Floats, firsts: Ints, centre: Floats) -> None:
     """The mean of each column whose part begins with an intercept, which can absorb the shift."""
     p, n = matrix.shape
-    centre = np.zeros(len(firsts))
     has_intercept = False
     for j in range(len(firsts)):
         column = matrix[j] if j < p else last
@@ -81,7 +82,6 @@ def _centre_of(matrix: Floats, last: Floats, firsts: Ints) -> Floats:
             has_intercept = n_ones == n and j < p
         elif has_intercept:
             centre[j] = total / n
-    return centre
 
 
 @long_loop

@@ -17,7 +17,7 @@ from numba.extending import get_cython_function_address, intrinsic
 
 from workbench.arrays import Floats
 from workbench.kernels.eigen import diagonalise
-from workbench.kernels.linking import helper
+from workbench.kernels.linking import helper, in_place
 
 _AS_IS, _TRANSPOSED, _UPPER, _LOWER, _RIGHT = b"NTULR"
 _LEFT = _LOWER
@@ -66,7 +66,7 @@ _daxpy, _dgemm, _dgemv, _dger, _dsyrk, _dtrmm = (
 _dpotrf, _dtrtri = (_routine("lapack", name) for name in ("dpotrf", "dtrtri"))
 
 
-@helper
+@in_place
 def dot(first: Floats, second: Floats) -> float:
     """The inner product, over the length of the first vector."""
     total = 0.0
@@ -75,13 +75,13 @@ def dot(first: Floats, second: Floats) -> float:
     return total
 
 
-@helper
+@in_place
 def add_multiple(out: Floats, factor: float, vector: Floats) -> None:
     """out += factor * vector."""
     _daxpy(len(vector), factor, vector, out)
 
 
-@helper
+@in_place
 def add_outer(out: Floats, factor: float, vector: Floats) -> None:
     """out += factor * vv'."""
     _dger(len(vector), len(vector), factor, vector, vector, out)
@@ -102,12 +102,10 @@ def apply(matrix: Floats, vector: Floats) -> Floats:
     return out
 
 
-@helper
-def combine(vector: Floats, matrix: Floats) -> Floats:
-    """v'A, a combination of the rows."""
-    out = np.zeros(matrix.shape[1])
-    _dgemv(_AS_IS, matrix.shape[1], len(matrix), 1.0, matrix, vector, 0.0, out)
-    return out
+@in_place
+def add_combination(out: Floats, factor: float, vector: Floats, matrix: Floats) -> None:
+    """out += factor * v'A, which is a combination of the rows."""
+    _dgemv(_AS_IS, matrix.shape[1], len(matrix), factor, matrix, vector, 1.0, out)
 
 
 @helper
@@ -134,19 +132,19 @@ def lower_gram(matrix: Floats) -> Floats:
     return out
 
 
-@helper
+@in_place
 def multiply_by_lower(lower: Floats, matrix: Floats) -> None:
     """Overwrite A with LA, for a lower triangular L."""
     _dtrmm(_RIGHT, _UPPER, _AS_IS, _AS_IS, matrix.shape[1], len(matrix), 1.0, lower, matrix)
 
 
-@helper
+@in_place
 def multiply_by_upper(matrix: Floats, upper: Floats) -> None:
     """Overwrite A with AU, for an upper triangular U."""
     _dtrmm(_LEFT, _LOWER, _AS_IS, _AS_IS, matrix.shape[1], len(matrix), 1.0, upper, matrix)
 
 
-@helper
+@in_place
 def add_column_products(out: Floats, factor: float, matrix: Floats) -> None:
     """out += factor * A'A, for a symmetric `out`."""
     _dsyrk(_UPPER, _AS_IS, len(out), len(matrix), factor, matrix, 1.0, out)
@@ -180,7 +178,7 @@ def inverse_factor(matrix: Floats) -> Floats:
 
 @helper
 def spectrum(matrix: Floats) -> tuple[Floats, Floats]:
-    """The eigenvalues of a small symmetric matrix, which is spoilt, and its eigenvectors as rows.
+    """The eigenvalues of a small symmetric matrix, which is spoilt, and its eigenvectors as columns.
 
     They are not sorted, so those of a block-diagonal matrix stay in their blocks.
     """
@@ -190,7 +188,7 @@ def spectrum(matrix: Floats) -> tuple[Floats, Floats]:
     values = np.zeros(size)
     for a in range(size):
         values[a] = matrix[a, a]
-    return values, transposed(vectors)
+    return values, vectors
 
 
 @helper
@@ -198,5 +196,8 @@ def power(values: Floats, vectors: Floats, exponent: float, least: float) -> Flo
     """A power of the matrix that has this `spectrum`, with no eigenvalue taken to be below `least`."""
     out = np.zeros((len(values), len(values)))
     for a in range(len(values)):
-        add_outer(out, max(values[a], least) ** exponent, vectors[a])
+        value = (least if values[a] < least else values[a]) ** exponent
+        for b in range(len(values)):
+            for c in range(len(values)):
+                out[b, c] += value * vectors[b, a] * vectors[c, a]
     return out

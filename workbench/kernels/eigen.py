@@ -3,12 +3,12 @@
 import math
 
 from workbench.arrays import Floats
-from workbench.kernels.linking import helper
+from workbench.kernels.linking import in_place
 
 _MAX_SWEEPS = 30
 
 
-@helper
+@in_place
 def diagonalise(matrix: Floats, vectors: Floats) -> None:
     """Jacobi's method: `matrix` gets the eigenvalues, and the columns of `vectors` the eigenvectors."""
     q = len(matrix)
@@ -26,7 +26,7 @@ def diagonalise(matrix: Floats, vectors: Floats) -> None:
             break
 
 
-@helper
+@in_place
 def _rotate(matrix: Floats, vectors: Floats, a: int, b: int) -> None:
     """Turn axes a and b by the smaller angle that makes `matrix[a, b]` zero."""
     half_gap = (matrix[a, a] - matrix[b, b]) / (2 * matrix[a, b])

@@ -60,9 +60,12 @@ def _translator(*attributes: str, **options: Any) -> Callable[[F], F]:
     return numba.njit(pipeline_class=Translator, fastmath=_VECTOR_MATH, **_OPTIONS, **options)
 
 
-helper = _translator("noinline", "optsize")  # for work on small matrices, where unrolling only costs time
-long_loop = _translator("noinline")  # for a pass over rows or subjects
-loop_body = _translator(forceinline=True, _nrt=False)  # for a part of such a pass; it must not allocate
+# `helper` and `in_place` are for small matrices, where unrolled loops would only cost time to compile. Only a
+# `helper` may allocate. The others are quicker for it, because their slices are free of reference counts.
+helper = _translator("noinline", "optsize")
+in_place = _translator("noinline", "optsize", _nrt=False)
+long_loop = _translator("noinline", _nrt=False)  # a pass over rows or subjects
+loop_body = _translator(forceinline=True, _nrt=False)  # a part of such a pass
 
 
 def for_python(function: F) -> F:

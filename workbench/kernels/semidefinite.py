@@ -11,7 +11,7 @@ import numpy as np
 from workbench.arrays import Floats, Ints
 from workbench.kernels.dense import dot
 from workbench.kernels.eigen import diagonalise
-from workbench.kernels.linking import helper
+from workbench.kernels.linking import helper, in_place
 
 ROOT_2 = math.sqrt(2)
 _MAX_PROJECTIONS = 2000
@@ -76,7 +76,7 @@ def constrain_step(
     return True
 
 
-@helper
+@in_place
 def _project(position: Floats, step: Floats, rows: Ints, columns: Ints, matrix: Floats, axes: Floats) -> bool:
     """Change `step` so that it ends at the nearest semi-definite matrix. Returns whether it had to.
 

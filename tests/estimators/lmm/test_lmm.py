@@ -1,3 +1,4 @@
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.optimize import minimize
 
 import workbench as wb
 from tests.support import expected, reference_data
+from workbench.data import size_limits
 
 SLOPES = "Reaction ~ Days + (1 + Days | Subject)"
 
@@ -189,6 +191,41 @@ def test_a_level_that_only_weightless_subjects_have_is_refused(sleep):
     table = sleep.assign(rare=sleep.Subject == 308, w=(sleep.Subject != 308) * 1.0)
     with pytest.raises(wb.InputError, match="rare"):
         wb.lmm("Reaction ~ rare + (1 | Subject)", table, weights="w")
+
+
+@pytest.mark.parametrize(("design", "part"), [("x", "mean"), ("z", "random-effects"), ("w", "variance")])
+@pytest.mark.parametrize("last", [lambda v: 3 * v - 1, lambda v: 1e6 + 1e-9 * np.cos(v), np.zeros_like])
+def test_a_ready_panel_with_a_redundant_column_is_refused(design, part, last):
+    panel = ragged(1)
+    columns = np.column_stack((np.ones(panel.n_obs), panel.y**2, last(panel.y**2)))
+    with pytest.raises(wb.InputError, match=f"In the {part} model, {design}3 is"):
+        wb.lmm(replace(panel, **{design: columns, f"{design}_names": ()}))
+
+
+def test_effects_that_were_never_read_survive_pickling(sleep):
+    fit = wb.lmm(SLOPES, sleep)
+    copy = pickle.loads(pickle.dumps(fit))
+    assert copy.to_json() == fit.to_json() and (copy.effect_sds == fit.effect_sds).all()
+    assert not fit.effects.flags.writeable
+
+
+def test_a_fit_that_shows_its_progress_takes_the_same_steps(monkeypatch):
+    panel = ragged(1, m=12, sds=(1.0, 0.0, 0.0))
+    quiet = wb.lmm(panel, reml=True, df="satterthwaite")
+    monkeypatch.setattr(size_limits, "_SLOW_WORK", 0)
+    shown = wb.lmm(panel, reml=True, df="satterthwaite")
+    assert shown.iterations == quiet.iterations > 12 and shown.singular
+    assert_allclose([shown.estimate, shown.se, shown.df], [quiet.estimate, quiet.se, quiet.df], rtol=1e-8)
+
+
+def test_more_subjects_than_one_block_holds():
+    panel = ragged(3, m=40)
+    copies = wb.lmm(panel.take(np.tile(np.arange(40), 30)), reml=True, df="satterthwaite")
+    weighted = wb.lmm(replace(panel, weights=np.full(40, 30)), reml=True, df="satterthwaite")
+    assert_allclose(
+        [copies.estimate, copies.se, copies.df], [weighted.estimate, weighted.se, weighted.df], rtol=1e-8
+    )
+    assert_allclose(copies.effects[-40:], weighted.effects, atol=1e-8)
 
 
 def test_exports_and_plot(sleep):

@@ -40,12 +40,13 @@ class Multilevel:
         numbering = [*chain[1:], *crossed, chain[0]]
         spans = _consecutive([self.factors[k].n_levels * widths[k] for k in numbering])
         self.in_effects = [spans[numbering.index(k)] for k in range(len(widths))]
+        self.n_effects = spans[-1].stop
 
         z = np.concatenate([factor.z.T for factor in self.factors]).take(self.order, axis=1)
         in_order = [a for k in (*chain, *crossed) for a in range(self.in_cov[k].start, self.in_cov[k].stop)]
         self._first_width = widths[chain[0]]
         # (Q, N) z in the order of elimination, and the effect that each of its entries multiplies.
-        self.z = self.scaling.random.matrix.T.take(in_order, axis=0) @ z
+        self.z = self.scaling.random.matrix.T.take(in_order, axis=0).dot(z)
         self.effect_rows = np.concatenate([self._effect_rows(k) for k in (*chain, *crossed)])
         self.rows = self.scaling.fixed.apply(panel.x, panel.y).take(self.order, axis=0)  # (N, p + 1) [X y]
         self.layout = self._lay_out(chain, crossed)
@@ -75,9 +76,8 @@ class Multilevel:
         if response is not None:
             rows[:, -1] = response
         effect_weights = np.ones(self.n_effects)
-        row_weights = np.ones(len(rows))
-        if weights is not None:
-            row_weights = weights[self.panel.subject_index[self.order]]
+        row_weights = None if weights is None else weights[self.panel.subject_index[self.order]]
+        if row_weights is not None:
             effect_weights[self.effect_rows] = row_weights
             rows *= np.sqrt(row_weights)[:, None]
         noise_log_det = 0.0
@@ -85,7 +85,9 @@ class Multilevel:
             whitening = self.noise.whitening(phi, self.order)
             rows = np.ascontiguousarray(whitening.apply(rows.T).T)
             z = whitening.apply(z)
-            noise_log_det = float(row_weights @ whitening.log_dets)
+            noise_log_det = float(
+                whitening.log_dets.sum() if row_weights is None else row_weights @ whitening.log_dets
+            )
 
         q = self._first_width
         m = len(self._offsets) - 1
@@ -98,15 +100,11 @@ class Multilevel:
         links = np.zeros((q, len(layout.pattern_rows)))
         within_others = np.zeros((len(layout.own_columns), self._n_columns))
         reduce_others(layout, self._offsets, basis, z[q:], self.effect_rows[q:], rows, links, within_others)
-        n_obs = float(row_weights.sum())
-        within = rows.T @ rows
+        n_obs = float(len(rows) if row_weights is None else row_weights.sum())
+        within = rows.T.dot(rows)
         return Reduction(
             layout, roots, between, links, within, within_others, effect_weights, n_obs, noise_log_det
         )
-
-    @property
-    def n_effects(self) -> int:
-        return max(span.stop for span in self.in_effects)
 
     def _effect_rows(self, k: int) -> Ints:
         """(q, N) for factor k."""

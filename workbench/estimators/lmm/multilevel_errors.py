@@ -50,16 +50,17 @@ class MultilevelErrors:
         self._dual, _ = dpotrf(at.precision * self._structure.in_blocks / n_levels)  # B⁻¹
         self._basis, _ = dtrtri(self._dual)
         self._units = np.sqrt(n_levels[self._structure.rows])  # per standard error, roughly
-        self.singular = bool(_eigh(self._dual @ fit.cov @ self._dual.T)[0][0] < NEGLIGIBLE)
+        self.singular = bool(_eigh(self._dual.dot(fit.cov).dot(self._dual.T))[0][0] < NEGLIGIBLE)
 
         # Each probe is vv', which keeps Λ semi-definite. Rounding grows with the ratio of the variances.
-        self._step = _COV_DIFFERENCE * max(1.0, np.sqrt(fit.cov.max()) / 10)
+        self._step = _COV_DIFFERENCE * max(1.0, max(fit.cov.diagonal().tolist()) ** 0.5 / 10)
         probes_in_s, self._to_probes = _probes(self._structure)
         self._probes = self._basis @ probes_in_s @ self._basis.T
         self._directions = self._basis @ self._structure.unit_matrices @ self._basis.T
         self._directions /= self._units[:, None, None]
+        self._directions_in_probes = self._to_probes / self._units[:, None]
         self._probed = [evaluate(fit.data, fit.cov + self._step * probe, reml) for probe in self._probes]
-        self._root = np.sqrt(fit.variance) * model.scaling.beta_map @ at.whitener[:-1, :-1].T
+        self._root = model.scaling.beta_map.dot(at.whitener[:-1, :-1].T) * fit.variance**0.5
 
         self.noise_on_boundary = False
         self._gram_slopes = np.empty((0, *at.whitener.shape))  # of the whitened [X y]'V⁻¹[X y], in φ
@@ -68,10 +69,10 @@ class MultilevelErrors:
 
     def covariance(self) -> Floats:
         """Of β, the free entries of Σ, and the noise's terms. It is NaN where it is not valid."""
-        scaling = self._model.scaling
+        effect_map = self._model.scaling.effect_map
         errors = self._errors
         changes = errors.cov + errors.log_variance[:, None, None] * self._fit.cov
-        changes = self._fit.variance * scaling.effect_map @ changes @ scaling.effect_map.T
+        changes = self._fit.variance * (effect_map @ changes @ effect_map.T)
         jacobian = np.concatenate(
             (changes[:, self._structure.rows, self._structure.columns], self._noise_changes()), axis=1
         )
@@ -79,8 +80,8 @@ class MultilevelErrors:
         p = len(self._root)
         end_of_sigma = p + len(self._probes)
         covariance = np.zeros((p + jacobian.shape[1],) * 2)
-        covariance[:p, :p] = self._root @ self._root.T
-        covariance[p:, p:] = jacobian.T @ jacobian if self.identified else np.nan
+        covariance[:p, :p] = self._root.dot(self._root.T)
+        covariance[p:, p:] = jacobian.T.dot(jacobian) if self.identified else np.nan
         if self.singular:  # Wald's theory does not hold for Σ on the boundary
             covariance[p:end_of_sigma, p:] = covariance[p:, p:end_of_sigma] = np.nan
         if self.noise_on_boundary:
@@ -186,20 +187,22 @@ class MultilevelErrors:
         values, vectors = _eigh((information + information.T) / 2)
         root = np.zeros((len(values) + 1, len(values)))
         root[:-1] = (vectors / np.sqrt(np.maximum(values, _MIN_INFORMATION))).T
-        of_log_variance = root @ log_variance
-        of_log_variance[-1] = np.sqrt(2 / self._fit.at.n)
+        of_log_variance = root.dot(log_variance)
+        of_log_variance[-1] = (2 / self._fit.at.n) ** 0.5
         k = len(directions)
-        of_cov = (root[:, :k] @ _flat(directions)).reshape(len(root), *self._fit.cov.shape)
-        identified = bool((values > 10 * self._step).all())
-        return _Errors(of_cov, root[:, k:] @ phi_steps, of_log_variance, identified)
+        of_cov = root[:, :k].dot(_flat(directions)).reshape(len(root), *self._fit.cov.shape)
+        identified = all(value > 10 * self._step for value in values.tolist())
+        return _Errors(of_cov, root[:, k:].dot(phi_steps), of_log_variance, identified)
 
     def _derivatives(self, directions: Floats, here: Floats, probed: list[Floats]) -> Floats:
         """(k, k) how a derivative in Λ, taken along each direction, changes along each other one."""
-        changes = _flat(np.array(probed) - here) @ _flat(directions).T / self._step
-        return self._in_probes(directions) @ changes
+        changes = _flat(np.array(probed) - here).dot(_flat(directions).T) / self._step
+        return self._in_probes(directions).dot(changes)
 
     def _in_probes(self, directions: Floats) -> Floats:
         """(k, probes) each direction as a combination of the probes."""
+        if directions is self._directions:
+            return self._directions_in_probes
         in_s = self._dual @ directions @ self._dual.T
         return in_s[:, self._structure.rows, self._structure.columns] @ self._to_probes
 
@@ -207,14 +210,14 @@ class MultilevelErrors:
         """(k, p, p) minus the derivative of X'V⁻¹X along each direction, whitened as it is at the fit."""
         whitener = self._fit.at.whitener[:-1]
         p = len(whitener)
-        loadings = at.loadings @ whitener.T
+        loadings = at.loadings.dot(whitener.T)
         drops = np.zeros((len(directions), p * p))
         for k, part in enumerate(self._model.in_cov):
             own = self._model.by_level(k, loadings)
             m, q, _ = own.shape
             flat = own.reshape(m, q * p)
-            pairs = (flat.T @ flat).reshape(q, p, q, p).swapaxes(1, 2).reshape(q * q, p * p)
-            drops += _flat(directions[:, part, part]) @ pairs
+            pairs = flat.T.dot(flat).reshape(q, p, q, p).swapaxes(1, 2).reshape(q * q, p * p)
+            drops += _flat(directions[:, part, part]).dot(pairs)
         return drops.reshape(-1, p, p)
 
     def _spread(self, errors: _Errors) -> Floats:
@@ -222,7 +225,9 @@ class MultilevelErrors:
         spread = self._gram_drops(self._fit.at, errors.cov)
         if len(self._fit.phi):
             spread -= np.tensordot(errors.phi, self._gram_slopes[:, :-1, :-1], 1)
-        return spread + errors.log_variance[:, None, None] * np.eye(len(self._root))
+        diagonals = _flat(spread)[:, :: len(self._root) + 1]
+        diagonals += errors.log_variance[:, None]
+        return spread
 
     def _noise_changes(self) -> Floats:
         """(e, terms) what each error does to the noise's terms."""
@@ -287,4 +292,4 @@ def _flat(matrices: Floats) -> Floats:
 
 
 def _along(directions: Floats, derivative: Floats) -> Floats:
-    return _flat(directions) @ derivative.ravel()
+    return _flat(directions).dot(derivative.ravel())

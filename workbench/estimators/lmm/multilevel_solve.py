@@ -38,7 +38,7 @@ class MultilevelSolution(NamedTuple):
     @property
     def variance(self) -> float:
         """σ²."""
-        return float(1 / (self.at.n * self.at.whitener[-1, -1] ** 2))
+        return 1 / (self.at.n * self.at.whitener.item(-1) ** 2)
 
     def unweighted(self, model: Multilevel) -> Evaluation:
         """`at`, for one copy of each subject."""

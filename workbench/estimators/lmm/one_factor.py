@@ -8,19 +8,15 @@ import numpy as np
 
 from workbench.arrays import Floats
 from workbench.data.panel import Panel
-from workbench.data.size_limits import WIDE, show_step
-from workbench.errors import InputError
+from workbench.data.size_limits import WIDE, is_slow_fit
 from workbench.estimators.common.degrees import Degrees, KenwardRoger, Satterthwaite, kenward_roger_covariance
 from workbench.estimators.lmm.scaling import Scaling
 from workbench.estimators.lmm.solved import Effects, Solved
+from workbench.estimators.lmm.stream import fit_in_steps
 from workbench.kernels.lmm.fit import KENWARD_ROGER, NO_DF, SATTERTHWAITE, Fitted, fit
-from workbench.kernels.lmm.search import NoNoiseError, Rules
+from workbench.kernels.lmm.search import Rules
 
 TOLERANCE = 1e-6  # the length of the last step, in standard errors
-NO_NOISE = (
-    "The model fits the response exactly within subjects, so there is no noise to estimate. "
-    "Check that the response varies within subjects, and is not among the predictors."
-)
 _DF_CODES: dict[object, int] = {"satterthwaite": SATTERTHWAITE, "kenward_roger": KENWARD_ROGER}
 
 
@@ -28,11 +24,11 @@ def solve_one_factor(panel: Panel, scaling: Scaling, reml: bool, df: object) -> 
     """The estimates with their errors, and what predicts each subject's effects."""
     p = len(panel.x_names)
     rules = Rules(TOLERANCE, 0, p >= WIDE and not reml)
-    show_step("maximising the likelihood")
-    try:
-        fitted = fit(scaling.rows_of(panel), scaling.units, rules, reml, _DF_CODES.get(df, NO_DF))
-    except NoNoiseError:
-        raise InputError(NO_NOISE) from None
+    df_code = _DF_CODES.get(df, NO_DF)
+    if is_slow_fit():
+        fitted = fit_in_steps(panel, scaling, rules, reml, df_code)
+    else:
+        fitted = fit(scaling.rows_of(panel), scaling.units, rules, reml, df_code)
 
     degrees: Degrees | None = None
     if df == "satterthwaite":

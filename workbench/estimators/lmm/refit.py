@@ -6,7 +6,6 @@ are drawn from their exact distribution without making any rows. The symbols are
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,15 +13,13 @@ from workbench.arrays import Floats, Ints, read_only
 from workbench.data.panel import Panel
 from workbench.data.size_limits import WIDE
 from workbench.data.sources.source import Passes
-from workbench.errors import InputError
 from workbench.estimators.lmm.estimator import lmm_terms, require_fittable
-from workbench.estimators.lmm.one_factor import NO_NOISE, TOLERANCE
+from workbench.estimators.lmm.one_factor import TOLERANCE
 from workbench.estimators.lmm.scaling import Scaling
-from workbench.estimators.lmm.stream import new_workspace, solve_stream
-from workbench.kernels.linking import for_python
-from workbench.kernels.lmm.fit import refit
-from workbench.kernels.lmm.rows import reduce_rows, subject_grams
-from workbench.kernels.lmm.search import NoNoiseError, Rules, starting_point
+from workbench.estimators.lmm.stream import reduce_panel, solve_stream, start_search
+from workbench.kernels.lmm.fit import Resamples, refit
+from workbench.kernels.lmm.rows import subject_grams
+from workbench.kernels.lmm.search import Rules
 from workbench.kernels.lmm.subjects import Subjects
 
 _TOLERANCE = 1e-2  # of a last step, in standard errors; what it leaves is far below the resampling noise
@@ -30,19 +27,6 @@ _STALE_STEPS = 6  # X'V⁻¹X at the starting Λ serves for this many; only smal
 _MIN_INFORMATION = 1e-9  # a resample that keeps a smaller share of that on some coefficient fails
 _BLOCK_SUBJECTS = 4096  # whose responses are drawn together; a change here changes a seed's draws
 _GRAM_VALUES = 2**17  # the size of the subjects' Gram matrices that are held at one time
-_NOTHING = np.empty((0, 0))
-
-_reduce_rows = for_python(reduce_rows)
-_starting_point = for_python(starting_point)
-
-
-class _Resamples(NamedTuple):
-    """The fields of `Subjects` that differ between r resamples, each with a first axis over those."""
-
-    responses: Floats  # that axis has length 1 if all share them
-    weights: Floats
-    within: Floats
-    n_obs: Floats
 
 
 class LmmRefitter:
@@ -54,14 +38,14 @@ class LmmRefitter:
         p = len(panel.x_names)
         self._offsets = panel.offsets
         self._within_rows = np.empty((panel.n_obs, p + 1))  # A - QC
-        self._data = data = _reduce_rows(self._scaling.rows_of(panel), self._within_rows)
-        try:
-            start = _starting_point(data)
-        except NoNoiseError:
-            raise InputError(NO_NOISE) from None
+        self._data = data = reduce_panel(panel, self._scaling, self._within_rows)
+        own = Resamples(data.responses[None], data.weights[None], data.within[None], np.array([data.n_obs]))
         rules = Rules(TOLERANCE, 0, p >= WIDE)
-        fitted = refit(data, start, self._scaling.units, rules, _NOTHING, new_workspace(data))
-        self.estimate, self._point, self._variance, self.converged = fitted
+        fitted = refit(
+            data, own, np.empty((1, 0, 0)), np.arange(1), start_search(data), self._scaling.units, rules
+        )
+        self.estimate, self._point, self.converged = (of_all[0] for of_all in fitted)
+        self._sd = np.sqrt(self.estimate[-1]) / self._scaling.unit  # σ, in internal units
         self._cov = self._point[p:].reshape(data.roots.shape[:2])
         self.terms = lmm_terms(panel)
         # Scoring contracts by about one over the root of m, so small samples need a shorter last step.
@@ -79,49 +63,42 @@ class LmmRefitter:
         for first in range(0, len(data.weights), _BLOCK_SUBJECTS):
             block = slice(first, first + _BLOCK_SUBJECTS)
             own = data._replace(roots=data.roots[..., block], design=data.design[..., block])
-            parts.append(
-                _simulate(rng, own, self._reweighted(weights, block), beta, self._cov, self._variance**0.5)
-            )
+            parts.append(_simulate(rng, own, self._reweighted(weights, block), beta, self._cov, self._sd))
         return self._solve(_joined(parts))
 
     def refit_batches(self, batches: Iterable[Panel], start: Floats) -> tuple[Floats, bool]:
         """Fit other subjects with the same columns, from the estimates `start`, one batch at a time."""
 
         def read_batches() -> Iterator[Subjects]:
-            return (_reduce_rows(self._scaling.rows_of(batch), _NOTHING) for batch in batches)
+            return (reduce_panel(batch, self._scaling) for batch in batches)
 
         return solve_stream(Passes(read_batches), self._scaling, start, _TOLERANCE)
 
-    def _reweighted(self, weights: Floats, block: slice) -> _Resamples:
+    def _reweighted(self, weights: Floats, block: slice) -> Resamples:
         """Some subjects under r sets of weights, which have a column for each subject of the Panel."""
         own = weights[:, block]
         offsets = self._offsets[block.start : block.stop + 1]
         responses = self._data.responses[None, ..., block]
         padded = np.zeros((len(own), responses.shape[-1]))
         padded[:, : own.shape[1]] = own
-        return _Resamples(
+        return Resamples(
             responses,
             padded,
             _weighted_grams(self._within_rows, offsets, own),
             own @ np.diff(offsets).astype(float),
         )
 
-    def _solve(self, resamples: _Resamples) -> Floats:
+    def _solve(self, resamples: Resamples) -> Floats:
         """(r, k) the estimates of all the resamples."""
         information = self._information(resamples)
-        units = self._scaling.units
-        work = new_workspace(self._data)
-        estimates = np.full((len(information), len(self.terms)), np.nan)
-        for k in np.flatnonzero(_keeps_rank(information)).tolist():
-            responses = resamples.responses[k % len(resamples.responses)]
-            own = (resamples.weights[k], resamples.within[k], resamples.n_obs.item(k))
-            data = Subjects(self._data.roots, self._data.design, responses, *own)
-            estimate, _, _, converged = refit(data, self._point, units, self._rules, information[k], work)
-            if converged:
-                estimates[k] = estimate
+        usable = np.flatnonzero(_keeps_rank(information))
+        estimates, _, converged = refit(
+            self._data, resamples, information, usable, self._point, self._scaling.units, self._rules
+        )
+        estimates[~converged] = np.nan
         return estimates
 
-    def _information(self, resamples: _Resamples) -> Floats:
+    def _information(self, resamples: Resamples) -> Floats:
         """(r, p, p) X'V⁻¹X at the fitted Λ, under each set of weights."""
         rows = self._whitened_design
         between = _weighted_grams(
@@ -159,14 +136,14 @@ def _lower_positions(size: int) -> Ints:
     return positions
 
 
-def _joined(parts: list[_Resamples]) -> _Resamples:
+def _joined(parts: list[Resamples]) -> Resamples:
     """The resamples of all blocks as one. A block with no further residuals gets zeros for them."""
     if len(parts) == 1:
         return parts[0]
     responses, weights, within, n_obs = zip(*parts, strict=True)
     most = max(own.shape[1] for own in responses)
     padded = [np.pad(own, [(0, 0), (0, most - own.shape[1]), (0, 0), (0, 0)]) for own in responses]
-    return _Resamples(np.concatenate(padded, axis=-1), np.hstack(weights), sum(within), sum(n_obs))
+    return Resamples(np.concatenate(padded, axis=-1), np.hstack(weights), sum(within), sum(n_obs))
 
 
 def _keeps_rank(information: Floats) -> np.ndarray:
@@ -187,8 +164,8 @@ def _covariance_factors(data: Subjects, cov: Floats) -> Floats:
 
 
 def _simulate(
-    rng: np.random.Generator, data: Subjects, resamples: _Resamples, beta: Floats, cov: Floats, sd: float
-) -> _Resamples:
+    rng: np.random.Generator, data: Subjects, resamples: Resamples, beta: Floats, cov: Floats, sd: float
+) -> Resamples:
     """A block's resamples when each of a subject's w copies has its own random effects and noise.
 
     The copies' Q'y have a normal mean and, independently, a Wishart scatter on w - 1 degrees of freedom.
@@ -225,7 +202,7 @@ def _draw_bartlett_factors(rng: np.random.Generator, weights: Floats, q: int) ->
 
 
 def _simulate_within(
-    rng: np.random.Generator, resamples: _Resamples, within_df: Floats, beta: Floats, sd: float
+    rng: np.random.Generator, resamples: Resamples, within_df: Floats, beta: Floats, sd: float
 ) -> Floats:
     """(r, p + 1, p + 1) a new `within`.
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from workbench.arrays import Floats, read_only
+from workbench.arrays import Floats, all_true, read_only
 from workbench.data.grouping import GroupingFactor
 from workbench.data.orthonormal import MAX_INFLATION
 from workbench.data.panel import Panel
@@ -45,14 +45,16 @@ class Scaling(NamedTuple):
         """With the effects of all factors side by side. Their map is linear, so `random` has no centre."""
         structure = block_diagonal(tuple(width for factor in factors for width in factor.widths))
         size = structure.blocks[-1].stop
-        matrix = np.zeros((size, size))
+        matrix = np.eye(size)
         inflation = 1.0
         start = 0
         for factor in factors:
-            own = ColumnScaling.of(factor.z, widths=factor.widths)
-            stop = start + len(own.matrix)
-            matrix[start:stop, start:stop] = own.matrix
-            inflation = max(inflation, own.inflation)
+            stop = start + len(factor.z_names)
+            is_intercept = stop == start + 1 and all_true(factor.z == 1)  # the usual case needs no map
+            if not is_intercept:
+                own = ColumnScaling.of(factor.z, widths=factor.widths)
+                matrix[start:stop, start:stop] = own.matrix
+                inflation = max(inflation, own.inflation)
             start = stop
         random = ColumnScaling(np.zeros(size), matrix, matrix, inflation)
         return cls(ColumnScaling.of(panel.x, panel.y), random, structure)

@@ -47,11 +47,14 @@ def summarise(model: Multilevel, fit: MultilevelSolution, reml: bool, df: object
 
 def _effects(model: Multilevel, fit: MultilevelSolution) -> list[Effects]:
     at = fit.unweighted(model)
-    u = at.loadings @ fit.to_residual
+    u = at.loadings.dot(fit.to_residual)
+    effect_map = model.scaling.effect_map
+    variance = fit.variance
     effects = []
     for k, part in enumerate(model.in_cov):
         q = part.stop - part.start
         g = model.by_level(k, at.g)[:, :, :q].reshape(-1, q * q)
-        effect_map = model.scaling.effect_map[part, part]
-        effects.append(Effects(model.by_level(k, u), g, fit.cov[part, part], fit.variance, effect_map))
+        effects.append(
+            Effects(model.by_level(k, u), g, fit.cov[part, part], variance, effect_map[part, part])
+        )
     return effects

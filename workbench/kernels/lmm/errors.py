@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from workbench.arrays import Floats, Ints
-from workbench.kernels.dense import add_multiple, cross, dot, power, product, scaled, spectrum
+from workbench.kernels.dense import add_multiple, cross, dot, power, product, scaled, spectrum, transposed
 from workbench.kernels.linking import helper
 from workbench.kernels.lmm.likelihood import Evaluation, by_pair_of_effects
 from workbench.kernels.lmm.search import bases, expected_information
@@ -42,7 +42,7 @@ def variance_errors(
     # Take the axes on which Λ is diagonal and G is the identity.
     basis, inverse_basis = bases(at.precision, rows, columns)
     variances, rotation = spectrum(product(product(inverse_basis, cov), inverse_basis))
-    axes = product(rotation, basis)
+    axes = transposed(product(basis, rotation))
     directions = unit_directions(axes, rows, columns)
     singular = False
     for a in range(len(variances)):

@@ -1,4 +1,4 @@
-"""What Python calls: a whole fit, from the rows to the user's estimates, and a refit from a known start."""
+"""What Python calls: a whole fit, from the rows to the user's estimates, and refits from a known start."""
 
 import math
 from typing import NamedTuple
@@ -8,11 +8,9 @@ import numpy as np
 from workbench.arrays import Floats, Ints
 from workbench.kernels.dense import add_multiple, cross, dot, inverse_factor, product
 from workbench.kernels.jit import kernel
-from workbench.kernels.linking import helper
+from workbench.kernels.linking import helper, in_place
 from workbench.kernels.lmm.errors import VarianceErrors, spread, variance_errors
 from workbench.kernels.lmm.likelihood import (
-    EXPECTED,
-    OBSERVED,
     Evaluation,
     Workspace,
     evaluate,
@@ -20,8 +18,8 @@ from workbench.kernels.lmm.likelihood import (
     new_workspace,
 )
 from workbench.kernels.lmm.rows import Rows, reduce_rows
-from workbench.kernels.lmm.search import Rules, final_point, has_converged, maximise, starting_point
-from workbench.kernels.lmm.subjects import G, Subjects
+from workbench.kernels.lmm.search import Rules, Search, final_point, has_converged, maximise, starting_point
+from workbench.kernels.lmm.subjects import DETAILED, OBSERVED, G, Subjects
 
 NO_DF, SATTERTHWAITE, KENWARD_ROGER = range(3)
 
@@ -33,6 +31,15 @@ class Units(NamedTuple):
     random: Floats  # (q, q) and the internal Z is the user's times this
     rows: Ints  # with `columns`, the free entries of Σ
     columns: Ints
+
+
+class Resamples(NamedTuple):
+    """The fields of `Subjects` that differ between r resamples, each with a first axis over those."""
+
+    responses: Floats  # that axis has length 1 if all share them
+    weights: Floats
+    within: Floats
+    n_obs: Floats
 
 
 class Fitted(NamedTuple):
@@ -60,14 +67,21 @@ def fit(given: Rows, units: Units, rules: Rules, reml: bool, df: int) -> Fitted:
     """Reduce the rows, maximise the likelihood, and find the errors."""
     nothing = np.zeros((0, 0))
     data = reduce_rows(given, nothing)
-    p, q, _ = data.design.shape
     work = new_workspace(data)
     search = maximise(data, starting_point(data), units.rows, units.columns, reml, rules, nothing, work)
+    return summarise(data, search, units, rules.tolerance, reml, df, work)
 
+
+@helper
+def summarise(
+    data: Subjects, search: Search, units: Units, tolerance: float, reml: bool, df: int, work: Workspace
+) -> Fitted:
+    """The fit at which a search has ended."""
+    p, q, _ = data.design.shape
     # The search's last step was not evaluated. Satterthwaite's method takes the observed information, as
     # lmerTest has it, and Kenward and Roger's the expected, as pbkrtest has it.
-    point = final_point(search, rules.tolerance)
-    at = evaluate(data, point, reml, OBSERVED if df == SATTERTHWAITE else EXPECTED, nothing, work)
+    point = final_point(search, tolerance)
+    at = evaluate(data, point, reml, OBSERVED if df == SATTERTHWAITE else DETAILED, np.zeros((0, 0)), work)
     cov = point[p:].reshape((q, q))
     variance = at.squares / at.n
     errors = variance_errors(at, cov, units.rows, units.columns, units.random, 1 / units.fixed[p, p])
@@ -77,22 +91,36 @@ def fit(given: Rows, units: Units, rules: Rules, reml: bool, df: int) -> Fitted:
         spread(work.loadings if df != NO_DF else work.loadings[:0], errors.errors), errors.errors,
         work.loadings, work.matrices[G], work.u, cov, variance,
         original_loglik(log_likelihood(at), at.n, reml, units.fixed),
-        search.iterations, has_converged(search, rules.tolerance), errors.singular, errors.identified,
+        search.iterations, has_converged(search, tolerance), errors.singular, errors.identified,
     )  # fmt: skip
 
 
 @kernel(no_cfunc_wrapper=True)
 def refit(
-    data: Subjects, start: Floats, units: Units, rules: Rules, information: Floats, work: Workspace
-) -> tuple[Floats, Floats, float, bool]:
-    """The estimates, the point and the σ² of a fit by ML, and whether it converged.
+    data: Subjects, resamples: Resamples, information: Floats, chosen: Ints,
+    start: Floats, units: Units, rules: Rules,
+) -> tuple[Floats, Floats, np.ndarray]:  # fmt: skip
+    """Fit the `chosen` of r resamples by ML. Return each one's estimates and point, and whether it converged.
 
-    `information` is the X'V⁻¹X that serves for the `known_steps` of the rules.
+    `information` (r, p, p) is the X'V⁻¹X for the `known_steps` of the rules.
     """
-    search = maximise(data, start, units.rows, units.columns, False, rules, inverse_factor(information), work)
-    point = final_point(search, rules.tolerance)
-    estimate = to_estimates(point, search.variance, units)
-    return estimate, point, search.variance, has_converged(search, rules.tolerance)
+    r = len(resamples.weights)
+    estimates = np.zeros((r, len(data.design) + len(units.rows) + 1))
+    points = np.zeros((r, len(start)))
+    converged = np.zeros(r, np.bool_)
+    work = new_workspace(data)
+    for k in chosen:
+        responses = resamples.responses[k % len(resamples.responses)]
+        own = Subjects(
+            data.roots, data.design, responses, resamples.weights[k], resamples.within[k], resamples.n_obs[k]
+        )
+        whitener = inverse_factor(information[k])
+        search = maximise(own, start, units.rows, units.columns, False, rules, whitener, work)
+        point = final_point(search, rules.tolerance)
+        add_multiple(estimates[k], 1.0, to_estimates(point, search.variance, units))
+        add_multiple(points[k], 1.0, point)
+        converged[k] = has_converged(search, rules.tolerance)
+    return estimates, points, converged
 
 
 @helper
@@ -112,7 +140,7 @@ def to_estimates(point: Floats, variance: float, units: Units) -> Floats:
     return estimate
 
 
-@helper
+@in_place
 def original_loglik(loglik: float, n: float, reml: bool, fixed: Floats) -> float:
     """The log-likelihood in the user's units. `n` is the degrees of freedom of σ²."""
     p = len(fixed) - 1

@@ -7,10 +7,10 @@ import numpy as np
 
 from workbench.arrays import Floats
 from workbench.kernels.dense import (
+    add_combination,
     add_multiple,
     add_outer,
     apply,
-    combine,
     cross,
     dot,
     inverse_factor,
@@ -18,20 +18,20 @@ from workbench.kernels.dense import (
     multiply_by_lower,
     scaled,
 )
-from workbench.kernels.linking import helper, long_loop
+from workbench.kernels.linking import helper, in_place, long_loop
 from workbench.kernels.lmm.subjects import (
+    DETAILED,
     N_MATRICES,
+    OBSERVED,
     OUTER,
     PRECISION,
+    SCORE_ONLY,
     Z_SOLVED,
     G,
     Subjects,
     place_in_g,
     sum_over_subjects,
 )
-
-# How much `evaluate` computes: no X'V⁻¹X, which is by far the most expensive; that too; or all.
-SCORE_ONLY, EXPECTED, OBSERVED = range(3)
 
 
 class Workspace(NamedTuple):
@@ -67,10 +67,10 @@ class Evaluation(NamedTuple):
 @helper
 def new_workspace(data: Subjects) -> Workspace:
     _, q, m = data.design.shape
-    return Workspace(np.zeros((N_MATRICES, q * q, m)), np.zeros((q, m)), np.zeros(data.design.shape))
+    return Workspace(np.empty((N_MATRICES, q * q, m)), np.empty((q, m)), np.empty(data.design.shape))
 
 
-@helper
+@in_place
 def log_likelihood(at: Evaluation) -> float:
     return -0.5 * (at.log_det + at.n * (math.log(2 * math.pi * at.squares / at.n) + 1))
 
@@ -83,11 +83,11 @@ def evaluate(
     p, q, m = data.design.shape
     design = data.design.reshape((p, q * m))
     residuals = scaled(1.0, data.responses.ravel())
-    add_multiple(residuals, -1.0, combine(point[:p], design))
+    add_combination(residuals, -1.0, point[:p], design)
+    kept = DETAILED if reml and wanted < DETAILED else wanted
     log_det, squares, outer, moments = sum_over_subjects(
-        data.roots, data.weights, point[p:], residuals.reshape(data.responses.shape),
-        work.matrices, work.u, wanted != SCORE_ONLY,
-    )  # fmt: skip
+        data, point[p:], residuals, work.matrices, work.u, kept
+    )
     precision, products = _unpack_moments(moments, q)
 
     to_residual = scaled(-1.0, point[: p + 1])  # [X y] times this is the residual
@@ -199,7 +199,7 @@ def _observed_information(
     return observed
 
 
-@helper
+@in_place
 def _add_regrouped(out: Floats, factor: float, matrix: Floats, p: int, q: int) -> None:
     """Add to `out[(a, b), (j, k)]` a multiple of `matrix[(j, a), (k, b)]`, for j, k < p and a, b < q."""
     for j in range(p):
@@ -209,7 +209,7 @@ def _add_regrouped(out: Floats, factor: float, matrix: Floats, p: int, q: int) -
                     out[a * q + b, j * p + k] += factor * matrix[j * q + a, k * q + b]
 
 
-@helper
+@in_place
 def _multiply_each(matrices: Floats, vectors: Floats, out: Floats) -> None:
     """Put in `out` each subject's matrix (q², m) times its vectors (p, q, m)."""
     p, q, _ = vectors.shape

@@ -13,7 +13,7 @@ from workbench.kernels.columns import fill_scaled
 from workbench.kernels.dense import add_column_products, transposed
 from workbench.kernels.jit import kernel
 from workbench.kernels.lanes import WIDTH
-from workbench.kernels.linking import helper, long_loop, loop_body
+from workbench.kernels.linking import helper, in_place, long_loop, loop_body
 from workbench.kernels.lmm.subjects import Subjects
 
 _BLOCK_SUBJECTS = 512  # whose scaled rows are held at one time
@@ -67,7 +67,7 @@ def reduce_rows(given: Rows, kept: Floats) -> Subjects:
     return Subjects(roots, between[:p], between[p:], weights, within, n_obs)
 
 
-@helper
+@in_place
 def _copy_by_column(own: Floats, between: Floats, first: int) -> None:
     m, q, width = own.shape
     for c in range(width):

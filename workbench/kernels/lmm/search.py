@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from workbench.arrays import Floats, Ints
+from workbench.errors import InputError
 from workbench.kernels.dense import (
+    add_combination,
     add_multiple,
-    add_outer,
     apply,
-    combine,
     cross,
     dot,
     power,
@@ -22,17 +22,14 @@ from workbench.kernels.dense import (
     spectrum,
     transposed,
 )
-from workbench.kernels.linking import helper
+from workbench.kernels.linking import helper, in_place
 from workbench.kernels.lmm.likelihood import (
-    EXPECTED,
-    OBSERVED,
-    SCORE_ONLY,
     Evaluation,
     Workspace,
     evaluate,
     log_likelihood,
 )
-from workbench.kernels.lmm.subjects import Subjects
+from workbench.kernels.lmm.subjects import EXPECTED, OBSERVED, SCORE_ONLY, Subjects
 from workbench.kernels.semidefinite import constrain_step, unit_directions
 
 MAX_ITERATIONS = 300
@@ -48,10 +45,10 @@ _SHORT_STEP = 1e-3  # its predicted increase for each subject; a typical V then 
 _MIN_VARIANCE = 1e-16  # a fit whose σ² falls below this has no maximum, and is given up
 _NO_VARIATION = 1e-12  # a column of X that keeps less than this share within subjects adds no rank there
 _MAX_RATIO = 1e3  # of the observed to the expected information, either way, in a step of Newton's
-
-
-class NoNoiseError(Exception):
-    """The model fits the response exactly within subjects, so the likelihood has no maximum."""
+_NO_NOISE = (
+    "The model fits the response exactly within subjects, so there is no noise to estimate. "
+    "Check that the response varies within subjects, and is not among the predictors."
+)
 
 
 class Rules(NamedTuple):
@@ -97,7 +94,7 @@ def starting_point(data: Subjects) -> Floats:
     noise = 0.5  # the internal response has variance 1
     if df > 1e-6:
         if within[p, p] < 1e-14 * data.n_obs:
-            raise NoNoiseError
+            raise InputError(_NO_NOISE)
         noise = within[p, p] / df if within[p, p] < 0.9 * df else 0.9
 
     point = np.zeros(p + q * q)
@@ -120,7 +117,7 @@ def maximise(
     return search
 
 
-@helper
+@in_place
 def has_converged(search: Search, tolerance: float) -> bool:
     return search.predicted_increase < tolerance * tolerance
 
@@ -131,7 +128,7 @@ def final_point(search: Search, tolerance: float) -> Floats:
     return trial_point(search) if has_converged(search, tolerance) else search.point
 
 
-@helper
+@in_place
 def is_finished(search: Search, tolerance: float) -> bool:
     return (
         has_converged(search, tolerance)
@@ -147,7 +144,7 @@ def trial_point(search: Search) -> Floats:
     return point
 
 
-@helper
+@in_place
 def wanted_next(search: Search, rules: Rules) -> int:
     """How much the next evaluation must compute."""
     if search.iterations >= _SCORING_STEPS:
@@ -179,7 +176,7 @@ def advance(search: Search, at: Evaluation, rows: Ints, columns: Ints) -> Search
     return Search(point, step, length, loglik, predicted, variance, at.n_subjects, iterations + 1)
 
 
-@helper
+@in_place
 def _slope(at: Evaluation, step: Floats) -> tuple[float, float]:
     """The derivative of the log-likelihood along a step, and σ² after that step."""
     cov_step = step[len(at.beta_score) :]
@@ -201,7 +198,7 @@ def _next_step(at: Evaluation, cov: Floats, rows: Ints, columns: Ints) -> Floats
     add_multiple(cov_score, 0.5 * at.n / at.squares, at.outer)
     if is_newton:  # β follows Λ
         metric = _bounded_curvature(cross(product(directions, at.observed), directions), metric, at.n)
-        add_multiple(cov_score, -at.n / at.squares, combine(whitened_score, at.coupling))
+        add_combination(cov_score, -at.n / at.squares, whitened_score, at.coupling)
 
     score = apply(directions, cov_score)
     values, vectors = spectrum(transposed(metric))
@@ -209,8 +206,9 @@ def _next_step(at: Evaluation, cov: Floats, rows: Ints, columns: Ints) -> Floats
     if not is_newton:
         # V is linear in (Σ, σ²), not in Λ. Allowing for the change in σ² solves a balanced design at once.
         variance_ratio = max(1 - dot(move, apply(directions, at.trace)) / at.n, 0.1)
-        move = scaled(1 / variance_ratio, move)
-        score = scaled(1 / variance_ratio, score)
+        for i in range(len(move)):
+            move[i] /= variance_ratio
+            score[i] /= variance_ratio
 
     p = len(whitened_score)
     step = np.zeros(p + len(cov))
@@ -218,10 +216,10 @@ def _next_step(at: Evaluation, cov: Floats, rows: Ints, columns: Ints) -> Floats
     if constrain_step(move, metric, score, position, rows, columns):  # aim at the boundary without rounding
         add_multiple(move, 1.0, position)
         add_multiple(step[p:], -1.0, cov)
-    add_multiple(step[p:], 1.0, combine(move, directions))
+    add_combination(step[p:], 1.0, move, directions)
     if is_newton:
         add_multiple(whitened_score, -1.0, apply(at.coupling, step[p:]))
-    add_multiple(step, 1.0, combine(whitened_score, at.whitener))
+    add_combination(step, 1.0, whitened_score, at.whitener)
     return step
 
 
@@ -241,8 +239,11 @@ def bases(precision: Floats, rows: Ints, columns: Ints) -> tuple[Floats, Floats]
 def expected_information(directions: Floats, products: Floats, trace: Floats, n: float) -> Floats:
     """(k, k) Σ tr(G D_i G D_j) / 2 for the directions D, less what estimating σ² takes from it."""
     information = cross(product(directions, products), directions)
-    add_outer(information, -1 / n, apply(directions, trace))
-    return scaled(0.5, information.ravel()).reshape(information.shape)
+    traces = apply(directions, trace)
+    for i in range(len(traces)):
+        for j in range(len(traces)):
+            information[i, j] = (information[i, j] - traces[i] * traces[j] / n) / 2
+    return information
 
 
 @helper

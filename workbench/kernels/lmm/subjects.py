@@ -5,12 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from workbench.arrays import Floats
-from workbench.kernels.lane_algebra import add_outer, dot, invert, multiply
+from workbench.kernels.lane_algebra import add_outer, dot, invert
 from workbench.kernels.lanes import WIDTH, LaneArray, Lanes, as_lanes, repeat, sqrt, total
 from workbench.kernels.linking import helper, long_loop, loop_body
 
-# The q x q matrices that a pass can keep for each subject: w V⁻¹, √w R'V⁻¹, G and w uu'.
-PRECISION, Z_SOLVED, G, OUTER = range(4)
+# How much an evaluation finds. Each level has all that those before it have.
+SCORE_ONLY = 0  # no X'V⁻¹X, which is by far the most expensive
+EXPECTED = 1  # that too, for which a pass keeps each subject's w V⁻¹
+DETAILED = 2  # a pass also keeps √w R'V⁻¹, G and u
+OBSERVED = 3  # the observed information, for which it keeps w uu'
+
+PRECISION, Z_SOLVED, G, OUTER = range(4)  # the q x q matrices that are kept
 N_MATRICES = 4
 
 
@@ -25,73 +30,81 @@ class Subjects(NamedTuple):
     n_obs: float  # the weighted number of rows
 
 
-@long_loop
+@helper
 def sum_over_subjects(
-    root_rows: Floats, weight_row: Floats, cov: Floats, residual_rows: Floats,
-    kept_matrices: Floats, kept_u: Floats, is_kept: bool,
-) -> tuple[float, float, Floats, Floats]:  # fmt: skip
+    data: Subjects, cov: Floats, residuals: Floats, matrices: Floats, u: Floats, wanted: int
+) -> tuple[float, float, Floats, Floats]:
     """Σ w log|V|, Σ w e'V⁻¹e, Σ w uu' and Σ w gg', where g is 1 and then G's lower triangle, row by row.
 
-    The first of `residual_rows` (s, q, m) is overwritten with w V⁻¹e. If `is_kept`, this also fills in
-    `kept_matrices` (N_MATRICES, q², m) and `kept_u` (q, m).
+    `residuals` has the entries of an (s, q, m) array, and its first q m are overwritten with w V⁻¹e. What is
+    `wanted` is put in `matrices` (N_MATRICES, q², m) and in `u` (q, m).
     """
-    n_residuals, q, m = residual_rows.shape
-    n_tiles = m // WIDTH
-    roots = as_lanes(root_rows.reshape((q, q, n_tiles, WIDTH)))
-    weights = as_lanes(weight_row.reshape((n_tiles, WIDTH)))
-    residuals = as_lanes(residual_rows.reshape((n_residuals, q, n_tiles, WIDTH)))
-    matrices = as_lanes(kept_matrices.reshape((N_MATRICES, q * q, n_tiles, WIDTH)))
-    us = as_lanes(kept_u.reshape((q, n_tiles, WIDTH)))
-
+    q, _, m = data.roots.shape
     size = 1 + q * (q + 1) // 2
-    root = _zeros(q, q)
-    lambda_ = _zeros(q, q)
-    z_solved = _zeros(q, q)
-    precision = _zeros(q, q)
-    own_outer = _zeros(q, q)
-    outer = _zeros(q, q)
-    gg = _zeros(size, size)
-    g = _zeros(size, size)[0]
-    e = _zeros(q, q)[0]
-    solved = _zeros(q, q)[0]
-    u = _zeros(q, q)[0]
-    for a in range(q * q):
-        lambda_[a // q, a % q] = repeat(cov[a])
+    squares = as_lanes(np.zeros((6 * q + 3, q, WIDTH)))
+    gg = as_lanes(np.zeros((size + 1, size, WIDTH)))
+    log_det, sum_of_squares = _pass_over_tiles(
+        _in_tiles(data.roots.ravel(), m), _in_tiles(data.weights, m)[0], cov, _in_tiles(residuals, m),
+        _in_tiles(matrices.ravel(), m), _in_tiles(u.ravel(), m), wanted, squares, gg,
+    )  # fmt: skip
+    return log_det, sum_of_squares, _totals(squares[:q]), _totals(gg[:size])
+
+
+@helper
+def _in_tiles(entries: Floats, m: int) -> LaneArray:
+    """The entries of an array whose last axis runs over m subjects, with a column for each tile."""
+    return as_lanes(entries.reshape((len(entries) // m, m // WIDTH, WIDTH)))
+
+
+@long_loop
+def _pass_over_tiles(
+    roots: LaneArray, weights: LaneArray, cov: Floats, residuals: LaneArray,
+    matrices: LaneArray, us: LaneArray, wanted: int, squares: LaneArray, gg: LaneArray,
+) -> tuple[float, float]:  # fmt: skip
+    """The first two sums. The others are added to the first rows of `squares` and `gg`; the rest is spare."""
+    q = len(us)
+    outer = squares[:q]
+    own_outer = squares[q : 2 * q]
+    root = squares[2 * q : 3 * q]
+    lambda_ = squares[3 * q : 4 * q]
+    z_solved = squares[4 * q : 5 * q]
+    precision = squares[5 * q : 6 * q]
+    e = squares[6 * q]
+    solved = squares[6 * q + 1]
+    u = squares[6 * q + 2]
+    g = gg[len(gg) - 1]
+    for a in range(q):
+        for b in range(q):
+            lambda_[a, b] = repeat(cov[a * q + b])
 
     log_det = repeat(0.0)
-    squares = repeat(0.0)
-    for tile in range(n_tiles):
+    sum_of_squares = repeat(0.0)
+    for tile in range(len(weights)):
         w = weights[tile]
         for a in range(q):
             for b in range(q):
-                root[a, b] = roots[a, b, tile]
+                root[a, b] = roots[a * q + b, tile]
                 own_outer[a, b] = repeat(0.0)
         log_det += w * _invert_covariance(root, lambda_, z_solved, precision)
-        multiply(z_solved, root, precision)
-        _fill_g(root, z_solved, g)
+        _fill_g(root, precision, z_solved, g)
         add_outer(gg, g, w)
-        for s in range(n_residuals - 1, -1, -1):  # e itself comes last, so that its V⁻¹e and u stay
+        for first in range(len(residuals) - q, -1, -q):  # e itself comes last, so that its V⁻¹e and u stay
             for a in range(q):
-                e[a] = residuals[s, a, tile]
+                e[a] = residuals[first + a, tile]
             for a in range(q):
                 solved[a] = dot(precision[a], e)
                 u[a] = dot(z_solved[a], e)
             add_outer(own_outer, u, w)
-            squares += w * dot(e, solved)
+            sum_of_squares += w * dot(e, solved)
         for a in range(q):
-            residuals[0, a, tile] = w * solved[a]
+            residuals[a, tile] = w * solved[a]
             for b in range(a + 1):
                 outer[a, b] += own_outer[a, b]
-        if is_kept:
-            _keep(w, precision, z_solved, g, own_outer, matrices, tile)
-            for a in range(q):
+            if wanted >= DETAILED:
                 us[a, tile] = u[a]
-    return total(log_det), total(squares), _totals(outer), _totals(gg)
-
-
-@helper
-def _zeros(rows: int, columns: int) -> LaneArray:
-    return as_lanes(np.zeros((rows, columns, WIDTH)))
+        if wanted >= EXPECTED:
+            _keep(w, precision, z_solved, g, own_outer, matrices, tile, wanted)
+    return total(log_det), total(sum_of_squares)
 
 
 @loop_body
@@ -114,13 +127,19 @@ def _invert_covariance(root: LaneArray, cov: LaneArray, spare: LaneArray, precis
 
 
 @loop_body
-def _fill_g(root: LaneArray, z_solved: LaneArray, g: LaneArray) -> None:
+def _fill_g(root: LaneArray, precision: LaneArray, z_solved: LaneArray, g: LaneArray) -> None:
+    """Fill in R'V⁻¹ and g. R is upper triangular."""
     g[0] = repeat(1.0)
     place = 1
     for a in range(len(root)):
+        for b in range(len(root)):
+            entry = repeat(0.0)
+            for c in range(a + 1):
+                entry += root[c, a] * precision[c, b]
+            z_solved[a, b] = entry
         for b in range(a + 1):
             entry = repeat(0.0)
-            for c in range(b + 1):  # R is upper triangular
+            for c in range(b + 1):
                 entry += z_solved[a, c] * root[c, b]
             g[place] = entry
             place += 1
@@ -129,17 +148,20 @@ def _fill_g(root: LaneArray, z_solved: LaneArray, g: LaneArray) -> None:
 @loop_body
 def _keep(
     w: Lanes, precision: LaneArray, z_solved: LaneArray, g: LaneArray, outer: LaneArray,
-    matrices: LaneArray, tile: int,
+    matrices: LaneArray, tile: int, wanted: int,
 ) -> None:  # fmt: skip
     q = len(precision)
+    size = q * q
     root_w = sqrt(w)
     for a in range(q):
         for b in range(q):
             entry = a * q + b
-            matrices[PRECISION, entry, tile] = w * precision[a, b]
-            matrices[Z_SOLVED, entry, tile] = root_w * z_solved[a, b]
-            matrices[G, entry, tile] = g[place_in_g(a, b)]
-            matrices[OUTER, entry, tile] = outer[a, b] if b <= a else outer[b, a]
+            matrices[PRECISION * size + entry, tile] = w * precision[a, b]
+            if wanted >= DETAILED:
+                matrices[Z_SOLVED * size + entry, tile] = root_w * z_solved[a, b]
+                matrices[G * size + entry, tile] = g[place_in_g(a, b)]
+            if wanted == OBSERVED:
+                matrices[OUTER * size + entry, tile] = outer[a, b] if b <= a else outer[b, a]
 
 
 @helper
