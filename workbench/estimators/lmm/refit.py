@@ -143,7 +143,9 @@ def _joined(parts: list[Resamples]) -> Resamples:
     responses, weights, within, n_obs = zip(*parts, strict=True)
     most = max(own.shape[1] for own in responses)
     padded = [np.pad(own, [(0, 0), (0, most - own.shape[1]), (0, 0), (0, 0)]) for own in responses]
-    return Resamples(np.concatenate(padded, axis=-1), np.hstack(weights), sum(within), sum(n_obs))
+    return Resamples(
+        np.concatenate(padded, axis=-1), np.hstack(weights), np.sum(within, axis=0), np.sum(n_obs, axis=0)
+    )
 
 
 def _keeps_rank(information: Floats) -> np.ndarray:

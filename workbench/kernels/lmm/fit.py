@@ -84,7 +84,8 @@ def summarise(
     at = evaluate(data, point, reml, OBSERVED if df == SATTERTHWAITE else DETAILED, np.zeros((0, 0)), work)
     cov = point[p:].reshape((q, q))
     variance = at.squares / at.n
-    errors = variance_errors(at, cov, units.rows, units.columns, units.random, 1 / units.fixed[p, p])
+    unit = 1 / float(units.fixed[p, p])
+    errors = variance_errors(at, cov, units.rows, units.columns, units.random, unit)
     root = _root_of_beta(at, units.fixed)
     return Fitted(
         to_estimates(point, variance, units), _joint_covariance(root, errors), root,

@@ -91,11 +91,12 @@ def starting_point(data: Subjects) -> Floats:
             df -= 1
             for k in range(j + 1, p + 1):
                 add_multiple(within[k, k:], -within[j, k] / within[j, j], within[j, k:])
+    squares = float(within[p, p])
     noise = 0.5  # the internal response has variance 1
     if df > 1e-6:
-        if within[p, p] < 1e-14 * data.n_obs:
+        if squares < 1e-14 * data.n_obs:
             raise InputError(_NO_NOISE)
-        noise = within[p, p] / df if within[p, p] < 0.9 * df else 0.9
+        noise = squares / df if squares < 0.9 * df else 0.9
 
     point = np.zeros(p + q * q)
     for a in range(q):
