@@ -305,3 +305,9 @@ def test_folding_long_series_changes_nothing(family, link, random, nodes, long, 
     assert folded.se == approx(plain.se, rel=1e-3, nan_ok=True)
     assert folded.effects == approx(plain.effects, abs=1e-6)
     assert folded.effect_sds == approx(plain.effect_sds, abs=1e-6)
+
+
+def test_a_term_that_does_not_depend_on_the_variance_keeps_the_normal_law():
+    frame = wb.example("epilepsy")
+    fit = wb.glmm("y ~ trt + period + (1 | subject)", frame, family="poisson", df="satterthwaite")
+    assert np.isfinite(fit.df[1]) and fit.df[2] == fit.contrast({"period": 1})["df"] == np.inf

@@ -31,8 +31,8 @@ _DIFFERENCE = 1e-4
 class _WithKnownDispersion(Satterthwaite):
     """A contrast within subjects may not depend on Σ at all, and then keeps the normal law."""
 
-    def df(self, contrasts: Floats) -> Floats:
-        df = super().df(contrasts)
+    def _df_of_whitened(self, whitened: Floats) -> Floats:
+        df = super()._df_of_whitened(whitened)
         return np.where(df < _MAX_FINITE_DF, df, np.inf)
 
     def joint(self, contrasts: Floats) -> tuple[float, float]:
