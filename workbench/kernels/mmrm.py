@@ -11,7 +11,7 @@ import numpy as np
 
 from workbench.arrays import Floats, Ints
 from workbench.kernels.jit import kernel
-from workbench.kernels.linalg import cholesky, cholesky_inverse, log_determinant
+from workbench.kernels.linking import loop_body
 
 DESIGN, RESIDUAL = range(2)  # the two halves of the result of `pattern_products`
 
@@ -19,39 +19,56 @@ DESIGN, RESIDUAL = range(2)  # the two halves of the result of `pattern_products
 @kernel
 def solve_patterns(
     sigma: Floats, seen: np.ndarray, counts: Floats, bounds: Ints, rows: Floats,
-    precisions: Floats, solved: Floats,
+    space: Floats, precisions: Floats, solved: Floats,
 ) -> float:  # fmt: skip
     """Invert each pattern's V, and return the sum of `counts` times log|V|.
 
-    Adds V⁻¹ to `precisions` (G, T, T), and V⁻¹ times `rows` to `solved` (R, T, k). Returns NaN if some V
-    is not positive definite.
+    `precisions` (G, T, T) and `solved` (R, T, k) start as zeros, and receive V⁻¹ and V⁻¹ times `rows`.
+    `space` (T, T) is for scratch work. Returns NaN if some V is not positive definite.
     """
-    visits = np.empty(len(sigma), np.uint64)
-    space = np.empty(sigma.size)
     log_det = 0.0
     for g in range(len(seen)):
-        size = 0
-        for visit in range(len(sigma)):
-            visits[size] = visit  # the next visit overwrites this one, unless the pattern has it
-            size += seen[g, visit]
-        matrix = space[: size * size].reshape((size, size))
-        for a in range(size):
-            for b in range(a + 1):
-                matrix[a, b] = sigma[visits[a], visits[b]]
-        if not cholesky(matrix):
-            return math.nan
-        log_det += counts[g] * log_determinant(matrix)
-        cholesky_inverse(matrix)
+        log_det += counts[g] * _invert_part(sigma, seen[g], space, precisions[g])
+        for a in range(len(sigma)):
+            for b in range(len(sigma)):
+                if seen[g, a] and seen[g, b]:
+                    entry = precisions[g, a, b]
+                    for s in range(np.uint64(bounds[g]), np.uint64(bounds[g + 1])):
+                        for c in range(rows.shape[2]):
+                            solved[s, a, c] += entry * rows[s, b, c]
+    return log_det
 
+
+@loop_body
+def _invert_part(sigma: Floats, seen: np.ndarray, space: Floats, inverse: Floats) -> float:
+    """Turn `inverse` from zeros into V⁻¹, and return log|V|, or NaN.
+
+    With V = LDL', elimination leaves D's entry on the diagonal of `space`, and L⁻¹'s row to the left of it.
+    """
+    size = len(sigma)
+    for a in range(size):
+        for b in range(size):
+            space[a, b] = sigma[a, b] if seen[a] & seen[b] else 0.0
+    log_det = 0.0
+    for k in range(size):
+        if not seen[k]:
+            continue
+        pivot = space[k, k]
+        if not 0.0 < pivot < math.inf:
+            return math.nan
+        log_det += math.log(pivot)
+        space[k, k] = 1.0
         for a in range(size):
-            for b in range(size):
-                visit_a = visits[a]
-                visit_b = visits[b]
-                entry = matrix[a, b]
-                precisions[g, visit_a, visit_b] += entry
-                for s in range(np.uint64(bounds[g]), np.uint64(bounds[g + 1])):
-                    for c in range(rows.shape[2]):
-                        solved[s, visit_a, c] += entry * rows[s, visit_b, c]
+            if not seen[a]:
+                continue
+            factor = space[k, a] / pivot
+            if a <= k:
+                for b in range(k + 1):
+                    inverse[a, b] += factor * space[k, b]
+            else:
+                space[a, k] = 0.0
+                for b in range(size):
+                    space[a, b] -= factor * space[k, b]
     return log_det
 
 

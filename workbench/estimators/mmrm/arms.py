@@ -63,7 +63,7 @@ class DenseArm(Arm):
         sigma = self._structure.matrix(theta)
         precisions = np.zeros((len(seen), *sigma.shape))
         solved = np.zeros(rows.shape)
-        log_det = solve_patterns(sigma, seen, counts, bounds, rows, precisions, solved)
+        log_det = solve_patterns(sigma, seen, counts, bounds, rows, np.empty(sigma.shape), precisions, solved)
         if not math.isfinite(log_det):
             return None
         gram = self._flat_rows.T.dot(solved.reshape(self._flat_rows.shape))

@@ -115,8 +115,8 @@ class Stationary(Structure):
         weights = (self._powers == 1) * pairs
         totals = (weights * moments / self._sd_products(variances)).sum(axis=(1, 2))
         correlations = totals / np.maximum(weights.sum(axis=(1, 2)), 1e-300)
-        # At zero a higher power has no slope, so a start there could not move.
-        return np.append(variances, np.where(totals == 0, 0.1, correlations))
+        # At zero a higher power has no slope, so a start there, or within rounding of it, could not move.
+        return np.append(variances, np.where(np.abs(correlations) < 1e-8, 0.1, correlations))
 
     def matrix(self, theta: Floats) -> Floats:
         correlations = (theta[self.n_variances :, None, None] ** self._powers).prod(axis=0)
