@@ -1,6 +1,6 @@
 """The Fit of a model with random effects, whose predictions use each subject's own effects."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,6 +26,11 @@ def by_factor(panel: Panel, values: Sequence[Any]) -> ByFactor:
     if not panel.several_factors:
         return values[0]
     return {factor.name: value for factor, value in zip(panel.several_factors, values, strict=True)}
+
+
+def for_each_factor(find: Callable[[Any], Floats], panel: Panel, sources: Sequence[Any]) -> ByFactor:
+    """`by_factor` of what is found from each factor's source. Its `partial` suits an `OnDemand` field."""
+    return by_factor(panel, [find(source) for source in sources])
 
 
 def random_variances(factor: GroupingFactor, cov: Floats) -> Floats:

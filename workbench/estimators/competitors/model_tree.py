@@ -81,7 +81,7 @@ def _fit_leaves(rows: BinaryRows, root: Split | None, rounds: int) -> ModelTree:
     return ModelTree(
         root=root,
         coefficients=(basis @ mixed.coefficients).reshape(n_leaves, p),
-        intercepts=mixed.effects[0][:, 0],
+        intercepts=mixed.effects[0].modes()[:, 0],
         variance=mixed.random_cov[0, 0],
         loglik=mixed.loglik,
         iterations=rounds,

@@ -1,5 +1,6 @@
 """The public function `glmm`: read the data, maximise the likelihood, and assemble the fit."""
 
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -19,14 +20,14 @@ from workbench.estimators.common.families import (
     require_trials,
 )
 from workbench.estimators.common.fit import fitted_data
-from workbench.estimators.common.mixed import by_factor
+from workbench.estimators.common.mixed import by_factor, for_each_factor
 from workbench.estimators.common.weights import without_zero_weights
 from workbench.estimators.glmm.inference import covariance_of_estimates, is_identified
 from workbench.estimators.glmm.notes import find_failure, notes_of_maximum
 from workbench.estimators.glmm.problem import MAX_NODES, Problem
 from workbench.estimators.glmm.result import GlmmFit
 from workbench.estimators.glmm.satterthwaite import satterthwaite
-from workbench.estimators.glmm.solve import Solution, solve
+from workbench.estimators.glmm.solve import Effects, Solution, solve
 
 FamilyName = Literal["binomial", "poisson", "negative_binomial"]
 LinkName = Literal["logit", "probit", "cloglog", "log"]
@@ -159,8 +160,8 @@ def _assemble_fit(problem: Problem, solution: Solution, nodes: int, corrected: b
         loglik=solution.loglik,
         notes=notes,
         singular=solution.singular,
-        effects=by_factor(panel, solution.effects),
-        effect_sds=by_factor(panel, solution.effect_sds),
+        effects=partial(for_each_factor, Effects.modes, panel, solution.effects),
+        effect_sds=partial(for_each_factor, Effects.sds, panel, solution.effects),
         random_cov=by_factor(panel, [random_cov[own, own] for own in problem.columns]),
         family=problem.family.name,
         link=problem.link,

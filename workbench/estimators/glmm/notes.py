@@ -214,8 +214,8 @@ def _dispersion_notes(problem: Problem, solution: Solution) -> list[str]:
     statistic = weights @ ((problem.panel.y - trials * mean) ** 2 / variance)
 
     df = weights.sum() - problem.p
-    for factor, effect_dfs in zip(problem.factors, solution.effect_dfs, strict=True):
-        df -= value_at_levels(factor.codes, weights) @ effect_dfs
+    for factor, effects in zip(problem.factors, solution.effects, strict=True):
+        df -= value_at_levels(factor.codes, weights) @ effects.dfs()
     if df < 1 or statistic < _MAX_DISPERSION * df or chdtrc(df, statistic) > 1e-3:
         return []
     if not problem.family.has_trials:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dposv
@@ -20,12 +21,29 @@ _SMALL_SD = 0.02  # of the linear predictor: a smaller one is compared with zero
 _NEGLIGIBLE_LOSS = 1e-6  # of log-likelihood, when SDs are set to zero
 
 
+class Effects(NamedTuple):
+    """The random effects of one factor, which are `root` times the standardised ones."""
+
+    root: Floats  # (q, q)
+    standardised: Modes
+
+    def modes(self) -> Floats:
+        """(levels, q) given the data."""
+        return self.standardised.modes.dot(self.root.T)
+
+    def sds(self) -> Floats:
+        """(levels, q) given the data."""
+        variances = np.einsum("ab,mbc,ac->ma", self.root, self.standardised.covariances, self.root)
+        return np.sqrt(np.maximum(variances, 0))
+
+    def dfs(self) -> Floats:
+        """(levels,) the degrees of freedom that each level's effects use."""
+        return len(self.root) - np.einsum("maa->m", self.standardised.covariances)
+
+
 @dataclass(frozen=True)
 class Solution:
-    """The fit in the user's units, and the `maximum` behind it in those of the Problem.
-
-    Lists have an item for each grouping factor.
-    """
+    """The fit in the user's units, and the `maximum` behind it in those of the Problem."""
 
     problem: Problem
     maximum: Maximum
@@ -41,33 +59,19 @@ class Solution:
         return self.root.dot(self.root.T)
 
     @cached_property
-    def effects(self) -> list[Floats]:
-        """(levels, q) the conditional modes."""
-        return [modes.dot(root.T) for root, (modes, _) in self._by_factor]
-
-    @property
-    def effect_sds(self) -> list[Floats]:
-        """(levels, q) their conditional SDs."""
-        return [_sds_of(root, covs) for root, (_, covs) in self._by_factor]
-
-    @property
-    def effect_dfs(self) -> list[Floats]:
-        """(levels,) the degrees of freedom that a level's effects use."""
-        return [len(root) - np.einsum("maa->m", covs) for root, (_, covs) in self._by_factor]
+    def effects(self) -> list[Effects]:
+        """For each grouping factor."""
+        all_modes = self.problem.integrator.modes(self.maximum.point.state)
+        pairs = zip(self.problem.columns, all_modes, strict=True)
+        return [Effects(self.root[own, own], modes) for own, modes in pairs]
 
     @cached_property
     def linear_predictor(self) -> Floats:
         """(N,) with those effects."""
         predictor = self.problem.panel.x @ self.coefficients + self.problem.offset
         for factor, effects in zip(self.problem.factors, self.effects, strict=True):
-            predictor += np.einsum("na,na->n", factor.z, effects.take(factor.codes, axis=0))
+            predictor += np.einsum("na,na->n", factor.z, effects.modes().take(factor.codes, axis=0))
         return predictor
-
-    @cached_property
-    def _by_factor(self) -> list[tuple[Floats, Modes]]:
-        all_modes = self.problem.integrator.modes(self.maximum.point.state)
-        pairs = zip(self.problem.columns, all_modes, strict=True)
-        return [(self.root[own, own], modes) for own, modes in pairs]
 
 
 def solve(problem: Problem, nodes: int = 1) -> Solution:
@@ -90,13 +94,6 @@ def solve(problem: Problem, nodes: int = 1) -> Solution:
         alpha=problem.alpha(point.parameters),
         loglik=problem.loglik(point),
     )
-
-
-def _sds_of(root: Floats, covariances: Floats) -> Floats:
-    """(levels, q) the SDs of `root` times u, if u has these (levels, q, q) `covariances`."""
-    products = (root[:, :, None] * root[:, None]).reshape(len(root), -1)
-    variances = covariances.reshape(len(covariances), -1).dot(products.T)
-    return np.sqrt(np.maximum(variances, 0))
 
 
 def _starting_values(problem: Problem) -> tuple[Floats, Floats]:

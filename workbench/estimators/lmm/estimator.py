@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any, Literal
 
-from workbench.arrays import Floats
 from workbench.data.checks import require_full_ranks, require_repeats
 from workbench.data.formulas.formula import as_panel
 from workbench.data.noise import noise_terms, strata_formula, with_strata
@@ -18,7 +16,7 @@ from workbench.estimators.common.error_options import DfChoice, ErrorOptions, Er
 from workbench.estimators.common.few_subjects import likelihood_notes
 from workbench.estimators.common.fit import fitted_data
 from workbench.estimators.common.likelihood_ratio import aic, bic
-from workbench.estimators.common.mixed import ByFactor, by_factor
+from workbench.estimators.common.mixed import for_each_factor
 from workbench.estimators.common.notes import variance_notes
 from workbench.estimators.common.weights import (
     require_enough_weight,
@@ -212,15 +210,11 @@ def _fit(
         singular=solved.singular,
         aic=aic(solved.loglik, n_parameters),
         bic=bic(solved.loglik, n_parameters, weighted_row_count(panel)),
-        random_cov=partial(_for_each_factor, Effects.covariance, panel, solved.effects),
-        effects=partial(_for_each_factor, Effects.means, panel, solved.effects),
-        effect_sds=partial(_for_each_factor, Effects.sds, panel, solved.effects),
+        random_cov=partial(for_each_factor, Effects.covariance, panel, solved.effects),
+        effects=partial(for_each_factor, Effects.means, panel, solved.effects),
+        effect_sds=partial(for_each_factor, Effects.sds, panel, solved.effects),
         strata=noise.strata,
     )
-
-
-def _for_each_factor(find: Callable[[Effects], Floats], panel: Panel, effects: list[Effects]) -> ByFactor:
-    return by_factor(panel, [find(own) for own in effects])
 
 
 def _title(noise: Noise, variance_by: str | None, reml: bool, options: ErrorOptions) -> str:
