@@ -28,6 +28,7 @@ from workbench.cli import (
     status,
     submit,
 )
+from workbench.cli.compile import compile_command
 from workbench.errors import InputError
 
 # For a command that parses its own arguments and prints its own help; see flags.py.
@@ -60,6 +61,7 @@ app.command("archive")(archive.archive)
 app.command("new")(new.new)
 app.command("combine")(combine.combine)
 app.command("bench")(bench.bench)
+app.command("compile")(compile_command)
 
 
 @app.callback(invoke_without_command=True)

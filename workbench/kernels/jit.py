@@ -46,6 +46,12 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
     return compiled
 
 
+def cache_folder(compiled: Any) -> Path | None:
+    """Where a kernel's machine code is kept, or None if it cannot be."""
+    cache = getattr(compiled, "_cache", None)
+    return Path(cache.cache_path) if isinstance(cache, _Cache) else None
+
+
 def on_compile(tell: Callable[[], object]) -> None:
     """Call `tell` whenever this process starts to compile a kernel. Loading a cached one does not count."""
 
