@@ -14,14 +14,17 @@ from workbench.cli.compile import compile_command
 compile_command(jobs=1)
 package = pathlib.Path(workbench.__file__).parent
 for path in package.rglob("*.py"):
-    if path.relative_to(package).parts[0] == "kernels":
+    parts = path.relative_to(package.parent).with_suffix("").parts
+    if "kernels" in parts or parts[-1].startswith("__"):
         continue
-    for node in ast.walk(ast.parse(path.read_bytes())):
+    used = dict(vars(importlib.import_module(".".join(parts))))
+    for node in ast.walk(ast.parse(path.read_bytes())):  # some are imported inside a function
         if isinstance(node, ast.ImportFrom) and node.module.startswith("workbench.kernels"):
-            for alias in node.names:
-                imported = getattr(importlib.import_module(node.module), alias.name)
-                if numba.extending.is_jitted(imported):
-                    print("reached" if imported.signatures else "missed", node.module, alias.name)
+            module = importlib.import_module(node.module)
+            used |= {alias.name: getattr(module, alias.name) for alias in node.names}
+    for name, value in used.items():
+        if numba.extending.is_jitted(value):
+            print("reached" if value.signatures else "missed", path.relative_to(package), name)
 """
 
 

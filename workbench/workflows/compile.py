@@ -8,6 +8,8 @@ A test checks that no kernel is missed.
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import joblib
@@ -20,6 +22,7 @@ from workbench.estimators.competitors.model_tree import fit_model_tree
 from workbench.estimators.competitors.pairwise_lasso import fit_pairwise_lasso
 from workbench.kernels.draws import uniform_to_normal
 from workbench.kernels.jit import cache_folder, on_compile
+from workbench.resources import usable_cores
 
 _SLOPES = "Reaction ~ Days + (1 + Days | Subject)"
 _VISITS = {"subject": "USUBJID", "time": "VISITN"}
@@ -34,7 +37,12 @@ def _linear_mixed_models() -> None:
     wb.lmm("diameter ~ 1 + (1 | plate) + (1 | sample)", wb.example("penicillin")).fitted()
     for parametric in (False, True):
         wb.bootstrap(_SLOPES, sleep, resamples=50, parametric=parametric, jobs=1, progress=False)
-    wb.blb(wb.simulate("lmm_skewed", m=200, n_i=5, p=3)[0], subsets=2, resamples=50, jobs=1, progress=False)
+    wide, _ = wb.simulate("lmm_skewed", m=100, n_i=5, p=30)
+    wb.lmm(wide)
+    with TemporaryDirectory() as folder:
+        file = Path(folder, "sleep.parquet")
+        sleep.to_parquet(file)
+        wb.blb(_SLOPES, file, subset_size=12, subsets=2, resamples=50, jobs=1, progress=False)
 
 
 def _variance_models() -> None:
@@ -120,7 +128,7 @@ def compile_kernels(jobs: int | None = None) -> Iterator[Compiled]:
             "Compiled kernels cannot be kept: no cache folder can be written, or NUMBA_DISABLE_JIT is set. "
             "Set NUMBA_CACHE_DIR to a folder of your own, now and whenever you use the workbench."
         )
-    n_processes = min(jobs or joblib.cpu_count(), len(TASKS))
+    n_processes = min(jobs or usable_cores(), len(TASKS))
     in_parallel = joblib.Parallel(n_processes, return_as="generator_unordered", pre_dispatch="n_jobs")
     return in_parallel(joblib.delayed(_run)(models) for models in TASKS)
 
