@@ -8,8 +8,6 @@ A test checks that no kernel is missed.
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import joblib
@@ -20,6 +18,7 @@ from workbench.errors import InputError, require_count
 from workbench.estimators.competitors.binary_rows import binary_rows
 from workbench.estimators.competitors.model_tree import fit_model_tree
 from workbench.estimators.competitors.pairwise_lasso import fit_pairwise_lasso
+from workbench.estimators.resampling.refitters import refitter_of
 from workbench.kernels.draws import uniform_to_normal
 from workbench.kernels.jit import cache_folder, on_compile
 from workbench.resources import usable_cores
@@ -39,10 +38,9 @@ def _linear_mixed_models() -> None:
         wb.bootstrap(_SLOPES, sleep, resamples=50, parametric=parametric, jobs=1, progress=False)
     wide, _ = wb.simulate("lmm_skewed", m=100, n_i=5, p=30)
     wb.lmm(wide)
-    with TemporaryDirectory() as folder:
-        file = Path(folder, "sleep.parquet")
-        sleep.to_parquet(file)
-        wb.blb(_SLOPES, file, subset_size=12, subsets=2, resamples=50, jobs=1, progress=False)
+    wb.blb(wide, subset_size=50, subsets=2, resamples=50, jobs=1, progress=False)
+    refitter = refitter_of(wide, "lmm")
+    refitter.refit_batches([wide], refitter.estimate)  # as `blb` fits data that are too large for memory
 
 
 def _variance_models() -> None:
@@ -95,8 +93,8 @@ def _non_gaussian_models() -> None:
     wb.ngme(panel, process="matern").predict()
     wb.ngme(panel, noise_law="t")
     short = {"max_sweeps": 60, "chains": 2, "jobs": 1}
-    for law in ("nig", "gal"):
-        laws = {"effects_law": "nig", "process_law": law, "noise_law": "nig"}
+    for law, process_law in [("nig", "nig"), ("t", "gal")]:
+        laws = {"effects_law": law, "process_law": process_law, "noise_law": law}
         wb.ngme(panel, process="matern", subsample=0.5, **laws, **short).predict(draws=10)
 
 

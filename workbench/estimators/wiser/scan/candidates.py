@@ -127,7 +127,7 @@ def _candidate_like_ids(subjects: pd.Index, candidates: Candidates) -> Any:
         if _END_COLUMNS <= k < n_columns - _END_COLUMNS:
             continue
         values = candidates.read(slice(k, k + 1))[:, 0]
-        present = values[~np.isnan(values)]
+        present = values[np.isfinite(values)]
         if (present % 1).any() or not pd.Index(present).is_unique or np.array_equal(values, candidates.ids):
             continue
         rows = match_subjects(subjects, present.astype(np.int64), if_absent="ignore")
