@@ -150,3 +150,15 @@ def test_earlier_formats_are_merged_unless_cut_short(tmp_path, cli, version):
     summary.write_text("".join(summary.read_text().splitlines(keepends=True)[:-1]))
     code, _, err = cli("merge", tmp_path / "whole", block)
     assert code == 2 and "cut short" in err
+
+
+def test_a_block_does_not_speak_for_the_estimands_of_other_methods(run, cli, tmp_path):
+    with (tmp_path / "study.py").open("a") as study:
+        study.write("\n\n@wb.register_method\ndef first(panel):\n    return {'first': (panel.y[0], 1.0)}\n")
+    edit(tmp_path / "study.py", '{"Intercept": mu}', '{"Intercept": mu, "first": mu}')
+    options = {"estimands": {"mean": "Intercept", "first": "first"}, "measures": ["bias"]}
+    whole = run("whole", methods=["means", "first"], **options)
+    block = run("block", methods=["means"], **options)
+    assert "No method estimated first" in block.provenance["cautions"][0]
+    assert cli("merge", whole.folder, block.folder)[0] == 0
+    assert wb.load_results(whole.folder).provenance["cautions"] == []

@@ -14,6 +14,7 @@ import pandas as pd
 
 from workbench.console import say
 from workbench.errors import InputError
+from workbench.study.analysis.unmatched import not_estimated
 from workbench.study.planning.config import Config
 from workbench.study.planning.plan import matches
 from workbench.study.planning.validation import listed
@@ -268,12 +269,15 @@ def _merged_provenance(
     ours = whole.provenance
     theirs = block.provenance
     study_replicates = min(whole.config["replicates"], block.config["replicates"])
+    # A block of a few methods lacks the others' estimands, so only the whole can say that one is absent.
+    absences = tuple(map(not_estimated, (whole.config["estimands"] or {}).values()))
+    of_block = [text for text in theirs.get("cautions", []) if not text.startswith(absences)]
     return {
         **ours,
         "cpu_seconds": round(sum(unit["cpu_seconds"] for unit in units), 2),
         "dgps": theirs["dgps"] | ours["dgps"],
         "methods": ours["methods"] | theirs["methods"],
-        "cautions": _union(ours.get("cautions", []), [*theirs.get("cautions", []), *cautions]),
+        "cautions": _union(ours.get("cautions", []), [*of_block, *cautions]),
         "skipped": {name: why for name, why in ours["skipped"].items() if name not in theirs["methods"]},
         "merged": marking(ours, theirs["units"], study_replicates),
         "versions": theirs["versions"] | ours["versions"],

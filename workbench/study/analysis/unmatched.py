@@ -99,6 +99,11 @@ def _unmatched_null_values(plan: Plan, by_method: Returned) -> Iterator[str]:
             )
 
 
+def not_estimated(name: str) -> str:
+    """How the caution on an estimand that no method returned begins."""
+    return f"No method estimated {name}."
+
+
 def _unmatched_estimands(plan: Plan, by_method: Returned) -> Iterator[str]:
     """A caution for each estimand that no method returned, and each method that returned no estimand."""
     if not plan.config["estimands"] or not plan.spec.reading.needs_estimates:
@@ -111,7 +116,7 @@ def _unmatched_estimands(plan: Plan, by_method: Returned) -> Iterator[str]:
     absent = [name for name in wanted if name not in returned]
     for name in absent:
         nearest = _nearest_names(name, returned)
-        yield f"No method estimated {name}. The nearest names that they returned are {nearest}."
+        yield f"{not_estimated(name)} The nearest names that they returned are {nearest}."
     # If all are absent, that has been said. A registered measure may have a use for any method's output.
     if len(absent) == len(wanted) or plan.spec.measures:
         return
