@@ -44,7 +44,8 @@ def two_operators(shocks: np.ndarray, kappa: float = 1.0) -> dict[str, float]:
 
 @wb.register_figure(
     "Figure 2: two NIG processes with the exponential covariance and the same driving noise (by default "
-    "κ = 1 and ν = 0.5). A shock makes a jump and a decay in (a), and a symmetric spike in (b)."
+    "κ = 1 and ν = 0.5, since the paper prints neither). A shock makes a jump and a decay in (a), and a "
+    "symmetric spike in (b)."
 )
 def figure2_operators(results: wb.Results) -> Figure | None:
     rows = restored(results, "two_operators", "paths")
