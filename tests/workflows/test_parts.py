@@ -181,10 +181,17 @@ def test_bad_parts_are_refused(options, cause):
 STOPS_ITSELF = """
 import os, signal, time, workbench as wb
 from workbench.study.storage import shard_writer
+from workbench.study.running import backend
 shard_writer._GATHER_SECONDS = 600
+backend._OVERDUE_SECONDS = 0
+backend._RECOUNT_SECONDS = 0.05
 
 @wb.register_dgp
 def size(rng, n: int): return n + rng.random(), {"mu": 0.0}
+@wb.register_method
+def slow(y):
+    time.sleep(0.1)
+    return y
 @wb.register_method
 def stops(y):
     if y > 4:
@@ -198,8 +205,9 @@ def stops(y):
 @pytest.mark.skipif(os.name == "nt", reason="Windows cannot catch SIGTERM")
 def test_a_part_that_is_terminated_stores_its_finished_work(tmp_path):
     (tmp_path / "study.py").write_text(STOPS_ITSELF)
-    config = SMALL | {"code": "study.py", "sweep": {"dgp": "size", "n": [1, 2, 3, 4]}, "methods": ["stops"]}
+    config = SMALL | {"code": "study.py", "sweep": {"dgp": "size", "n": [1, 2, 3, 4]}}
+    config["methods"] = ["slow", "stops"]
     (tmp_path / "study.yaml").write_text(json.dumps(config | {"replicates": 2, "jobs": 1}))
     done = subprocess.run([*COMMAND, "run", ".", "part=1/2", "out=out"], cwd=tmp_path, timeout=240)
     assert done.returncode == -signal.SIGTERM
-    assert len(stored(tmp_path / "out")) == 3
+    assert stored(tmp_path / "out")["method"].value_counts().to_dict() == {"slow": 4, "stops": 3}

@@ -4,6 +4,8 @@ Batches go to threads, ours or Dask's. Those threads only supervise: each drives
 the fitting. See `supervisor.py`.
 """
 
+import threading
+import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -17,18 +19,22 @@ from workbench.console import say
 from workbench.resources import usable_cores
 from workbench.study.code.modules import module_digest
 from workbench.study.planning.plan import Plan
+from workbench.study.records import Row
 from workbench.study.running.cluster import open_cluster
-from workbench.study.running.messages import Batch, FinishedBatch, Job
+from workbench.study.running.messages import Batch, FinishedBatch, Job, UnfinishedBatch
 from workbench.study.running.pickling import CannotSend, pickle_with_code
 from workbench.study.running.supervisor import run_batch, start_workers, stop_workers
 
 _BATCHES_PER_THREAD = 2  # one waits behind each that runs, so that no worker is idle while rows are stored
 _RECOUNT_SECONDS = 1.0  # after which the threads are counted again, as those of a cluster come and go
+_OVERDUE_SECONDS = 3.0  # a batch is meant to take two
+
+Outcomes = Iterator[FinishedBatch | UnfinishedBatch]
 
 
 class Backend(NamedTuple):
     workers: int
-    run: Callable[[Iterable[Batch]], Iterator[FinishedBatch]]  # batches come back as they finish
+    run: Callable[[Iterable[Batch]], Outcomes]  # batches come back as they finish; slow ones also before
 
 
 class _Threads(Protocol):
@@ -41,21 +47,40 @@ class _Threads(Protocol):
     def was_lost(self, future: Future[FinishedBatch], batch: Batch) -> bool:
         """Whether a batch that has ended must be submitted again."""
 
+    def overdue(self) -> list[UnfinishedBatch]:
+        """The batches that have run for long, with their rows so far."""
+
 
 class _LocalThreads:
     def __init__(self, job: Job, workers: int, pool: ThreadPoolExecutor) -> None:
         self._job = job
         self._workers = workers
         self._pool = pool
+        self._running: dict[int, tuple[float, Batch, list[Row]]] = {}  # by thread: its start, batch and rows
 
     def count(self) -> int:
         return self._workers
 
     def submit(self, batch: Batch) -> Future[FinishedBatch]:
-        return self._pool.submit(run_batch, self._job, batch)
+        return self._pool.submit(self._run, batch)
 
     def was_lost(self, future: Future[FinishedBatch], batch: Batch) -> bool:
         return False
+
+    def overdue(self) -> list[UnfinishedBatch]:
+        return [
+            UnfinishedBatch(batch, rows.copy())
+            for start, batch, rows in self._running.copy().values()
+            if time.monotonic() - start > _OVERDUE_SECONDS
+        ]
+
+    def _run(self, batch: Batch) -> FinishedBatch:
+        rows: list[Row] = []
+        self._running[threading.get_ident()] = (time.monotonic(), batch, rows)
+        try:
+            return run_batch(self._job, batch, rows)
+        finally:
+            del self._running[threading.get_ident()]
 
 
 def local_workers(plan: Plan) -> int:
@@ -96,8 +121,8 @@ def _as_backend(opening: AbstractContextManager[_Threads]) -> Iterator[Backend]:
         yield Backend(threads.count(), partial(_run_batches, threads))
 
 
-def _run_batches(threads: _Threads, batches: Iterable[Batch]) -> Iterator[FinishedBatch]:
-    """Keep the threads busy, and yield each batch as it finishes."""
+def _run_batches(threads: _Threads, batches: Iterable[Batch]) -> Outcomes:
+    """Keep the threads busy, and yield each batch as it finishes. Of a slow one, yield what it has so far."""
     waiting = iter(batches)
     submitted: dict[Future[FinishedBatch], Batch] = {}
     while True:
@@ -112,6 +137,7 @@ def _run_batches(threads: _Threads, batches: Iterable[Batch]) -> Iterator[Finish
                 submitted[threads.submit(batch)] = batch
             else:
                 yield future.result()
+        yield from threads.overdue()
 
 
 def _make_job(plan: Plan, is_local: bool) -> Job:

@@ -14,7 +14,7 @@ from typing import Any
 
 from workbench.console import say
 from workbench.errors import InputError
-from workbench.study.running.messages import Batch, FinishedBatch, Job
+from workbench.study.running.messages import Batch, FinishedBatch, Job, UnfinishedBatch
 from workbench.study.running.supervisor import run_batch, stop_workers
 from workbench.study.running.unpickling import identity
 
@@ -68,6 +68,9 @@ class ClusterThreads:
                 f"soon after it. They may need more memory or time. {_HOW_TO_RESUME}"
             )
         return True
+
+    def overdue(self) -> list[UnfinishedBatch]:
+        return []  # a task gives nothing until it ends
 
     def close(self) -> None:
         with suppress(Exception):  # the scheduler may have gone

@@ -57,5 +57,12 @@ class FinishedBatch(NamedTuple):
     seconds: float  # of the whole batch, drawing and scoring too, but not compiling
 
 
+class UnfinishedBatch(NamedTuple):
+    """A batch that takes long, with the rows that it has so far."""
+
+    batch: Batch
+    rows: list[Row]
+
+
 def timeout_row(number: int, method: str, limit: float) -> Row:
     return Row(number, method, "timeout", f"Stopped at the time limit of {limit:g} s.", limit)

@@ -12,10 +12,10 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from workbench.console import say
 from workbench.study.planning.plan import Plan, Unit
 from workbench.study.records import Checksum, Row
-from workbench.study.running.backend import Backend, open_backend
-from workbench.study.running.messages import Batch, FinishedBatch
+from workbench.study.running.backend import Backend, Outcomes, open_backend
+from workbench.study.running.messages import Batch, FinishedBatch, UnfinishedBatch
 
-_MAX_BATCH_SECONDS = 2.0  # what a kill can lose for each worker, unless one replicate takes longer
+_MAX_BATCH_SECONDS = 2.0
 _MIN_BATCH_SECONDS = 0.1
 _MIN_REPLICATE_SECONDS = 1e-4
 _BATCHES_PER_WORKER = 4  # into which the time that is left is cut
@@ -40,11 +40,8 @@ class Scheduler:
         self._stack.close()
 
     def run(self, batches: Sequence[Batch]) -> Iterator[FinishedBatch]:
-        """Batches as they finish. The first runs alone, so that only one worker compiles kernels."""
-        if batches:
-            yield from self._open_backend().run(batches[:1])
-        if len(batches) > 1:
-            yield from self._open_backend().run(batches[1:])
+        """Batches as they finish."""
+        return (outcome for outcome in self._first_alone(batches) if isinstance(outcome, FinishedBatch))
 
     def compute(self, missing: Sequence[Batch], keep: Callable[[FinishedBatch], None]) -> None:
         """Run each cell's missing fits, after a pilot of one replicate that shows how long they take."""
@@ -54,17 +51,20 @@ class Scheduler:
         backend = self._open_backend()
         n_fits = sum(len(methods) for whole in missing for _, methods in whole.replicates)
         with _progress_bar(self._plan.config["name"], n_fits, self._quiet) as advance:
+            handover = _Handover()
 
-            def record(finished: FinishedBatch) -> None:
-                keep(finished)
-                self._learn_from(finished)
-                advance(len(finished.rows))
+            def record(outcomes: Outcomes) -> None:
+                for outcome in outcomes:
+                    new = handover.new_in(outcome)
+                    if new.rows:
+                        keep(new)
+                        advance(len(new.rows))
+                    if isinstance(outcome, FinishedBatch):
+                        self._learn_from(outcome)
 
-            for finished in self.run(pilots):
-                record(finished)
+            record(self._first_alone(pilots))
             piloted = {pilot.cell for pilot in pilots}
-            for finished in backend.run(self._cut(missing, piloted, backend.workers)):
-                record(finished)
+            record(backend.run(self._cut(missing, piloted, backend.workers)))
 
     def draw_first(self, units: Iterable[Unit]) -> dict[int, Checksum]:
         """Draw and check the first replicate of these units' cells, with no fit. Returns the checksums."""
@@ -75,6 +75,13 @@ class Scheduler:
         checksums = {finished.batch.cell: finished.rows[0].checksum for finished in self.run(batches)}
         self._first_checksums |= checksums
         return checksums
+
+    def _first_alone(self, batches: Sequence[Batch]) -> Outcomes:
+        """The first batch runs alone, so that only one worker compiles kernels."""
+        if batches:
+            yield from self._open_backend().run(batches[:1])
+        if len(batches) > 1:
+            yield from self._open_backend().run(batches[1:])
 
     def _open_backend(self) -> Backend:
         if self._backend is None:
@@ -100,6 +107,25 @@ class Scheduler:
                 yield batch._replace(first_checksum=self._first_checksums.get(whole.cell, ()))
                 start += size
                 seconds_left -= cost * len(batch.replicates)
+
+
+class _Handover:
+    """Passes each row on once: those of a slow batch before it ends, so that a kill does not lose them."""
+
+    def __init__(self) -> None:
+        self._passed: dict[tuple[int, int], tuple[int, float]] = {}  # rows and seconds, by a batch's place
+
+    def new_in(self, outcome: FinishedBatch | UnfinishedBatch) -> FinishedBatch:
+        """The rows that have not been passed on yet, with their seconds."""
+        batch = outcome.batch
+        place = (batch.cell, batch.first_number)
+        n_passed, seconds_passed = self._passed.pop(place, (0, 0.0))
+        rows = outcome.rows[n_passed:]
+        if isinstance(outcome, FinishedBatch):
+            return FinishedBatch(batch, rows, max(outcome.seconds - seconds_passed, 0.0))
+        seconds = np.nansum([row.seconds for row in rows if (row.replicate, row.method) not in batch.stored])
+        self._passed[place] = (len(outcome.rows), seconds_passed + seconds)
+        return FinishedBatch(batch, rows, seconds)
 
 
 def _batch_seconds(seconds_left: float, workers: int) -> float:

@@ -153,7 +153,9 @@ class StoredRows:
 
     def keep(self, finished: FinishedBatch) -> None:
         """Store a batch's rows. The time of those that were only scored again includes that of their fit."""
-        earlier_seconds = np.nansum([row.seconds for row in finished.batch.stored.values()])
+        rescored = finished.batch.stored
+        fits = ((row.replicate, row.method) for row in finished.rows)
+        earlier_seconds = np.nansum([rescored[fit].seconds for fit in fits if fit in rescored])
         seconds = finished.seconds + earlier_seconds
         self._writer.add(self._as_table(finished.batch.cell, finished.rows, seconds))
 

@@ -137,11 +137,14 @@ def stop_workers(run: str) -> None:
         worker.kill()
 
 
-def run_batch(job: Job, batch: Batch) -> FinishedBatch:
-    """A row for every fit of the batch, whatever becomes of the processes that compute them."""
+def run_batch(job: Job, batch: Batch, rows: list[Row] | None = None) -> FinishedBatch:
+    """A row for every fit of the batch, whatever becomes of the processes that compute them.
+
+    In an empty list that is given as `rows`, another thread can see them arrive.
+    """
     _require_same_workbench(job)
     fits = batch.fits()
-    rows: list[Row] = []
+    rows = [] if rows is None else rows
     seconds = 0.0
     crashed_at: int | None = None  # the place of the fit in which a worker last died
     while len(rows) < len(fits):

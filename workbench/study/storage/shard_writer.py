@@ -1,6 +1,7 @@
 """Gather finished rows for a moment before they are written, so that many small cells share one file."""
 
 import threading
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -10,13 +11,15 @@ from workbench.locations import WriteError
 from workbench.study.storage.shards import compact, write_shard
 
 _GATHER_SECONDS = 2.0
+_GATHER_SHARE = 0.02  # of the run so far, if that is longer; a day then makes 400 files and not 40,000
 
 
 class ShardWriter:
-    """Adds rows to a folder. Each is on the disk within two seconds, however long the next fit takes."""
+    """Adds rows to a folder. Each is soon on the disk, however long the next fit takes."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
+        self._start = time.monotonic()
         self._lock = threading.Lock()
         self._waiting: list[pa.Table] = []
         self._written: list[pa.Table] = []
@@ -29,7 +32,8 @@ class ShardWriter:
             if not self._disk_works:
                 self._write()
             elif self._timer is None:
-                self._timer = threading.Timer(_GATHER_SECONDS, self._write_on_time)
+                seconds = max(_GATHER_SECONDS, _GATHER_SHARE * (time.monotonic() - self._start))
+                self._timer = threading.Timer(seconds, self._write_on_time)
                 self._timer.daemon = True
                 self._timer.start()
 
