@@ -48,7 +48,7 @@ class Registry(Generic[Plugin]):
 
     def add(self, name: str, plugin: Plugin, module: str, function: object = None) -> None:
         """Register the plug-in that `module` made of `function`. A user's own may be redefined."""
-        if module.startswith("workbench."):
+        if module.startswith("workbench.") and not is_disguised(function):
             self._built_in[name] = plugin
         elif self.is_reserved(name):
             raise InputError(f"{name!r} is the name of a built-in {self.kind}. Give yours another.")
@@ -143,6 +143,14 @@ def named(function: Callable[..., Any], name: str | None = None) -> Callable[...
     if hasattr(function, "prepare"):
         vars(plugin)["prepare"] = function.prepare
     return plugin
+
+
+def is_disguised(function: object) -> bool:
+    """Whether a wrapper has the module and the name of another function, as `functools.wraps` gives it."""
+    if not hasattr(function, "__wrapped__"):
+        return False
+    module = sys.modules.get(function.__module__)
+    return getattr(module, getattr(function, "__name__", ""), function) is not function
 
 
 def is_registered(function: Callable[..., Any]) -> bool:

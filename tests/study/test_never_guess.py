@@ -240,6 +240,9 @@ def test_a_wrapper_of_a_built_in_is_the_one_that_runs():
 
     plan = make_plan(load_source(SMALL | {"methods": [wrapper]}))
     assert plan.spec.methods["lmm"].function is wrapper
+    with pytest.raises(wb.InputError, match="name of a built-in method"):
+        wb.register_method(wrapper)
+    assert METHODS["lmm"].function is not wrapper
 
 
 def test_a_built_in_variant_keeps_its_built_in_function():

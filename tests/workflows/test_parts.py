@@ -131,6 +131,40 @@ def test_parts_of_other_studies_or_of_other_data_are_not_pooled(tmp_path, cli, m
     assert_frame_equal(wb.load_results(tmp_path / "whole").estimates, run_small(tmp_path / "one").estimates)
 
 
+@wb.register_method
+def shifted_mean(y):
+    return y.mean() + float(os.environ.get("SHIFT", 0))
+
+
+def test_a_method_that_differs_between_parts_is_named(tmp_path, cli, monkeypatch):
+    methods = ["plain_mean", "shifted_mean"]
+    run_small(tmp_path / "p1", "1/2", methods=methods)
+    monkeypatch.setenv("SHIFT", "0.01")
+    run_small(tmp_path / "p2", "2/2", methods=methods)
+    cli("merge", tmp_path / "whole", tmp_path / "p1", tmp_path / "p2")
+    (caution,) = wb.load_results(tmp_path / "whole").provenance["cautions"]
+    assert "shifted_mean gave another result in part 2/2" in caution
+
+    run_small(tmp_path / "again", "1/2", methods=methods)  # its rows replace p1's only where they differ
+    code, _, err = cli("merge", tmp_path / "whole", tmp_path / "again")
+    assert code == 2 and "lacks part 2/2 (3 of 12 fits)" in err
+
+
+def test_overlapping_parts_add_up_and_outdated_ones_are_named(tmp_path, cli):
+    whole = tmp_path / "whole"
+    for part, code in {"1/2": 2, "2/3": 2, "2/2": 0}.items():
+        run_small(tmp_path / part, part)
+        assert cli("merge", whole, tmp_path / part)[0] == code
+    assert len(stored(whole)) == 6
+
+    run_small(tmp_path / "other", "1/2", methods=["shifted_mean"])
+    assert "lack part 2/2 (3 of 6 fits), so nothing was merged" in cli("merge", whole, tmp_path / "other")[2]
+    run_small(whole, "1/2", seed=2)
+    assert "Part 2 ran before a change" in cli("merge", whole)[2]
+    with pytest.warns(UserWarning, match="A later run"):
+        wb.load_results(whole)
+
+
 def test_parts_of_other_code_are_not_pooled_and_a_merge_needs_no_code(tmp_path, cli):
     study = write_study(tmp_path / "study", replicates=2)
     for number in (1, 2):

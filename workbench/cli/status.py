@@ -33,7 +33,7 @@ def status(folder: Annotated[Path, typer.Argument(help="A result folder.")]) -> 
 
 
 def _print_what_is_left(found: Status) -> None:
-    print(f"Missing: {found.missing}.")
+    print(f"Missing: {found.missing}. {found.outdated}".rstrip())
     if math.isnan(found.cpu_seconds_left):
         print("The time left is not known until a fit is stored.")
         return

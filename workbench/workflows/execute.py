@@ -72,6 +72,10 @@ def execute_part(plan: Plan, folder: Path) -> Outline:
         "checksums": {
             dgp: as_one_number(checksum) for dgp, checksum in completed.checksums.items() if checksum
         },
+        "answers": {
+            method: None if numbers is None else as_one_number(numbers)
+            for method, numbers in completed.answers.items()
+        },
         "cautions": completed.cautions,
     }
     write_part(folder, record)

@@ -29,6 +29,7 @@ from workbench.study.storage.outline import (
     OUTLINE_FILE,
     Outline,
     describe_missing,
+    describe_outdated,
     missing_replicates,
     read_parts,
 )
@@ -38,10 +39,13 @@ from workbench.study.storage.shards import flat_columns, read_shards, rows_to_su
 
 _MIN_IDENTICAL_DRAWS = 3  # fewer could be equal by chance
 _CHECKSUM_TOLERANCE = 1e-5  # another CPU may round the data differently
+_ANSWER_TOLERANCE = 1e-4  # and an optimiser magnifies that
 
 
 class Unfinished(InputError):
     """A folder lacks some of its study's fits."""
+
+    missing: str  # in words
 
 
 def finish(
@@ -90,12 +94,17 @@ def finish(
 def finish_parts(outline: Outline, folder: Path, plan: Plan | None, cautions: Sequence[str] = ()) -> Results:
     """Write the results of the parts whose rows are in `folder`, or name those that are missing."""
     table = read_shards(folder, outline.counts)
-    missing = describe_missing(outline, missing_replicates(outline, table))
+    replicates = missing_replicates(outline, table)
+    missing = describe_missing(outline, replicates)
     if missing:
-        raise Unfinished(
-            f"{folder} lacks {missing}, so its summary was not written. What it has is kept. "
-            "Run what is missing, and merge again."
-        )
+        sentences = [
+            f"{folder} lacks {missing}, so its summary was not written.",
+            describe_outdated(folder, outline, replicates),
+            "What it has is kept. Run what is missing, and merge again.",
+        ]
+        error = Unfinished(" ".join(filter(None, sentences)))
+        error.missing = missing
+        raise error
     parts = read_parts(folder, outline)
     require_same_data(parts)
     provenance = outline.provenance.copy()
@@ -103,7 +112,8 @@ def finish_parts(outline: Outline, folder: Path, plan: Plan | None, cautions: Se
         provenance["started"] = min(part["started"] for part in parts)
         provenance["wall_seconds"] = max(part["wall_seconds"] for part in parts)
         provenance["parts"] = parts
-    all_cautions = dict.fromkeys([*(text for part in parts for text in part["cautions"]), *cautions])
+    of_parts = [text for part in parts for text in part["cautions"]]
+    all_cautions = dict.fromkeys([*of_parts, *_differing_answers(parts), *cautions])
     return finish(replace(outline, provenance=provenance), folder, table, plan, list(all_cautions))
 
 
@@ -117,6 +127,31 @@ def require_same_data(parts: Sequence[PartRecord]) -> None:
                     "for the same replicate. A file, a variable or a library that it uses may differ between "
                     "them. Make those the same, and run the parts again in new folders."
                 )
+
+
+def _differing_answers(parts: Sequence[PartRecord]) -> Iterator[str]:
+    """A caution for each method whose fit to one replicate differs between parts.
+
+    It is no refusal, since on another CPU an optimiser may end elsewhere.
+    """
+    answers = defaultdict(list)
+    for part in parts:
+        for method, answer in part.get("answers", {}).items():
+            answers[method].append((part["part"], answer))
+    for method, ((first_part, first), *others) in answers.items():
+        differing = [part for part, answer in others if not _same_answer(first, answer)]
+        if differing:
+            yield (
+                f"The method {method} gave another result in part {differing[0]} than in part {first_part}, "
+                "for the same data, and its summary mixes the two. A file, a variable or a library that it "
+                "uses may differ between them. Make those the same, and run the parts again in new folders."
+            )
+
+
+def _same_answer(one: float | None, other: float | None) -> bool:
+    if one is None or other is None:
+        return one is other
+    return math.isclose(one, other, abs_tol=_ANSWER_TOLERANCE)
 
 
 def as_one_number(checksum: Checksum) -> float:

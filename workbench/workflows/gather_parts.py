@@ -55,7 +55,7 @@ def gathered(target: Path, outlines: Mapping[Path, Outline]) -> Results:
     prepare_for_run(target, start_of_run(config["seed"]), has_data_file=config["data"] is not None)
     tables = [read_shards(folder, own.counts) for folder, own in outlines.items() if folder != target]
     if tables:
-        bring_rows(target, tables, config["time_limit"])
+        bring_rows(target, tables, config["time_limit"], keep_equal=True)
         for folder in outlines:
             bring_code(outline.provenance.get("code"), folder, target)
 

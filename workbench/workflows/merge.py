@@ -29,6 +29,7 @@ from workbench.study.storage.shards import read_shards, rows_to_summarise, shard
 from workbench.study.storage.study_copy import bring_code, merged_code
 from workbench.study.storage.transfer import bring_rows
 from workbench.workflows.execute import path_to_study
+from workbench.workflows.finish import Unfinished
 from workbench.workflows.gather_parts import covers_results, find_study, gathered, outline_of_parts
 from workbench.workflows.merge_block import combined, with_factors
 from workbench.workflows.merged_cells import by_name
@@ -55,7 +56,14 @@ def merge_folders(target: Path, sources: Sequence[Path]) -> Results:
         results = gathered(target, outlines)
         return _merge_blocks(target, blocks) if blocks else results
     with TemporaryDirectory(prefix="parts-") as scratch:  # these are the parts of a block
-        return _merge_blocks(target, [gathered(Path(scratch), outlines), *blocks])
+        try:
+            block = gathered(Path(scratch), outlines)
+        except Unfinished as error:
+            raise InputError(
+                f"These folders lack {error.missing}, so nothing was merged. They would replace results in "
+                f"{target}, so give all the parts at once."
+            ) from None
+        return _merge_blocks(target, [block, *blocks])
 
 
 def _merge_blocks(target: Path, blocks: list[Results]) -> Results:

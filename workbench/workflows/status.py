@@ -13,6 +13,7 @@ from workbench.study.storage.folder import is_finished, read_provenance
 from workbench.study.storage.outline import (
     Outline,
     describe_missing,
+    describe_outdated,
     missing_parts,
     missing_replicates,
     read_outline,
@@ -34,6 +35,7 @@ class Status(NamedTuple):
     replicates: int  # as the config asks
     summary: pd.DataFrame
     missing: str = ""  # in words, with the parts that it belongs to
+    outdated: str = ""  # a sentence on those parts that have run already
     cpu_seconds_left: float = np.nan
     n_workers: int = 1  # of all the parts that have work left
     idle_seconds: float = np.nan  # since the last rows were stored
@@ -84,6 +86,7 @@ def _of_unfinished(folder: Path, outline: Outline) -> Status:
         replicates=outline.config["replicates"],
         summary=summarise_outline(outline, table, begun) if begun else pd.DataFrame(),
         missing=describe_missing(outline, missing),
+        outdated=describe_outdated(folder, outline, missing),
         cpu_seconds_left=_cpu_seconds_left(outline, fits, missing),
         n_workers=outline.jobs * max(len(missing_parts(outline, missing)), 1),
         idle_seconds=max(time.time() - last_write, 0.0) if begun else np.nan,

@@ -5,7 +5,6 @@ plug-in of its name for that one study. So it is the passed function that runs.
 """
 
 import os
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ import pandas as pd
 
 from workbench.dgp.registry import DGPS
 from workbench.errors import InputError
-from workbench.registry import Registry, is_registered, name_of
+from workbench.registry import Registry, is_disguised, is_registered, name_of
 from workbench.study.planning import scenarios
 from workbench.study.plugins import MEASURES, METHODS, Method, as_measure
 
@@ -84,11 +83,7 @@ class PassedFunctions:
 
 def _is_ours(function: Function) -> bool:
     """A user's wrapper of one of our functions may have its module and its name, but is another object."""
-    module = str(getattr(function, "__module__", ""))
-    if not module.startswith("workbench."):
-        return False
-    original = getattr(sys.modules.get(module), getattr(function, "__name__", ""), None)
-    return original is function or not hasattr(function, "__wrapped__")
+    return str(getattr(function, "__module__", "")).startswith("workbench.") and not is_disguised(function)
 
 
 def _kind_named_at(keys: Keys) -> str | None:

@@ -16,7 +16,7 @@ import pandas as pd
 from workbench.arrays import Floats
 from workbench.console import say
 from workbench.study.planning.plan import Unit
-from workbench.study.records import ESTIMATE_COLUMNS, Row
+from workbench.study.records import ESTIMATE_COLUMNS, Checksum, Row
 from workbench.study.running.checksum import same_data
 from workbench.study.running.messages import Batch
 from workbench.study.running.scheduler import Scheduler
@@ -38,6 +38,7 @@ _KIND_OF_STATUS = {
     "crash": "lost",
 }
 _TRUTH = ESTIMATE_COLUMNS.index("truth")
+_ESTIMATE = ESTIMATE_COLUMNS.index("estimate")
 _SE = ESTIMATE_COLUMNS.index("se")
 _P_VALUE = ESTIMATE_COLUMNS.index("p_value")
 _ON_SCALE_OF_SE = [ESTIMATE_COLUMNS.index(name) for name in ("estimate", "lower", "upper")]
@@ -84,6 +85,29 @@ def unrepeatable_methods(stored: StoredRows, scheduler: Scheduler) -> Iterator[s
                 "so its numbers cannot be repeated. If it draws random numbers, give it a parameter called "
                 "rng and draw from that."
             )
+
+
+def common_answers(stored: StoredRows, scheduler: Scheduler) -> dict[str, Checksum | None]:
+    """Each method's estimates and SEs in replicate 1 of its first cell, or None if it raises there.
+
+    Every part asks, which shows whether their machines agree. A method that is slow, or that does not repeat
+    itself, is left out.
+    """
+    seconds = stored.usable().groupby("fit_key", observed=True)["worker_seconds"]
+    spare_seconds = (_SPARE_SHARE * seconds.sum()).clip(lower=_MAX_REPEAT_SECONDS)
+    is_quick = seconds.median() < spare_seconds
+    first_units: dict[str, tuple[str, Unit]] = {}
+    for fit_key, unit in stored.units.items():
+        first_units.setdefault(unit.method, (fit_key, unit))
+    quick = [unit for fit_key, unit in first_units.values() if is_quick.get(fit_key, False)]
+    fits = [_StoredFit(unit, Row(1, unit.variant, "ok"), frozenset()) for unit in quick]
+
+    answers: dict[str, Checksum | None] = {}
+    for unit, row, again in zip(quick, _recompute(scheduler, fits), _recompute(scheduler, fits), strict=True):
+        if row.status in ("ok", "error") and not plainly_differs(row, again):
+            estimands = row.estimates[~np.isnan(row.estimates[:, _TRUTH])]
+            answers[unit.method] = tuple(estimands[:, [_ESTIMATE, _SE]].flat) if row.status == "ok" else None
+    return answers
 
 
 def _find_stale(stored: StoredRows, scheduler: Scheduler) -> tuple[dict[str, str], dict[str, str]]:

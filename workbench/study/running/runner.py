@@ -17,7 +17,7 @@ from workbench.study.analysis.summary import summarise_plan, summary_measures
 from workbench.study.planning.plan import Plan, Unit
 from workbench.study.records import Checksum, Row
 from workbench.study.running.messages import Batch, FinishedBatch
-from workbench.study.running.recheck import set_aside_stale, unrepeatable_methods
+from workbench.study.running.recheck import common_answers, set_aside_stale, unrepeatable_methods
 from workbench.study.running.scheduler import Scheduler
 from workbench.study.running.stored_rows import StoredRows
 from workbench.study.storage.shards import shard_paths, unpack
@@ -32,6 +32,7 @@ class Completed(NamedTuple):
     table: pa.Table
     cautions: list[str]  # what a reader of the results must know
     checksums: dict[str, Checksum]  # in a part, of the first replicate of each DGP's first cell
+    answers: dict[str, Checksum | None]  # in a part, of each quick method
 
 
 class Forecast(NamedTuple):
@@ -57,7 +58,9 @@ def complete(plan: Plan, folder: Path, announce: Announce, quiet: bool = False) 
                 break
             counts |= larger
             announce(stored.plan, counts)
-        return Completed(stored.table(), list(unrepeatable_methods(stored, scheduler)), checksums)
+        cautions = list(unrepeatable_methods(stored, scheduler))
+        answers = common_answers(stored, scheduler) if stored.part else {}
+        return Completed(stored.table(), cautions, checksums, answers)
 
 
 def forecast(plan: Plan, folder: Path) -> Forecast:

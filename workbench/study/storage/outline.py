@@ -100,11 +100,15 @@ def write_part(folder: Path, record: PartRecord) -> None:
 
 def read_parts(folder: Path, outline: Outline) -> list[PartRecord]:
     """The records of this study's parts that have ended, in order."""
+    return [record for record in _all_parts(folder) if record["study"] == outline.identity]
+
+
+def _all_parts(folder: Path) -> list[PartRecord]:
     records = []
     for path in (folder / PARTS_FOLDER).glob("[!.]*.json"):
         try:
             record = json.loads(path.read_bytes())
-            if record["study"] == outline.identity:
+            if record["study"]:  # a damaged record may lack it
                 records.append(record)
         except (OSError, ValueError, KeyError, TypeError):
             raise InputError(f"{path} is damaged. Copy it again, or run that part again.") from None
@@ -148,6 +152,16 @@ def describe_missing(outline: Outline, missing: list[Ints]) -> str:
     if len(parts) == 1:
         return f"part {parts[0]}/{outline.n_parts} ({fits})"
     return f"parts {_as_ranges(parts)} of {outline.n_parts} ({fits})"
+
+
+def describe_outdated(folder: Path, outline: Outline, missing: list[Ints]) -> str:
+    """A sentence on the parts that have ended and yet are missing. Empty if there are none."""
+    ended = {record["part"] for record in _all_parts(folder) if record["study"] != outline.identity}
+    parts = [part for part in missing_parts(outline, missing) if f"{part}/{outline.n_parts}" in ended]
+    if not parts:
+        return ""
+    noun = "Part" if len(parts) == 1 else "Parts"
+    return f"{noun} {_as_ranges(parts)} ran before a change of the settings, code, data or package versions."
 
 
 def _as_ranges(numbers: Iterable[int]) -> str:

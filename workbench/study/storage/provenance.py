@@ -97,6 +97,7 @@ class PartRecord(RunOrigin):
     study: str  # the same for all the parts whose rows are pooled
     wall_seconds: float
     checksums: dict[str, float]  # for each DGP, of a replicate that every part draws
+    answers: NotRequired[dict[str, float | None]]  # for each quick method, of its fit; None if it raised
     cautions: list[str]
 
 

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 import yaml
 
 from workbench.display.pivot import pivot
-from workbench.errors import InputError, require_choice, unknown
+from workbench.errors import InputError, require_choice, unknown, warn_caller
 from workbench.locations import bundled
 from workbench.study.analysis import retests
 from workbench.study.analysis.reading import LabelledFit
@@ -30,7 +30,7 @@ from workbench.study.storage.folder import (
     read_provenance,
     read_replicate_labels,
 )
-from workbench.study.storage.outline import describe_missing, missing_replicates, read_outline
+from workbench.study.storage.outline import OUTLINE_FILE, describe_missing, missing_replicates, read_outline
 from workbench.study.storage.provenance import Provenance, UnitRecord
 from workbench.study.storage.shards import as_rows, read_shards, unpack
 
@@ -306,6 +306,11 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         comparison = read_csv_table(path / COMPARISON_FILE, provenance)
     except (OSError, ValueError, yaml.YAMLError) as error:
         raise InputError(f"{path} is damaged ({error}). Run the study again to rewrite it.") from None
+    if (path / OUTLINE_FILE).exists():
+        warn_caller(
+            f"These results are of the run of {provenance['started']}. A later run in {path} has not "
+            "finished: see `workbench status`."
+        )
     summary = in_current_format(summary, config, provenance)
     comparison = in_current_format(comparison, config, provenance)
     return Results(path, config, provenance, summary, comparison)
