@@ -57,7 +57,8 @@ def test_a_file_that_is_open_in_excel_leaves_the_last_results_whole(run, tmp_pat
         run()  # the file would not change, so it is left alone
         with pytest.raises(wb.InputError, match=f"{name}: Access is denied.*Excel"):
             run(replicates=9)
-    assert_frame_equal(wb.load_results(tmp_path).summary, first.summary)
+    with pytest.warns(UserWarning, match="A later run"):
+        assert_frame_equal(wb.load_results(tmp_path).summary, first.summary)
     assert not list(tmp_path.rglob("*.partial"))
     assert len(stored(tmp_path)) == len(run(replicates=9).fits) == 9
 
