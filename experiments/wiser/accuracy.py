@@ -34,6 +34,7 @@ def mse(results: wb.Results) -> pd.DataFrame:
 @wb.register_figure("Figure 2. Median run time of one fit, and the time for each row, on one thread.")
 def figure2_run_time(results: wb.Results) -> Figure | None:
     times = results.select("median_seconds", dgp=results.summary["dgp"].iloc[0])
+    times = times[times["method"] != "wiser_one_round"]  # it runs in too few cells for a curve
     if times.empty:
         return None
     figure = Figure(figsize=(6.5, 3.2))
