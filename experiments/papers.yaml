@@ -5,8 +5,9 @@ wiser:
   title: WiSER
   cite: German, Sinsheimer, Zhou and Zhou (2022), Biometrics 78, 1313–1327.
   findings: >-
-    Errors, coverage, type I error and power match the authors' runs. But our two rounds fail about a third more often than theirs,
-    and the SE of the intercept differs in Table 1. Neither has a proved cause. Our default, which runs to convergence, never failed.
+    Errors, coverage, type I error and power match the authors' runs. Our two rounds fail about a third more often than theirs, partly
+    by chance and partly because their optimiser gets through more bad starts. Our default, which runs to convergence, never failed.
+    The SE of the intercept differs in Table 1, for no known cause.
   items:
     - {label: Figure 1, shows: two invented patients, status: an illustration}
     - label: Figure 2
@@ -70,6 +71,7 @@ blb:
     - {label: Figure 1, shows: error against time, experiment: blb_error, outputs: [error_against_time, subsampling_against_time]}
     - {label: Figure 2, shows: a million subjects, experiment: blb_scale, outputs: [error_against_time, final_error], cells: {}}
     - {label: Table 1, shows: ACCORD, experiment: blb_accord, outputs: [intervals]}
+    - {label: Section S6, shows: error against the number of resamples, experiment: blb_resamples, outputs: [error_against_resamples, error_by_resamples]}
     - {label: "(not in it)", shows: coverage under both centrings, experiment: blb_coverage, outputs: [coverage], status: added}
 
 ngme:
@@ -104,7 +106,7 @@ ngme:
     - {label: Table 7, shows: accuracy of nowcasts, experiment: ngme_prediction, outputs: [table7_prediction], cells: {}}
     - {label: Figure 10, shows: ROC curves of referral, experiment: ngme_prediction, outputs: [figure10_roc]}
     - {label: Tables 8 to 10, shows: scores of the mixing laws, status: not a result}
-    - {label: Figure 11, shows: distances from the NIG law to its limits, status: not a simulation}
+    - {label: Figure 11, shows: distances from the NIG law to its limits, experiment: ngme_paths, outputs: [figure11_limits, distances_at_bounds]}
     - {label: Table 11, shows: the subsampler's algorithm, status: not a result}
 
 other:

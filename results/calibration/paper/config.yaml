@@ -148,6 +148,8 @@ methods:
 - impute_multiple
 - weighted_gee
 - impute_jackknife
+- grouped_gee_mixture
+- ngme_symmetric_t
 method:
   lmm:
     formula: y ~ arm + age + t + (1 + t | id)
@@ -179,7 +181,7 @@ method:
     formula: y ~ arm + age + t
     family: poisson
     correlation: exchangeable
-    errors: mancl_derouen
+    errors: kauermann_carroll
     df: satterthwaite
   glmm_binary:
     use: glmm
@@ -282,6 +284,18 @@ method:
     reference: 0
     adjust: ~ base
     strategy: jump_to_reference
+  grouped_gee_mixture:
+    use: grouped_gee
+    formula: y ~ dose + placebo
+    family: gamma
+    assignment: mixture
+  ngme_symmetric_t:
+    use: ngme
+    formula: y ~ arm + age + t + (1 | id)
+    process: null
+    noise_law: t
+    symmetric:
+    - noise
 estimands:
   arm: arm
   t: t
@@ -559,19 +573,6 @@ limits:
   replicates: 0
 - when:
     method:
-    - lmm
-    - lmm_satterthwaite
-    - mmrm
-    - bootstrap
-    - wiser
-    - wiser_corrected
-    - location_scale
-    m:
-    - 1000
-    - 5000
-  replicates: 0
-- when:
-    method:
     - blb
     - blb_wiser
     m:
@@ -592,15 +593,145 @@ limits:
     - jumps
   replicates: 200
 - when:
+    method: ngme_t
+  replicates: 100
+- when:
     method:
+    - grouped_gee
+    - grouped_gee_residuals
+    - grouped_gee_mixture
+    dgp:
+    - linear
+    - counts
+    - binary
+    - scales
+    - serial
+    - outliers
+    - sites
+  replicates: 0
+- when:
+    method:
+    - lmm
+    - lmm_satterthwaite
+    - mmrm
     - bootstrap
     - blb
+    - glmm_poisson
+    - gee
+    - gee_corrected
+    - glmm_binary
+    - grouped_gee
+    - grouped_gee_residuals
+    - grouped_gee_mixture
+    - wiser
+    - wiser_corrected
+    - location_scale
+    - blb_wiser
+    - ngme
+    - ngme_t
+    - blb_sites
+    dgp:
+    - nested
+    - nested_binary
+    - crossed
+    - crossed_binary
+    - autoregressive
+    - overdispersed
+    - dropout
+    - jumps
+  replicates: 0
+- when:
+    method:
+    - ngme_t
+    - ngme_symmetric_t
+    dgp:
+    - linear
+    - counts
+    - binary
+    - groups
+    - scales
+    - serial
+    - sites
+  replicates: 0
+- when:
+    method:
+    - lmm
+    - lmm_satterthwaite
+    - mmrm
+    - bootstrap
+    - blb
+    - glmm_poisson
+    - gee
+    - gee_corrected
+    - glmm_binary
+    - grouped_gee
+    - grouped_gee_residuals
+    - grouped_gee_mixture
+    - wiser
+    - wiser_corrected
+    - location_scale
+    - blb_wiser
+    - ngme
+    - ngme_t
+    - ngme_symmetric_t
+    - blb_sites
+    dgp:
+    - nested
+    - nested_binary
+    - crossed
+    - crossed_binary
+    - autoregressive
+    - overdispersed
+    - dropout
+    - jumps
+  replicates: 0
+- when:
+    method:
+    - lmm
+    - lmm_satterthwaite
+    - mmrm
+    - wiser
+    - wiser_corrected
+    - location_scale
+    m:
+    - 1000
+    - 5000
+  replicates: 0
+- when:
+    method: bootstrap
+    m: 1000
+  replicates: 0
+- when:
+    method: ngme_symmetric_t
+    model: wrong
+    m:
+    - 15
+    - 200
+  replicates: 0
+- when:
+    method:
+    - bootstrap
     - blb_wiser
     - blb_sites
   replicates: 300
 - when:
-    method: ngme_t
+    method: blb
+    m: 200
+  replicates: 300
+- when:
+    method: blb
+    model: wrong
+  replicates: 300
+- when:
+    method: ngme_symmetric_t
+    model: wrong
   replicates: 100
+- when:
+    method: ngme_symmetric_t
+    m:
+    - 15
+    - 200
+  replicates: 300
 target_mcse: null
 target_measure: null
 max_replicates: 10000

@@ -1,11 +1,13 @@
 name: ngme_paths
-title: Paths under two operators
+title: Paths under two operators, and the limits of the NIG law
 aim: Drive a one-sided and a symmetric operator with the same NIG noise, as in Figure
   2 of Asar et al. (2020). Both paths have the exponential covariance, but only the
-  symmetric one looks the same backwards in time.
-caveat: The paper prints no parameters for this figure, so they are our choice.
+  symmetric one looks the same backwards in time. Also draw Figure 11, the distances
+  from the NIG law to its two limits.
+caveat: null
 code:
 - ngme/paths.py
+- ngme/limits.py
 sweep:
   dgp:
   - nig_shocks
@@ -17,6 +19,7 @@ methods:
 - two_operators
 method: {}
 estimands: null
+own_estimands: {}
 measures:
 - runtime
 level: 0.95
@@ -37,6 +40,7 @@ target_measure: null
 max_replicates: 10000
 time_limit: null
 fresh: false
+part: null
 jobs: 1
 out: results/ngme_paths/paper
 scale: paper
