@@ -80,7 +80,7 @@ def test_faults_are_named(dgp, tmp_path):
         wb.simulate(dgp, fault="warning")
     faults = {
         "error": r'non-numeric .* \(in -1:1 \+ "a"\)',
-        "bare": "must return list",
+        "bare": "must return list.*not a data.frame of y",
         "matrix": r"data\$x has",
     }
     for fault, message in faults.items():
@@ -107,3 +107,20 @@ def test_a_study_draws_the_same_data_whether_a_default_is_given_or_not(dgp, tmp_
     by_dgp = results.estimates.pivot(index="replicate", columns="dgp", values="estimate")
     assert by_dgp["two_arms"].tolist() == by_dgp["spelt_out"].tolist()
     assert by_dgp["two_arms"].nunique() == 7
+
+
+def test_a_method_in_r_gets_the_order_and_the_contrasts_that_the_dgp_set(tmp_path):
+    (tmp_path / "coded.R").write_text("""
+    generate <- function() {
+      data <- expand.grid(a = factor(0:1), b = factor(0:2), c = factor(0:1), dose = ordered(1:3))
+      contrasts(data$a) <- c(-0.5, 0.5)
+      contrasts(data$b) <- "contr.sum"
+      contrasts(data$c) <- cbind(high = c(-1, 1))
+      data$y <- rnorm(nrow(data))
+      list(data = data, truth = coef(lm(y ~ a * b + c + dose, data)))
+    }""")
+    (tmp_path / "refit.R").write_text("fit <- function(data) coef(lm(y ~ a * b + c + dose, data))")
+    data, truth = wb.simulate(wb.r_dgp(tmp_path / "coded.R"))
+    estimates = wb.r_method(tmp_path / "refit.R")(data)
+    assert {"a1", "chigh", "dose.L"} < truth.keys()
+    assert {name: estimates[name] for name in truth} == pytest.approx(truth)

@@ -21,12 +21,20 @@ if (!is.function(get0("generate"))) stop("the script must define a function call
     })
   }
 
+  # The contrasts that the script has set for a factor, as a matrix by columns. NULL if it has set none.
+  own_contrasts <- function(x) {
+    if (is.null(attr(x, "contrasts"))) return(NULL)
+    coding <- eval(quote(stats::contrasts(x)), list(x = x), globalenv()) # where a named coding is found
+    list(values = as.list(as.double(coding)), columns = as.list(colnames(coding)))
+  }
+
   # What a vector is. Its values go to the binary file `numbers`, as text would take many times as long.
   pack_vector <- function(x, where, numbers) {
     about <- list(length = length(x), shape = as.list(unname(dim(x))), names = as.list(names(x)))
     if (inherits(x, "POSIXlt")) x <- as.POSIXct(x)
     if (is.factor(x)) {
       about <- c(about, kind = "factor", levels = list(as.list(levels(x))), ordered = is.ordered(x))
+      about$contrasts <- own_contrasts(x)
     } else if (is.character(x)) {
       x <- factor(x, levels = unique(x[!is.na(x)]))
       about <- c(about, kind = "text", levels = list(as.list(levels(x))))
@@ -64,7 +72,10 @@ if (!is.function(get0("generate"))) stop("the script must define a function call
   checked <- function(drawn) {
     example <- "list(data = a_data_frame, truth = list(x = 0.5))"
     is_pair <- is.list(drawn) && !is.data.frame(drawn) && identical(sort(names(drawn)), c("data", "truth"))
-    if (!is_pair || is.null(drawn$data)) stop("generate must return ", example, call. = FALSE)
+    if (!is_pair || is.null(drawn$data)) {
+      entries <- if (length(names(drawn))) paste(" of", toString(names(drawn), width = 60))
+      stop("generate must return ", example, ", not a ", class(drawn)[1], entries, call. = FALSE)
+    }
     truth <- as.list(drawn$truth)
     if (sum(nzchar(names(truth))) < length(truth)) {
       stop("each true value needs a name, as in ", example, call. = FALSE)

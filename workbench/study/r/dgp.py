@@ -18,7 +18,7 @@ import pandas as pd
 from workbench.arrays import Floats
 from workbench.dgp.registry import Dgp, Truth, register_dgp
 from workbench.errors import InputError
-from workbench.study.r.script import RScript, RWarning, read_script, script_path
+from workbench.study.r.script import FACTOR_CODINGS, RScript, RWarning, read_script, script_path
 from workbench.study.r.session import RError
 
 # How R's `.Random.seed` begins: its default generators, and a Mersenne Twister that is due to be refilled.
@@ -158,8 +158,7 @@ def _unpack(about: Mapping[str, Any] | None, numbers: IO[bytes]) -> Any:
     if about is None:
         return None
     if about["kind"] == "frame":
-        columns = [_read_column(part, numbers) for part in about["parts"]]
-        return pd.DataFrame(dict(zip(about["names"], columns, strict=True)), copy=False)
+        return _read_frame(dict(zip(about["names"], about["parts"], strict=True)), numbers)
     if about["kind"] == "list":
         parts = [_unpack(part, numbers) for part in about["parts"]]
         return dict(zip(about["names"], parts, strict=True)) if about["names"] else parts
@@ -169,6 +168,19 @@ def _unpack(about: Mapping[str, Any] | None, numbers: IO[bytes]) -> Any:
     if about["shape"]:
         return np.asarray(values).reshape([int(size) for size in about["shape"]], order="F")
     return pd.Series(values, index=about["names"]) if about["names"] else values
+
+
+def _read_frame(columns: Mapping[str, Any], numbers: IO[bytes]) -> pd.DataFrame:
+    """Order and contrasts decide what a coefficient means in R, so they are noted for a method in R."""
+    frame = pd.DataFrame({name: _read_column(about, numbers) for name, about in columns.items()}, copy=False)
+    codings = {
+        name: {key: about.get(key) for key in ("levels", "ordered", "contrasts")}
+        for name, about in columns.items()
+        if about.get("ordered") or about.get("contrasts")
+    }
+    if codings:
+        frame.attrs[FACTOR_CODINGS] = codings
+    return frame
 
 
 def _read_column(about: Mapping[str, Any], numbers: IO[bytes]) -> Any:

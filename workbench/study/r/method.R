@@ -185,7 +185,21 @@ if (!is.function(get0("fit"))) stop("the script must define a function called fi
   }
 
   # `.call_fit` itself. `fit` gets the data, the user's options, and whichever of `supplied` it has arguments for.
+  # A factor from a DGP in R gets its order and its contrasts back, unless its levels have been changed since.
+  with_codings <- function(data, codings) {
+    for (name in names(codings)) {
+      coding <- codings[[name]]
+      if (!identical(levels(data[[name]]), coding$levels)) next
+      if (coding$ordered) class(data[[name]]) <- c("ordered", "factor")
+      if (is.null(coding$contrasts)) next
+      labels <- list(coding$levels, if (length(coding$contrasts$columns)) coding$contrasts$columns)
+      attr(data[[name]], "contrasts") <- matrix(coding$contrasts$values, length(coding$levels), dimnames = labels)
+    }
+    data
+  }
+
   function(request) {
+    request$data <- with_codings(request$data, request$codings)
     formulas <- lapply(request$formulas, as.formula, env = globalenv())
     supplied <- c(formulas, request[c("level", "hypothesis")])
     wanted <- setdiff(intersect(names(supplied), names(formals(fit))), names(request$options))

@@ -20,7 +20,14 @@ from workbench.data.panel import Panel
 from workbench.study.hypothesis import UNINFORMED, Hypothesis
 from workbench.study.plugins import register_method
 from workbench.study.r.columns import is_positional, read_row, read_test
-from workbench.study.r.script import RScript, RWarning, attached_packages, read_script, script_path
+from workbench.study.r.script import (
+    FACTOR_CODINGS,
+    RScript,
+    RWarning,
+    attached_packages,
+    read_script,
+    script_path,
+)
 from workbench.study.records import EstimateList
 
 
@@ -59,6 +66,7 @@ class RMethod(RScript):
         hypothesis = hypothesis or Hypothesis(alpha=1 - level)
         request = {
             "data": data,
+            "codings": data.attrs.get(FACTOR_CODINGS) if isinstance(data, pd.DataFrame) else None,
             "formulas": formulas,
             "seed": seed,
             "level": level,

@@ -11,6 +11,8 @@ from typing import Any, ClassVar
 from workbench.errors import InputError
 from workbench.study.r.session import RError, RSession
 
+FACTOR_CODINGS = "r_factor_codings"  # the entry of a table's `attrs` that a DGP leaves for a method
+
 _NAME = r"""["']?([A-Za-z][\w.]*)["']?"""
 _LIBRARY_CALL = re.compile(rf"\blibrary\(\s*{_NAME}\s*\)")
 _ANY_USE_OF_A_PACKAGE = re.compile(rf"\b(?:library|require|requireNamespace)\(\s*{_NAME}|{_NAME}::")
