@@ -179,7 +179,8 @@ def test_an_archive_runs_again_without_the_original(root, tmp_path, cli, monkeyp
     shutil.rmtree(root)
 
     archive = unpacked(tmp_path / "paper.zip", tmp_path)
-    assert not list(archive.rglob("private.csv"))
+    assert not list(archive.rglob("private.csv")) and (archive / "results/design.tex").exists()
+    assert "cd study\n    workbench report ../results" in (archive / "README.md").read_text("utf-8")
     with zipfile.ZipFile(archive / (archive / "requirements.txt").read_text().split()[0]) as wheel:
         assert {"workbench/study/r/dgp.R", "workbench/_bundled/conf/config.yaml"} < set(wheel.namelist())
     assert cli("report", archive / "results")[0] == 0
@@ -250,6 +251,7 @@ def test_a_notebooks_study_can_be_replayed_and_archived_after_it_is_closed(tmp_p
     assert f"{stored['q0.6', 7]}" in cli("replay", "out", "replicate=7")[1]
     assert "Warning" not in cli("archive", "out")[2]
     monkeypatch.chdir(unpacked("study.zip", tmp_path / "copy") / "study")
+    assert cli("replay", "../results", "replicate=7")[::2] == (0, "")
     with kept_apart():
         pd.testing.assert_frame_equal(wb.run_study(".", jobs=1).summary, results.summary)
     assert not list(tmp_path.rglob("side_effect"))

@@ -27,7 +27,7 @@ from workbench.study.running.stored_plan import (
     todays_plan,
     was_run_from_session,
 )
-from workbench.study.storage.folder import write_results
+from workbench.study.storage.folder import DESIGN_FILES, write_results
 from workbench.study.storage.provenance import UnitRecord, environment
 from workbench.study.storage.results import Results, study_folder
 from workbench.study.storage.study_copy import lay_out, portable_config, record_files, recorded_files
@@ -42,6 +42,7 @@ _RESULT_FILES = (
     "comparison.csv",
     "outputs.json",
     "report.html",
+    *DESIGN_FILES,
 )
 _RESULT_FOLDERS = ("replicates", "tables", "figures")
 _MAX_TRIAL_SECONDS = 10  # of one fit

@@ -33,7 +33,7 @@ from workbench.study.running.stored_plan import (
 from workbench.study.storage.provenance import UnitRecord
 from workbench.study.storage.results import Results, study_folder
 from workbench.study.storage.shards import as_rows, read_shards
-from workbench.study.storage.study_copy import has_edited_r_files, unchanged_data
+from workbench.study.storage.study_copy import has_edited_r_files, session_files, unchanged_data
 
 _MAX_REFIT_SECONDS = 1.0  # a slower fit is made again only if the code or its files have changed
 _TRUTH = ESTIMATE_COLUMNS.index("truth")
@@ -81,7 +81,7 @@ def replaying(results: Results, choice: Choice) -> Iterator[tuple[Replicate, lis
         difference = evidence.first_difference(plan)
         if difference:
             say(f"Warning: these are not the data of the stored fit, since {difference}.")
-        elif not (has_same_code and has_same_measures) and not was_run_from_session(results):
+        elif not (has_same_code and has_same_measures) and not _has_excerpt(results):
             say("Warning: the code has changed since this run, so the answer may differ from the stored one.")
         units = [unit for unit, _ in pairs]
         yield Replicate(plan.spec, units[0].cell, choice.number), units
@@ -104,6 +104,12 @@ def stored_data(results: Results, choice: Choice) -> tuple[Any, dict[str, Any]]:
                 return evidence.checked_draw(plan)
     with recorded_plan(results) as plan:
         return evidence.checked_draw(plan)
+
+
+def _has_excerpt(results: Results) -> bool:
+    """Code that was cut from a script or notebook has another hash than the original, in an archive too."""
+    record = results.provenance.get("code")
+    return record is not None and bool(session_files(record["files"]))
 
 
 def _todays_or_recorded(results: Results, stack: ExitStack) -> Plan:
