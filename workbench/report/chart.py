@@ -71,10 +71,11 @@ class Chart:
 
     def with_cell_and_series(self, rows: pd.DataFrame) -> pd.DataFrame:
         """The rows, with new columns `_cell` and `_series` that hold `FactorLevels`."""
+        return rows.assign(_cell=_factor_levels(rows, self.settings), _series=self._series_of(rows))
+
+    def _series_of(self, rows: pd.DataFrame) -> pd.Series:
         options = [name for name in self.results.options if name != self.along]
-        return rows.assign(
-            _cell=_factor_levels(rows, self.settings), _series=_factor_levels(rows, ["method", *options])
-        )
+        return _factor_levels(rows, ["method", *options])
 
     @cached_property
     def measures(self) -> list[str]:
@@ -87,6 +88,12 @@ class Chart:
     @cached_property
     def series(self) -> list[FactorLevels]:
         return list(dict.fromkeys(self.rows["_series"]))
+
+    @cached_property
+    def _series_of_study(self) -> list[FactorLevels]:
+        """With those that this chart lacks, so that a method looks the same in every figure."""
+        methods = self.results.summary[["method", *self.results.options]].drop_duplicates()
+        return list(dict.fromkeys(self._series_of(methods)))
 
     @cached_property
     def _points(self) -> dict[tuple[str, FactorLevels, FactorLevels], np.ndarray]:
@@ -125,7 +132,7 @@ class Chart:
 
     def style(self, series: FactorLevels) -> dict[str, Any]:
         """The colour and marker of a series. When the colours repeat, they get other markers."""
-        number = self.series.index(series)
+        number = self._series_of_study.index(series)
         repeats = number // len(COLORS)
         marker = MARKERS[(number + repeats) % len(MARKERS)]
         return {"color": COLORS[number % len(COLORS)], "marker": marker, "markersize": 3.5}

@@ -55,7 +55,7 @@ _FIGURES = {
     "scatter": _FigureKind(
         scatter,
         "Each method's estimates of {parameter} against those of one method, in the same replicates. They "
-        "are equal on the diagonal. A dotted line marks the true value, if that is constant.",
+        "are equal on the diagonal. Dotted lines mark each method's true value, if that is constant.",
     ),
     "nested_loop": _FigureKind(
         nested_loop, "Each measure for {parameter} in every cell, with 95% Monte Carlo intervals."
