@@ -200,6 +200,19 @@ def test_a_scatter_pairs_estimates_by_replicate_and_sets_the_reference_across(tm
     assert sorted(axes.collections[0].get_offsets().tolist()) == [[10, 1], [30, 3]]
 
 
+def test_the_cells_of_two_methods_fill_rows_and_a_method_keeps_its_colour(tmp_path):
+    table = {"method": list("abc") * 12, "n": np.arange(6).repeat(6), "b": np.arange(36.0)}
+    table["parameter"] = ["marginal", "conditional", "conditional"] * 12
+    table["true"] = [1, 2, 3] * 12
+    imported = wb.import_results(table, estimate="b", truth="true", by="n", plots=[], out=tmp_path)
+    marginal, conditional = Chart(imported, "marginal"), Chart(imported, "conditional")
+    assert marginal.style(marginal.series[0]) != conditional.style(conditional.series[0])
+    panels = scatter(conditional).axes
+    assert len(panels) == 6 and panels[0].get_gridspec().get_geometry() == (2, 3)
+    _, truth_across, truth_up = panels[0].lines
+    assert (truth_across.get_xdata()[0], truth_up.get_ydata()[0]) == (2, 3)
+
+
 def test_a_measure_of_the_whole_fit_gets_figures_and_times_alone_do_not(results):
     def names(measure):
         rows = pd.concat([results.summary, results.select("bias").assign(parameter="", measure=measure)])
@@ -238,3 +251,13 @@ def test_the_design_has_each_methods_truth_the_versions_of_r_and_the_failures(re
     design = describe_design(elsewhere)
     assert "R code ran in R 4.2.2, with lme4 1.1.31." in design["Software"][0]
     assert "which this folder lacks" in design["Estimands"][-1]
+
+
+def test_the_design_says_where_a_method_was_left_out_and_what_ended_the_replicates(results):
+    rows = results.summary
+    target = {"target_mcse": 0.01, "target_measure": "coverage", "max_replicates": 500}
+    fewer = rows[(rows["method"] == "shaky") | (rows["n"] < 40)]
+    design = describe_design(replace(results, summary=fewer, config=results.config | target))
+    assert "The method z test was run in 4 of the 6 scenarios." in design["Methods"]
+    assert "at most 0.01 for coverage, or up to 500 replicates." in design["Replicates"][0]
+    assert "was run in" not in text(results, "design.md")

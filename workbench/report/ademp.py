@@ -140,9 +140,20 @@ def _methods(results: Results) -> Iterator[Block]:
         yield f"`{name}` was not run: {reason}."
     if "imported" not in run and len(run["methods"]) > 1:
         yield "In each replicate, the methods were given the same data."
+    yield from _methods_left_out(results)
     if is_difference(results.summary).any():
         reference = {"method": config["reference"], **(config.get("reference_options") or {})}
         yield f"Differences from {setting_text(reference, labels_of(results))} are paired by replicate."
+
+
+def _methods_left_out(results: Results) -> Iterator[str]:
+    """A sentence for each method that some scenarios lack, as after a limit of 0 or a merge."""
+    factors = [name for name in results.factors if name not in results.options]
+    n_scenarios = len(results.summary[factors].drop_duplicates()) if factors else 1
+    counts = results.summary[["method", *factors]].drop_duplicates()["method"].value_counts(sort=False)
+    for name, count in counts[counts < n_scenarios].items():
+        method = level_text(name, labels_of(results))
+        yield f"The method {method} was run in {count:,} of the {n_scenarios:,} scenarios."
 
 
 def _measures(results: Results) -> Iterator[Block]:
@@ -168,8 +179,10 @@ def _replicates(results: Results) -> Iterator[Block]:
     most = max(unit["replicates"] for unit in units)
     sentences = [f"Each scenario had {_span(fewest, most)} replicate{'s' * (most > 1)}."]
     if config.get("target_mcse"):
+        measure = words(config["target_measure"] or config["measures"][0], labels_of(results))
         sentences.append(
-            f"Replicates were added with the aim of a Monte Carlo SE of {config['target_mcse']:g}."
+            f"Batches of {config['replicates']:,} were added until the Monte Carlo SE was at most "
+            f"{config['target_mcse']:g} for {measure}, or up to {config['max_replicates']:,} replicates."
         )
     shares = {"a coverage": config["level"]} if results.provenance["measures"].keys() & set(COVERAGES) else {}
     if REJECTION_RATE in results.provenance["measures"]:
@@ -200,20 +213,23 @@ def _failures(results: Results) -> Iterator[Block]:
     summary = results.summary
     labels = labels_of(results)
     n_attempted, n_failed = fit_counts(results)
-    rule = "A fit failed if it raised an error, crashed or did not converge"
+    causes = ["raised an error", "crashed", "did not converge", "gave no finite estimate"]
+    if results.config.get("time_limit"):
+        causes.append(f"took over {results.config['time_limit']:g} seconds")
+    rule = f"A fit failed if its data could not be drawn, or if it {_joined(causes, 'or')}"
     if "imported" in results.provenance:
         rule = "A fit failed if the imported table marked it so, or had no result for it"
-    elif results.config.get("time_limit"):
-        rule += f", or took over {results.config['time_limit']:g} seconds"
     yield f"{rule}. Of {n_attempted:,} fits, {f'{n_failed:,}' if n_failed else 'none'} failed."
     if n_failed:
         rows = summary[~is_difference(summary)]
         scoring = rows["measure"][rows["n_used"] + rows["n_failed"] > rows["n_attempted"]].unique()
         exception = f", except for {_joined(words(name, labels) for name in scoring)}" if len(scoring) else ""
-        yield (
-            "Failed fits were not replaced. They were left out of their own method's "
-            f"measures{exception}. The other methods kept those replicates."
+        treatment = (
+            f"Failed fits were not replaced. They were left out of their method's measures{exception}."
         )
+        if summary["method"].nunique() > 1:
+            treatment += " The other methods kept those replicates."
+        yield treatment
     yield unused_replicates_note(results, summary[~is_difference(summary)])
 
 

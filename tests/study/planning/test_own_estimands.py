@@ -62,7 +62,7 @@ def test_each_method_is_judged_by_its_own_truth_under_its_own_name(tmp_path):
         expected = [errors.mean(), np.mean(abs(errors) <= reach), is_rejected.mean(), errors.mean()]
         assert summary["value"].tolist() == pytest.approx(expected)
         assert (summary.loc["rejection_rate", "nominal"] == 0.05) == (truth == 0.5)
-    assert "halved_effect for halved (slope, whose true" in (tmp_path / "report.html").read_text("utf-8")
+    assert "halved_effect for halved (slope, judged against" in (tmp_path / "report.html").read_text("utf-8")
     table = (tmp_path / "tables" / "performance.md").read_text("utf-8")
     assert "For again, the true value of effect is 0.25." in table
 

@@ -63,24 +63,29 @@ def own_truths(config: Mapping[str, Any], method: str) -> tuple[OwnTruth, ...]:
 
 
 def describe_own_estimands(config: Mapping[str, Any]) -> list[str]:
-    """For a report, a phrase such as `marginal_log_or for gee (arm, whose true value is 0.4)`."""
+    """For a report, a phrase such as `marginal_log_or for gee (arm, judged against the DGP's marginal)`."""
     phrases = []
     for method in config["methods"]:
         for name, own in estimands_of(config, method).items():
             usual = config["estimands"][name]
             if own != Estimand(name, usual, usual):
-                phrases.append(f"{own.name} for {method} ({own.parameter}, whose true value is {own.truth})")
+                truth = _truth_in_words(own.truth)
+                phrases.append(f"{own.name} for {method} ({own.parameter}, judged against {truth})")
     return phrases
 
 
 def describe_own_truths(config: Mapping[str, Any]) -> list[str]:
     """A sentence for each method whose true value differs from the others' under the same name."""
     return [
-        f"For {method}, the true value of {name} is {entry['truth']}."
+        f"For {method}, the true value of {name} is {_truth_in_words(entry['truth'])}."
         for method in config["methods"]
         for name, entry in _own_entries(config, method).items()
         if "truth" in entry and entry.get("name", name) == name
     ]
+
+
+def _truth_in_words(truth: str | float) -> str:
+    return f"the DGP's {truth}" if isinstance(truth, str) else str(truth)
 
 
 def check_own_estimands(source: StudySource) -> None:
