@@ -273,3 +273,13 @@ def test_code_inside_a_function_is_recorded_and_replaces_no_plugin_of_the_caller
     wb.register_dgp(partial(local_draw, shift=4.0), name="local")
     assert results.data(replicate=6)[0].mean() == results.estimates["estimate"].iloc[-1]
     assert wb.simulate("local")[1] == {"mu": 4.0}
+
+
+def test_an_update_of_r_is_told_until_the_fits_are_made_afresh(root, monkeypatch):
+    def is_told(lme4, **options):
+        monkeypatch.setattr(study_copy, "_versions_used", lambda *_: {"R": "4.2.2", "R:lme4": lme4})
+        wb.run_study("mine", data="elsewhere/pilot.csv", out="out", **options)
+        return "an earlier run, which had lme4 1.0." in Path("out/design.md").read_text("utf-8")
+
+    told = [is_told("1.0"), is_told("2.0"), is_told("2.0"), is_told("2.0", fresh=True)]
+    assert told == [False, True, True, False]

@@ -24,7 +24,7 @@ from workbench.report.unused_replicates import unused_replicates_note
 from workbench.study.hypothesis import Hypothesis
 from workbench.study.measures.performance import COVERAGES, PERFORMANCE, REJECTION_RATE, RUNTIME
 from workbench.study.planning.own_estimands import describe_own_estimands
-from workbench.study.storage.provenance import PluginRecord
+from workbench.study.storage.provenance import PluginRecord, kept_r_cautions
 from workbench.study.storage.results import MissingReplicates, Results, true_values
 
 _MAX_TRUE_VALUES = 12  # of one estimand; more are given as a range
@@ -254,6 +254,7 @@ def _software(results: Results) -> Iterator[Block]:
     if run["seed"] is not None:
         sentences.append(f"Each replicate had its own stream of random numbers, from the seed {run['seed']}.")
     yield " ".join(sentences)
+    yield from kept_r_cautions(run)
 
 
 # Phrases

@@ -23,7 +23,7 @@ from workbench.study.planning.plan import Plan
 from workbench.study.planning.validation import part_of
 from workbench.study.running.backend import local_workers
 from workbench.study.running.runner import Completed, complete
-from workbench.study.storage.folder import prepare_for_run, tidy
+from workbench.study.storage.folder import prepare_for_run, read_provenance, tidy
 from workbench.study.storage.outline import (
     Outline,
     describe_missing,
@@ -40,6 +40,7 @@ from workbench.study.storage.provenance import (
     RunStart,
     UnitRecord,
     origin_of,
+    other_r_cautions,
     start_of_run,
 )
 from workbench.study.storage.results import Results
@@ -106,6 +107,7 @@ def _compute(plan: Plan, folder: Path, quiet: bool) -> tuple[Outline, Completed]
     start = start_of_run(plan.config["seed"])
     prepare_for_run(folder, start, has_data_file=plan.config["data"] is not None)
     provenance = _provenance(with_study_recorded(start, plan, folder), plan, folder)
+    r_cautions = [] if plan.config["fresh"] else other_r_cautions(read_provenance(folder), provenance)
     outlines = []
 
     def announce(keyed: Plan, counts: Mapping[str, int]) -> None:
@@ -113,6 +115,7 @@ def _compute(plan: Plan, folder: Path, quiet: bool) -> tuple[Outline, Completed]
         write_outline(folder, outlines[-1])
 
     completed = complete(plan, folder, announce, quiet)
+    completed.cautions.extend(r_cautions)
     outline = outlines[-1]
     wall_seconds = round(time.perf_counter() - clock_start, 2)
     return replace(outline, provenance={**outline.provenance, "wall_seconds": wall_seconds}), completed

@@ -19,6 +19,7 @@ from workbench.resources import usable_cores
 
 FORMAT_VERSION = 3  # of the whole folder
 _PACKAGES = ("numba", "numpy", "scipy", "pandas", "pyarrow", "formulaic", "joblib", "hydra-core")
+_OTHER_R = "Some fits may come from an earlier run, which had"
 
 
 class SoftwareAndMachine(TypedDict):
@@ -207,3 +208,20 @@ def _processor() -> str:
             if line.startswith("model name"):
                 return line.partition(":")[2].strip()
     return platform.processor() or platform.machine()
+
+
+def other_r_cautions(earlier: Provenance, now: RunStart) -> list[str]:
+    """Stored fits outlast an update of R or its packages, which no hash sees. So must these sentences."""
+    changed = [
+        f"{name.removeprefix('R:')} {version}"
+        for name, version in earlier.get("versions", {}).items()
+        if name.partition(":")[0] == "R" and now["versions"].get(name, version) != version
+    ]
+    cautions = kept_r_cautions(earlier)
+    if changed:
+        cautions.append(f"{_OTHER_R} {', '.join(changed)}. To compute them all again, give fresh=true.")
+    return list(dict.fromkeys(cautions))
+
+
+def kept_r_cautions(run: Provenance) -> list[str]:
+    return [caution for caution in run.get("cautions", []) if caution.startswith(_OTHER_R)]
