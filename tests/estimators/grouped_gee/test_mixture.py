@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from pytest import approx
 from scipy import stats
-from scipy.special import expit, logsumexp, ndtr, softmax
+from scipy.special import expit, logit, logsumexp, ndtr, softmax
 
 import workbench as wb
 from workbench.estimators.gee.problem import prepare
@@ -189,3 +189,18 @@ def test_edges_and_separation_are_noted():
     binary["y"] = binary["y"].where(binary["id"] % 2 == 0, binary["x"] > 0).astype(float)
     fit = mixture(binary, "binomial")
     assert fit.converged and "weak penalty" in " ".join(fit.notes) and np.isfinite(fit.se).all()
+
+
+def test_the_shares_of_two_groups_have_intervals_that_mirror_each_other():
+    table = mixture(cohort("gaussian", m=30)).table(level=0.999)
+    first, second = table[table["term"] == "share"].itertuples()
+    assert 0 < first.lower < first.estimate < first.upper < 1
+    assert (first.lower, first.upper) == approx((1 - second.upper, 1 - second.lower))
+    half_width = stats.norm.isf(0.0005) * first.se / (first.estimate * second.estimate)
+    assert logit(first.upper) - logit(first.estimate) == approx(half_width)
+
+
+def test_large_counts_have_the_errors_of_a_gamma_response():
+    frame = cohort("gamma", m=30)
+    counts = frame.assign(y=np.rint(1e5 * frame["y"]))
+    assert mixture(counts, "poisson").se == approx(mixture(counts, "gamma").se, rel=0.01)

@@ -7,10 +7,10 @@ minus twice a log-likelihood, less what depends on the responses alone.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import betainc, betaln, gammaln, ndtr, ndtri, pdtr, pdtrc, xlogy
+from scipy.special import betainc, gammaln, ndtr, ndtri, pdtr, pdtrc, xlogy
 
 from workbench.arrays import Floats, Ints
-from workbench.estimators.common.families import FAMILIES
+from workbench.estimators.common.families import FAMILIES, NegativeBinomial
 from workbench.estimators.gee.blocks import BlockLayout
 from workbench.estimators.gee.correlation import MomentRules, estimate_correlation
 from workbench.estimators.gee.problem import STRUCTURES
@@ -164,21 +164,28 @@ def binary_limits(y: Floats, means: Floats) -> Floats:
     return np.array([np.where(y > 0, cut, -np.inf), np.where(y > 0, np.inf, cut)])
 
 
+def count_log_density(y: Floats, means: Floats, excess: float) -> Floats:
+    """The negative binomial's, in a form that keeps its digits for large counts, as derivatives need."""
+    law = NegativeBinomial(excess)
+    return law.loglik_constant(y, None) + law.loglik_of_alpha(y)[0] - law.half_deviance(y, means)
+
+
 def count_limits(y: Floats, means: Floats, excess: float) -> Floats:
     """The normal quantiles of P(Y < y) and P(Y ≤ y), each count's from the tail that it lies in."""
+    counts = np.broadcast_to(y, means.shape)
     above = y > means
     below = ~above & (y > 0)
     tail = np.zeros_like(means)  # the probability of a count further out than y
     if excess < _MIN_EXCESS:
         mass = np.exp(xlogy(y, means) - means - gammaln(y + 1))
-        tail[above] = pdtrc(y[above], means[above])
-        tail[below] = pdtr(y[below] - 1, means[below])
+        tail[above] = pdtrc(counts[above], means[above])
+        tail[below] = pdtr(counts[below] - 1, means[below])
     else:
         size = 1 / excess
         odds = excess * means
-        mass = np.exp(xlogy(y, odds) - (y + size) * np.log1p(odds) - betaln(size, y + 1)) / (y + size)
-        tail[above] = betainc(y[above] + 1, size, (odds / (1 + odds))[above])
-        tail[below] = betainc(size, y[below], 1 / (1 + odds[below]))
+        mass = np.exp(count_log_density(y, means, excess))
+        tail[above] = betainc(counts[above] + 1, size, (odds / (1 + odds))[above])
+        tail[below] = betainc(size, counts[below], 1 / (1 + odds[below]))
     mass = np.maximum(mass, _MIN_TAIL + 1e-9 * tail)  # so that the two limits differ
     limits = ndtri(np.minimum([tail, tail + mass], 1 - _MIN_CHANCE))
     return np.where(above, -limits[::-1], limits)

@@ -10,8 +10,13 @@ import numpy as np
 from scipy.special import gammainc, gammaincc, gammaln, ndtri
 
 from workbench.arrays import Floats
-from workbench.estimators.common.families import FAMILIES, NegativeBinomial
-from workbench.estimators.grouped_gee.likelihood import binary_limits, bounded_means, count_limits
+from workbench.estimators.common.families import FAMILIES
+from workbench.estimators.grouped_gee.likelihood import (
+    binary_limits,
+    bounded_means,
+    count_limits,
+    count_log_density,
+)
 
 _MIN_TAIL = 1e-300
 _MIN_DISPERSION = 1e-20
@@ -148,14 +153,13 @@ class CountMargin(Margin):
         return float(np.arcsinh(np.sqrt(max(overdispersion, 0.1))))
 
     def log_density(self, y: Floats, means: Floats, dispersion: float) -> Floats:
-        law = NegativeBinomial(dispersion)
-        return law.loglik_constant(y, None) + law.loglik_of_alpha(y)[0] - law.half_deviance(y, means)
+        return count_log_density(y, means, dispersion)
 
     def score(self, y: Floats, means: Floats, dispersion: float) -> Floats:
         return (y - means) / (1 + dispersion * means)
 
     def limits(self, y: Floats, means: Floats, dispersion: float) -> Floats:
-        return count_limits(np.broadcast_to(y, means.shape), means, dispersion)
+        return count_limits(y, means, dispersion)
 
     def limit_slopes(
         self, y: Floats, means: Floats, dispersion: float, limits: Floats, log_density: Floats

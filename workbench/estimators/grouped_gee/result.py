@@ -4,11 +4,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, logit
 
 from workbench.arrays import Floats, Ints
 from workbench.data.panel import Panel
 from workbench.data.subjects import ABSENT, match_subjects
 from workbench.errors import InputError
+from workbench.estimators.common.contrasts import quantile
 from workbench.estimators.common.families import require_range, require_response
 from workbench.estimators.common.fit import Interval, require_interval, result
 from workbench.estimators.gee.blocks import BlockLayout
@@ -100,6 +102,18 @@ class GroupedGeeFit(MarginalFit):
             return None
         scores = pd.Series(self._bic)
         return pd.DataFrame({"groups": self._candidates, "bic": scores - scores.min()})
+
+    def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
+        """Wald limits. Those of a mixture's shares are made on the logit scale, to stay between 0 and 1."""
+        lower, upper = super().interval(level)
+        if self._state.shares is not None and self.n_groups > 1:
+            last = slice(-self.n_groups, None)
+            shares = self.estimate[last]
+            with np.errstate(all="ignore"):
+                half_width = quantile(level, None) * self.se[last] / (shares * (1 - shares))
+                lower[last] = expit(logit(shares) - half_width)
+                upper[last] = expit(logit(shares) + half_width)
+        return lower, upper
 
     def assign(self, data: Any) -> pd.Series:
         """The group that best fits each subject of a table.
