@@ -7,7 +7,7 @@ rows x columns², whatever the model.
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 
 from workbench.errors import InputError
@@ -46,14 +46,15 @@ def require_width(rows: int, columns: int) -> None:
         )
 
 
-@contextmanager
-def watch_width(model: str, rows: int, columns: int) -> Iterator[None]:
+def watch_width(model: str, rows: int, columns: int) -> AbstractContextManager[None]:
     """Surround a fit. If its design makes it slow, `show_step` writes to standard error until it ends."""
     require_width(rows, columns)
     work = (rows + 10 * columns) * columns**2  # the second term is for the factorisations
-    if work < _SLOW_WORK:
-        yield
-        return
+    return nullcontext() if work < _SLOW_WORK else _showing_steps(model, rows, columns)
+
+
+@contextmanager
+def _showing_steps(model: str, rows: int, columns: int) -> Iterator[None]:
     token = _slow_fit.set((model, time.monotonic()))
     try:
         show_step(f"{columns:,} columns on {rows:,} rows may take some minutes")

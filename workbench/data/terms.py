@@ -53,6 +53,11 @@ def which_positive(parameters: tuple[Term, ...]) -> NDArray[np.bool_]:
 
 def terms(component: str, names: Iterable[str], group: int | None = None) -> tuple[Term, ...]:
     """A Term of this component for each name."""
+    return _terms(component, tuple(names), group)
+
+
+@lru_cache(maxsize=64)
+def _terms(component: str, names: tuple[str, ...], group: int | None) -> tuple[Term, ...]:
     return tuple(Term(component, name, group) for name in names)
 
 
@@ -62,9 +67,14 @@ def random_terms(names: Sequence[str], blocks: Sequence[int] = (), factor: str =
     `blocks` are the widths of independent blocks. Covariances between them are left out. `factor` names
     the grouping factor in a model that has several, as in `var(Intercept|school)`.
     """
+    return _random_terms(tuple(names), tuple(blocks), factor)
+
+
+@lru_cache(maxsize=64)
+def _random_terms(names: tuple[str, ...], blocks: tuple[int, ...], factor: str) -> tuple[Term, ...]:
     of = f"|{factor}" if factor else ""
     entries = []
-    for j, k in zip(*vech_indices(len(names), tuple(blocks)), strict=True):
+    for j, k in zip(*vech_indices(len(names), blocks), strict=True):
         entries.append(f"var({names[j]}{of})" if j == k else f"cov({names[j]},{names[k]}{of})")
     return terms("random", entries)
 

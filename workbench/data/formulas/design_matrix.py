@@ -112,14 +112,14 @@ def _fill_term(columns: Floats, term: CodedTerm) -> list[str]:
         return ["Intercept"]
     variable, reduced = term[0]
     names: list[str] = []
-    for name, values in variable.columns_by_row(reduced):
+    for name, values in variable.columns(reduced):
         columns[len(names)] = values
         names.append(name)
     for variable, reduced in term[1:]:
         earlier_names = names
         earlier = columns[: len(names)].copy()
         names = []
-        for name, values in variable.columns_by_row(reduced):
+        for name, values in variable.columns(reduced):
             np.multiply(earlier, values, out=columns[len(names) : len(names) + len(earlier)])
             names += [f"{earlier_name}:{name}" for earlier_name in earlier_names]
     return names

@@ -73,9 +73,7 @@ class Column:
         if self.is_categorical and len(values):
             return _factorize_categories(values)
         if isinstance(values, pd.arrays.ArrowStringArray):
-            encoded = values.__arrow_array__().combine_chunks().dictionary_encode()
-            indices = encoded.indices.fill_null(-1) if encoded.null_count else encoded.indices
-            return indices.to_numpy().astype(np.int64), encoded.dictionary.to_numpy(zero_copy_only=False)
+            return _factorize_text(values.__arrow_array__())
         try:
             return pd.factorize(values)
         except (TypeError, NotImplementedError):
@@ -86,6 +84,13 @@ class Column:
 def _array_of(values: pd.Series | pd.Index) -> Any:
     is_numpy = isinstance(values.dtype, np.dtype) and values.dtype.kind not in "mM"
     return np.asarray(values.values) if is_numpy else values.array
+
+
+def _factorize_text(chunks: Any) -> tuple[Ints, Any]:
+    text = chunks.chunk(0) if chunks.num_chunks == 1 else chunks.combine_chunks()
+    encoded = text.dictionary_encode()
+    indices = encoded.indices.fill_null(-1) if encoded.null_count else encoded.indices
+    return indices.to_numpy().astype(np.int64), encoded.dictionary.to_numpy(zero_copy_only=False)
 
 
 def _factorize_categories(values: pd.Categorical) -> tuple[Ints, Any]:
@@ -103,7 +108,8 @@ def _factorize_categories(values: pd.Categorical) -> tuple[Ints, Any]:
 
 def as_list(values: Any) -> list[Any]:
     """`tolist` of an Index or an array. For text in Arrow it is several times quicker than pandas' own."""
-    array = values.values if isinstance(values, pd.Index) else values
+    is_index_of_text = isinstance(values, pd.Index) and isinstance(values.dtype, pd.StringDtype)
+    array = values.array if is_index_of_text else values
     if isinstance(array, pd.arrays.ArrowStringArray):
         return array.__arrow_array__().to_pylist()
     return values.tolist()

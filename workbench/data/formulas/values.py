@@ -6,13 +6,15 @@ other two kinds are `Logical` and `Factor`. A ValueError raised here ends the me
 
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from workbench.arrays import Floats
+from workbench.arrays import Floats, Ints
 from workbench.data.files.cells import codes_of, parse_dates
+from workbench.data.formulas.table_column import as_list
 
 NO_LEVEL = -1  # the position of a value that is not among a factor's levels, as in pandas
 
@@ -30,6 +32,15 @@ class Factor:
     contrasts: Any = None  # one of formulaic's; None compares each level with the first
     name: str = "the factor"  # for messages
     is_text: bool = False  # made by as.character, so that R too reads its levels as numbers
+
+    @cached_property
+    def codes(self) -> Ints:
+        """(N,) each row's position among the levels. Each of pandas' own lookups takes microseconds."""
+        return self.values.codes.astype(np.int64)
+
+    @cached_property
+    def levels(self) -> list[Any]:
+        return as_list(self.values.categories)
 
 
 @dataclass(frozen=True)

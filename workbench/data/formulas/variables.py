@@ -16,7 +16,6 @@ from workbench.data.formulas.expressions import Expression
 from workbench.data.formulas.factor_functions import to_factor
 from workbench.data.formulas.interpreter import Interpreter
 from workbench.data.formulas.parser import FormulaNode
-from workbench.data.formulas.table_column import as_list
 from workbench.data.formulas.values import NO_LEVEL, Factor, Logical, find_levels, level_name
 from workbench.errors import InputError, unknown
 
@@ -89,43 +88,38 @@ class Variable:
         """How many columns it has in a design."""
         if not self.has_levels:
             return len(self.numbers)
-        n_levels = 2 if self.factor is None else len(self.factor.values.categories)
+        n_levels = 2 if self.factor is None else len(self.factor.levels)
         return n_levels - 1 if reduced else n_levels
 
-    def columns(self, reduced: bool) -> list[tuple[str, Any]]:
-        """Each column's name, with its values or, for a factor, its value at each level."""
+    def columns(self, reduced: bool) -> Iterable[tuple[str, Floats]]:
+        """Each column's name and values. A factor's are made one at a time."""
         if self.factor is not None:
             return self._factor_columns(self.factor, reduced)
         if self.is_logical and not reduced:
             truth = self.numbers[self.label]
             return [(f"{self.label}[FALSE]", 1 - truth), (f"{self.label}[TRUE]", truth)]
-        return list(self.numbers.items())
+        return self.numbers.items()
 
-    def columns_by_row(self, reduced: bool) -> Iterable[tuple[str, Floats]]:
-        """`columns`, each with a value for every row. A factor's are made one at a time."""
-        if self.factor is None:
-            return self.columns(reduced)
-        codes = self.factor.values.codes.astype(np.intp)
-        return ((name, by_level.take(codes)) for name, by_level in self.columns(reduced))
-
-    def _factor_columns(self, factor: Factor, reduced: bool) -> list[tuple[str, Any]]:
-        levels = as_list(factor.values.categories)
+    def _factor_columns(self, factor: Factor, reduced: bool) -> Iterable[tuple[str, Floats]]:
+        levels = factor.levels
         if len(levels) < 2:
             raise InputError(
                 f"{self.label} is constant: it is always {levels[0]!r}. Take it out of the formula."
             )
         if factor.contrasts is None:  # treatment contrasts, which need not load formulaic
             prefix = "T." if reduced else ""
-            first = int(reduced)
-            names = [f"{self.label}[{prefix}{level_name(level)}]" for level in levels[first:]]
-            return list(zip(names, np.eye(len(names), len(levels), first), strict=True))
+            return (
+                (f"{self.label}[{prefix}{level_name(levels[k])}]", (factor.codes == k).astype(float))
+                for k in range(int(reduced), len(levels))
+            )
         try:
             coding = factor.contrasts.get_coding_matrix(levels, reduced_rank=reduced)
             name_format = factor.contrasts.get_factor_format(levels, reduced_rank=reduced)
         except (ValueError, TypeError, AttributeError) as error:
             raise InputError(f"Cannot make the contrasts of {self.label}: {error}") from None
         names = [name_format.format(name=self.label, field=level_name(level)) for level in coding.columns]
-        return list(zip(names, coding.to_numpy(float).T, strict=True))
+        by_level = zip(names, coding.to_numpy(float).T, strict=True)
+        return ((name, values.take(factor.codes)) for name, values in by_level)
 
 
 def evaluate(
@@ -194,12 +188,12 @@ def _name_columns(label: str, values: Floats) -> dict[str, Floats]:
 def _with_first_levels(label: str, factor: Factor, state: VariableState, rows: Ints) -> Factor:
     """The factor with the levels that occur in the first table. Any other level is refused."""
     values = factor.values
-    has_no_level = values.codes == NO_LEVEL
+    has_no_level = factor.codes == NO_LEVEL
     if np.count_nonzero(has_no_level):
         raise InputError(f"{label} has no level for row {rows[has_no_level].min() + 1}. Add one for it.")
     if state.levels is None:
         state.contrasts = factor.contrasts
-        occurs = np.bincount(values.codes, minlength=len(values.categories)) > 0
+        occurs = np.bincount(factor.codes, minlength=len(factor.levels)) > 0
         if all_true(occurs):
             state.levels = values.categories
             return factor
@@ -208,7 +202,7 @@ def _with_first_levels(label: str, factor: Factor, state: VariableState, rows: I
     else:
         new_code = np.array(find_levels(state.levels, values.categories))
 
-    codes = new_code[values.codes]
+    codes = new_code[factor.codes]
     is_unknown = codes == NO_LEVEL
     if is_unknown.any():
         first = np.argmax(is_unknown)
