@@ -16,7 +16,7 @@ from workbench.kernels.linking import loop_body
 DESIGN, RESIDUAL = range(2)  # the two halves of the result of `pattern_products`
 
 
-@kernel
+@kernel(no_cfunc_wrapper=True)
 def solve_patterns(
     sigma: Floats, seen: np.ndarray, counts: Floats, bounds: Ints, rows: Floats,
     space: Floats, precisions: Floats, solved: Floats,
@@ -72,12 +72,12 @@ def _invert_part(sigma: Floats, seen: np.ndarray, space: Floats, inverse: Floats
     return log_det
 
 
-@kernel
+@kernel(no_cfunc_wrapper=True)
 def pattern_products(
     columns: Floats, bounds: Ints, counts: Floats, precisions: Floats, reml: bool,
     lefts: Floats, sigma_score: Floats,
 ) -> None:  # fmt: skip
-    """Fill `lefts` (2, G, T, T) with the left factors of the information's traces, and add to the score of Σ.
+    """Fill `lefts` (G, 2, T, T) with the left factors of the information's traces, and add to the score of Σ.
 
     `columns` (R, T, k) holds each pseudo-subject's [A u], where u is the last column. A pattern's `RESIDUAL`
     is its sum of uu'. Its `DESIGN` is the sum of V⁻¹, less twice that of AA' under REML.
@@ -93,7 +93,7 @@ def pattern_products(
                     for c in range(n_design):
                         design += columns[s, a, c] * columns[s, b, c]
                 kept = counts[g] * precisions[g, a, b] - design
-                lefts[DESIGN, g, a, b] = lefts[DESIGN, g, b, a] = kept - design
-                lefts[RESIDUAL, g, a, b] = lefts[RESIDUAL, g, b, a] = residual
+                lefts[g, DESIGN, a, b] = lefts[g, DESIGN, b, a] = kept - design
+                lefts[g, RESIDUAL, a, b] = lefts[g, RESIDUAL, b, a] = residual
                 sigma_score[a, b] += (residual - kept) / 2
                 sigma_score[b, a] = sigma_score[a, b]

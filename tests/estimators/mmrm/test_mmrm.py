@@ -221,6 +221,18 @@ def test_visits_may_be_labels(labels, ordered, note):
     assert note in fit.notes[0] if note else not fit.notes
 
 
+@pytest.mark.parametrize("covariance", ["ar1", "heterogeneous_ar1"])
+def test_a_correlation_that_is_seen_only_at_even_lags_has_a_note_on_its_sign(covariance):
+    table = trial(200, dropout=0)
+    is_alternate = table.visit % 2 == table.id // 2 % 2
+    options = {"formula": "y ~ arm * t", "covariance": covariance}
+    (note,) = fit_of(table[is_alternate], **options).notes
+    assert "sign of rho, because" in note
+    assert not fit_of(table[is_alternate | (table.id < 40)], **options).notes
+    (note,) = fit_of(table[is_alternate | (table.arm == 0)], **options, covariance_by="arm").notes
+    assert "sign of rho in arm 1," in note
+
+
 def test_a_prediction_needs_only_the_columns_of_the_mean():
     fit = fit_of(trial(), "y ~ base", covariance_by="arm")
     assert fit.predict({"base": [2.0]}).iloc[0] == pytest.approx(fit.coef() @ [1, 2])

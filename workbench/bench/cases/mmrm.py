@@ -80,6 +80,7 @@ CASES: list[Case] = [
         "mmrm_kenward_roger", partial(from_panel, SMALL, covariance="heterogeneous_ar1", df="kenward_roger")
     ),
     Gate("mmrm_sandwich_by_arm", partial(from_table, SMALL, covariance_by="arm", errors="sandwich")),
+    Gate("mmrm_fev_table", partial(from_table, fev_trial)),
     target_against_r("`mmrm`, the `fev` trial", fev_trial, at_least=20),
     target_against_r("`mmrm`, 1,000 subjects by 10 visits, with dropout", LARGE, at_least=50),
     Cost(

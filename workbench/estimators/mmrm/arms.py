@@ -76,7 +76,7 @@ class DenseArm(Arm):
         flat = derivatives.reshape(len(derivatives), -1)
 
         columns = solved.reshape(-1, width).dot(transform).reshape(solved.shape)  # V⁻¹[XR r]
-        lefts = np.empty((2, *precisions.shape))
+        lefts = np.empty((len(precisions), 2, *precisions.shape[1:]))
         sigma_score = np.zeros(precisions.shape[1:])
         patterns = self._patterns
         pattern_products(columns, patterns.bounds, patterns.counts, precisions, reml, lefts, sigma_score)
@@ -101,14 +101,14 @@ class DenseArm(Arm):
 
 
 def _traces(lefts: Floats, right: Floats, derivatives: Floats) -> Floats:
-    """(2, k, k) for each of two `lefts`, the sum over patterns of tr(left V_i right V_j)."""
+    """(2, k, k) for each half of `lefts`, the sum over patterns of tr(left V_i right V_j)."""
     k, n_visits, _ = derivatives.shape
     flat = derivatives.reshape(k, -1)
     size = n_visits**2
     if n_visits > _MANY_VISITS and k <= n_visits + 1:
-        sums = [(lefts @ (derivative @ right)).sum(axis=1).reshape(2, size) for derivative in derivatives]
-        return flat @ np.stack(sums, axis=2)
-    pairs = lefts.reshape(2, -1, size).mT @ right.reshape(-1, size)
+        sums = [(lefts @ (derivative @ right)[:, None]).sum(axis=0) for derivative in derivatives]
+        return flat @ np.stack(sums, axis=3).reshape(2, size, k)
+    pairs = lefts.reshape(-1, 2 * size).T.dot(right.reshape(-1, size))
     pairs = pairs.reshape(2, n_visits, n_visits, n_visits, n_visits).transpose(1, 3, 0, 2, 4)
     halves = flat.dot(pairs.reshape(size, 2 * size))
     return halves.reshape(2 * k, size).dot(flat.T).reshape(k, 2, k).swapaxes(0, 1)

@@ -24,12 +24,13 @@ _AMPLE_SUBJECTS = 5  # complete subjects for each covariance parameter; the fact
 
 
 def covariance_notes(model: CovarianceModel, problem: Problem, solution: Solution) -> list[str]:
-    """On a search that failed, a Σ that is not positive definite, or lags that may not be what was meant."""
+    """On a search that failed, a Σ that is indefinite or in doubt, or lags that may not be what was meant."""
     notes = []
     for arm, patterns in enumerate(problem.arms):
         theta = solution.gls.theta[arm]
         if solution.converged:
             notes += _indefinite_notes(model, arm, patterns, theta)
+            notes += _unsigned_notes(model, arm, patterns)
         else:
             notes += _singular_notes(model, arm, patterns, model.structure.matrix(theta))
     if not solution.converged and not notes:
@@ -42,7 +43,7 @@ def covariance_notes(model: CovarianceModel, problem: Problem, solution: Solutio
 
 def _indefinite_notes(model: CovarianceModel, arm: int, patterns: Patterns, theta: Floats) -> list[str]:
     """The likelihood keeps Σ positive definite only on the sets of visits that some subject has."""
-    has_complete_subject = patterns.seen.all(axis=1).any()
+    has_complete_subject = all(patterns.seen[-1].tolist())
     is_always_definite = model.covariance in ("ar1", "heterogeneous_ar1")
     if (
         has_complete_subject
@@ -53,6 +54,16 @@ def _indefinite_notes(model: CovarianceModel, arm: int, patterns: Patterns, thet
     return [
         f"The fitted covariance{in_arm(model, arm)} is positive definite for the visits of each subject, but "
         f"not for all of {name_visits(model)} together, which no subject has. {remedy(model)}"
+    ]
+
+
+def _unsigned_notes(model: CovarianceModel, arm: int, patterns: Patterns) -> list[str]:
+    """At even lags an AR(1) correlation and its negative give the same covariance."""
+    if model.covariance not in ("ar1", "heterogeneous_ar1") or patterns.together[::2, 1::2].any():
+        return []
+    return [
+        f"The data cannot identify the sign of rho{in_arm(model, arm)}, because each subject's visits are an "
+        "even number of steps apart. Its negative fits just as well, and gives the same coefficients."
     ]
 
 
