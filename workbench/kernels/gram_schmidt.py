@@ -29,6 +29,16 @@ def orthonormalise(x: Floats, response: Floats) -> tuple[Floats, Floats, Floats]
     return triangle, _invert_upper(triangle), coefficients
 
 
+@kernel(no_cfunc_wrapper=True)
+def is_clearly_independent(triangle: Floats) -> bool:
+    """Whether a design's triangle R proves that no column is nearly a mix of those before it."""
+    is_clear = True
+    for j in range(len(triangle)):
+        for k in range(j + 1):
+            is_clear &= triangle[j, j] > 1e-7 * abs(triangle[k, j])
+    return is_clear
+
+
 @kernel(inline="always")
 def _mean_product(first: Floats, second: Floats) -> float:
     n = len(first)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import numpy as np
 
@@ -48,7 +48,7 @@ class ErrorOptions:
     @classmethod
     def checked(cls, errors: Any, df: Any, reml: Any = _NO_REML) -> "ErrorOptions":
         """From a user's options. `reml` is left out by a model that has no such option."""
-        require_choice("errors", errors, get_args(ErrorsName))
+        require_choice("errors", errors, ("model", *_ERRORS_IN_WORDS))
         _require_df(df, offers_kenward_roger=reml is not _NO_REML)
         if reml is not _NO_REML:
             require_choice("reml", reml, (False, True))

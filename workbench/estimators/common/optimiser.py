@@ -9,21 +9,24 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import dasum
 from scipy.linalg.lapack import dsyevd
 
 from workbench.arrays import Floats
 from workbench.data.size_limits import show_step
-from workbench.kernels.bfgs import update_covariance
+from workbench.kernels.bfgs import (
+    curvature_along_axes,
+    invert_curvature,
+    newton_step,
+    step_along_axes,
+    update_covariance,
+)
 
 MAX_STEPS = 400
 _TOLERANCE = 1e-10  # the squared distance from the maximum, in standard errors
 _SMALL_INCREASE = 1e-3  # below this, slopes measure an increase better than two large values do
 _SUFFICIENT_INCREASE = 0.05  # the part of its predicted increase that a step must achieve
-_MAX_STEP_LENGTH = 1.5
 _MAX_STEP_CUTS = 25
-_DIFFERENCE = 1e-4  # the step of a finite difference, in standard errors
-_MAX_DIFFERENCE = 1e-5  # the same, in the parameters' own units
-_MIN_CURVATURE = 1e-9
 
 
 class Point(NamedTuple):
@@ -61,20 +64,22 @@ def maximise(evaluate: Evaluate, start: Point, covariance: Floats, *, good_guess
     covariance = covariance.copy()  # BFGS steps change it in place
     for steps in range(MAX_STEPS):
         show_step(f"iteration {steps + 1}")
-        if age >= max_age or _squared_distance(current, covariance) < _TOLERANCE:
+        step, squared_distance = newton_step(covariance, current.parameters, current.gradient)
+        if age >= max_age or squared_distance < _TOLERANCE:
             covariance, upward = _inverse_curvature(evaluate, current, covariance)
             age = 0
-            if _squared_distance(current, covariance) < 100 * _TOLERANCE:
+            step, squared_distance = newton_step(covariance, current.parameters, current.gradient)
+            if squared_distance < 100 * _TOLERANCE:
                 higher = None if upward is None else _leave_saddle(evaluate, current, upward)
                 if higher is None:
                     return Maximum(current, covariance, steps, converged=True)
                 current = higher
                 age = max_age
                 continue
-        higher = _line_search(evaluate, current, covariance.dot(current.gradient))
+        higher = _line_search(evaluate, current, step)
         if higher is not None:
             step = higher.parameters - current.parameters
-            update_covariance(covariance, step, current.gradient - higher.gradient, np.empty(len(step)))
+            update_covariance(covariance, step, current.gradient - higher.gradient)
             current = higher
             age += 1
         elif age == 0:
@@ -84,31 +89,21 @@ def maximise(evaluate: Evaluate, start: Point, covariance: Floats, *, good_guess
     return Maximum(current, covariance, MAX_STEPS, converged=False)
 
 
-def _squared_distance(point: Point, covariance: Floats) -> float:
-    """From `point` to the maximum of the quadratic approximation, in standard errors."""
-    return float(point.gradient.dot(covariance).dot(point.gradient))
-
-
 def _inverse_curvature(evaluate: Evaluate, point: Point, guess: Floats) -> tuple[Floats, Floats | None]:
     """Minus the inverse Hessian, made positive definite, and a direction of upward curvature if there is one.
 
     Differences follow the principal axes of `guess`, because with large counts the curvature within subjects
     is millions of times that between them.
     """
-    variances, axes = eigen(guess)
-    sds = np.sqrt(np.maximum(variances, 1e-16 * variances[-1]))
-    differences = np.minimum(_DIFFERENCE * sds, _MAX_DIFFERENCE)
-    neighbours = np.add(point.parameters, (axes * differences).T, order="C")
+    variances, columns = eigen(guess)
+    axes = columns.T
+    neighbours, steps = step_along_axes(point.parameters, variances, axes)
     gradients = np.array([evaluate(neighbour, point).gradient for neighbour in neighbours])
-    if not math.isfinite(gradients.sum()):
+    if not math.isfinite(dasum(gradients.ravel())):
         return guess, None
-    scale = np.minimum(sds, 1.0)
-    scaled_axes = axes * scale
-    half_curvature = (point.gradient - gradients).dot(scaled_axes).T * (0.5 * scale / differences)
-    values, vectors = eigen(half_curvature + half_curvature.T)
-    root = scaled_axes.dot(vectors) / np.sqrt(np.maximum(np.abs(values), _MIN_CURVATURE))
-    upward = root[:, 0] if values[0] < 0 else None
-    return root.dot(root.T), upward
+    values, vectors = eigen(curvature_along_axes(point.gradient - gradients, axes, steps))
+    covariance, root = invert_curvature(values, vectors.T, axes)
+    return covariance, root[0] if values[0] < 0 else None
 
 
 def eigen(matrix: Floats) -> tuple[Floats, Floats]:
@@ -119,10 +114,6 @@ def eigen(matrix: Floats) -> tuple[Floats, Floats]:
 
 def _line_search(evaluate: Evaluate, point: Point, step: Floats) -> Point | None:
     """Cut the step until it achieves enough of its predicted increase. None if it never does."""
-    max_length = _MAX_STEP_LENGTH * max(1.0, math.hypot(*point.parameters.tolist()) / 4)
-    length = math.hypot(*step.tolist())
-    if length > max_length:
-        step = step * (max_length / length)
     for _ in range(_MAX_STEP_CUTS):
         trial = evaluate(point.parameters + step, point)
         predicted_increase = float(point.gradient.dot(step))

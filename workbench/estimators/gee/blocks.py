@@ -14,6 +14,7 @@ from workbench.kernels.gee.scoring import add_products, solve_groups
 from workbench.kernels.lanes import WIDTH
 
 _NO_PENALTY = np.zeros(1)
+_FEW_TERMS = 4  # for so few, each subject's own information costs less than a second pass over the rows
 
 
 class BlockLayout:
@@ -96,6 +97,10 @@ class BlockLayout:
         self, model: WorkingModel, alpha: Floats, coefficients: Floats
     ) -> tuple[Floats, Floats]:
         """The lower triangle of D'V⁻¹D (p, p), and each subject's score (m, p)."""
+        p = self.n_terms
+        if p <= _FEW_TERMS:
+            products = self.subject_products(model, alpha, coefficients)
+            return np.add.reduce(products)[:p, :p], products[:, p, :p]
         information, scores = self.by_group(model, alpha[None], coefficients, self._one_group)
         return information[0], scores
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
-from workbench.arrays import Floats, Ints, all_true
+from workbench.arrays import Floats, Ints
 from workbench.data.checks import require_full_rank, require_repeats
 from workbench.data.orthonormal import orthonormal
 from workbench.data.panel import Panel
@@ -37,7 +37,7 @@ from workbench.kernels.gee.blocks import (
     X,
     Y,
 )
-from workbench.kernels.gram_schmidt import orthonormalise
+from workbench.kernels.gram_schmidt import is_clearly_independent, orthonormalise
 from workbench.kernels.lanes import WIDTH
 
 STRUCTURES = {
@@ -95,8 +95,8 @@ def prepare(
     table = tabulate(panel, schedule, with_design=not by_rows)
 
     # Regress a stand-in for the linear predictor on the design, which becomes orthonormal on the way.
-    predictor = starting_predictor(panel, family, link) - table[OFFSET]
-    residuals = predictor.copy()
+    predictor = starting_predictor(panel, family, link)
+    residuals = predictor - table[OFFSET]
     if by_rows:
         design = orthonormal(panel.x)
         triangle = design.triangle
@@ -104,7 +104,7 @@ def prepare(
         start = design.regress(residuals)
     else:
         triangle, inverse, start = orthonormalise(table[X:], residuals)
-    if not all_true(triangle.diagonal() > 1e-7 * np.abs(triangle)):
+    if not is_clearly_independent(triangle):
         require_full_rank(panel.x, panel.x_names)
 
     unit = 1.0
@@ -114,7 +114,7 @@ def prepare(
         table[Y] = residuals
         table[OFFSET] = 0.0
     else:
-        table[OFFSET] += predictor - residuals
+        np.subtract(predictor, residuals, out=table[OFFSET])
 
     layout: Layout
     if by_rows:

@@ -132,7 +132,6 @@ def _assemble_fit(problem: Problem, solution: Solution, nodes: int, corrected: b
         model_terms += (THETA,)
         estimate = np.append(estimate, 1 / solution.alpha if solution.alpha else np.inf)
     covariance = covariance_of_estimates(problem, solution.maximum)
-    without_error = np.ones(len(covariance), bool)
     degrees = None
     failure = find_failure(problem, solution)
     if failure is None:
@@ -143,6 +142,7 @@ def _assemble_fit(problem: Problem, solution: Solution, nodes: int, corrected: b
             degrees, covariance[:p, :p] = satterthwaite(problem, solution, covariance[:p, :p])
         notes = notes_of_maximum(problem, solution, nodes, identified=identified, corrected=corrected)
     else:
+        without_error = np.ones(len(covariance), bool)
         without_error[:p] = failure.undetermined
         notes = (failure.note,)
     if np.count_nonzero(without_error):

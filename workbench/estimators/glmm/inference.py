@@ -8,19 +8,17 @@ import pandas as pd
 from workbench.arrays import Floats
 from workbench.estimators.common.optimiser import Maximum
 from workbench.estimators.glmm.problem import Problem
+from workbench.kernels.glmm.fit import fill_variance_jacobian
 
 
 def covariance_of_estimates(problem: Problem, maximum: Maximum) -> Floats:
     """Of the coefficients, the free entries of the random effects' covariance and any θ: the delta method."""
     p = problem.p
     parameters = maximum.point.parameters
-    rows, columns = problem.entries
-    directions = problem.directions.reshape(-1, problem.q, problem.q)
-    # Σ = T RR T', so along a direction E of R it changes by T ER T' plus the transpose of that.
-    halves = problem.to_effects @ directions @ problem.root(parameters).dot(problem.to_effects.T)
     jacobian = np.zeros(maximum.covariance.shape)
     jacobian[:p, :p] = problem.to_coefficients
-    jacobian[problem.of_root, problem.of_root] = (halves + halves.mT)[:, rows, columns].T
+    root = problem.root(parameters)
+    fill_variance_jacobian(problem.to_effects, root, problem.directions, *problem.entries, p, jacobian)
     if problem.alpha(parameters) > 0:
         jacobian[-1, -1] = -2 / parameters[-1] ** 3
     return jacobian.dot(maximum.covariance).dot(jacobian.T) / problem.weight_unit

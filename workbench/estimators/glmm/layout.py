@@ -11,7 +11,7 @@ import numpy as np
 
 from workbench.arrays import Floats
 from workbench.data.panel import Panel
-from workbench.kernels.glmm.layout import fill_slots, place_rows
+from workbench.kernels.glmm.layout import fill_blocks, fill_slots, place_rows
 from workbench.kernels.lanes import WIDTH
 
 _MIN_FOLDED = 512  # rows of one subject
@@ -36,8 +36,10 @@ class BlockLayout:
         self.n_folded = int(np.count_nonzero(counts >= _MIN_FOLDED))
         self.n_blocks = self.n_folded + math.ceil((len(counts) - self.n_folded) / WIDTH)
         self.starts = np.zeros(self.n_blocks + 1, np.int64)
-        self._blocks, self._lanes = np.empty((2, len(counts)), np.int64)  # of each subject
-        self._row_slots, self._row_lanes = np.empty((2, panel.n_obs), np.int64)
+        self._blocks = np.empty(len(counts), np.int64)  # of each subject
+        self._lanes = np.empty(len(counts), np.int64)
+        self._row_slots = np.empty(panel.n_obs, np.int64)
+        self._row_lanes = np.empty(panel.n_obs, np.int64)
         place_rows(
             panel.offsets, order, self.n_folded,
             self.starts, self._blocks, self._lanes, self._row_slots, self._row_lanes,
@@ -54,8 +56,7 @@ class BlockLayout:
     def by_block(self, values: Floats) -> Floats:
         """(blocks, WIDTH) from a value for each subject. A folded subject's is in all of its lanes."""
         blocked = np.zeros((self.n_blocks, WIDTH))
-        blocked[self._blocks, self._lanes] = values
-        blocked[: self.n_folded] = blocked[: self.n_folded, :1]
+        fill_blocks(values, self._blocks, self._lanes, self.n_folded, blocked)
         return blocked
 
     def by_subject(self, blocked: Floats) -> Floats:

@@ -19,6 +19,7 @@ from workbench.estimators.common.optimiser import Maximum
 from workbench.estimators.common.weights import row_weights
 from workbench.estimators.glmm.problem import MAX_NODES, Problem
 from workbench.estimators.glmm.solve import HUGE_SD, Solution
+from workbench.kernels.glmm.fit import count_pure_levels
 
 # N times the variance of an orthonormal coefficient. A coefficient that runs off to infinity ends above 1e8.
 _SUSPECT_VARIANCE = 1e6
@@ -160,9 +161,10 @@ def _levels_never_vary(problem: Problem, factor: GroupingFactor) -> bool:
     """Whether each level has only successes or only failures, which an infinite variance fits best."""
     if problem.link == "log":
         return False
-    successes, failures = _level_totals(factor, problem.counts * problem.row_weights)
-    some_level_has_both = successes.dot(failures) > 0
-    return not some_level_has_both and bool(successes.any() and failures.any())
+    only_successes, only_failures, both = count_pure_levels(
+        factor.codes, factor.n_levels, problem.counts, problem.row_weights
+    )
+    return both == 0 and only_successes > 0 and only_failures > 0
 
 
 def _level_totals(factor: GroupingFactor, counts: Floats) -> Floats:

@@ -5,7 +5,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from workbench.arrays import Floats, Ints, all_true, read_only
+from workbench.arrays import Floats, Ints, read_only
 from workbench.data.checks import require_full_ranks
 from workbench.data.panel import Panel
 from workbench.estimators.common.families import DISCRETE_FAMILIES, LINKS, DiscreteFamily, NegativeBinomial
@@ -14,7 +14,7 @@ from workbench.estimators.common.weights import subject_weights
 from workbench.estimators.glmm.one_factor import OneFactor
 from workbench.estimators.glmm.rows import Rows
 from workbench.estimators.glmm.several_factors import SeveralFactors
-from workbench.kernels.gram_schmidt import orthonormalise
+from workbench.kernels.gram_schmidt import is_clearly_independent, orthonormalise
 from workbench.vech import vech_indices
 
 MAX_NODES = 100
@@ -62,14 +62,13 @@ class Problem:
         self.entries, self.directions = _free_entries(tuple(widths))
         self.of_root = slice(self.p, self.p + len(self.directions))
 
-        weights = subject_weights(panel)
-        self.weight_unit = float(weights.sum() / np.count_nonzero(weights))
-        weights = weights / self.weight_unit
+        self.weight_unit = 1.0 if panel.weights is None else float(panel.weights[panel.weights > 0].mean())
+        weights = subject_weights(panel) / self.weight_unit
         self.row_weights = weights.repeat(panel.counts)
         self.counts = _counts(panel, self.family)
         self.offset = np.zeros(panel.n_obs) if panel.linear_offset is None else np.array(panel.linear_offset)
         self.x, self.to_coefficients = _orthonormal(panel.x, panel)
-        z = np.concatenate([factor.z for factor in self.factors], axis=1)
+        z = np.hstack([factor.z for factor in self.factors]) if panel.several_factors else panel.z
         self.z, self.to_effects = _orthonormal_by_block(z, self.blocks, panel)
 
         counts = self.counts if panel.weights is None else self.counts * (self.row_weights > 0)
@@ -159,14 +158,15 @@ def _orthonormal(design: Floats, panel: Panel) -> tuple[Floats, Floats]:
     """(columns, N) orthonormal columns, and the matrix that takes their coefficients to the design's."""
     columns = np.array(design.T, order="C")
     triangle, inverse, _ = orthonormalise(columns, np.zeros(len(design)))
-    clearly_independent = triangle.diagonal() > 1e-7 * np.abs(triangle)
-    if not all_true(clearly_independent):
+    if not is_clearly_independent(triangle):
         require_full_ranks(panel)
     return columns, inverse
 
 
 def _orthonormal_by_block(design: Floats, blocks: list[slice], panel: Panel) -> tuple[Floats, Floats]:
     """`_orthonormal` for Z. Blocks are not mixed, so that uncorrelated effects stay so."""
+    if len(blocks) == 1:
+        return _orthonormal(design, panel)
     n, q = design.shape
     z = np.empty((q, n))
     to_effects = np.zeros((q, q))

@@ -6,7 +6,6 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dposv
 
 from workbench.arrays import Floats
 from workbench.estimators.common.families import LINKS
@@ -14,6 +13,7 @@ from workbench.estimators.common.optimiser import Maximum, Point, eigen, maximis
 from workbench.estimators.glmm.problem import Problem
 from workbench.estimators.glmm.rows import Modes
 from workbench.estimators.glmm.several_factors import SeveralFactors
+from workbench.kernels.glmm.fit import shrunken_proportions, start_coefficients
 
 HUGE_SD = 4.0  # of the linear predictor
 _STARTING_ALPHA = 0.25
@@ -98,18 +98,15 @@ def solve(problem: Problem, nodes: int = 1) -> Solution:
 
 def _starting_values(problem: Problem) -> tuple[Floats, Floats]:
     """Parameters by least squares on the link of the responses, and a guess at their covariance."""
-    p = problem.p
     linked, information = _linked_proportions(problem) if problem.family.has_trials else _log_counts(problem)
-    parameters = np.full(problem.of_root.stop + problem.has_theta, math.sqrt(_STARTING_ALPHA))
-    parameters[:p] = problem.x.dot(linked - problem.offset) / len(linked)
-    sd = 0.3 if problem.link == "log" else 1.0
+    sd = (0.3 if problem.link == "log" else 1.0) / math.sqrt(problem.q)
     rows, columns = problem.entries
-    parameters[problem.of_root] = (rows == columns) * (sd / math.sqrt(problem.q))
-
-    identity = np.eye(len(parameters))
-    precision = identity * problem.panel.n_subjects
-    precision[:p, :p] = (problem.x * (problem.row_weights * information)).dot(problem.x.T) + identity[:p, :p]
-    _, covariance, _ = dposv(precision, identity)
+    of_root = [sd * (a == b) for a, b in zip(rows.tolist(), columns.tolist(), strict=True)]
+    of_alpha = [math.sqrt(_STARTING_ALPHA)] if problem.has_theta else []
+    parameters = np.array([0.0] * problem.p + of_root + of_alpha)
+    response = linked - problem.offset
+    information = information * problem.row_weights
+    covariance = start_coefficients(problem.x, response, information, parameters, problem.panel.n_subjects)
     return parameters, covariance
 
 
@@ -144,12 +141,9 @@ def _approximate_covariance(problem: Problem, integrator: SeveralFactors, start:
 
 
 def _linked_proportions(problem: Problem) -> tuple[Floats, Floats]:
-    """The link of each row's proportion, and its information. One average trial keeps it off 0 and 1."""
-    y, failures = problem.counts
-    trials = y + failures
-    overall = float(problem.row_weights.dot(y) + 0.5) / float(problem.row_weights.dot(trials) + 1)
-    proportions = (y + overall) / (trials + 1)
-    return LINKS[problem.link].apply(proportions), trials * proportions * (1 - proportions)
+    """The link of each row's proportion, and its information."""
+    proportions, information = shrunken_proportions(problem.counts, problem.row_weights)
+    return LINKS[problem.link].apply(proportions), information
 
 
 def _log_counts(problem: Problem) -> tuple[Floats, Floats]:
@@ -174,8 +168,8 @@ def _onto_boundary(problem: Problem, point: Point, nodes: int) -> tuple[Point, b
     for columns in problem.blocks:
         block = columns, columns
         sds, axes = eigen(problem.root(point.parameters)[block])  # an SD may have either sign
-        for k in np.abs(sds).argsort(kind="stable"):
-            if not abs(sds[k]) < small_sd:
+        for size, k in sorted((abs(sd), k) for k, sd in enumerate(sds.tolist())):
+            if not size < small_sd:
                 break
             trial_sds = sds.copy()
             trial_sds[k] = 0

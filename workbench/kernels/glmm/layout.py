@@ -35,3 +35,12 @@ def fill_slots(columns: Floats, row_slots: Ints, row_lanes: Ints, slots: Floats)
     for row in range(len(row_slots)):
         for k in range(len(columns)):
             slots[row_slots[row], k, row_lanes[row]] = columns[k, row]
+
+
+@kernel
+def fill_blocks(values: Floats, blocks: Ints, lanes: Ints, n_folded: int, blocked: Floats) -> None:
+    """Copy each subject's value to its lane of `blocked` (blocks, WIDTH), or to all if it is folded."""
+    for subject in range(len(values)):
+        for lane in range(WIDTH):
+            if lane == lanes[subject] or blocks[subject] < n_folded:
+                blocked[blocks[subject], lane] = values[subject]
