@@ -11,11 +11,13 @@ from workbench.kernels.dense import (
     add_combination,
     dot,
     inverse_factor,
+    larger,
     multiply_by_upper,
     transposed,
 )
 from workbench.kernels.jit import kernel
 from workbench.kernels.linking import long_loop
+from workbench.kernels.storage import empty, zeros
 
 _RIDGE = 1e-12  # keeps the Cholesky factor alive when rounding has made a Gram matrix singular
 _CHUNK_ROWS = 4096  # handled at a time, so that they stay in the processor's cache
@@ -30,11 +32,11 @@ def find_scaling(matrix: Floats, last: Floats, firsts: Ints) -> tuple[Floats, Fl
     """
     p, n = matrix.shape
     width = len(firsts)
-    centre = np.zeros(width)
+    centre = zeros(width)
     _fill_centre(matrix, last, firsts, centre)
-    gram = np.zeros((width, width))
+    gram = zeros((width, width))
     for start in range(0, n, _CHUNK_ROWS):
-        chunk = np.empty((min(_CHUNK_ROWS, n - start), width))
+        chunk = empty((_CHUNK_ROWS if start + _CHUNK_ROWS < n else n - start, width))
         _fill_centred(matrix, last, centre, start, chunk)
         add_column_products(gram, 1 / n, chunk)
     for j in range(width):
@@ -45,7 +47,7 @@ def find_scaling(matrix: Floats, last: Floats, firsts: Ints) -> tuple[Floats, Fl
     mix = transposed(lower)
 
     whole_map = transposed(lower)
-    shift = np.zeros(width)
+    shift = zeros(width)
     add_combination(shift, 1.0, centre, mix)
     for j in range(width):
         whole_map[firsts[j], j] -= shift[j]
@@ -53,7 +55,7 @@ def find_scaling(matrix: Floats, last: Floats, firsts: Ints) -> tuple[Floats, Fl
     for j in range(p):
         own = gram[j, j] * dot(mix[j, :p], mix[j])
         varies = gram[j, j] > _RIDGE and gram[j, j] > _MIN_SPREAD * _MIN_SPREAD * centre[j] * centre[j]
-        inflation = max(inflation, own if varies and firsts[j] == 0 else np.inf)
+        inflation = larger(inflation, own if varies and firsts[j] == 0 else np.inf)
     return centre, mix, whole_map, inflation
 
 

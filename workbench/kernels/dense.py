@@ -8,7 +8,6 @@ They read by columns, and so see each matrix transposed.
 import math
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from llvmlite.binding import add_symbol
 from numba import types
@@ -17,7 +16,8 @@ from numba.extending import get_cython_function_address, intrinsic
 
 from workbench.arrays import Floats
 from workbench.kernels.eigen import diagonalise
-from workbench.kernels.linking import helper, in_place
+from workbench.kernels.linking import helper, in_place, loop_body
+from workbench.kernels.storage import empty, zeros
 
 _AS_IS, _TRANSPOSED, _UPPER, _LOWER, _RIGHT = b"NTULR"
 _LEFT = _LOWER
@@ -66,6 +66,12 @@ _daxpy, _dgemm, _dgemv, _dger, _dsyrk, _dtrmm = (
 _dpotrf, _dtrtri = (_routine("lapack", name) for name in ("dpotrf", "dtrtri"))
 
 
+@loop_body
+def larger(first: float, second: float) -> float:
+    """Python's `max`, of which Numba would build a copy for each kind of kernel."""
+    return second if second > first else first
+
+
 @in_place
 def dot(first: Floats, second: Floats) -> float:
     """The inner product, over the length of the first vector."""
@@ -89,7 +95,7 @@ def add_outer(out: Floats, factor: float, vector: Floats) -> None:
 
 @helper
 def scaled(factor: float, vector: Floats) -> Floats:
-    out = np.zeros(len(vector))
+    out = zeros(len(vector))
     add_multiple(out, factor, vector)
     return out
 
@@ -97,7 +103,7 @@ def scaled(factor: float, vector: Floats) -> Floats:
 @helper
 def apply(matrix: Floats, vector: Floats) -> Floats:
     """Av."""
-    out = np.zeros(len(matrix))
+    out = zeros(len(matrix))
     _dgemv(_TRANSPOSED, matrix.shape[1], len(matrix), 1.0, matrix, vector, 0.0, out)
     return out
 
@@ -111,7 +117,7 @@ def add_combination(out: Floats, factor: float, vector: Floats, matrix: Floats) 
 @helper
 def product(left: Floats, right: Floats) -> Floats:
     """AB."""
-    out = np.zeros((len(left), right.shape[1]))
+    out = zeros((len(left), right.shape[1]))
     _dgemm(_AS_IS, _AS_IS, right.shape[1], len(left), len(right), 1.0, right, left, 0.0, out)
     return out
 
@@ -119,7 +125,7 @@ def product(left: Floats, right: Floats) -> Floats:
 @helper
 def cross(left: Floats, right: Floats) -> Floats:
     """AB'."""
-    out = np.zeros((len(left), len(right)))
+    out = zeros((len(left), len(right)))
     _dgemm(_TRANSPOSED, _AS_IS, len(right), len(left), left.shape[1], 1.0, right, left, 0.0, out)
     return out
 
@@ -127,7 +133,7 @@ def cross(left: Floats, right: Floats) -> Floats:
 @helper
 def lower_gram(matrix: Floats) -> Floats:
     """The lower triangle of AA', with zeros above it. It is half the work of `cross`."""
-    out = np.zeros((len(matrix), len(matrix)))
+    out = zeros((len(matrix), len(matrix)))
     _dsyrk(_UPPER, _TRANSPOSED, len(matrix), matrix.shape[1], 1.0, matrix, 0.0, out)
     return out
 
@@ -156,7 +162,7 @@ def add_column_products(out: Floats, factor: float, matrix: Floats) -> None:
 @helper
 def transposed(matrix: Floats) -> Floats:
     """A row-major copy of A'."""
-    out = np.empty((matrix.shape[1], len(matrix)))
+    out = empty((matrix.shape[1], len(matrix)))
     for row in range(len(out)):
         for column in range(len(matrix)):
             out[row, column] = matrix[column, row]
@@ -167,7 +173,7 @@ def transposed(matrix: Floats) -> Floats:
 def inverse_factor(matrix: Floats) -> Floats:
     """L⁻¹, for the Cholesky factor of A = LL'. Its diagonal is NaN unless A is positive definite."""
     size = len(matrix)
-    out = np.zeros((size, size))
+    out = zeros((size, size))
     for row in range(size):
         add_multiple(out[row], 1.0, matrix[row, : row + 1])
     if _dpotrf(_UPPER, size, out, 0) or _dtrtri(_UPPER, _AS_IS, size, out, 0):
@@ -183,9 +189,9 @@ def spectrum(matrix: Floats) -> tuple[Floats, Floats]:
     They are not sorted, so those of a block-diagonal matrix stay in their blocks.
     """
     size = len(matrix)
-    vectors = np.zeros((size, size))
+    vectors = zeros((size, size))
     diagonalise(matrix, vectors)
-    values = np.zeros(size)
+    values = zeros(size)
     for a in range(size):
         values[a] = matrix[a, a]
     return values, vectors
@@ -194,7 +200,7 @@ def spectrum(matrix: Floats) -> tuple[Floats, Floats]:
 @helper
 def power(values: Floats, vectors: Floats, exponent: float, least: float) -> Floats:
     """A power of the matrix that has this `spectrum`, with no eigenvalue taken to be below `least`."""
-    out = np.zeros((len(values), len(values)))
+    out = zeros((len(values), len(values)))
     for a in range(len(values)):
         value = (least if values[a] < least else values[a]) ** exponent
         for b in range(len(values)):

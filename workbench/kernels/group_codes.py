@@ -4,7 +4,7 @@ from workbench.arrays import Floats, Ints
 from workbench.kernels.jit import kernel
 
 
-@kernel
+@kernel(no_cfunc_wrapper=True)
 def number_by_appearance(keys: Ints, lowest: int, code_of: Ints, codes: Ints, distinct: Ints) -> int:
     """Number the distinct `keys` in order of first appearance, and return how many there are.
 
@@ -22,7 +22,7 @@ def number_by_appearance(keys: Ints, lowest: int, code_of: Ints, codes: Ints, di
     return n_distinct
 
 
-@kernel
+@kernel(no_cfunc_wrapper=True)
 def has_one_outer_code(inner: Ints, outer: Ints, outer_of: Ints) -> bool:
     """Whether rows with the same `inner` code have the same `outer` one.
 
@@ -38,7 +38,7 @@ def has_one_outer_code(inner: Ints, outer: Ints, outer_of: Ints) -> bool:
     return True
 
 
-@kernel
+@kernel(no_cfunc_wrapper=True)
 def count_sorted_rows(codes: Ints, time: Floats, offsets: Ints) -> bool:
     """Whether the rows are in order of code and then of `time`, which is empty if there is none.
 

@@ -5,6 +5,7 @@ import numpy as np
 from workbench.arrays import Floats
 from workbench.kernels.jit import kernel
 from workbench.kernels.lanes import LaneArray, Lanes, inlined, inner, log, repeat, total
+from workbench.kernels.linking import loop_body
 
 
 @inlined
@@ -19,7 +20,7 @@ def clear_matrix(s: LaneArray) -> None:
         clear(s[a])
 
 
-@inlined
+@loop_body
 def dot(u: LaneArray, v: LaneArray | Floats) -> Lanes:
     """u'v, over the length of v."""
     result = repeat(0.0)
@@ -40,14 +41,14 @@ def quadratic(s: LaneArray, u: LaneArray) -> Lanes:
     return result + result
 
 
-@inlined
+@loop_body
 def add_scaled(out: LaneArray, u: LaneArray, scale: Lanes) -> None:
     """out += scale * u."""
     for a in range(len(u)):
         out[a] += scale * u[a]
 
 
-@inlined
+@loop_body
 def add_outer(out: LaneArray, u: LaneArray, scale: Lanes) -> None:
     """Add scale * uu' to the lower triangle of the leading block of `out`."""
     for a in range(len(u)):

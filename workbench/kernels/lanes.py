@@ -15,10 +15,11 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.imputils import impl_ret_borrowed
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numba.np.arrayobj import populate_array
 
 from workbench.kernels.jit import kernel
+from workbench.kernels.linking import loop_body
 
 WIDTH = 16
 Lanes = Any  # to mypy; only kernels ever hold one
@@ -87,14 +88,19 @@ def _binary(emit: Callable[..., Any]) -> Any:
 
 
 def _define_operator(name: str, instruction: str) -> None:
-    """Make an operator of Python, and its form in place, work on `Lanes`."""
-    operation = _binary(lambda builder, x, y: getattr(builder, instruction)(x, y, flags=("contract",)))
+    """Make an operator of Python, and its form in place, work on `Lanes`, with no function to compile."""
 
-    def choose(x, y):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202 (must match the lambda's)
-        return (lambda x, y: operation(x, y)) if _LANES in (x, y) else None
+    def result_type(x: Any, y: Any) -> Any:
+        return _LANES if _LANES in (x, y) else None
 
-    for symbol in (name, f"i{name}"):
-        overload(getattr(operator, symbol), jit_options={"forceinline": True})(choose)
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        x, y = (_vector(context, builder, *pair) for pair in zip(values, signature.args, strict=True))
+        return getattr(builder, instruction)(x, y, flags=("contract",))
+
+    for symbol in (getattr(operator, name), getattr(operator, f"i{name}")):
+        type_callable(symbol)(lambda context: result_type)
+        for operands in ((_LanesType, _LanesType), (_LanesType, types.Any), (types.Any, _LanesType)):
+            lower_builtin(symbol, *operands)(generate)
 
 
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
@@ -200,7 +206,7 @@ def exp(x: Lanes) -> Lanes:
     return polynomial(_EXP_SERIES, x - k * _LOG_2) * _power_of_two(k)
 
 
-@inlined
+@loop_body
 def log(x: Lanes) -> Lanes:
     """k log(2) + 2 atanh((f - 1) / (f + 1)), for positive x = 2^k f with f near 1."""
     k = _exponent(x * math.sqrt(2))

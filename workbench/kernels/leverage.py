@@ -7,11 +7,10 @@ about k for a covariate that k subjects carry (Carter, Schnepel and Steigerwald 
 
 import math
 
-import numpy as np
-
 from workbench.arrays import Floats, Ints
 from workbench.kernels.jit import kernel
 from workbench.kernels.linking import helper, long_loop
+from workbench.kernels.storage import empty, empty_integers, zeros
 
 _GOLDEN = 0.6180339887498949  # spaces the sampled rows so that they follow no schedule of visits
 _COLLINEAR = 1e-20  # the least share of a column's sum of squares that those before it must leave
@@ -40,21 +39,22 @@ def sample_rows(
 ) -> tuple[Floats, Ints, bool]:
     """(p, size) weighted rows, the subject of each, and whether they miss no outlying value."""
     p, n = x.shape
-    rows = np.empty(size, np.int64)
-    owners = np.empty(size, np.int64)
-    scales = np.zeros(size)
+    rows = empty_integers(size)
+    owners = empty_integers(size)
+    scales = zeros(size)
     subject = 0
     for k in range(size):
         row = k
         if size != n:  # a place in the k-th of `size` equal stretches
-            row = min(int((k + k * _GOLDEN - int(k * _GOLDEN)) * n / size), n - 1)
+            place = (k + k * _GOLDEN - math.floor(k * _GOLDEN)) * n / size
+            row = math.floor(place) if place < n else n - 1
         while offsets[subject + 1] <= row:
             subject += 1
         weight = weights[subject] if len(weights) else 1.0
         scales[k] = math.sqrt(weight if by_row else weight / (offsets[subject + 1] - offsets[subject]))
         rows[k] = row
         owners[k] = subject
-    sample = np.empty((p, size))
+    sample = empty((p, size))
     for j in range(p):
         for k in range(size):
             sample[j, k] = x[j, rows[k]]
@@ -69,7 +69,7 @@ def sample_rows(
 def count_subjects(dual: Floats, owners: Ints, weights: Floats) -> Floats:
     """(p,) effective numbers of subjects, from the rows of (X'X)⁻¹X'."""
     p, size = dual.shape
-    counts = np.zeros(p)
+    counts = zeros(p)
     for j in range(p):
         total = squares = 0.0
         own = 0.0  # the sum of squares of the present subject's rows
@@ -102,8 +102,8 @@ def _misses_spread(sample: Floats, column: Floats) -> bool:
 def _to_dual_basis(x: Floats) -> bool:
     """Overwrite X' (p, n) with (X'X)⁻¹X', by Gram-Schmidt and back substitution. False if collinear."""
     p, n = x.shape
-    projections = np.zeros((p, p))
-    squares = np.zeros(p)
+    projections = zeros((p, p))
+    squares = zeros(p)
     for j in range(p):
         before = _dot(x[j], x[j])
         for k in range(j):

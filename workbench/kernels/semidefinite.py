@@ -6,12 +6,11 @@ times √2, so that lengths are Frobenius's.
 
 import math
 
-import numpy as np
-
 from workbench.arrays import Floats, Ints
-from workbench.kernels.dense import dot
+from workbench.kernels.dense import dot, larger
 from workbench.kernels.eigen import diagonalise
 from workbench.kernels.linking import helper, in_place
+from workbench.kernels.storage import zeros
 
 ROOT_2 = math.sqrt(2)
 _MAX_PROJECTIONS = 2000
@@ -24,7 +23,7 @@ def unit_directions(axes: Floats, rows: Ints, columns: Ints) -> Floats:
     Times the entries of a matrix A, these also give the coordinates of TAT'.
     """
     q = len(axes)
-    directions = np.zeros((len(rows), q * q))
+    directions = zeros((len(rows), q * q))
     for i in range(len(rows)):
         first = axes[rows[i]]
         second = axes[columns[i]]
@@ -46,16 +45,16 @@ def constrain_step(
     """
     k = len(score)
     size = rows[k - 1] + 1
-    matrix = np.zeros((size, size))
-    axes = np.zeros((size, size))
+    matrix = zeros((size, size))
+    axes = zeros((size, size))
     if not _project(position, step, rows, columns, matrix, axes):
         return False
 
     largest = 0.0  # a bound on the metric's eigenvalues
     for i in range(k):
-        largest = max(largest, math.sqrt(k * dot(metric[i], metric[i])))
-    previous = np.zeros(k)
-    ahead = np.zeros(k)
+        largest = larger(largest, math.sqrt(k * dot(metric[i], metric[i])))
+    previous = zeros(k)
+    ahead = zeros(k)
     streak = 0.0
     for _ in range(_MAX_PROJECTIONS):
         for i in range(k):
@@ -94,6 +93,6 @@ def _project(position: Floats, step: Floats, rows: Ints, columns: Ints, matrix: 
     for i in range(len(rows)):
         entry = 0.0
         for c in range(len(matrix)):
-            entry += max(matrix[c, c], 0.0) * axes[rows[i], c] * axes[columns[i], c]
+            entry += larger(matrix[c, c], 0.0) * axes[rows[i], c] * axes[columns[i], c]
         step[i] = entry * (1.0 if rows[i] == columns[i] else ROOT_2) - position[i]
     return True

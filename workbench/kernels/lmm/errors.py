@@ -8,14 +8,13 @@ is the effect of an independent standard normal error on Λ, and last on log σ�
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from workbench.arrays import Floats, Ints
 from workbench.kernels.dense import add_multiple, cross, dot, power, product, scaled, spectrum, transposed
 from workbench.kernels.linking import helper
 from workbench.kernels.lmm.likelihood import Evaluation, by_pair_of_effects
 from workbench.kernels.lmm.search import bases, expected_information
 from workbench.kernels.semidefinite import ROOT_2, unit_directions
+from workbench.kernels.storage import flat, reshaped, zeros
 
 NEGLIGIBLE = 1e-8  # as a share of a subject's variance, or of the information that it could carry
 # For each row. A variance that depends on a direction with less information gets almost no df.
@@ -58,13 +57,13 @@ def variance_errors(
         explained = scaled(at.n / at.squares, at.outer)
         score = scaled(0.5, explained)
         add_multiple(score, -0.5, at.trace)
-        score_on_axes = cross(product(axes, score.reshape(cov.shape)), axes)
+        score_on_axes = cross(product(axes, reshaped(score, cov.shape)), axes)
         information = _keep_rank(directions, variances, score_on_axes, rows, columns)
-        add_multiple(information.ravel(), 1.0, cross(product(directions, at.observed), directions).ravel())
+        add_multiple(flat(information), 1.0, flat(cross(product(directions, at.observed), directions)))
         errors, _ = _errors(information, least, directions, explained, at.n)
 
     noise_variance = at.squares / at.n * unit * unit
-    changes = cross(_jacobian(cov.ravel(), noise_variance, rows, columns, random), expected)
+    changes = cross(_jacobian(flat(cov), noise_variance, rows, columns, random), expected)
     identified = smallest * at.n_subjects > NEGLIGIBLE
     return VarianceErrors(singular, identified, errors, cross(changes, changes))
 
@@ -74,13 +73,13 @@ def spread(loadings: Floats, errors: Floats) -> Floats:
     """(k + 1, p, p) the effect of each error on the whitened covariance of β, as `Satterthwaite` takes it."""
     p = len(loadings)
     pairs = by_pair_of_effects(loadings)
-    out = np.zeros((len(errors), p * p))
+    out = zeros((len(errors), p * p))
     for e in range(len(errors)):
         for a in range(len(pairs)):
             add_multiple(out[e], errors[e, a], pairs[a])
         for j in range(p):
             out[e, j * p + j] += errors[e, len(pairs)]
-    return out.reshape((len(errors), p, p))
+    return reshaped(out, (len(errors), p, p))
 
 
 @helper
@@ -91,7 +90,7 @@ def _errors(
     k, size = directions.shape
     values, vectors = spectrum(information)
     of_cov = product(power(values, vectors, -0.5, least), directions)
-    errors = np.zeros((k + 1, size + 1))
+    errors = zeros((k + 1, size + 1))
     smallest = math.inf
     for i in range(k):
         add_multiple(errors[i], 1.0, of_cov[i])
@@ -110,7 +109,7 @@ def _keep_rank(directions: Floats, variances: Floats, score: Floats, rows: Ints,
     two sets needs a step B'B / λ among the latter, where the `score` is not zero.
     """
     k = len(rows)
-    information = np.zeros((k, k))
+    information = zeros((k, k))
     for i in range(k):
         free, null = (rows[i], columns[i]) if variances[rows[i]] > 0 else (columns[i], rows[i])
         if variances[free] == 0:
@@ -128,7 +127,7 @@ def _jacobian(cov: Floats, variance: float, rows: Ints, columns: Ints, random: F
     """(k + 1, q² + 1) the derivatives of the user's free entries of Σ, and σ², in Λ and log σ²."""
     k = len(rows)
     to_coordinates = unit_directions(random, rows, columns)
-    jacobian = np.zeros((k + 1, len(cov) + 1))
+    jacobian = zeros((k + 1, len(cov) + 1))
     for i in range(k):
         add_multiple(jacobian[i], variance if rows[i] == columns[i] else variance / ROOT_2, to_coordinates[i])
         jacobian[i, len(cov)] = dot(cov, jacobian[i])

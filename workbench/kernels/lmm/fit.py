@@ -20,6 +20,7 @@ from workbench.kernels.lmm.likelihood import (
 from workbench.kernels.lmm.rows import Rows, reduce_rows
 from workbench.kernels.lmm.search import Rules, Search, final_point, has_converged, maximise, starting_point
 from workbench.kernels.lmm.subjects import DETAILED, OBSERVED, G, Subjects
+from workbench.kernels.storage import reshaped, zeros
 
 NO_DF, SATTERTHWAITE, KENWARD_ROGER = range(3)
 
@@ -65,7 +66,7 @@ class Fitted(NamedTuple):
 @kernel(no_cfunc_wrapper=True)
 def fit(given: Rows, units: Units, rules: Rules, reml: bool, df: int) -> Fitted:
     """Reduce the rows, maximise the likelihood, and find the errors."""
-    nothing = np.zeros((0, 0))
+    nothing = zeros((0, 0))
     data = reduce_rows(given, nothing)
     work = new_workspace(data)
     search = maximise(data, starting_point(data), units.rows, units.columns, reml, rules, nothing, work)
@@ -81,8 +82,8 @@ def summarise(
     # The search's last step was not evaluated. Satterthwaite's method takes the observed information, as
     # lmerTest has it, and Kenward and Roger's the expected, as pbkrtest has it.
     point = final_point(search, tolerance)
-    at = evaluate(data, point, reml, OBSERVED if df == SATTERTHWAITE else DETAILED, np.zeros((0, 0)), work)
-    cov = point[p:].reshape((q, q))
+    at = evaluate(data, point, reml, OBSERVED if df == SATTERTHWAITE else DETAILED, zeros((0, 0)), work)
+    cov = reshaped(point[p:], (q, q))
     variance = at.squares / at.n
     unit = 1 / float(units.fixed[p, p])
     errors = variance_errors(at, cov, units.rows, units.columns, units.random, unit)
@@ -106,8 +107,8 @@ def refit(
     `information` (r, p, p) is the X'V⁻¹X for the `known_steps` of the rules.
     """
     r = len(resamples.weights)
-    estimates = np.zeros((r, len(data.design) + len(units.rows) + 1))
-    points = np.zeros((r, len(start)))
+    estimates = zeros((r, len(data.design) + len(units.rows) + 1))
+    points = zeros((r, len(start)))
     converged = np.zeros(r, np.bool_)
     work = new_workspace(data)
     for k in chosen:
@@ -131,11 +132,11 @@ def to_estimates(point: Floats, variance: float, units: Units) -> Floats:
     q = len(units.random)
     k = len(units.rows)
     unit = 1 / units.fixed[p, p]
-    estimate = np.zeros(p + k + 1)
+    estimate = zeros(p + k + 1)
     for j in range(p):
         estimate[j] = unit * (dot(point[:p], units.fixed[j]) - units.fixed[j, p])
     estimate[p + k] = variance * unit * unit
-    relative_cov = cross(product(units.random, point[p:].reshape((q, q))), units.random)
+    relative_cov = cross(product(units.random, reshaped(point[p:], (q, q))), units.random)
     for i in range(k):
         estimate[p + i] = estimate[p + k] * relative_cov[units.rows[i], units.columns[i]]
     return estimate
@@ -155,7 +156,7 @@ def original_loglik(loglik: float, n: float, reml: bool, fixed: Floats) -> float
 @helper
 def _root_of_beta(at: Evaluation, fixed: Floats) -> Floats:
     p = len(fixed) - 1
-    beta_map = np.zeros((p, p))
+    beta_map = zeros((p, p))
     for j in range(p):
         add_multiple(beta_map[j], math.sqrt(at.squares / at.n) / fixed[p, p], fixed[j, :p])
     return cross(beta_map, at.whitener)
@@ -166,7 +167,7 @@ def _joint_covariance(root: Floats, errors: VarianceErrors) -> Floats:
     p = len(root)
     k = len(errors.covariance) - 1
     of_beta = cross(root, root)
-    covariance = np.zeros((p + k + 1, p + k + 1))
+    covariance = zeros((p + k + 1, p + k + 1))
     for j in range(p):
         add_multiple(covariance[j], 1.0, of_beta[j])
     for i in range(k + 1):

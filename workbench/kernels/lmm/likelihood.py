@@ -3,8 +3,6 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from workbench.arrays import Floats
 from workbench.kernels.dense import (
     add_combination,
@@ -32,6 +30,7 @@ from workbench.kernels.lmm.subjects import (
     place_in_g,
     sum_over_subjects,
 )
+from workbench.kernels.storage import empty, flat, reshaped, zeros
 
 
 class Workspace(NamedTuple):
@@ -67,7 +66,7 @@ class Evaluation(NamedTuple):
 @helper
 def new_workspace(data: Subjects) -> Workspace:
     _, q, m = data.design.shape
-    return Workspace(np.empty((N_MATRICES, q * q, m)), np.empty((q, m)), np.empty(data.design.shape))
+    return Workspace(empty((N_MATRICES, q * q, m)), empty((q, m)), empty(data.design.shape))
 
 
 @in_place
@@ -81,8 +80,8 @@ def evaluate(
 ) -> Evaluation:
     """The likelihood at `point`. For SCORE_ONLY, which is for ML, the given `whitener` is passed on."""
     p, q, m = data.design.shape
-    design = data.design.reshape((p, q * m))
-    residuals = scaled(1.0, data.responses.ravel())
+    design = reshaped(data.design, (p, q * m))
+    residuals = scaled(1.0, flat(data.responses))
     add_combination(residuals, -1.0, point[:p], design)
     kept = DETAILED if reml and wanted < DETAILED else wanted
     log_det, squares, outer, moments = sum_over_subjects(
@@ -97,8 +96,8 @@ def evaluate(
     beta_score = apply(design, residuals)
     add_multiple(beta_score, 1.0, within_score[:p])
 
-    information = coupling = observed = np.zeros((0, 0))
-    loadings = work.loadings.reshape((p, q * m))
+    information = coupling = observed = zeros((0, 0))
+    loadings = reshaped(work.loadings, (p, q * m))
     if wanted != SCORE_ONLY:
         _multiply_each(work.matrices[PRECISION], data.design, work.loadings)
         information = cross(design, loadings)
@@ -120,7 +119,7 @@ def evaluate(
     if wanted == OBSERVED:
         coupling = _coupling(work.loadings, work.u, data.weights)
         observed = _observed_information(
-            cross(work.matrices[OUTER], g), coupling, products, outer, squares, n
+            cross(work.matrices[OUTER], g), coupling, products, outer, squares, n, q
         )
     return Evaluation(
         moments[0], n, log_det, squares, beta_score, outer, precision, trace, products,
@@ -132,8 +131,8 @@ def evaluate(
 def by_pair_of_effects(loadings: Floats) -> Floats:
     """(q², p²) minus the derivative in Λ of the whitened X'V⁻¹X."""
     p, q, m = loadings.shape
-    pairs = np.zeros((q * q, p * p))
-    _add_regrouped(pairs, 1.0, lower_gram(loadings.reshape((p * q, m))), p, q)
+    pairs = zeros((q * q, p * p))
+    _add_regrouped(pairs, 1.0, lower_gram(reshaped(loadings, (p * q, m))), p, q)
     for a in range(q):  # the Gram matrix had only its lower triangle
         for b in range(q):
             for j in range(p):
@@ -146,8 +145,8 @@ def by_pair_of_effects(loadings: Floats) -> Floats:
 def _unpack_moments(moments: Floats, q: int) -> tuple[Floats, Floats]:
     """`precision` and `products`, from Σ w gg'."""
     size = 1 + q * (q + 1) // 2
-    precision = np.zeros(q * q)
-    products = np.zeros((q * q, q * q))
+    precision = zeros(q * q)
+    products = zeros((q * q, q * q))
     for a in range(q):
         for b in range(q):
             row = size * place_in_g(a, b)
@@ -162,7 +161,7 @@ def _unpack_moments(moments: Floats, q: int) -> tuple[Floats, Floats]:
 def _restrict(loadings: Floats, g: Floats, trace: Floats, products: Floats) -> None:
     """Turn the `trace` and the `products` of ML into those of REML."""
     p, q, m = loadings.shape
-    lost = np.zeros((q * q, m))  # each subject's Z'V⁻¹Z - Z'PZ
+    lost = zeros((q * q, m))  # each subject's Z'V⁻¹Z - Z'PZ
     pairs = by_pair_of_effects(loadings)
     for j in range(p):
         for a in range(q):
@@ -170,31 +169,31 @@ def _restrict(loadings: Floats, g: Floats, trace: Floats, products: Floats) -> N
                 _add_product(lost[a * q + b], j > 0, loadings[j, a], loadings[j, b])
                 trace[a * q + b] -= pairs[a * q + b, j * p + j]
     _add_regrouped(products, -2.0, cross(lost, g), q, q)
-    add_multiple(products.ravel(), 1.0, cross(pairs, pairs).ravel())  # unlike V⁻¹, P joins different subjects
+    add_multiple(flat(products), 1.0, flat(cross(pairs, pairs)))  # unlike V⁻¹, P joins different subjects
 
 
 @helper
 def _coupling(loadings: Floats, u: Floats, weights: Floats) -> Floats:
     p, q, m = loadings.shape
-    weighted_u = np.zeros((q, m))
+    weighted_u = zeros((q, m))
     for a in range(q):
         for i in range(m):
             weighted_u[a, i] = math.sqrt(weights[i]) * u[a, i]
-    return cross(loadings.reshape((p * q, m)), weighted_u).reshape((p, q * q))
+    return reshaped(cross(reshaped(loadings, (p * q, m)), weighted_u), (p, q * q))
 
 
 @helper
 def _observed_information(
-    outer_times_g: Floats, coupling: Floats, products: Floats, outer: Floats, squares: float, n: float
-) -> Floats:
+    outer_times_g: Floats, coupling: Floats, products: Floats, outer: Floats,
+    squares: float, n: float, q: int,
+) -> Floats:  # fmt: skip
     """r'V⁻¹V_i P V_jV⁻¹r / σ², less half the `products`, and less what estimating σ² takes."""
-    q = int(math.sqrt(len(outer)))
     variance = squares / n
-    observed = np.zeros((q * q, q * q))
+    observed = zeros((q * q, q * q))
     _add_regrouped(observed, 1 / variance, outer_times_g, q, q)
     for j in range(len(coupling)):
         add_outer(observed, -1 / variance, coupling[j])
-    add_multiple(observed.ravel(), -0.5, products.ravel())
+    add_multiple(flat(observed), -0.5, flat(products))
     add_outer(observed, -0.5 / (squares * variance), outer)
     return observed
 

@@ -15,6 +15,7 @@ from workbench.kernels.jit import kernel
 from workbench.kernels.lanes import WIDTH
 from workbench.kernels.linking import helper, in_place, long_loop, loop_body
 from workbench.kernels.lmm.subjects import Subjects
+from workbench.kernels.storage import empty, zeros
 
 _BLOCK_SUBJECTS = 512  # whose scaled rows are held at one time
 _DEPENDENT = 1e-20  # a column of Z that keeps less than this share of its squared length adds no rank
@@ -41,10 +42,10 @@ def reduce_rows(given: Rows, kept: Floats) -> Subjects:
     q = len(given.z)
     n_subjects = len(given.offsets) - 1
     m = (n_subjects + WIDTH - 1) // WIDTH * WIDTH
-    roots = np.zeros((q, q, m))
-    between = np.zeros((p + 1, q, m))
-    weights = np.zeros(m)
-    within = np.zeros((p + 1, p + 1))
+    roots = zeros((q, q, m))
+    between = zeros((p + 1, q, m))
+    weights = zeros(m)
+    within = zeros((p + 1, p + 1))
     n_obs = 0.0
     for i in range(n_subjects):
         weights[i] = given.weights[i] if len(given.weights) else 1.0
@@ -54,11 +55,11 @@ def reduce_rows(given: Rows, kept: Floats) -> Subjects:
         offsets = given.offsets[first : first + _BLOCK_SUBJECTS + 1]
         start = offsets[0]
         stop = offsets[len(offsets) - 1]
-        rows = kept[start:stop] if len(kept) else np.empty((stop - start, p + 1))
-        z = np.empty((stop - start, q))
+        rows = kept[start:stop] if len(kept) else empty((stop - start, p + 1))
+        z = empty((stop - start, q))
         fill_scaled(given.x, given.y, given.fixed_centre, given.fixed_mix, start, rows)
         fill_scaled(given.z, given.y, given.random_centre, given.random_mix, start, z)
-        own_between = np.zeros((len(offsets) - 1, q, p + 1))
+        own_between = zeros((len(offsets) - 1, q, p + 1))
         split_rows(rows, transposed(z), offsets, roots, own_between, first)
         _copy_by_column(own_between, between, first)
         add_column_products(
@@ -79,7 +80,7 @@ def _copy_by_column(own: Floats, between: Floats, first: int) -> None:
 @helper
 def _weighted(rows: Floats, offsets: Ints, weights: Floats) -> Floats:
     """The rows, times the roots of their subjects' weights."""
-    out = np.empty(rows.shape)
+    out = empty(rows.shape)
     for i in range(len(offsets) - 1):
         root = math.sqrt(weights[i])
         for j in range(offsets[i] - offsets[0], offsets[i + 1] - offsets[0]):

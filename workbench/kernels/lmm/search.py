@@ -6,8 +6,6 @@ The steps of Λ are found in coordinates S, where Λ = BSB and B makes the infor
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from workbench.arrays import Floats, Ints
 from workbench.errors import InputError
 from workbench.kernels.dense import (
@@ -16,6 +14,7 @@ from workbench.kernels.dense import (
     apply,
     cross,
     dot,
+    larger,
     power,
     product,
     scaled,
@@ -31,6 +30,7 @@ from workbench.kernels.lmm.likelihood import (
 )
 from workbench.kernels.lmm.subjects import EXPECTED, OBSERVED, SCORE_ONLY, Subjects
 from workbench.kernels.semidefinite import constrain_step, unit_directions
+from workbench.kernels.storage import zeros
 
 MAX_ITERATIONS = 300
 _SCORING_STEPS = 12  # then Newton's: with few subjects the information may be far from the curvature
@@ -98,7 +98,7 @@ def starting_point(data: Subjects) -> Floats:
             raise InputError(_NO_NOISE)
         noise = squares / df if squares < 0.9 * df else 0.9
 
-    point = np.zeros(p + q * q)
+    point = zeros(p + q * q)
     for a in range(q):
         point[p + a * q + a] = (1 / noise - 1) / q
     return point
@@ -110,7 +110,7 @@ def maximise(
     whitener: Floats, work: Workspace,
 ) -> Search:  # fmt: skip
     """Search from `start` until `is_finished`. `rows` and `columns` list the free entries of Λ."""
-    search = Search(start, np.zeros(len(start)), 1.0, -math.inf, math.inf, math.nan, 0.0, 0)
+    search = Search(start, zeros(len(start)), 1.0, -math.inf, math.inf, math.nan, 0.0, 0)
     while not is_finished(search, rules.tolerance):
         at = evaluate(data, trial_point(search), reml, wanted_next(search, rules), whitener, work)
         whitener = at.whitener
@@ -206,13 +206,13 @@ def _next_step(at: Evaluation, cov: Floats, rows: Ints, columns: Ints) -> Floats
     move = apply(power(values, vectors, -1.0, _MIN_INFORMATION / at.n), score)
     if not is_newton:
         # V is linear in (Σ, σ²), not in Λ. Allowing for the change in σ² solves a balanced design at once.
-        variance_ratio = max(1 - dot(move, apply(directions, at.trace)) / at.n, 0.1)
+        variance_ratio = larger(1 - dot(move, apply(directions, at.trace)) / at.n, 0.1)
         for i in range(len(move)):
             move[i] /= variance_ratio
             score[i] /= variance_ratio
 
     p = len(whitened_score)
-    step = np.zeros(p + len(cov))
+    step = zeros(p + len(cov))
     position = apply(unit_directions(inverse_basis, rows, columns), cov)
     if constrain_step(move, metric, score, position, rows, columns):  # aim at the boundary without rounding
         add_multiple(move, 1.0, position)
@@ -228,7 +228,7 @@ def _next_step(at: Evaluation, cov: Floats, rows: Ints, columns: Ints) -> Floats
 def bases(precision: Floats, rows: Ints, columns: Ints) -> tuple[Floats, Floats]:
     """B and its inverse, where BGB = I in each block of Λ."""
     q = rows[len(rows) - 1] + 1
-    in_blocks = np.zeros((q, q))
+    in_blocks = zeros((q, q))
     for i in range(len(rows)):
         in_blocks[rows[i], columns[i]] = in_blocks[columns[i], rows[i]] = precision[rows[i] * q + columns[i]]
     values, vectors = spectrum(in_blocks)

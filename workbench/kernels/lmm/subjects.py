@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from workbench.arrays import Floats
 from workbench.kernels.lane_algebra import add_outer, dot, invert
 from workbench.kernels.lanes import WIDTH, LaneArray, Lanes, as_lanes, repeat, sqrt, total
 from workbench.kernels.linking import helper, long_loop, loop_body
+from workbench.kernels.storage import flat, reshaped, zeros
 
 # How much an evaluation finds. Each level has all that those before it have.
 SCORE_ONLY = 0  # no X'V⁻¹X, which is by far the most expensive
@@ -41,11 +40,11 @@ def sum_over_subjects(
     """
     q, _, m = data.roots.shape
     size = 1 + q * (q + 1) // 2
-    squares = as_lanes(np.zeros((6 * q + 3, q, WIDTH)))
-    gg = as_lanes(np.zeros((size + 1, size, WIDTH)))
+    squares = as_lanes(zeros((6 * q + 3, q, WIDTH)))
+    gg = as_lanes(zeros((size + 1, size, WIDTH)))
     log_det, sum_of_squares = _pass_over_tiles(
-        _in_tiles(data.roots.ravel(), m), _in_tiles(data.weights, m)[0], cov, _in_tiles(residuals, m),
-        _in_tiles(matrices.ravel(), m), _in_tiles(u.ravel(), m), wanted, squares, gg,
+        _in_tiles(flat(data.roots), m), _in_tiles(data.weights, m)[0], cov, _in_tiles(residuals, m),
+        _in_tiles(flat(matrices), m), _in_tiles(flat(u), m), wanted, squares, gg,
     )  # fmt: skip
     return log_det, sum_of_squares, _totals(squares[:q]), _totals(gg[:size])
 
@@ -53,7 +52,7 @@ def sum_over_subjects(
 @helper
 def _in_tiles(entries: Floats, m: int) -> LaneArray:
     """The entries of an array whose last axis runs over m subjects, with a column for each tile."""
-    return as_lanes(entries.reshape((len(entries) // m, m // WIDTH, WIDTH)))
+    return as_lanes(reshaped(entries, (len(entries) // m, m // WIDTH, WIDTH)))
 
 
 @long_loop
@@ -168,7 +167,7 @@ def _keep(
 def _totals(lower: LaneArray) -> Floats:
     """The entries, row by row, of the symmetric matrix whose lower triangle sums the lanes of `lower`."""
     size = len(lower)
-    out = np.zeros(size * size)
+    out = zeros(size * size)
     for a in range(size):
         for b in range(a + 1):
             out[a * size + b] = out[b * size + a] = total(lower[a, b])
