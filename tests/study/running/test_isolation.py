@@ -329,10 +329,11 @@ def test_a_measure_sees_its_own_replicate_though_the_dgp_fills_one_array_again(t
     def average(y):
         return wb.Estimate(y.mean())
 
-    def gap(estimates, panel):
+    def gap_to_own_mean(estimates, panel):
         return estimates["mu"] - panel.mean()
 
-    results = run_here({"sweep": {"dgp": refill}, "methods": [average], "measures": [gap]}, tmp_path)
+    study = {"sweep": {"dgp": refill}, "methods": [average], "measures": [gap_to_own_mean]}
+    results = run_here(study, tmp_path)
     assert results.scores["value"].tolist() == [0] * 6
 
 

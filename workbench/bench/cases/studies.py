@@ -23,7 +23,6 @@ import workbench as wb
 from workbench.bench.case import Case, Measured
 from workbench.bench.markdown import duration, significant
 from workbench.bench.measuring import in_turns
-from workbench.one_thread import ONE_THREAD
 
 _REPLICATES = 2000
 _MIXED_MODELS = 10_000
@@ -170,6 +169,8 @@ def _require_agreement(ours: pd.DataFrame, theirs: pd.DataFrame) -> None:
 
 def time_against_bare_loop() -> tuple[float, str]:
     """The time of a study of small mixed models, over that of a loop which stores and checks nothing."""
+    from workbench.one_thread import ONE_THREAD
+
     with _study_folder(_GROWTH) as study:
         command = (sys.executable, str(study / "loop.py"), str(_MIXED_MODELS))
         run_loop = partial(_output_of, *command, env=os.environ | ONE_THREAD)

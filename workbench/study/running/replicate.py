@@ -88,6 +88,10 @@ class Replicate:
             self._drawn = (data, private_copy(truth))  # the DGP may fill the same dict again
         return self._drawn
 
+    @data.setter
+    def data(self, drawn: tuple[Any, dict[str, Any]]) -> None:
+        self._drawn = drawn
+
     def prepare(self) -> None:
         """Draw the data now, outside the time of any fit, and note what their rows should say of them."""
         with WarningCapture() as drawing:
