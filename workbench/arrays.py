@@ -12,7 +12,7 @@ Ints = NDArray[np.int64]
 def read_only(array: NDArray[Any]) -> NDArray[Any]:
     """A view that cannot be written to. The array itself stays as it was."""
     view = array.view()
-    view.setflags(False)
+    view.setflags(write=False)
     return view
 
 

@@ -24,6 +24,8 @@ from workbench.kernels.jit import _VECTOR_MATH, kernel
 F = TypeVar("F", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+# This file relies on Numba's internals. Under a later Numba, helpers take the ordinary, slower route.
+_LATEST_TESTED_NUMBA = (0, 68)
 _NEEDLESS_PASSES = (  # for closures and `with`, or to do work that LLVM does anyway
     untyped_passes.WithLifting,
     untyped_passes.InlineClosureLikes,
@@ -123,7 +125,10 @@ def _translator(*attributes: str, **options: Any) -> Callable[[F], F]:
             pipeline.finalize()
             return [pipeline]
 
-    return numba.njit(pipeline_class=Translator, fastmath=_VECTOR_MATH, **_OPTIONS, **options)
+    is_tested = numba.version_info.short <= _LATEST_TESTED_NUMBA
+    return numba.njit(
+        pipeline_class=Translator if is_tested else Compiler, fastmath=_VECTOR_MATH, **_OPTIONS, **options
+    )
 
 
 # `helper` and `in_place` are for small matrices, where unrolled loops would only cost time to compile. Only a

@@ -8,7 +8,7 @@ A test checks that no kernel is missed.
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
@@ -24,7 +24,7 @@ from workbench.kernels.jit import cache_folder, on_compile
 from workbench.resources import usable_cores
 
 _SLOPES = "Reaction ~ Days + (1 + Days | Subject)"
-_VISITS = {"subject": "USUBJID", "time": "VISITN"}
+_VISITS: dict[str, Any] = {"subject": "USUBJID", "time": "VISITN"}
 
 
 def _linear_mixed_models() -> None:
@@ -51,8 +51,8 @@ def _variance_models() -> None:
     fit = wb.wiser(panel)
     genotypes = np.random.default_rng(1).binomial(2, 0.3, (100, 20))
     for dtype in (np.int8, np.float32, np.float64):
-        for order in "CF":
-            fit.scan(genotypes.astype(dtype, order=order), subjects=panel.subjects)
+        for in_layout in (np.ascontiguousarray, np.asfortranarray):
+            fit.scan(in_layout(genotypes.astype(dtype)), subjects=panel.subjects)
 
 
 def _gee_models() -> None:
@@ -63,8 +63,8 @@ def _gee_models() -> None:
         wb.gee(panel, family="binomial", correlation=correlation).plot()
         wb.gee(panel, family="binomial", correlation=correlation, errors="kauermann_carroll")
         wb.grouped_gee(panel, family="binomial", correlation=correlation, groups=2, jobs=1)
-    for correlation in ("exchangeable", "ar1"):
-        wb.gee("resp ~ age", one_long_series, subject="id", time="row", correlation=correlation)
+    wb.gee("resp ~ age", one_long_series, subject="id", correlation="exchangeable")
+    wb.gee("resp ~ age", one_long_series, subject="id", correlation="ar1", time="row")
     for family in ("binomial", "gaussian"):
         wb.grouped_gee(panel, family=family, correlation="exchangeable", groups=[1, 2], criterion="bic")
     wb.grouped_gee(panel, family="binomial", correlation="exchangeable", groups=2, assignment="mixture")
@@ -92,9 +92,9 @@ def _non_gaussian_models() -> None:
     panel, _ = wb.simulate("nig_process", m=40, n_i=8)
     wb.ngme(panel, process="matern").predict()
     wb.ngme(panel, noise_law="t")
-    short = {"max_sweeps": 60, "chains": 2, "jobs": 1}
+    short: dict[str, Any] = {"max_sweeps": 60, "chains": 2, "jobs": 1}
     for law, process_law in [("nig", "nig"), ("t", "gal")]:
-        laws = {"effects_law": law, "process_law": process_law, "noise_law": law}
+        laws: dict[str, Any] = {"effects_law": law, "process_law": process_law, "noise_law": law}
         wb.ngme(panel, process="matern", subsample=0.5, **laws, **short).predict(draws=10)
 
 

@@ -66,7 +66,7 @@ def execute_part(plan: Plan, folder: Path) -> Outline:
     for caution in completed.cautions:
         say(f"Warning: {caution}")
     record: PartRecord = {
-        "part": f"{part.number}/{part.count}",
+        "part": f"{part.number}/{part.n_parts}",
         "study": outline.identity,
         **origin_of(outline.provenance),
         "wall_seconds": outline.provenance["wall_seconds"],
@@ -123,7 +123,7 @@ def _compute(plan: Plan, folder: Path, quiet: bool) -> tuple[Outline, Completed]
 
 def _outline(plan: Plan, provenance: Provenance) -> Outline:
     part = part_of(plan.config)
-    first_part = first_parts(plan, part.count) if part else {}
+    first_part = first_parts(plan, part.n_parts) if part else {}
     positions = {unit: position for position, unit in enumerate(plan.units)}
     references = map(plan.reference, plan.units)
     return Outline(
@@ -136,7 +136,7 @@ def _outline(plan: Plan, provenance: Provenance) -> Outline:
         },
         references=[positions[unit] if unit else None for unit in references],
         file_dgps=sorted({cell.factors["dgp"] for cell in plan.spec.cells if "file" in cell.settings}),
-        n_parts=part.count if part else 0,
+        n_parts=part.n_parts if part else 0,
         first_parts=[first_part[unit.cell] for unit in plan.units] if part else [],
         jobs=local_workers(plan),
     )

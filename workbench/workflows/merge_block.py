@@ -226,7 +226,7 @@ def _data_name(unit: UnitRecord, results: Results) -> str:
 
 def _merged_config(whole: Config, block: Config, units: list[UnitRecord]) -> Config:
     """The whole's config, with the levels, methods and limits that the block adds."""
-    config = whole | {
+    config: dict[str, Any] = whole | {
         "sweep": {
             name: _union(levels, block["sweep"].get(name, [])) for name, levels in whole["sweep"].items()
         },

@@ -5,6 +5,7 @@ messages list them. A first parameter called `context` is filled in by the inter
 learns something from the first table, or may warn.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
@@ -82,7 +83,7 @@ def _concatenate(*values: Any) -> tuple[Any, ...]:
     return tuple(constant for value in values for constant in to_constants(value))
 
 
-def _log(x: Any, base: Any = np.e) -> Any:
+def _log(x: Any, base: Any = math.e) -> Any:
     return np.log(to_column(x)) / np.log(to_column(base))
 
 

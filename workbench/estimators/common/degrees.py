@@ -78,7 +78,7 @@ class Satterthwaite(Degrees):
     @np.errstate(all="ignore")
     def _df_of_whitened(self, whitened: Floats) -> Floats:
         relative_errors = np.vecdot(whitened @ self.spread, whitened) / np.vecdot(whitened, whitened)
-        return 2 / np.vecdot(relative_errors, relative_errors, axis=0)
+        return 2 / np.vecdot(relative_errors.T, relative_errors.T)
 
     def joint(self, contrasts: Floats) -> tuple[float, float]:
         return 1.0, self.pooled_df(contrasts, self.root)

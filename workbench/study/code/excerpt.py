@@ -23,8 +23,16 @@ from workbench.study.code.statements import (
     top_level_nodes,
 )
 
-_REGISTERING = ("register_dgp", "register_method", "register_measure", "r_dgp", "r_method")
-_REGISTERING += ("formula_dgp", "resimulate", "with_dropout")
+_REGISTERING = (
+    "register_dgp",
+    "register_method",
+    "register_measure",
+    "r_dgp",
+    "r_method",
+    "formula_dgp",
+    "resimulate",
+    "with_dropout",
+)
 # Calls that are kept for their effect on an object. Any other might write or delete a file.
 _CHANGING = {"add", "append", "extend", "insert", "pop", "remove", "setdefault", "sort", "update", "fit"}
 _REPLACING = (ast.Assign, ast.AnnAssign, ast.FunctionDef, ast.ClassDef)

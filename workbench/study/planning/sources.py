@@ -71,7 +71,7 @@ def session_plugins(plan: Plan) -> list[_Plugin]:
 
 
 def r_scripts(plan: Plan) -> list[RScript]:
-    functions = (inner(plugin.function) for plugin in _plugins(plan))
+    functions: list[object] = [inner(plugin.function) for plugin in _plugins(plan)]
     return [function for function in functions if isinstance(function, RScript)]
 
 

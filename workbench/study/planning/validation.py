@@ -21,7 +21,7 @@ class Part(NamedTuple):
     """One share of a study, as in `part=3/20`."""
 
     number: int  # from 1
-    count: int
+    n_parts: int
 
 
 def validate(config: Config) -> Config:

@@ -67,7 +67,7 @@ class StoredRows:
         self._tables = [read_shards(folder, self.units, column="fit_key")]
         self._writer = ShardWriter(folder)
         self.part = part_of(plan.config)
-        self._first_parts = first_parts(plan, self.part.count) if self.part else {}
+        self._first_parts = first_parts(plan, self.part.n_parts) if self.part else {}
 
     def __enter__(self) -> Self:
         return self
