@@ -23,7 +23,7 @@ for path in package.rglob("*.py"):
             module = importlib.import_module(node.module)
             used |= {alias.name: getattr(module, alias.name) for alias in node.names}
     for name, value in used.items():
-        if numba.extending.is_jitted(value):
+        if numba.extending.is_jitted(value) and not value.targetoptions.get("no_cpython_wrapper"):
             print("reached" if value.signatures else "missed", path.relative_to(package), name)
 """
 
