@@ -35,6 +35,7 @@ from workbench.data.size_limits import require_memory
 _MIN_BLOCK_BYTES = 1 << 20
 _BLOCK_BYTES_PER_COLUMN = 400
 _MANY_COLUMNS = 200
+_PARSING_THREADS = 2
 _SAMPLE_BYTES = 1 << 16  # searched for a decimal comma
 
 _Types = dict[int, pa.DataType]  # by a column's position
@@ -128,16 +129,16 @@ class _RegularTextReader:
         return len(self.dialect.names) > _MANY_COLUMNS
 
     def _blocks(self, texts: Iterable[bytes], types: _Types, mark: str) -> Iterator[_TextBlock]:
-        """A thread parses each block, while the caller works on the one before and reads the next."""
+        """Threads parse some blocks, while the caller works on the one before and reads the next."""
         if self._is_wide or mark == self.dialect.delimiter:  # in the second case 7,007 may be two cells
             types = {}
-        with ThreadPoolExecutor(1) as thread:
+        with ThreadPoolExecutor(_PARSING_THREADS) as threads:
             coming = []
             for text in texts:
                 safe = safe_types(text, mark) if types else []
                 own_types = {position: kind for position, kind in types.items() if kind in safe}
-                coming.append(thread.submit(self._parse, text, own_types, mark))
-                if len(coming) > 1:
+                coming.append(threads.submit(self._parse, text, own_types, mark))
+                if len(coming) > _PARSING_THREADS:
                     yield coming.pop(0).result()
             yield from (parsing.result() for parsing in coming)
 
