@@ -38,3 +38,18 @@ def cli(monkeypatch, capsys):
         return stop.value.code, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture(scope="session")
+def collected_plugins():
+    """Each registry, with what the test modules registered as they were imported."""
+    from workbench.study.planning.arguments import REGISTRIES
+
+    return [(registry, registry.users()) for registry in REGISTRIES.values()]
+
+
+@pytest.fixture(scope="module", autouse=True)
+def plugins_as_collected(collected_plugins):
+    """Files run in any order, so one must not meet another's plug-in under a name of its own."""
+    for registry, plugins in collected_plugins:
+        registry._plugins.update(plugins)

@@ -8,6 +8,7 @@ A test checks that no kernel is missed.
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import joblib
@@ -18,9 +19,14 @@ from workbench.errors import InputError, require_count
 from workbench.estimators.competitors.binary_rows import binary_rows
 from workbench.estimators.competitors.model_tree import fit_model_tree
 from workbench.estimators.competitors.pairwise_lasso import fit_pairwise_lasso
+from workbench.estimators.lmm.one_factor import TOLERANCE
+from workbench.estimators.lmm.scaling import Scaling
+from workbench.estimators.lmm.stream import fit_in_steps
 from workbench.estimators.resampling.refitters import refitter_of
 from workbench.kernels.draws import uniform_to_normal
 from workbench.kernels.jit import cache_folder, on_compile
+from workbench.kernels.lmm.fit import NO_DF
+from workbench.kernels.lmm.search import Rules
 from workbench.resources import usable_cores
 
 _SLOPES = "Reaction ~ Days + (1 + Days | Subject)"
@@ -38,6 +44,7 @@ def _linear_mixed_models() -> None:
         wb.bootstrap(_SLOPES, sleep, resamples=50, parametric=parametric, jobs=1, progress=False)
     wide, _ = wb.simulate("lmm_skewed", m=100, n_i=5, p=30)
     wb.lmm(wide)
+    fit_in_steps(wide, Scaling.of(wide), Rules(TOLERANCE, 0, False), False, NO_DF)  # as a very slow fit runs
     wb.blb(wide, subset_size=50, subsets=2, resamples=50, jobs=1, progress=False)
     refitter = refitter_of(wide, "lmm")
     refitter.refit_batches([wide], refitter.estimate)  # as `blb` fits data that are too large for memory
@@ -48,6 +55,9 @@ def _variance_models() -> None:
     panel, _ = wb.simulate("mvt_gamma_invgamma", m=100, n_i=10)
     wb.wiser(panel, rounds=2, errors="mancl_derouen", df="satterthwaite")
     wb.location_scale("Reaction ~ Days + (1 | Subject)", wb.example("sleepstudy")).fitted()
+    wide, _ = wb.simulate("lmm_normal", m=100, n_i=10, p=70)
+    for rounds in (None, 2):
+        wb.wiser(replace(wide, w=wide.z, w_names=wide.z_names), rounds=rounds)
     fit = wb.wiser(panel)
     genotypes = np.random.default_rng(1).binomial(2, 0.3, (100, 20))
     for dtype in (np.int8, np.float32, np.float64):
@@ -72,6 +82,7 @@ def _gee_models() -> None:
 
 
 def _generalised_mixed_models() -> None:
+    wb.glmm("resp ~ age + (1 | id)", wb.example("ohio"))
     counts = wb.example("epilepsy")
     wb.glm("y ~ trt", counts, family="negative_binomial")
     wb.glmm("y ~ trt + (1 | subject)", counts, family="negative_binomial", df="satterthwaite").fitted()
@@ -95,7 +106,10 @@ def _non_gaussian_models() -> None:
     short: dict[str, Any] = {"max_sweeps": 60, "chains": 2, "jobs": 1}
     for law, process_law in [("nig", "nig"), ("t", "gal")]:
         laws: dict[str, Any] = {"effects_law": law, "process_law": process_law, "noise_law": law}
-        wb.ngme(panel, process="matern", subsample=0.5, **laws, **short).predict(draws=10)
+        fit = wb.ngme(panel, process="matern", subsample=0.5, **laws, **short)
+        fit.predict(draws=10)
+    one_long_series, _ = wb.simulate("nig_process", m=1, n_i=110)
+    fit.predict(one_long_series, kind="nowcasting", draws=10)
 
 
 # The longest come first, so that no core is left with a long one at the end.
